@@ -1,0 +1,48 @@
+"""The data and the clock that the speed benchmarks share."""
+
+import itertools
+import time
+
+import jax
+import numpy as np
+
+
+def log_gamma(n, d, k, seed=0):
+    """Values, draws and scores for correlated logs of gamma variables, with tanh integrands."""
+    shape = np.linspace(2, 10, d)
+    factor = np.linalg.cholesky(0.5 ** np.abs(np.subtract.outer(np.arange(d), np.arange(d))))
+    gammas = np.random.default_rng(seed).gamma(shape, size=(n, d))
+    draws = np.log(gammas / shape) @ factor.T
+    values = np.tanh(draws[:, np.arange(k) % d] / (1 + np.arange(k) // d))
+    return np.ascontiguousarray(values), draws, (shape - gammas) @ np.linalg.inv(factor)
+
+
+def numpy_design(draws, scores, order):
+    """The Stein controls of all monomials up to `order`, with every column vectorised."""
+    x, s = np.ascontiguousarray(draws.T), np.ascontiguousarray(scores.T)
+    monomials, columns = {(): 1.0}, []
+    for degree in range(1, order + 1):
+        for term in itertools.combinations_with_replacement(range(len(x)), degree):
+            if degree < order:
+                monomials[term] = monomials[term[:-1]] * x[term[-1]]
+            column = 0.0
+            for j in set(term):
+                power, first = term.count(j), term.index(j)
+                column = column + power * monomials[term[:first] + term[first + 1 :]] * s[j]
+                if power > 1:
+                    lower = monomials[term[:first] + term[first + 2 :]]
+                    column = column + power * (power - 1) * lower
+            columns.append(column)
+    return np.array(columns).T
+
+
+def seconds(function):
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def first_and_warm(function, repeats=7):
+    """The time of the first call, and the median of the next ones."""
+    first = seconds(function)
+    return first, float(np.median([seconds(function) for _ in range(repeats)]))

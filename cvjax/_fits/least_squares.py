@@ -1,0 +1,91 @@
+"""Ordinary least squares."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._alarms import Alarm
+from .._folds import Folds, default_folds, sweep
+from .._limits import require_memory
+from .._linalg import divide, epsilon, solve_semidefinite
+from .._regression import Moments, Regression
+from .._report import Report
+from .._sample import Sample, count_distinct
+from .base import CHEAPER, AbstractFit, Solution
+
+_TOO_FEW = (
+    "`method` has {coefficients:,} coefficients, and least squares cannot find them from "
+    "{draws:,} distinct `draws`. " + CHEAPER
+)
+
+
+class LeastSquares(AbstractFit):
+    """Least squares: the choice when there are several times more draws than controls.
+
+    It is exact when the integrand is a constant plus a combination of the controls. Collinear
+    controls are fine.
+
+    Attributes:
+        intercept: Whether to fit the constant too. If not, the integrand minus its plain mean is
+            regressed on the controls, which gains less but is steadier with few draws.
+    """
+
+    intercept: bool = eqx.field(static=True, default=True)
+
+    def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
+        moments = regression.summarise(default_folds(regression.sample)).moments.total()
+        return self._checked(regression, moments, *self._solve_moments(moments))
+
+    def _leave_out(
+        self, regression: Regression, folds: Folds, key: PRNGKeyArray
+    ) -> tuple[Solution, Array]:
+        summary = regression.summarise(folds)
+        fits, pivots = summary.moments.map_training_sets(self._solve_moments)
+        whole = self._checked(regression, summary.moments.total(), fits[-1], pivots[-1])
+        return Solution(fits.at[-1].set(whole.coefficients), whole.report), summary.batch_sums
+
+    def _solve_moments(self, moments: Moments) -> tuple[Float[Array, "p k"], Float[Array, ""]]:
+        return solve_semidefinite(*moments.covariances(self.intercept))
+
+    def _checked(
+        self, regression: Regression, moments: Moments, coefficients: Array, pivot: Array
+    ) -> Solution:
+        """Look closer if the normal equations are ill-conditioned for their precision."""
+        sample, unknowns = regression.sample, jnp.int32(regression.size + self.intercept)
+
+        def look_closer() -> tuple[Array, Array]:
+            rows = jnp.concatenate([sample.shifted, *sample.extras], 1)
+            refined = self._refine(regression, moments, coefficients)
+            return refined, count_distinct(rows, sample.weights)
+
+        doubtful = epsilon(pivot) > 1e-13 * pivot
+        refined, distinct = jax.lax.cond(doubtful, look_closer, lambda: (coefficients, unknowns))
+        facts = {"draws": distinct, "coefficients": unknowns}
+        return Solution(
+            refined, Report(alarms=(Alarm(distinct < unknowns, _TOO_FEW, facts=facts),))
+        )
+
+    def _refine(self, regression: Regression, moments: Moments, start: Array) -> Array:
+        """Regress the residuals again, which wins back the digits that the Gram matrix cost."""
+        sample = regression.sample
+        control_means, value_means = moments.means
+        control_means = control_means * self.intercept
+        gram, _ = moments.covariances(self.intercept)
+
+        def improve(_: int, coefficients: Array) -> Array:
+            def gradient(rows: Sample) -> tuple[Array, None]:
+                controls = regression.basis(rows) - control_means[:, None]
+                residuals = rows.values - value_means - controls.T @ coefficients
+                return controls @ (residuals * rows.weights[:, None]), None
+
+            sums = sweep(gradient, sample, default_folds(sample), regression.size)[0]
+            return coefficients + solve_semidefinite(gram, divide(sums.sum(0), moments.weight))[0]
+
+        return jax.lax.fori_loop(0, 2, improve, start)
+
+    def _check(self, draws: int, controls: int) -> None:
+        coefficients = controls + self.intercept
+        if coefficients > draws:
+            raise ValueError(_TOO_FEW.format(coefficients=coefficients, draws=draws))
+        require_memory(64 * controls**2, f"Least squares on {controls:,} controls", CHEAPER)

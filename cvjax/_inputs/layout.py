@@ -1,0 +1,83 @@
+"""Between users' pytrees and flat rows."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+
+def as_arrays(tree: PyTree, name: str) -> PyTree:
+    """Turn lists of numbers, pandas objects and the like into arrays. NumPy stays on the host."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, np.ma.MaskedArray):
+            leaf = np.ma.filled(leaf.astype(float), np.nan)
+        try:
+            array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+            if array.dtype == object:
+                array = array.astype(float)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"`{name}` is not a rectangular array of numbers: {error}") from error
+        if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+            raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}.")
+        return array
+
+    arrays = jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+    if not jax.tree.leaves(arrays):
+        raise ValueError(f"`{name}` is empty.")
+    return arrays
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return type(node) in (list, tuple) and all(
+        isinstance(entry, numbers.Number | np.generic) or _is_list_of_numbers(entry)
+        for entry in node
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of one draw or one output, whose entries are numbered leaf by leaf."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree, leading: int) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(leaf.shape[leading:] for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, tree: PyTree, rows: int, dtype: Any) -> Float[Array, "rows size"]:
+        leaves = zip(jax.tree.leaves(tree), self.shapes)
+        parts = [jnp.asarray(leaf, dtype).reshape(rows, math.prod(shape)) for leaf, shape in leaves]
+        return jnp.concatenate(parts, 1)
+
+    def unflatten(self, flat: Any) -> PyTree:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def names(self, default: str) -> list[str]:
+        """A name for each entry, such as `theta[0]`."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        names = []
+        for (path, _), shape in zip(paths, self.shapes):
+            stem = jax.tree_util.keystr(path, simple=True, separator=".")
+            stem = f"{default}.{stem}" if stem[:1].isdigit() else stem or default
+            names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(shape)]
+        return names
+
+    def __str__(self) -> str:
+        return str(self.structure.unflatten(self.shapes))

@@ -1,0 +1,88 @@
+"""Small numerical tools that stay finite on degenerate input."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def divide(top: Array | float, bottom: Array) -> Array:
+    """`top / bottom`, or zero where `bottom` is, with a finite derivative."""
+    return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), 0)
+
+
+def root(array: Array) -> Array:
+    """The square root, with a derivative of zero at zero. Rounding below zero gives zero."""
+    empty = array <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, array)))
+
+
+def locate(
+    array: Float[Array, "n d"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The mean and spread of each column, as constants.
+
+    The spread is the mean absolute deviation, scaled to be a Gaussian's standard deviation: unlike
+    a square, it cannot overflow. A column that never moves gets its own value and exactly zero.
+    """
+    array, weights = jax.lax.stop_gradient((array, weights))
+    mean, present = weights @ array, weights[:, None] > 0
+    # One joint reduction holds no array of the size of the input.
+    low, high, deviation = jax.lax.reduce(
+        (
+            jnp.where(present, array, jnp.inf),
+            jnp.where(present, array, -jnp.inf),
+            weights[:, None] * jnp.abs(array - mean),
+        ),
+        tuple(array.dtype.type(start) for start in (jnp.inf, -jnp.inf, 0)),
+        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]), a[2] + b[2]),
+        (0,),
+    )
+    return jnp.where(low == high, low, mean), jnp.where(low < high, 1.2533 * deviation, 0)
+
+
+def sound_cholesky(
+    matrix: Float[Array, "p p"], least: Array | float, shape: Float[Array, " p"] | float = 1.0
+) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
+    """The factor of `matrix + ridge * diag(shape)`, and that ridge, as constants.
+
+    The ridge starts at `least` and grows tenfold until the factorisation succeeds.
+    """
+    matrix, least, shape = jax.lax.stop_gradient((matrix, jnp.asarray(least, matrix.dtype), shape))
+    diagonal = jnp.eye(len(matrix), dtype=bool)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, ridge, _ = state
+        ridge = jnp.where(tries == 0, least, jnp.maximum(10 * ridge, epsilon(matrix)))
+        shifted = jnp.where(diagonal, matrix + ridge * shape, matrix)
+        return tries + 1, ridge, jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+
+    def failed(state: tuple[Array, Array, Array]) -> Array:
+        tries, _, factor = state
+        return (tries == 0) | ((tries < 16) & ~jnp.all(jnp.diagonal(factor) > 0))
+
+    _, ridge, factor = jax.lax.while_loop(failed, attempt, (jnp.array(0), least, matrix))
+    return factor, ridge
+
+
+def solve_semidefinite(
+    matrix: Float[Array, "p p"], right: Float[Array, "p k"], steps: int = 2
+) -> tuple[Float[Array, "p k"], Float[Array, ""]]:
+    """Solve a semidefinite system, and give the least squared pivot at unit diagonal.
+
+    A ridge at the level of rounding picks a small solution where there are many. Iterating removes
+    its bias elsewhere, and carries the derivative, which the constant factor does not.
+    """
+    unit = divide(1, root(jax.lax.stop_gradient(jnp.diagonal(matrix))))[:, None]
+    scaled, target = unit * matrix * unit.T, unit * right
+    factor, _ = sound_cholesky(scaled, 4 * len(matrix) ** 0.5 * epsilon(matrix))
+
+    def improve(solution: Array, _: None) -> tuple[Array, None]:
+        return solution + cho_solve((factor, True), target - scaled @ solution), None
+
+    solution, _ = jax.lax.scan(improve, jnp.zeros_like(target), length=steps)
+    return unit * solution, jnp.where(unit[:, 0] > 0, jnp.diagonal(factor) ** 2, 1).min(initial=1)

@@ -1,0 +1,48 @@
+"""Methods whose control is a linear combination of a basis."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._fits.base import AbstractFit, Solution
+from .._folds import Folds, fold_weights, means_without
+from .._regression import Basis, LinearControl, Regression
+from .._sample import Sample
+from .base import AbstractMethod, LeftOut, Trained
+
+
+class AbstractLinearMethod(AbstractMethod):
+    fit: eqx.AbstractVar[AbstractFit]
+
+    @abc.abstractmethod
+    def _basis(self, sample: Sample) -> Basis: ...
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        regression = self._regression(sample, sample.size)
+        solution = self.fit.solve(regression, key)
+        return Trained(LinearControl(regression.basis, solution.coefficients), solution.report)
+
+    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+        regression = self._regression(sample, sample.size - (0 if whole else folds.length))
+        solution, sums = self.fit._leave_out(regression, folds, key)
+        return apply_fits(solution, sums, fold_weights(sample, folds))
+
+    def _regression(self, sample: Sample, training_draws: int) -> Regression:
+        regression = Regression(self._basis(sample), sample)
+        self.fit._check(training_draws, regression.size)
+        return regression
+
+    @property
+    def _error_folds(self) -> int:
+        return self.fit._error_folds
+
+
+def apply_fits(
+    solution: Solution, sums: Float[Array, "folds batches p"], weights: Float[Array, " folds"]
+) -> LeftOut:
+    """From the coefficients without each fold and with all, and the controls' batch sums."""
+    fits, whole = solution.coefficients[:-1], solution.coefficients[-1]
+    held_in = jnp.einsum("bp,bpk->bk", means_without(sums.sum(1), weights), fits)
+    return LeftOut(sums @ fits, held_in, sums.sum((0, 1)) @ whole, solution.report)

@@ -1,0 +1,34 @@
+"""A method's own input for each draw, which is checked and flattened along with the draws."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from ._sample import Sample
+
+
+class PerDraw(eqx.Module):
+    """Values for each draw, or a function of one. Once bound, a place in `Sample.extras`."""
+
+    source: Any
+    name: str = eqx.field(static=True)
+    slot: int = eqx.field(static=True, default=-1)
+
+    def read(self, sample: Sample) -> Float[Array, "n _"]:
+        return sample.extras[self.slot]
+
+
+def bind(method: PyTree) -> tuple[PyTree, tuple[PerDraw, ...]]:
+    """Take every `PerDraw` out of a method, and leave its slot in its place."""
+    found: list[PerDraw] = []
+
+    def take(node: Any) -> Any:
+        if not isinstance(node, PerDraw):
+            return node
+        found.append(node)
+        return PerDraw(None, node.name, len(found) - 1)
+
+    bound = jax.tree.map(take, method, is_leaf=lambda node: isinstance(node, PerDraw))
+    return bound, tuple(found)

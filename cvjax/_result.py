@@ -1,0 +1,75 @@
+"""The result of an estimate."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PyTree
+
+from ._table import as_html, as_text, tabulate
+from ._uncertainty import student_quantile
+
+
+class Estimate(eqx.Module):
+    """An expectation and its Monte Carlo error. Each array field is shaped like `f`'s output.
+
+    Attributes:
+        value: The estimate with control variates.
+        stderr: Its standard error, allowing for autocorrelation, weights and the fit.
+        plain: The ordinary weighted average.
+        plain_stderr: Its standard error.
+        dof: The degrees of freedom of `stderr`, which `interval` uses.
+        plain_dof: Those of `plain_stderr`.
+        details: What the method chose for each integrand, by name.
+        members: For a blend or a selection, the weight of each member, by name.
+        method: The method and the split, in words.
+    """
+
+    value: PyTree[Array]
+    stderr: PyTree[Array]
+    plain: PyTree[Array]
+    plain_stderr: PyTree[Array]
+    dof: PyTree[Array]
+    plain_dof: PyTree[Array]
+    details: dict[str, PyTree[Array]]
+    members: dict[str, PyTree[Array]]
+    method: str = eqx.field(static=True)
+
+    @property
+    def variance_reduction(self) -> PyTree[Array]:
+        """`(plain_stderr / stderr) ** 2`: how many times more draws the plain mean would need."""
+
+        def ratio(plain: Array, ours: Array) -> Array:
+            return jnp.where((plain == 0) & (ours == 0), 1, (plain / jnp.asarray(ours)) ** 2)
+
+        return jax.tree.map(ratio, self.plain_stderr, self.stderr)
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
+        """The ends `(low, high)` of a Student t confidence interval for the expectation."""
+        return confidence_interval(self.value, self.stderr, self.dof, level)
+
+    def __str__(self) -> str:
+        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self)):
+            return repr(self)
+        return as_text(self.method, tabulate(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(self.method, tabulate(self))
+
+
+def confidence_interval(
+    value: PyTree, stderr: PyTree, dof: PyTree, level: float
+) -> tuple[PyTree, PyTree]:
+    if not isinstance(level, Tracer) and not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+    def half_width(value: Array, stderr: Array, dof: Array) -> Array | np.ndarray:
+        half = jnp.where((level > 0) & (level < 1), student_quantile(level, dof), jnp.nan) * stderr
+        # A float64 value that was kept on the host stays there.
+        return np.asarray(half) if isinstance(value, np.ndarray) else half
+
+    half = jax.tree.map(half_width, value, stderr, dof)
+    return jax.tree.map(lambda v, h: v - h, value, half), jax.tree.map(
+        lambda v, h: v + h, value, half
+    )

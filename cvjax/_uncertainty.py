@@ -1,0 +1,149 @@
+"""Standard errors of weighted means of correlated draws. docs/error-bars.md has the method."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betainc
+from jaxtyping import Array, Float
+
+from ._folds import Folds, means_without, sweep
+from ._linalg import divide
+from ._sample import Sample
+
+
+class Mean(eqx.Module):
+    """An estimate for each integrand, its variance, and that variance's degrees of freedom."""
+
+    value: Float[Array, " k"]
+    variance: Float[Array, " k"]
+    dof: Float[Array, " k"]
+
+
+class Batches(eqx.Module):
+    """Weighted sums over consecutive batches of draws, which are all that an error bar needs.
+
+    Attributes:
+        used: The batches that hold any rows, counted across folds.
+        chain: The chain of each of those.
+    """
+
+    sums: Float[Array, "folds batches k"]
+    weights: Float[Array, "folds batches 1"]
+    used: tuple[int, ...] = eqx.field(static=True)
+    chain: tuple[int, ...] = eqx.field(static=True)
+
+    def minus(self, sums: Float[Array, "folds batches k"]) -> "Batches":
+        return Batches(self.sums - sums, self.weights, self.used, self.chain)
+
+    @property
+    def mean(self) -> Float[Array, " k"]:
+        return self.sums.sum((0, 1)) / self.weights.sum()
+
+    @property
+    def centred(self) -> Float[Array, "folds batches k"]:
+        return self.sums - self.weights * self.mean
+
+    def average(self) -> Mean:
+        """The mean, with a variance that allows for autocorrelation and for chains that differ."""
+        terms = jax.lax.stop_gradient(self.centred).reshape(-1, self.sums.shape[-1])
+        terms = terms if len(self.used) == len(terms) else terms[np.array(self.used)]
+        return Mean(self.mean, *_allow_for_chains(terms, self.chain, *_variance_of_sum(terms)))
+
+
+def batches_of(
+    sample: Sample, folds: Folds, columns: Callable[[Sample], Float[Array, "n c"]] | None = None
+) -> Batches:
+    """The batches of `columns(rows)`, or else of the sample's values."""
+
+    def with_ones(rows: Sample) -> tuple[None, Array]:
+        values = rows.values if columns is None else columns(rows)
+        return None, jnp.concatenate([jnp.ones_like(rows.weights)[None], values.T])
+
+    _, sums = sweep(with_ones, sample, folds, sample.dimension + sample.integrands)
+    used = np.flatnonzero(np.diff(folds.batch_starts))
+    chain = folds.batch_starts[used] * sample.chains // sample.size
+    return Batches(sums[..., 1:], sums[..., :1], tuple(used.tolist()), tuple(chain.tolist()))
+
+
+def out_of_fold_mean(values: Batches, held_out: Array, held_in: Array) -> Mean:
+    """The mean of the values less controls fitted to the other folds. See `LeftOut`.
+
+    The residuals miss the variance that comes from folds sharing their fits. With a fixed control,
+    a jackknife over folds would equal the variance between the folds' means. Its excess over that
+    is the missing part, and is much less noisy than either.
+    """
+    residuals = values.minus(held_out)
+    mean = residuals.average()
+    share = values.weights.sum(1)
+    jackknife = means_without(values.sums.sum(1), share[:, 0]) - held_in
+    shifts = (1 - share) * (jackknife - divide(((1 - share) * jackknife).sum(0), (1 - share).sum()))
+    excess = (shifts**2 - residuals.centred.sum(1) ** 2).sum(0)
+    extra = divide(jnp.maximum(excess, 0), 1 - (share**2).sum())
+    return Mean(mean.value, mean.variance + jax.lax.stop_gradient(extra), mean.dof)
+
+
+def _variance_of_sum(terms: Float[Array, "batches k"]) -> tuple[Array, Array, Array]:
+    """The variance of a sum of centred terms, by Geyer's (1992) initial monotone sequence.
+
+    Also its degrees of freedom, and the share of the series that its window of lags covers.
+    """
+    total = len(terms)
+    lags = total + total % 2
+    spectrum = jnp.fft.rfft(terms, 2 * lags, axis=0)
+    covariances = jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2, 2 * lags, axis=0)
+
+    def descend(least: Array, pair: Array) -> tuple[Array, Array]:
+        least = jnp.clip(pair[0] + pair[1], 0, least)
+        return least, least
+
+    start = jnp.full_like(terms[0], jnp.inf)
+    _, pairs = jax.lax.scan(descend, start, covariances[:lags].reshape(lags // 2, 2, -1))
+    squares = covariances[0]
+    # An antithetic chain beats independent draws, but noise must not claim too much of that.
+    variance = jnp.maximum(2 * pairs.sum(0) - squares, squares / max(1, math.log10(total)))
+
+    # Centring removes the share of the variance that the window of lags covers.
+    window = 4 * (pairs > 0).sum(0, dtype=terms.dtype) - 1
+    share = jnp.clip(window / total, 1 / total, 0.5)
+    # A few large terms make the variance itself uncertain (Satterthwaite).
+    excess_kurtosis = (divide(terms**2, squares) ** 2).sum(0) - 3 / total
+    dof = 1 / (share / (1 - share) + jnp.maximum(excess_kurtosis, 0) / 2)
+    return variance / (1 - share), jnp.maximum(dof, 1), share
+
+
+def _allow_for_chains(
+    terms: Array, chain: tuple[int, ...], variance: Array, dof: Array, share: Array
+) -> tuple[Array, Array]:
+    """Use the spread between chains where it is too large to be chance (about 1 in 100)."""
+    labels = np.unique(chain)
+    count = len(labels)
+    if count == 1:
+        return variance, dof
+    membership = (labels[:, None] == jnp.array(chain)).astype(terms.dtype)
+    between = ((membership @ terms) ** 2).sum(0) * count / (count - 1)
+    spread = 2 / (9 * (count - 1))
+    chance = (1 - spread + 2.33 * math.sqrt(spread)) ** 3
+    # A long window has already absorbed part of a difference between chains.
+    apart = between > jnp.where(share > 0.05, 1, chance) * variance
+    return jnp.where(apart, between, variance), jnp.where(apart, jnp.minimum(dof, count - 1), dof)
+
+
+@jax.jit
+def student_quantile(level: Array | float, dof: Array) -> Array:
+    """The t for which a Student variable lies in [-t, t] with probability `level`."""
+    # Beyond this the quantile is the normal one to 0.1%, and float32 loses the tail.
+    dof = jnp.minimum(jax.lax.stop_gradient(dof), 1000)
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low + high) / 2
+        outside = betainc(dof / 2, 0.5, dof / (dof + jnp.exp(2 * middle)))
+        short = outside > 1 - level
+        return jnp.where(short, middle, low), jnp.where(short, high, middle)
+
+    bounds = jnp.full_like(dof, -20), jnp.full_like(dof, 30)
+    return jnp.exp(jax.lax.fori_loop(0, 40, halve, bounds)[1])

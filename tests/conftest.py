@@ -1,0 +1,34 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference results, which is not part of the repository."""
+    if not SHARED.is_dir():
+        if os.environ.get("CI"):
+            pytest.fail("CI must have the reference results in ../shared")
+        pytest.skip("the reference results in ../shared are absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def zvcv(shared):
+    return json.loads((shared / "reference/zvcv.json").read_text())
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

@@ -1,0 +1,55 @@
+import contextlib
+import functools
+
+import jax
+import numpy as np
+from scipy import signal
+
+# Most of the suite's time is compilation, so tests share a few shapes and skip optimisation.
+quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def normal(seed=0, n=200, d=3):
+    """Values, draws and scores for a standard normal target, with two smooth integrands."""
+    x = np.random.default_rng(seed).normal(size=(n, d))
+    return smooth(x), x, -x
+
+
+def smooth(x):
+    return np.stack([np.sin(x[..., 0]) + x[..., -1] ** 2, np.cos(x[..., 0])], -1)
+
+
+SMOOTH_MEANS = np.array([1.0, np.exp(-0.5)])
+
+
+def autoregression(rng, shape, rho):
+    """Stationary standard normal chains along the axis before the last."""
+    noise = rng.normal(size=shape)
+    noise[..., 1:, :] *= np.sqrt(1 - rho**2)
+    return signal.lfilter([1], [1, -rho], noise, axis=-2)
+
+
+def coverage(results, truth):
+    intervals = np.array([result.interval(0.95) for result in results])
+    return np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1]))
+
+
+def cases(zvcv, *methods):
+    found = [case for case in zvcv["cases"] if case["method"] in methods]
+    assert found
+    return [(case["method"], case["settings"], case["expected"]) for case in found]
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,63 @@
+"""What every method must do inside JAX. A new method adds a line to `METHODS`."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import cvjax
+
+from .helpers import SMOOTH_MEANS, compilations, normal, quick_jit
+
+
+class ScoreRegression(cvjax.AbstractMethod):
+    """A user's own method."""
+
+    def train(self, sample, key):
+        scores = sample.scores - sample.weights @ sample.scores
+        weighted = scores.T * sample.weights
+        coefficients = jax.numpy.linalg.solve(weighted @ scores, weighted @ sample.values)
+        return cvjax.Trained(eqx.Partial(lambda c, rows: rows.scores @ c, coefficients))
+
+
+class PseudoInverse(cvjax.AbstractFit):
+    """A user's own fit."""
+
+    def solve(self, regression, key):
+        design, weights = regression.design(), regression.sample.weights
+        root = weights[:, None] ** 0.5
+        inverse = jax.numpy.linalg.pinv(root * (design - weights @ design))
+        return cvjax.Solution(inverse @ (root * regression.sample.values))
+
+
+METHODS = {
+    "polynomial": cvjax.Polynomial(2),
+    "controls": cvjax.Controls(lambda x: x),
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_jit_vmap_caching_and_export(name):
+    def run(f, x):
+        result = cvjax.estimate(f, x, lambda x: -0.5 * x @ x, method=METHODS[name])
+        return result.value, result.stderr
+
+    first, second = normal(0)[:2], normal(1)[:2]
+    eager = [run(*first)]
+    with compilations() as seen:
+        eager.append(run(*second))
+    assert not seen
+    assert np.all(np.abs(eager[0][0] - SMOOTH_MEANS) < 4 * eager[0][1])
+
+    batched = quick_jit(jax.vmap(run))(*map(np.stack, zip(first, second)))
+    np.testing.assert_allclose(np.stack(batched, 1), eager, rtol=1e-4)
+    module = jax.export.export(jax.jit(run), platforms=["cuda"])(*first).mlir_module()
+    assert "callback" not in module
+
+
+def test_own_subclasses_work_like_ours():
+    f, x, s = normal()
+    expected = cvjax.estimate(f, x, score=s, method=cvjax.Polynomial(1))
+    for method in (ScoreRegression(), cvjax.Polynomial(1, PseudoInverse())):
+        result = cvjax.estimate(f, x, score=s, method=method)
+        np.testing.assert_allclose([result.value, result.stderr], [expected.value, expected.stderr])
