@@ -5,9 +5,11 @@ usage: python -m benchmarks.speed [WORKLOAD...]
 
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
+from sklearn.linear_model import LassoCV
 
 import cvjax
 
@@ -26,10 +28,33 @@ def least_squares(n, d, order):
     return baseline, ours, lambda value: f"differ by {np.abs(value - ours().value).max():.0e}"
 
 
+def lasso(n, d, k, order):
+    f, x, s = log_gamma(n, d, k)
+    method = cvjax.Polynomial(order, cvjax.Lasso())
+
+    def baseline():
+        design = numpy_design(x, s, order)
+        spread = design.std(0)
+        search = LassoCV(cv=10, alphas=100, eps=1e-4, n_jobs=2)
+        with warnings.catch_warnings(action="ignore"):
+            return np.array([search.fit(design / spread, y).coef_ / spread for y in f.T]).T
+
+    def check(coefficients):
+        new_f, new_x, new_s = log_gamma(20_000, d, k, seed=1)
+        theirs = (new_f - numpy_design(new_x, new_s, order) @ coefficients).var(0)
+        control = jax.vmap(cvjax.fit(f, x, score=s, method=method))(new_x, new_s)
+        ratio = np.exp(np.log((new_f - control).var(0) / theirs).mean())
+        return f"held-out error {ratio:.2f} of the baseline's"
+
+    return baseline, lambda: cvjax.estimate(f, x, score=s, method=method), check
+
+
 # name: (target ratio, repeats of the baseline, set-up)
 WORKLOADS = {
     "long": (6, 5, lambda: least_squares(100_000, 10, 2)),
     "cubic": (1.5, 5, lambda: least_squares(10_000, 11, 3)),
+    "lasso": (8, 1, lambda: lasso(1000, 11, 11, 3)),
+    "wide": (15, 1, lambda: lasso(800, 61, 8, 2)),
 }
 
 

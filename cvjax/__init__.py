@@ -1,13 +1,19 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
-from ._alarms import CVJaxWarning, FallbackWarning, PrecisionWarning
+from . import controls
+from ._alarms import ConvergenceWarning, CVJaxWarning, FallbackWarning, PrecisionWarning
 from ._control_variate import ControlVariate
 from ._estimate import estimate, estimate_log, fit
 from ._fits.base import AbstractFit, Solution
+from ._fits.descent import Descent
+from ._fits.elastic_net import ElasticNet, Lasso
 from ._fits.least_squares import LeastSquares
+from ._fits.refit import LassoThenLeastSquares
+from ._fits.ridge import Ridge
 from ._methods.base import AbstractMethod, Trained
 from ._methods.controls import Controls
 from ._methods.polynomial import Polynomial
+from ._methods.select import Select
 from ._regression import Regression
 from ._report import Report
 from ._result import Estimate
@@ -24,19 +30,27 @@ __all__ = [
     "Combined",
     "ControlVariate",
     "Controls",
+    "ConvergenceWarning",
     "CrossFit",
+    "Descent",
+    "ElasticNet",
     "Estimate",
     "FallbackWarning",
     "Holdout",
+    "Lasso",
+    "LassoThenLeastSquares",
     "LeastSquares",
     "Mean",
     "Polynomial",
     "PrecisionWarning",
     "Regression",
     "Report",
+    "Ridge",
     "Sample",
+    "Select",
     "Solution",
     "Trained",
+    "controls",
     "estimate",
     "estimate_log",
     "fit",

@@ -25,6 +25,10 @@ class FallbackWarning(CVJaxWarning):
     """The requested fit gave an unusable answer, and a safer one took its place."""
 
 
+class ConvergenceWarning(CVJaxWarning):
+    """An iterative fit stopped early. The estimate is valid, but less precise than it could be."""
+
+
 class Alarm(eqx.Module):
     """A condition computed on the device, and what to say if it holds.
 

@@ -20,6 +20,11 @@ def require_instance(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"`{name}` must be an object such as `cvjax.{example}`, not {value!r}.")
 
 
+def require_optimizer(optimizer: Any) -> None:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` must be such as `optax.adam(1e-2)`, not {optimizer!r}.")
+
+
 def require_memory(floats: int, what: str, advice: str) -> None:
     """Refuse work that holds `floats` numbers at once, if that is more than the device has."""
     needed = floats * jax.dtypes.canonicalize_dtype(float).itemsize

@@ -25,6 +25,17 @@ class Basis(eqx.Module):
         """One row for each function: draws run along the last axis, which vectorises best."""
 
 
+class JoinedBasis(Basis):
+    parts: tuple[Basis, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    def __call__(self, rows: Sample) -> Float[Array, "p n"]:
+        return jnp.concatenate([part(rows) for part in self.parts])
+
+
 class Moments(eqx.Module):
     """Weighted sums of products of (1, controls, integrands). Leading axes are folds."""
 

@@ -32,6 +32,11 @@ class PseudoInverse(cvjax.AbstractFit):
 
 METHODS = {
     "polynomial": cvjax.Polynomial(2),
+    "ridge": cvjax.Polynomial(2, cvjax.Ridge()),
+    "lasso": cvjax.Polynomial(2, cvjax.Lasso()),
+    "refit": cvjax.Polynomial(2, cvjax.LassoThenLeastSquares(100), subset="nearest"),
+    "descent": cvjax.Polynomial(2, cvjax.Descent(steps=400)),
+    "select": cvjax.Polynomial("auto", max_order=1),
     "controls": cvjax.Controls(lambda x: x),
 }
 

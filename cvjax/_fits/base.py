@@ -13,7 +13,7 @@ from .._regression import Regression
 from .._report import Report, last_of
 from .._sample import reweight
 
-CHEAPER = "Lower the `order`, or give a `subset` of the coordinates."
+CHEAPER = "A lower `order`, or a `subset` of the coordinates, has fewer controls."
 
 
 class Solution(eqx.Module):
@@ -45,7 +45,7 @@ class AbstractFit(eqx.Module):
             folds
         )
 
-    def _check(self, draws: int, controls: int) -> None:
+    def _check(self, draws: int, controls: int, integrands: int = 1) -> None:
         """Refuse a size that cannot work."""
         require_memory(2 * draws * controls, f"A design of {controls:,} controls", CHEAPER)
 
@@ -58,3 +58,11 @@ class AbstractFit(eqx.Module):
     def _basis(self) -> str:
         """The polynomials that suit this fit."""
         return "whitened"
+
+    @property
+    def _iterates(self) -> bool:
+        return False
+
+    def _most_controls(self, draws: int) -> int:
+        """How many controls an automatic choice of order may try."""
+        return min(draws - 2, 1000)

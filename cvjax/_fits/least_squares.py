@@ -16,7 +16,7 @@ from .base import CHEAPER, AbstractFit, Solution
 
 _TOO_FEW = (
     "`method` has {coefficients:,} coefficients, and least squares cannot find them from "
-    "{draws:,} distinct `draws`. " + CHEAPER
+    "{draws:,} distinct `draws`. Use `fit=cvjax.Lasso()` or `fit=cvjax.Ridge()`. " + CHEAPER
 )
 
 
@@ -84,7 +84,7 @@ class LeastSquares(AbstractFit):
 
         return jax.lax.fori_loop(0, 2, improve, start)
 
-    def _check(self, draws: int, controls: int) -> None:
+    def _check(self, draws: int, controls: int, integrands: int = 1) -> None:
         coefficients = controls + self.intercept
         if coefficients > draws:
             raise ValueError(_TOO_FEW.format(coefficients=coefficients, draws=draws))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._fits.base import AbstractFit, Solution
 from .._folds import Folds, fold_weights, means_without
 from .._regression import Basis, LinearControl, Regression
+from .._report import Report
 from .._sample import Sample
 from .base import AbstractMethod, LeftOut, Trained
 
@@ -19,24 +20,35 @@ class AbstractLinearMethod(AbstractMethod):
     @abc.abstractmethod
     def _basis(self, sample: Sample) -> Basis: ...
 
+    def _details(self, sample: Sample) -> dict[str, Array]:
+        return {}
+
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         regression = self._regression(sample, sample.size)
         solution = self.fit.solve(regression, key)
-        return Trained(LinearControl(regression.basis, solution.coefficients), solution.report)
+        report = Report(self._details(sample)) | solution.report
+        return Trained(LinearControl(regression.basis, solution.coefficients), report)
 
     def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
         regression = self._regression(sample, sample.size - (0 if whole else folds.length))
         solution, sums = self.fit._leave_out(regression, folds, key)
-        return apply_fits(solution, sums, fold_weights(sample, folds))
+        report = Report(self._details(sample)) | solution.report
+        return apply_fits(
+            Solution(solution.coefficients, report), sums, fold_weights(sample, folds)
+        )
 
     def _regression(self, sample: Sample, training_draws: int) -> Regression:
         regression = Regression(self._basis(sample), sample)
-        self.fit._check(training_draws, regression.size)
+        self.fit._check(training_draws, regression.size, sample.integrands)
         return regression
 
     @property
     def _error_folds(self) -> int:
         return self.fit._error_folds
+
+    @property
+    def _iterates(self) -> bool:
+        return self.fit._iterates
 
 
 def apply_fits(

@@ -1,0 +1,71 @@
+"""Fits with an L1 penalty, which drop controls."""
+
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._limits import require_integer
+from .paths import Chosen, Path, at_penalty, cross_validated
+from .penalised import AbstractPenalised
+from .problems import Problem
+
+
+class AbstractElasticNet(AbstractPenalised):
+    max_steps: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        require_integer("max_steps", self.max_steps, 1)
+
+    @property
+    def _l1_ratio(self) -> float:
+        return 1.0
+
+    def _choose(self, problem: Problem, scale: Array) -> Chosen:
+        path = Path(problem, scale, self._l1_ratio, self.max_steps)
+        if self.penalty is None:
+            return cross_validated(path)
+        return at_penalty(path, jax.lax.stop_gradient(jnp.asarray(self.penalty)))
+
+    @property
+    def _iterates(self) -> bool:
+        return True
+
+
+class Lasso(AbstractElasticNet):
+    """Minimise `RSS / 2n + penalty * |beta|_1` on standardised columns (South et al., 2023).
+
+    Pick it when there are more controls than draws, and few of them matter.
+
+    Attributes:
+        penalty: None chooses one for each integrand by cross-validation.
+        folds: The number of contiguous blocks for that, and for the error bar.
+        max_steps: The most iterations at one penalty.
+    """
+
+    penalty: Any = None
+    folds: int = eqx.field(static=True, default=10, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=20_000, kw_only=True)
+
+
+class ElasticNet(AbstractElasticNet):
+    """Like `Lasso`, with the penalty `l1_ratio * |beta|_1 + (1 - l1_ratio) * |beta|^2 / 2`.
+
+    Pick it when the controls that matter come in correlated groups.
+    """
+
+    l1_ratio: float = eqx.field(static=True, default=0.5)
+    penalty: Any = None
+    folds: int = eqx.field(static=True, default=10, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=20_000, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.l1_ratio, numbers.Real) and 0 <= float(self.l1_ratio) <= 1):
+            raise ValueError(f"`l1_ratio` must lie in [0, 1], not {self.l1_ratio!r}.")
+
+    @property
+    def _l1_ratio(self) -> float:
+        return float(self.l1_ratio)

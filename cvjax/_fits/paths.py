@@ -1,0 +1,131 @@
+"""Elastic nets along a falling penalty, each started from the last."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._linalg import epsilon
+from .problems import Problem, without_own_fold
+from .proximal import Iterate, at_zero, minimise
+
+_RATIO = 0.6
+_PATIENCE = 3
+_LONGEST = 100
+# A penalty is not known to within a few percent, so a path need not be solved more closely.
+_LOOSE = 0.05
+
+
+class Chosen(NamedTuple):
+    """Standardised coefficients, with the penalty in the units of the user's integrands."""
+
+    beta: Float[Array, "fits k p"]
+    penalty: Float[Array, "fits k 1"]
+    converged: Bool[Array, "fits k 1"]
+
+
+class Path(NamedTuple):
+    """The family of problems. `scale` is the unit of each integrand."""
+
+    problem: Problem
+    scale: Float[Array, "k 1"]
+    l1_ratio: float
+    max_steps: int
+
+    def solve(
+        self, start: Iterate, penalty: Array, tolerance: Array | float, skip: Array
+    ) -> tuple[Iterate, Array]:
+        l1, l2 = penalty * self.l1_ratio / self.scale, penalty * (1 - self.l1_ratio)
+        return minimise(self.problem, start, l1, l2, tolerance, self.max_steps, skip)
+
+    def top(self) -> Float[Array, "k 1"]:
+        """A penalty at which every coefficient is zero, or nearly."""
+        largest = jnp.abs(self.problem.cross[-1]).max(-1, keepdims=True) * self.scale
+        empty = largest / max(self.l1_ratio, 1e-30)
+        return empty if self.l1_ratio == 1 else jnp.minimum(empty, 100 / (1 - self.l1_ratio))
+
+    def exhausted(self, penalty: Array) -> Array:
+        """Whether the penalty is so small that rounding hides what it does to the error."""
+        pull = penalty * (self.l1_ratio / self.scale + 1 - self.l1_ratio)
+        return ~(pull > 0.1 * epsilon(self.scale) ** 0.5)
+
+    def blank(self) -> Chosen:
+        beta, ones = at_zero(self.problem)
+        return Chosen(beta, ones * self.top(), ones > 0)
+
+
+def at_penalty(path: Path, penalty: Array) -> Chosen:
+    """Solve closely at a given penalty, after a few larger ones."""
+    stages = 6
+    target = jnp.broadcast_to(penalty, path.scale.shape).astype(path.scale.dtype)
+    top = jnp.maximum(path.top(), target)
+    ratio = jnp.where(top > 0, jnp.maximum(target / top, 1e-6), 1) ** (1 / stages)
+
+    def stage(index: Array, state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        last = index == stages
+        current = jnp.where(last, target, top * ratio ** index.astype(top.dtype))
+        tolerance = jnp.where(last, 1e-8, _LOOSE).astype(top.dtype)
+        return path.solve(state[0], current, tolerance, jnp.array(False))
+
+    start = at_zero(path.problem), path.blank().converged
+    iterate, converged = jax.lax.fori_loop(jnp.array(1), jnp.array(stages + 1), stage, start)
+    return Chosen(iterate.beta, jnp.broadcast_to(target, converged.shape), converged)
+
+
+def cross_validated(path: Path) -> Chosen:
+    """Lower each integrand's penalty until its validation error stops falling."""
+
+    def judge(beta: Array) -> Array:
+        return without_own_fold(path.problem.errors(beta))[..., None]
+
+    def finished(penalty: Array, stalls: Array) -> Array:
+        return (stalls >= _PATIENCE) | path.exhausted(penalty)
+
+    def unfinished(state: tuple) -> Array:
+        count, _, penalty, stalls, _, _ = state
+        return (count < _LONGEST) & ~finished(penalty, stalls).all()
+
+    def lower(state: tuple) -> tuple:
+        count, iterate, penalty, stalls, least, best = state
+        skip, penalty = finished(penalty, stalls), penalty * _RATIO
+        iterate, converged = path.solve(iterate, penalty, _LOOSE, skip)
+        error = judge(iterate.beta)
+        better = (error < least) & ~skip
+        found = Chosen(iterate.beta, penalty, converged)
+        best = Chosen(*(jnp.where(better, new, old) for new, old in zip(found, best)))
+        # Under a heavy ridge nothing has begun to move yet, and that is no stall.
+        moving = (error[-1] < 0.99 * least[-1]) | (penalty * (1 - path.l1_ratio) > 1)
+        overfitted = error[-1] > 1.05 * least[-1]
+        stalls = jnp.where(moving & ~skip, 0, stalls + 1 + overfitted)
+        return count + 1, iterate, penalty, stalls, jnp.where(better, error, least), best
+
+    iterate, top = at_zero(path.problem), path.top()
+    state = jnp.array(0), iterate, top, jnp.zeros(top.shape, int), judge(iterate.beta), path.blank()
+    return jax.lax.while_loop(unfinished, lower, state)[-1]
+
+
+def with_active_between(path: Path, fewest: int, most: int) -> Chosen:
+    """Halve the penalty until `fewest` controls are active, and bisect if over `most` are."""
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < _LONGEST) & ~state[-1].all()
+
+    def search(state: tuple) -> tuple:
+        count, iterate, old, too_low, too_high, done = state
+        penalty = jnp.where(too_low > 0, jnp.sqrt(too_low) * jnp.sqrt(too_high), too_high / 2)
+        iterate, converged = path.solve(iterate, penalty, _LOOSE, done)
+        active = (iterate.beta != 0).sum(-1, keepdims=True)
+        found = Chosen(iterate.beta, penalty, converged)
+        return (
+            count + 1,
+            iterate,
+            Chosen(*(jnp.where(done, before, now) for before, now in zip(old, found))),
+            jnp.where(active > most, penalty, too_low),
+            jnp.where(active < fewest, penalty, too_high),
+            done | ((fewest <= active) & (active <= most)) | path.exhausted(penalty),
+        )
+
+    blank = path.blank()
+    state = jnp.array(0), at_zero(path.problem), blank, 0 * blank.penalty, blank.penalty
+    return jax.lax.while_loop(unfinished, search, (*state, ~blank.converged))[2]

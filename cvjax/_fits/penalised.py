@@ -1,0 +1,85 @@
+"""What the penalised fits share: standardised columns, and cross-validation over blocks."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._alarms import Alarm, ConvergenceWarning
+from .._folds import Folds, default_folds
+from .._limits import require_integer, require_memory
+from .._regression import Moments, Regression
+from .._report import Report
+from .base import CHEAPER, AbstractFit, Solution
+from .paths import Chosen
+from .problems import GramProblem, Problem, problem_of
+
+_NEGATIVE = "`penalty` must be a finite number that is not negative"
+_UNCONVERGED = (
+    "The penalised fit did not converge for integrand {integrand}. The estimate and its error bar "
+    "are valid, but less precise than they could be. Raise `max_steps` or the `penalty`."
+)
+
+
+class AbstractPenalised(AbstractFit):
+    penalty: eqx.AbstractVar[Any]
+    folds: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        require_integer("folds", self.folds, 2)
+        if self.penalty is not None and not isinstance(self.penalty, Tracer):
+            penalty = np.asarray(self.penalty)
+            if penalty.ndim or penalty.dtype.kind not in "fiu" or not 0 <= penalty < np.inf:
+                raise ValueError(f"{_NEGATIVE}, or None, not {self.penalty!r}.")
+
+    @abc.abstractmethod
+    def _choose(self, problem: Problem, scale: Float[Array, "k 1"]) -> Chosen:
+        """Solve every training set at the given penalty, or at the best one."""
+
+    def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
+        solution, _ = self._leave_out(regression, default_folds(regression.sample, self.folds), key)
+        return Solution(solution.coefficients[-1], solution.report)
+
+    def _leave_out(
+        self, regression: Regression, folds: Folds, key: PRNGKeyArray
+    ) -> tuple[Solution, Array]:
+        problem, sums = problem_of(regression, folds)
+        return self._solution(
+            problem, self._choose(problem, regression.sample.scale[:, None])
+        ), sums
+
+    def _from_moments(self, moments: Moments, scale: Float[Array, " k"]) -> Solution:
+        problem = GramProblem(moments)
+        return self._solution(problem, self._choose(problem, scale[:, None]))
+
+    def _solution(self, problem: Problem, chosen: Chosen) -> Solution:
+        stuck = ~chosen.converged[-1, :, 0]
+        alarms = (
+            Alarm(~(chosen.penalty >= 0).all(), f"{_NEGATIVE}."),
+            Alarm(stuck.any(), _UNCONVERGED, ConvergenceWarning, {"integrand": jnp.argmax(stuck)}),
+        )
+        details = {"penalty": chosen.penalty[-1, :, 0], "active": (chosen.beta[-1] != 0).sum(-1)}
+        return Solution(problem.coefficients(chosen.beta), Report(details, alarms=alarms))
+
+    def _check(self, draws: int, controls: int, integrands: int = 1) -> None:
+        if self.penalty is None and self.folds > draws:
+            raise ValueError(f"`folds` is {self.folds}, more than the {draws} draws.")
+        matrices = 4 * (self.folds * controls if controls <= draws else draws)
+        iterates = 12 * self.folds * integrands
+        require_memory(controls * (matrices + iterates), f"A fit of {controls:,} controls", CHEAPER)
+
+    @property
+    def _error_folds(self) -> int:
+        return self.folds
+
+    @property
+    def _basis(self) -> str:
+        # A given penalty means what it does in the papers. Centred terms are better conditioned.
+        return "standardised" if self.penalty is None else "monomial"
+
+    def _most_controls(self, draws: int) -> int:
+        return 5000

@@ -1,0 +1,138 @@
+"""The least-squares losses of every training set at once, on standardised columns.
+
+Coefficients are shaped (fits, integrands, controls). Fit `b` leaves out fold `b`, and the last
+leaves out nothing. The intercept is profiled out by centring.
+"""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._folds import Folds, batch_sums
+from .._linalg import divide, epsilon, root
+from .._regression import Moments, Regression
+
+
+class Problem(eqx.Module):
+    """The loss `beta . hessian(beta) / 2 - beta . cross`.
+
+    Attributes:
+        unit: One over the standard deviation of each control, or zero for a constant one.
+    """
+
+    cross: eqx.AbstractVar[Float[Array, "fits k p"]]
+    unit: eqx.AbstractVar[Float[Array, " p"]]
+
+    @abc.abstractmethod
+    def hessian(self, beta: Float[Array, "fits k p"]) -> Float[Array, "fits k p"]:
+        """The Hessian times `beta`, in the precision of `beta`."""
+
+    @abc.abstractmethod
+    def errors(self, beta: Float[Array, "fits k p"]) -> Float[Array, "folds k"]:
+        """The weighted squared error of each fit on the fold that it left out."""
+
+    @abc.abstractmethod
+    def block(self, fit: Array, columns: Int[Array, " m"]) -> Float[Array, "m m"]:
+        """Part of one fit's Hessian."""
+
+    def coefficients(self, beta: Float[Array, "fits k p"]) -> Float[Array, "fits p k"]:
+        return (beta * self.unit).mT
+
+
+class GramProblem(Problem):
+    """For more draws than controls. Its cost does not depend on the number of draws."""
+
+    cross: Float[Array, "fits k p"]
+    unit: Float[Array, " p"]
+    grams: Float[Array, "fits p p"]
+    narrow_grams: Float[Array, "fits p p"]
+    means: tuple[Float[Array, "fits p"], Float[Array, "fits k"]]
+    moments: Moments
+
+    def __init__(self, moments: Moments) -> None:
+        self.moments = moments = jax.lax.stop_gradient(moments)
+        (grams, cross), self.means = moments.map_training_sets(lambda m: (m.covariances(), m.means))
+        self.unit = divide(1, root(jnp.diagonal(grams[-1])))
+        self.grams = grams * self.unit * self.unit[:, None]
+        self.narrow_grams = self.grams.astype(jnp.float32)
+        self.cross = cross.mT * self.unit
+
+    def hessian(self, beta: Array) -> Array:
+        return beta @ (self.narrow_grams if beta.dtype == jnp.float32 else self.grams)
+
+    def errors(self, beta: Array) -> Array:
+        p, sums, raw = len(self.unit), self.moments.sums, (beta * self.unit)[:-1]
+        control_means, value_means = self.means
+        intercept = value_means[:-1] - (raw * control_means[:-1, None]).sum(-1)
+        predictor = jnp.concatenate([intercept[..., None], raw], -1)
+        products = predictor @ sums[:, : 1 + p, : 1 + p] - 2 * sums[:, 1 + p :, : 1 + p]
+        squares = jnp.diagonal(sums, axis1=1, axis2=2)[:, 1 + p :]
+        return jnp.maximum((products * predictor).sum(-1) + squares, epsilon(beta) * squares)
+
+    def block(self, fit: Array, columns: Array) -> Array:
+        return self.grams[fit][columns][:, columns]
+
+
+class DenseProblem(Problem):
+    """For more controls than draws. It holds the design, and no Gram matrix."""
+
+    cross: Float[Array, "fits k p"]
+    unit: Float[Array, " p"]
+    design: Float[Array, "n p"]
+    narrow_design: Float[Array, "n p"]
+    values: Float[Array, "k n"]
+    training: Float[Array, "fits 1 n"]
+    held_out: Float[Array, "folds 1 n"]
+
+    def __init__(self, design: Array, values: Array, weights: Array, folds: Folds) -> None:
+        design, values, weights = jax.lax.stop_gradient((design, values, weights))
+        centred = design - weights @ design
+        variance = weights @ centred**2
+        varies = variance > 100 * epsilon(design) * (weights @ design**2)
+        self.unit = divide(1, root(variance)) * varies
+        self.design, self.values = centred * self.unit, values.T
+        self.narrow_design = self.design.astype(jnp.float32)
+        left_out = (folds.labels() == jnp.arange(folds.count + 1)[:, None])[:, None]
+        kept = weights * ~left_out
+        self.training = divide(kept, kept.sum(-1, keepdims=True))
+        self.held_out = (weights * left_out)[:-1]
+        self.cross = (self.training * _centre(self.values, self.training)) @ self.design
+
+    def hessian(self, beta: Array) -> Array:
+        design = self.narrow_design if beta.dtype == jnp.float32 else self.design
+        training = self.training.astype(beta.dtype)
+        return (training * _centre(beta @ design.T, training)) @ design
+
+    def errors(self, beta: Array) -> Array:
+        residuals = _centre(self.values - beta @ self.design.T, self.training)
+        return (self.held_out * residuals[:-1] ** 2).sum(-1)
+
+    def block(self, fit: Array, columns: Array) -> Array:
+        centred = _centre(self.design[:, columns].T, self.training[fit])
+        return (centred * self.training[fit]) @ centred.T
+
+
+def _centre(rows: Array, weights: Array) -> Array:
+    return rows - (rows * weights).sum(-1, keepdims=True)
+
+
+def problem_of(
+    regression: Regression, folds: Folds, dense: bool = False
+) -> tuple[Problem, Float[Array, "folds batches p"]]:
+    """The cheaper form of the losses, unless `dense`, and the batch sums of the controls."""
+    sample = regression.sample
+    if dense or regression.size > sample.size:
+        design = regression.design()
+        problem = DenseProblem(design, sample.values, sample.weights, folds)
+        return problem, batch_sums(design, sample, folds)
+    summary = regression.summarise(folds)
+    return GramProblem(summary.moments), summary.batch_sums
+
+
+def without_own_fold(errors: Float[Array, "folds ..."]) -> Float[Array, "fits ..."]:
+    """Validation errors for choosing each fit's tuning, so that no fold judges its own fit."""
+    others = 1 - jnp.eye(len(errors) + 1, len(errors), dtype=errors.dtype)
+    return jnp.tensordot(others, errors, 1)

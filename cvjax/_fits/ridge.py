@@ -1,0 +1,56 @@
+"""Ridge regression."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg import divide, epsilon
+from .paths import Chosen
+from .penalised import AbstractPenalised
+from .problems import DenseProblem, Problem, without_own_fold
+
+
+class Ridge(AbstractPenalised):
+    """Minimise `RSS / 2n + penalty * |beta|^2 / 2` on standardised columns (South et al., 2023).
+
+    Pick it when many controls each matter a little. It is solved directly.
+
+    Attributes:
+        penalty: None chooses one for each integrand by cross-validation.
+        folds: The number of contiguous blocks for that, and for the error bar.
+    """
+
+    penalty: Any = None
+    folds: int = eqx.field(static=True, default=10, kw_only=True)
+
+    def _choose(self, problem: Problem, scale: Array) -> Chosen:
+        rows = None
+        if isinstance(problem, DenseProblem):
+            # The solution lies in the span of the design's rows, and there are fewer of those.
+            rows, triangle = jnp.linalg.qr(problem.design.T)
+            reduced = triangle.T, problem.cross @ rows
+            problem = eqx.tree_at(lambda p: (p.design, p.cross), problem, reduced)
+        fits, _, size = problem.cross.shape
+        spectrum, vectors = jax.lax.map(
+            lambda fit: jnp.linalg.eigh(problem.block(fit, jnp.arange(size))), jnp.arange(fits)
+        )
+        resolved = (spectrum > 4 * epsilon(spectrum) * spectrum[:, -1:])[:, None]
+        rotated = problem.cross @ vectors * resolved
+
+        def solution(penalty: Array) -> Array:
+            return divide(rotated, spectrum[:, None] + penalty) @ vectors.mT
+
+        if self.penalty is None:
+            grid = jnp.asarray(10 ** np.arange(4, np.log10(epsilon(scale)), -0.25), scale.dtype)
+            errors = jax.lax.map(lambda x: without_own_fold(problem.errors(solution(x))), grid)
+            penalty = grid[jnp.argmin(errors, 0)][..., None]
+        else:
+            penalty = jnp.full_like(rotated[..., :1], jax.lax.stop_gradient(self.penalty))
+        beta = solution(penalty)
+        return Chosen(
+            beta if rows is None else beta @ rows.T, penalty, jnp.ones_like(penalty, bool)
+        )

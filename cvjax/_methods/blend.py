@@ -1,0 +1,148 @@
+"""Methods that weigh other methods by their out-of-fold residuals."""
+
+import abc
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._alarms import Alarm
+from .._fits.problems import without_own_fold
+from .._folds import Folds, default_folds
+from .._limits import require_instance
+from .._linalg import epsilon
+from .._report import Report
+from .._sample import Sample
+from .._uncertainty import Batches, batches_of
+from .base import AbstractMethod, LeftOut, Trained
+
+
+class AbstractBlend(AbstractMethod):
+    """A member that fails on these draws gets no weight. If all fail, that is an error."""
+
+    methods: eqx.AbstractVar[tuple[AbstractMethod, ...]]
+
+    @abc.abstractmethod
+    def _weigh(self, products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Array:
+        """Weights from the products of the members' residuals, for one integrand."""
+
+    def scored_coordinates(self, dimension: int) -> tuple[int, ...]:
+        return tuple(sorted({j for m in self.methods for j in m.scored_coordinates(dimension)}))
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        folds = default_folds(sample, self._error_folds)
+        members = [method._leave_out(sample, folds, key, False) for method in self.methods]
+        weights = self._weights(members, batches_of(sample, folds))[-1]
+        trained = [method.train(sample, key) for method in self.methods]
+        control = _Blended(tuple(member.control for member in trained), weights)
+        return Trained(control, self._report([member.report for member in trained], weights))
+
+    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+        members = [method._leave_out(sample, folds, key, whole) for method in self.methods]
+        weights = self._weights(members, batches_of(sample, folds))
+        report = self._report([member.report for member in members], weights[-1])
+        return blend(*stacked(members), weights, report)
+
+    def _weights(self, members: list[LeftOut], values: Batches) -> Float[Array, "fits k m"]:
+        sound = jnp.stack([~_failed(member.report) for member in members])
+        return fit_weights(self._weigh, values, stacked(members)[0], sound)
+
+    def _report(self, reports: list[Report], weights: Float[Array, "k m"]) -> Report:
+        hopeless = jnp.stack([_failed(report) for report in reports]).all()
+        alarms = tuple(
+            eqx.tree_at(lambda a: a.raised, alarm, alarm.raised & matters)
+            for report, weight in zip(reports, weights.T)
+            for alarm in report.alarms
+            for matters in [hopeless if alarm.fatal else (weight > 0.1).any()]
+        )
+        lost = Alarm(~(weights.sum(1) > 0).all(), "No member of `methods` gave a finite result.")
+        names = _unique([method._name for method in self.methods])
+        return Report(self._details(reports, weights), dict(zip(names, weights.T)), (*alarms, lost))
+
+    def _details(self, reports: list[Report], weights: Float[Array, "k m"]) -> dict[str, Array]:
+        return {}
+
+    def _check(self, draws: int, dimension: int) -> None:
+        for method in self.methods:
+            method._check(draws, dimension)
+
+    @property
+    def _error_folds(self) -> int:
+        return min(method._error_folds for method in self.methods)
+
+    @property
+    def _cross_fits(self) -> bool:
+        return True
+
+    @property
+    def _iterates(self) -> bool:
+        return any(method._iterates for method in self.methods)
+
+
+class _Blended(eqx.Module):
+    controls: tuple[Callable[[Sample], Array], ...]
+    weights: Float[Array, "k m"]
+
+    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        return _mix(jnp.stack([control(sample) for control in self.controls], -1), self.weights)
+
+
+def checked_methods(methods: Sequence[AbstractMethod]) -> tuple[AbstractMethod, ...]:
+    if not isinstance(methods, Sequence) or not methods:
+        raise ValueError(f"`methods` must be a list of at least one method, not {methods!r}.")
+    for method in methods:
+        require_instance("methods[i]", method, AbstractMethod, "Polynomial(2)")
+    return tuple(methods)
+
+
+def stacked(members: list[LeftOut]) -> tuple[Array, Array, Array]:
+    """The fields of `LeftOut`, with a last axis for the members."""
+    parts = ((member.held_out, member.held_in, member.whole) for member in members)
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays, -1), *parts)
+
+
+def blend(
+    held_out: Array, held_in: Array, whole: Array, weights: Float[Array, "fits k m"], report: Report
+) -> LeftOut:
+    mixed = _mix(held_out, weights[:-1, None]), _mix(held_in, weights[:-1])
+    return LeftOut(*mixed, _mix(whole, weights[-1]), report)
+
+
+def fit_weights(
+    weigh: Callable[[Array, Array], Array],
+    values: Batches,
+    held_out: Float[Array, "folds batches k m"],
+    sound: Bool[Array, " m"],
+) -> Float[Array, "fits k m"]:
+    """Weights for each fold from the residuals of the others and, last, from those of all."""
+    values, held_out = jax.lax.stop_gradient((values, held_out))
+    residuals = values.sums[..., None] - held_out
+    residuals = residuals - values.weights[..., None] * residuals.sum((0, 1))
+    usable = sound & jnp.isfinite((residuals**2).sum((0, 1)))
+    residuals = jnp.where(usable, residuals, 0)
+    products = without_own_fold(jnp.einsum("fbki,fbkj->fkij", residuals, residuals))
+    return jax.vmap(jax.vmap(weigh), (0, None))(products, usable)
+
+
+def pick_best(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Float[Array, " m"]:
+    """All the weight on the least error. Of members that tie, or are exact, the first wins."""
+    errors = jnp.where(usable, jnp.diagonal(products), jnp.inf)
+    rounding = 1e-3 * epsilon(errors) ** 1.5
+    first = jnp.argmax(errors <= 1.001 * errors.min() + rounding)
+    return jax.nn.one_hot(first, len(errors), dtype=errors.dtype) * usable
+
+
+def _mix(members: Array, weights: Array) -> Array:
+    return (jnp.where(weights != 0, members, 0) * weights).sum(-1)
+
+
+def _failed(report: Report) -> Bool[Array, ""]:
+    return jnp.array([alarm.raised.any() for alarm in report.alarms if alarm.fatal], bool).any()
+
+
+def _unique(names: list[str]) -> list[str]:
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name} #{i}" for i, name in enumerate(names)]

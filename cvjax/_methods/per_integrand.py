@@ -1,0 +1,98 @@
+"""A method run on different coordinates for each integrand."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._folds import Folds
+from .._report import Report
+from .._sample import Sample, thin
+from .._terms import padded
+from .._whitening import standardise
+from .base import AbstractMethod, LeftOut, Trained
+
+
+class PerIntegrand(AbstractMethod):
+    """`subsets` lists coordinates for each integrand. None takes the one nearest to it."""
+
+    method: AbstractMethod
+    subsets: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        coordinates = self._coordinates(sample)
+        trained = _each(lambda one, _: self.method.train(one, key), sample, coordinates)
+        return Trained(_Separate(trained.control, coordinates), _joined(trained.report))
+
+    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+        def leave_out(one: Sample, _: None) -> LeftOut:
+            return self.method._leave_out(one, folds, key, whole)
+
+        each = _each(leave_out, sample, self._coordinates(sample))
+        parts = (jnp.moveaxis(x[..., 0], 0, -1) for x in (each.held_out, each.held_in, each.whole))
+        return LeftOut(*parts, report=_joined(each.report))
+
+    @property
+    def _name(self) -> str:
+        return self.method._name
+
+    def _coordinates(self, sample: Sample) -> Int[Array, "k m"]:
+        if self.subsets is None:
+            return nearest_coordinates(sample)[:, None]
+        if len(self.subsets) != sample.integrands:
+            raise ValueError(
+                f"`subset` has {len(self.subsets)} lists of coordinates, but `f` has "
+                f"{sample.integrands} entries. Give one list for each, or one flat list for all."
+            )
+        return jnp.asarray(padded(self.subsets, -1))
+
+
+def nearest_coordinates(sample: Sample) -> Int[Array, " k"]:
+    """The coordinate that explains the most of each integrand, by a line and a parabola."""
+    few = jax.lax.stop_gradient(thin(sample, 4096))
+    z = standardise(few.shifted, few.weights).position(few.shifted)
+    weighted = few.values.T * few.weights
+
+    def explained(columns: Array) -> Array:
+        centred = columns - few.weights @ columns
+        return (weighted @ centred) ** 2 / (few.weights @ centred**2 + 1e-20)
+
+    return jnp.argmax(explained(z) + explained(z**2), 1)
+
+
+class _Separate(eqx.Module):
+    controls: Callable[[Sample], Array]
+    coordinates: Int[Array, "k m"]
+
+    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        return _each(
+            lambda one, control: control(one)[:, 0], sample, self.coordinates, self.controls
+        ).T
+
+
+def _each(
+    function: Callable[[Sample, PyTree], PyTree],
+    sample: Sample,
+    coordinates: Int[Array, "k m"],
+    own: PyTree = None,
+) -> PyTree:
+    """Map over samples of one integrand and its coordinates. A coordinate of -1 never moves."""
+
+    def one(arguments: tuple[Array, Array, PyTree]) -> PyTree:
+        k, wanted, mine = arguments
+        narrow = {
+            name: jnp.where(wanted >= 0, getattr(sample, name)[..., wanted], 0)
+            for name in ("shifted", "scores", "origin")
+        } | {
+            name: getattr(sample, name)[..., k, None] for name in ("raw_values", "centre", "scale")
+        }
+        return function(sample._replace(**narrow), mine)
+
+    return jax.lax.map(one, (jnp.arange(len(coordinates)), coordinates, own))
+
+
+def _joined(reports: Report) -> Report:
+    details, members = jax.tree.map(lambda x: x[:, 0], (reports.details, reports.members))
+    return Report(details, members, reports.alarms)

@@ -1,0 +1,36 @@
+"""The best of several methods."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._report import Report
+from .base import AbstractMethod
+from .blend import AbstractBlend, checked_methods, pick_best
+
+
+class Select(AbstractBlend):
+    """For each integrand, the method with the least validation error (South et al., 2023).
+
+    `result.members` is 1 for the method chosen, and `result.details` are that method's. Each fold
+    is corrected by the method that the other folds chose, so the error bar pays for the choice.
+
+    Args:
+        methods: The candidates.
+    """
+
+    methods: tuple[AbstractMethod, ...]
+
+    def __init__(self, methods: Sequence[AbstractMethod]) -> None:
+        self.methods = checked_methods(methods)
+
+    def _weigh(self, products: Array, usable: Array) -> Array:
+        return pick_best(products, usable)
+
+    def _details(self, reports: list[Report], weights: Array) -> dict[str, Array]:
+        chosen = [weight > 0 for weight in weights.T]
+        return {
+            name: jnp.select(chosen, [report.details.get(name, jnp.nan) for report in reports])
+            for name in {name for report in reports for name in report.details}
+        }

@@ -1,0 +1,141 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from sklearn import linear_model
+
+import cvjax
+from benchmarks.workloads import log_gamma, numpy_design
+
+from .helpers import SMOOTH_MEANS, cases, coverage, normal
+
+F, X, S = log_gamma(120, 3, 2)
+F = 5 * F + 1
+TALL = numpy_design(X, S, 2)
+WIDE = np.c_[TALL, np.random.default_rng(0).normal(size=(120, 140))]
+
+
+def intercept(model, controls, weights):
+    """The estimate from a scikit-learn model on standardised columns."""
+    mean = np.average(controls, 0, weights)
+    spread = np.sqrt(np.average((controls - mean) ** 2, 0, weights))
+    return model.fit(controls / spread, F, sample_weight=weights).intercept_
+
+
+def test_matches_glmnet(zvcv):
+    for _, settings, expected in cases(zvcv, "lasso"):
+        method = cvjax.Polynomial(settings["order"], cvjax.Lasso(np.array(settings["penalty"])))
+        result = cvjax.estimate(zvcv["values"], zvcv["draws"], score=zvcv["scores"], method=method)
+        np.testing.assert_allclose(result.value, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("controls", [TALL, WIDE], ids=["tall", "wide"])
+@pytest.mark.parametrize("name", ["ridge", "elastic"])
+def test_matches_scikit_learn(name, controls):
+    for weights in (np.ones(120), np.random.default_rng(1).exponential(size=120)):
+        fit, model = {
+            "ridge": (cvjax.Ridge(0.1), linear_model.Ridge(0.1 * weights.sum())),
+            "elastic": (
+                cvjax.ElasticNet(0.3, 0.1),
+                linear_model.ElasticNet(0.1, l1_ratio=0.3, tol=1e-13),
+            ),
+        }[name]
+        method = cvjax.Controls(controls, fit)
+        result = cvjax.estimate(F, X, method=method, log_weights=np.log(weights))
+        np.testing.assert_allclose(result.value, intercept(model, controls, weights), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "fit, model",
+    [
+        (
+            cvjax.Descent(optax.adam(0.02), lambda b: 0.05 * jnp.abs(b).sum()),
+            linear_model.Lasso(0.05),
+        ),
+        (
+            cvjax.Descent(optax.sgd(0.05), lambda b: 0.05 * b @ b, batch_size=32),
+            linear_model.Ridge(12),
+        ),
+        (
+            cvjax.Descent(prox=lambda b, step: b - jnp.clip(b, -0.05 * step, 0.05 * step)),
+            linear_model.Lasso(0.05),
+        ),
+    ],
+)
+def test_descent_agrees_with_direct_solvers(fit, model):
+    result = cvjax.estimate(F, X, method=cvjax.Controls(TALL, fit))
+    np.testing.assert_allclose(result.value, intercept(model, TALL, np.ones(120)), atol=2e-4)
+
+
+def test_refit_is_least_squares_on_what_the_lasso_keeps():
+    method = cvjax.Controls(WIDE, cvjax.LassoThenLeastSquares(penalty=0.1))
+    result = cvjax.estimate(F, X, method=method)
+    for k, coefficients in enumerate(
+        linear_model.Lasso(0.1, tol=1e-12).fit(WIDE / WIDE.std(0), F).coef_
+    ):
+        kept = WIDE[:, coefficients != 0]
+        assert result.details["active"][k] == kept.shape[1]
+        np.testing.assert_allclose(
+            result.value[k], linear_model.LinearRegression().fit(kept, F[:, k]).intercept_
+        )
+
+
+def test_search_keeps_the_number_of_controls_in_range():
+    x = np.random.default_rng(0).uniform(size=(400, 3))
+    fit = cvjax.LassoThenLeastSquares(300, search=True)
+    result = cvjax.estimate(
+        np.exp(x.sum(1)), x, method=cvjax.Controls(cvjax.controls.legendre(x, 12), fit)
+    )
+    assert 60 <= result.details["active"] <= 240
+    assert abs(result.value - (np.e - 1) ** 3) < min(4 * result.stderr, 0.01 * result.plain_stderr)
+
+
+@pytest.mark.parametrize("fit", [cvjax.Lasso(), cvjax.Ridge(), cvjax.ElasticNet(0.5)])
+def test_cross_validation_reaches_a_nearly_exact_fit(fit):
+    _, x, s = normal()
+    f = np.c_[1e4 * (x[:, 0] ** 2 + x[:, 1]), np.full(200, 3.0)]
+    result = cvjax.estimate(f, x, score=s, method=cvjax.Polynomial(2, fit))
+    assert abs(result.value[0] - 1e4) < 1e-5 * result.plain_stderr[0]
+    assert result.value[1] == 3 and "penalty" in str(result)
+
+
+def test_intervals_cover_after_selection():
+    method = cvjax.Polynomial(2, cvjax.Lasso())
+    samples = (normal(seed, n=60, d=12) for seed in range(100))
+    results = [cvjax.estimate(f, x, score=s, method=method) for f, x, s in samples]
+    assert coverage(results, SMOOTH_MEANS) >= 0.9
+
+
+def test_lasso_keeps_up_with_zvcv_on_the_cox_process(shared):
+    case = dict(np.load(shared / "league/cases/cox16.npz"))
+    method = cvjax.Polynomial(2, cvjax.Lasso())
+    runs = zip(*(case[name][:, 0].astype(float) for name in ("values", "draws", "scores")))
+    values = np.array([cvjax.estimate(f, x, score=s, method=method).value for f, x, s in runs])
+    errors = [((v - case["truth"]) ** 2).mean(0) for v in (case["values"].mean((1, 2)), values)]
+    assert np.exp(np.log(errors[0] / errors[1]).mean()) > 0.8 * 524.8
+
+
+@pytest.mark.parametrize(
+    "fit", [cvjax.Lasso(1e-3, max_steps=1), cvjax.Descent(optax.sgd(1e-6), steps=20)]
+)
+def test_a_solver_that_stops_early_warns(fit):
+    with pytest.warns(cvjax.ConvergenceWarning):
+        cvjax.estimate(F, X, method=cvjax.Controls(TALL, fit))
+
+
+@pytest.mark.parametrize(
+    "make, name",
+    [
+        (lambda: cvjax.Lasso(-1), "penalty"),
+        (lambda: cvjax.Ridge(np.nan), "penalty"),
+        (lambda: cvjax.ElasticNet(1.5), "l1_ratio"),
+        (lambda: cvjax.Descent(penalty=0.1), "penalty"),
+        (
+            lambda: cvjax.estimate(F, X, method=cvjax.Controls(TALL, cvjax.Lasso(folds=121))),
+            "folds",
+        ),
+    ],
+)
+def test_bad_settings(make, name):
+    with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
+        make()
