@@ -16,6 +16,7 @@ from .workloads import first_and_warm, log_gamma
 # name: (method, [(draws, dimensions, integrands), ...])
 CASES = {
     "quadratic": (cvjax.Polynomial(2), [(100_000, 10, 10), (1_000_000, 10, 10)]),
+    "nystrom": (cvjax.Kernel(landmarks=500), [(50_000, 10, 10), (200_000, 10, 10)]),
 }
 
 

@@ -9,6 +9,7 @@ import warnings
 
 import jax
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from sklearn.linear_model import LassoCV
 
 import cvjax
@@ -49,12 +50,52 @@ def lasso(n, d, k, order):
     return baseline, lambda: cvjax.estimate(f, x, score=s, method=method), check
 
 
+def numpy_stein_gram(x, s, scale):
+    """The first-order Stein kernel of the Gaussian kernel."""
+    norms, own, mixed = (x**2).sum(1), (x * s).sum(1), x @ s.T
+    z = (norms[:, None] + norms - 2 * x @ x.T) / scale**2
+    along = own[:, None] + own - mixed - mixed.T
+    return np.exp(-z) * (s @ s.T + (2 * (x.shape[1] + along) - 4 * z) / scale**2)
+
+
+def scipy_functional(gram, f):
+    """The constant and the dual coefficients of the interpolant."""
+    nugget = 1e-12 * np.diag(gram.diagonal())
+    solved = cho_solve(cho_factor(gram + nugget), np.c_[np.ones(len(f)), f])
+    constant = solved[:, 1:].sum(0) / solved[:, 0].sum()
+    return constant, solved[:, 1:] - solved[:, :1] * constant
+
+
+def kernel(n, k, scales):
+    f, x, s = log_gamma(n, 10, k)
+    method = cvjax.Kernel([cvjax.kernels.Gaussian(scale) for scale in scales], stein_order=1)
+
+    def validation_error(scale):
+        gram, total = numpy_stein_gram(x, s, scale), 0
+        for test in np.array_split(np.arange(n), 5):
+            train = np.setdiff1d(np.arange(n), test)
+            constant, dual = scipy_functional(gram[np.ix_(train, train)], f[train])
+            total += ((f[test] - constant - gram[np.ix_(test, train)] @ dual) ** 2).sum()
+        return total
+
+    def baseline():
+        scale = min(scales, key=validation_error) if len(scales) > 1 else scales[0]
+        return scipy_functional(numpy_stein_gram(x, s, scale), f)[0]
+
+    def ours():
+        return cvjax.estimate(f, x, score=s, method=method)
+
+    return baseline, ours, lambda value: f"differ by {np.abs(value - ours().value).max():.0e}"
+
+
 # name: (target ratio, repeats of the baseline, set-up)
 WORKLOADS = {
     "long": (6, 5, lambda: least_squares(100_000, 10, 2)),
     "cubic": (1.5, 5, lambda: least_squares(10_000, 11, 3)),
     "lasso": (8, 1, lambda: lasso(1000, 11, 11, 3)),
     "wide": (15, 1, lambda: lasso(800, 61, 8, 2)),
+    "kernel": (1, 2, lambda: kernel(4000, 10, [2.0])),
+    "scales": (2, 2, lambda: kernel(1000, 1, [10 ** (i / 4 - 1.5) for i in range(15)])),
 }
 
 

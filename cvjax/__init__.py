@@ -1,8 +1,9 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
-from . import controls
+from . import controls, kernels
 from ._alarms import ConvergenceWarning, CVJaxWarning, FallbackWarning, PrecisionWarning
 from ._control_variate import ControlVariate
+from ._discrepancy import stein_discrepancy
 from ._estimate import estimate, estimate_log, fit
 from ._fits.base import AbstractFit, Solution
 from ._fits.descent import Descent
@@ -12,6 +13,7 @@ from ._fits.refit import LassoThenLeastSquares
 from ._fits.ridge import Ridge
 from ._methods.base import AbstractMethod, Trained
 from ._methods.controls import Controls
+from ._methods.kernel import Kernel
 from ._methods.polynomial import Polynomial
 from ._methods.select import Select
 from ._regression import Regression
@@ -37,6 +39,7 @@ __all__ = [
     "Estimate",
     "FallbackWarning",
     "Holdout",
+    "Kernel",
     "Lasso",
     "LassoThenLeastSquares",
     "LeastSquares",
@@ -54,5 +57,7 @@ __all__ = [
     "estimate",
     "estimate_log",
     "fit",
+    "kernels",
+    "stein_discrepancy",
     "stein_operator",
 ]

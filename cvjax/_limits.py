@@ -5,6 +5,8 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
+from jax.core import Tracer
 
 _GIGABYTE = 2**30
 
@@ -13,6 +15,26 @@ def require_integer(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_number(name: str, value: Any, positive: bool = False) -> Any:
+    """A finite scalar that is not negative. A traced one is left for the device to check."""
+    if not isinstance(value, Tracer):
+        array = np.asarray(value)
+        is_number = not array.ndim and array.dtype.kind in "fiu"
+        if not (is_number and 0 <= array < np.inf and (array > 0 or not positive)):
+            kind = "is positive" if positive else "is not negative"
+            raise ValueError(f"`{name}` must be a finite number that {kind}, not {value!r}.")
+    return value
+
+
+def require_indices(name: str, indices: Any) -> tuple[int, ...]:
+    array = np.asarray(indices)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "iu" or array.min() < 0:
+        raise ValueError(f"`{name}` must list flat indices, from 0 up, not {indices!r}.")
+    if len(set(array.tolist())) < len(array):
+        raise ValueError(f"`{name}` repeats an index: {indices!r}.")
+    return tuple(array.tolist())
 
 
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:

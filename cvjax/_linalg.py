@@ -1,8 +1,10 @@
 """Small numerical tools that stay finite on degenerate input."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 
@@ -45,28 +47,42 @@ def locate(
     return jnp.where(low == high, low, mean), jnp.where(low < high, 1.2533 * deviation, 0)
 
 
+@jax.custom_jvp
 def sound_cholesky(
-    matrix: Float[Array, "p p"], least: Array | float, shape: Float[Array, " p"] | float = 1.0
+    matrix: Float[Array, "p p"], least: Array | float
 ) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
-    """The factor of `matrix + ridge * diag(shape)`, and that ridge, as constants.
+    """The factor of `matrix + ridge * I`, and that ridge, which counts as a constant.
 
     The ridge starts at `least` and grows tenfold until the factorisation succeeds.
     """
-    matrix, least, shape = jax.lax.stop_gradient((matrix, jnp.asarray(least, matrix.dtype), shape))
+    least = jnp.asarray(least, matrix.dtype)
     diagonal = jnp.eye(len(matrix), dtype=bool)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, ridge, _ = state
         ridge = jnp.where(tries == 0, least, jnp.maximum(10 * ridge, epsilon(matrix)))
-        shifted = jnp.where(diagonal, matrix + ridge * shape, matrix)
-        return tries + 1, ridge, jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+        shifted = jnp.where(diagonal, matrix + ridge, matrix)
+        # The matrix is symmetric, and its transpose has the layout that LAPACK wants.
+        return tries + 1, ridge, jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)
 
     def failed(state: tuple[Array, Array, Array]) -> Array:
         tries, _, factor = state
         return (tries == 0) | ((tries < 16) & ~jnp.all(jnp.diagonal(factor) > 0))
 
-    _, ridge, factor = jax.lax.while_loop(failed, attempt, (jnp.array(0), least, matrix))
+    _, ridge, factor = jax.lax.while_loop(
+        failed, attempt, (jnp.array(0), least, jnp.zeros_like(matrix))
+    )
     return factor, ridge
+
+
+@sound_cholesky.defjvp
+def _sound_cholesky_jvp(primals: Any, tangents: Any) -> Any:
+    factor, ridge = sound_cholesky(*primals)
+    inner = solve_triangular(
+        factor, solve_triangular(factor, tangents[0], lower=True).T, lower=True
+    )
+    lower = jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2
+    return (factor, ridge), (factor @ lower, jnp.zeros_like(ridge))
 
 
 def solve_semidefinite(
@@ -79,7 +95,9 @@ def solve_semidefinite(
     """
     unit = divide(1, root(jax.lax.stop_gradient(jnp.diagonal(matrix))))[:, None]
     scaled, target = unit * matrix * unit.T, unit * right
-    factor, _ = sound_cholesky(scaled, 4 * len(matrix) ** 0.5 * epsilon(matrix))
+    factor, _ = sound_cholesky(
+        jax.lax.stop_gradient(scaled), 4 * len(matrix) ** 0.5 * epsilon(matrix)
+    )
 
     def improve(solution: Array, _: None) -> tuple[Array, None]:
         return solution + cho_solve((factor, True), target - scaled @ solution), None

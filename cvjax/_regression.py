@@ -54,15 +54,19 @@ class Moments(eqx.Module):
     def total(self) -> "Moments":
         return Moments(jnp.tensordot(jnp.ones_like(self.weight), self.sums, 1), self.controls)
 
-    def map_training_sets(self, function: Callable[["Moments"], PyTree]) -> PyTree:
-        """`function` of the moments without each fold in turn and, last, with all of them."""
+    def map_training_sets(self, function: Callable[..., PyTree], *each: PyTree) -> PyTree:
+        """`function` of the moments without each fold in turn and, last, with all of them.
+
+        Any further arguments have a leading axis with an entry for each of those.
+        """
         total, count = self.total().sums, len(self.sums)
 
-        def without(fold: Array) -> PyTree:
+        def without(arguments: tuple[Array, PyTree]) -> PyTree:
+            fold, own = arguments
             left_out = self.sums.at[fold].get(mode="clip") * (fold < count)
-            return function(Moments(total - left_out, self.controls))
+            return function(Moments(total - left_out, self.controls), *own)
 
-        return jax.lax.map(without, jnp.arange(count + 1))
+        return jax.lax.map(without, (jnp.arange(count + 1), each))
 
     def covariances(
         self, centre_controls: bool = True

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 _PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras")
 
@@ -94,19 +94,3 @@ def thin(sample: Sample, rows: int) -> Sample:
     if stride <= 1 or sample.weighted:
         return sample
     return reweight(map_rows(lambda array: array[::stride], sample), 1.0)._replace(chains=1)
-
-
-def count_distinct(rows: Float[Array, "n d"], weights: Array) -> Int[Array, ""]:
-    """The number of distinct rows with weight, nearly exact up to a few thousand.
-
-    It counts the occupied cells of a hash table. Sorting would cost more than a whole fit.
-    """
-    bits = 20
-    words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(rows), jnp.uint32)
-    words = words.reshape(len(rows), -1)
-    odd = 2 * jnp.arange(words.shape[1], dtype=jnp.uint32) + 1
-    mixed = (words ^ (words >> 15)) * (odd * jnp.uint32(0x9E3779B1))
-    hashes = (mixed ^ (mixed >> 13)).sum(1, dtype=jnp.uint32) * jnp.uint32(0x85EBCA6B)
-    table = jnp.zeros(2**bits, jnp.int32)
-    occupied = table.at[hashes >> (32 - bits)].max((weights > 0).astype(jnp.int32))
-    return occupied.sum(dtype=jnp.int32)

@@ -34,6 +34,10 @@ class Frame(eqx.Module):
         standard = scores * self.spread
         return standard if self.backward is None else standard @ self.backward
 
+    def stretched(self, scale: Array | float) -> "Frame":
+        """The frame whose coordinates are these over `scale`."""
+        return Frame(self.mean, self.spread * scale, self.forward, self.backward)
+
 
 def standardise(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Frame:
     return Frame(*locate(draws, weights))
@@ -44,6 +48,17 @@ def covariance(frame: Frame, draws: Array, weights: Array) -> Float[Array, "d d"
     standard, weights = jax.lax.stop_gradient((frame.position(draws), weights))
     matrix = (standard.T * weights) @ standard
     return jnp.where(jnp.eye(len(matrix), dtype=bool) & (matrix == 0), 1, matrix)
+
+
+def decorrelate(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Frame:
+    """Whiten by a Cholesky factor. With few draws for the dimension, correlations are shrunk."""
+    frame = standardise(draws, weights)
+    matrix = covariance(frame, draws, weights)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    shrinkage = jnp.minimum(2 * len(matrix) * jax.lax.stop_gradient(weights @ weights), 1) ** 2
+    shrunk = matrix * jnp.where(identity > 0, 1, 1 - shrinkage)
+    factor, _ = sound_cholesky(shrunk, 100 * epsilon(matrix))
+    return Frame(frame.mean, frame.spread, solve_triangular(factor, identity, lower=True), factor)
 
 
 def principal_axes(frame: Frame, draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Frame:

@@ -6,6 +6,15 @@ import jax
 import pytest
 from hypothesis import settings
 
+from cvjax._compile import _QUICK
+
+# Most of the suite's time is compilation, and the problems are too small to repay optimising.
+os.environ["XLA_FLAGS"] = " ".join(
+    [
+        os.environ.get("XLA_FLAGS", ""),
+        *(f"--{name}={str(value).lower()}" for name, value in _QUICK.items()),
+    ]
+)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

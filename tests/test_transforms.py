@@ -37,6 +37,8 @@ METHODS = {
     "refit": cvjax.Polynomial(2, cvjax.LassoThenLeastSquares(100), subset="nearest"),
     "descent": cvjax.Polynomial(2, cvjax.Descent(steps=400)),
     "select": cvjax.Polynomial("auto", max_order=1),
+    "kernel": cvjax.Kernel(ridge=1e-4),
+    "nystrom": cvjax.Kernel(order=1, landmarks=20),
     "controls": cvjax.Controls(lambda x: x),
 }
 

@@ -6,18 +6,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._alarms import Alarm
+from .._distinct import count_distinct
 from .._folds import Folds, default_folds, sweep
 from .._limits import require_memory
 from .._linalg import divide, epsilon, solve_semidefinite
 from .._regression import Moments, Regression
 from .._report import Report
-from .._sample import Sample, count_distinct
+from .._sample import Sample
 from .base import CHEAPER, AbstractFit, Solution
 
 _TOO_FEW = (
     "`method` has {coefficients:,} coefficients, and least squares cannot find them from "
     "{draws:,} distinct `draws`. Use `fit=cvjax.Lasso()` or `fit=cvjax.Ridge()`. " + CHEAPER
 )
+
+
+def too_few_distinct(draws: Array, coefficients: Array | int) -> Alarm:
+    facts = {"draws": draws, "coefficients": jnp.asarray(coefficients)}
+    return Alarm(draws < coefficients, _TOO_FEW, facts=facts)
 
 
 class LeastSquares(AbstractFit):
@@ -57,14 +63,11 @@ class LeastSquares(AbstractFit):
         def look_closer() -> tuple[Array, Array]:
             rows = jnp.concatenate([sample.shifted, *sample.extras], 1)
             refined = self._refine(regression, moments, coefficients)
-            return refined, count_distinct(rows, sample.weights)
+            return refined, count_distinct(rows, sample.weights > 0)
 
         doubtful = epsilon(pivot) > 1e-13 * pivot
         refined, distinct = jax.lax.cond(doubtful, look_closer, lambda: (coefficients, unknowns))
-        facts = {"draws": distinct, "coefficients": unknowns}
-        return Solution(
-            refined, Report(alarms=(Alarm(distinct < unknowns, _TOO_FEW, facts=facts),))
-        )
+        return Solution(refined, Report(alarms=(too_few_distinct(distinct, unknowns),)))
 
     def _refine(self, regression: Regression, moments: Moments, start: Array) -> Array:
         """Regress the residuals again, which wins back the digits that the Gram matrix cost."""

@@ -5,13 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._alarms import Alarm, ConvergenceWarning
 from .._folds import Folds, default_folds
-from .._limits import require_integer, require_memory
+from .._limits import require_integer, require_memory, require_number
 from .._regression import Moments, Regression
 from .._report import Report
 from .base import CHEAPER, AbstractFit, Solution
@@ -31,10 +29,8 @@ class AbstractPenalised(AbstractFit):
 
     def __check_init__(self) -> None:
         require_integer("folds", self.folds, 2)
-        if self.penalty is not None and not isinstance(self.penalty, Tracer):
-            penalty = np.asarray(self.penalty)
-            if penalty.ndim or penalty.dtype.kind not in "fiu" or not 0 <= penalty < np.inf:
-                raise ValueError(f"{_NEGATIVE}, or None, not {self.penalty!r}.")
+        if self.penalty is not None:
+            require_number("penalty", self.penalty)
 
     @abc.abstractmethod
     def _choose(self, problem: Problem, scale: Float[Array, "k 1"]) -> Chosen:

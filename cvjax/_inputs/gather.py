@@ -135,6 +135,16 @@ def gather(
     )
 
 
+def gather_scores(
+    draws: PyTree, logdensity: Any, score: Any, chains: bool, log_weights: Any
+) -> Inputs:
+    """The inputs of a question about the draws and scores alone."""
+    require_same_columns(draws, score)
+    arrays = read_draws(draws, chains)
+    scored = tuple(range(arrays.layout.size))
+    return gather(np.zeros(arrays.axes, bool), arrays, logdensity, score, log_weights, scored)
+
+
 def per_draw(source: Any, name: str, draws: Draws, scores: PyTree | None = None) -> PyTree:
     """Arrays with the leading axes of the draws, from such arrays or from a function."""
     leading = len(draws.axes)

@@ -37,7 +37,7 @@ class AbstractBlend(AbstractMethod):
         members = [method._leave_out(sample, folds, key, False) for method in self.methods]
         weights = self._weights(members, batches_of(sample, folds))[-1]
         trained = [method.train(sample, key) for method in self.methods]
-        control = _Blended(tuple(member.control for member in trained), weights)
+        control = Blended(tuple(member.control for member in trained), weights)
         return Trained(control, self._report([member.report for member in trained], weights))
 
     def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
@@ -82,7 +82,7 @@ class AbstractBlend(AbstractMethod):
         return any(method._iterates for method in self.methods)
 
 
-class _Blended(eqx.Module):
+class Blended(eqx.Module):
     controls: tuple[Callable[[Sample], Array], ...]
     weights: Float[Array, "k m"]
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._fits.base import AbstractFit
 from .._fits.least_squares import LeastSquares
 from .._folds import Folds
-from .._limits import require_instance, require_integer
+from .._limits import require_indices, require_instance, require_integer
 from .._per_draw import PerDraw
 from .._polynomial_basis import count_terms, polynomial_basis
 from .._regression import Basis, JoinedBasis
@@ -159,14 +159,5 @@ def _checked_subset(subset: Any) -> Any:
     if subset is None or (isinstance(subset, str) and subset == "nearest"):
         return subset
     if hasattr(subset, "__len__") and {np.ndim(entry) for entry in subset} == {1}:
-        return tuple(map(_coordinates, subset))
-    return _coordinates(subset)
-
-
-def _coordinates(subset: Any) -> tuple[int, ...]:
-    array = np.asarray(subset)
-    if array.ndim != 1 or not array.size or array.dtype.kind not in "iu" or array.min() < 0:
-        raise ValueError(f"`subset` must list flat coordinates, from 0 up, not {subset!r}.")
-    if len(set(array.tolist())) < len(array):
-        raise ValueError(f"`subset` repeats a coordinate: {subset!r}.")
-    return tuple(array.tolist())
+        return tuple(require_indices("subset", entry) for entry in subset)
+    return require_indices("subset", subset)

@@ -1,0 +1,118 @@
+"""Kernel regression around a linear trend, with every leave-one-fold-out fit from one factor."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from ._folds import Folds
+from ._linalg import divide, epsilon, root, sound_cholesky
+
+# Above this many rows, skipping the zeros of a triangular inverse is worth more code.
+_LARGE = 1500
+
+
+class Refits(NamedTuple):
+    """For the fit without each fold: its errors on that fold, and its trend's coefficients."""
+
+    errors: Float[Array, "n k"]
+    coefficients: Float[Array, "folds q k"]
+
+
+class Kriging(eqx.Module):
+    """The fit `gram @ dual + trend @ coefficients` to `values`.
+
+    With K the Gram matrix at unit diagonal plus noise, `factor` is its Cholesky factor L, and
+    `directions` is `inv(K) @ trend @ lift`, where `lift @ lift.T = inv(trend.T @ inv(K) @ trend)`.
+    """
+
+    dual: Float[Array, "n k"]
+    coefficients: Float[Array, "q k"]
+    noise: Float[Array, " n"]
+    unit: Float[Array, "n 1"]
+    factor: Float[Array, "n n"]
+    directions: Float[Array, "n q"]
+    lift: Float[Array, "q q"]
+
+    @property
+    def residuals(self) -> Float[Array, "n k"]:
+        return self.noise[:, None] * self.dual
+
+    def refits(self, folds: Folds) -> Refits:
+        """Leaving a fold out is the same as correcting its values by a block of the inverse."""
+        rows, real = folds.index()
+        directions = self.directions[rows] * real[..., None]
+        blocks = _inverse_blocks(self.factor, folds) - directions @ directions.mT
+        identity = jnp.eye(folds.length, dtype=blocks.dtype)
+        blocks = jnp.where(real[:, None] & real[..., None], blocks, identity)
+        dual = divide(self.dual, self.unit)[rows] * real[..., None]
+        errors = cho_solve((jnp.linalg.cholesky(blocks, symmetrize_input=False), True), dual)
+        coefficients = self.coefficients - self.lift @ (directions.mT @ errors)
+        flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
+        return Refits(divide(flat, self.unit), coefficients)
+
+    def residual_sums(self, refits: Refits, folds: Folds, weights: Array) -> Float[Array, "b k"]:
+        """For each refit, the weighted sum of its residuals on the rows that it fitted."""
+        probe = (weights * self.noise)[:, None] * self.unit
+        image = cho_solve((self.factor, True), probe)
+        image = (image - self.directions @ (self.directions.T @ probe)) * self.unit
+        rows, real = folds.index()
+        return weights @ self.residuals - ((image * refits.errors)[rows] * real[..., None]).sum(1)
+
+
+def krige(
+    gram: Float[Array, "n n"],
+    trend: Float[Array, "n q"],
+    values: Float[Array, "n k"],
+    active: Bool[Array, " n"],
+    noise: Float[Array, " n"],
+    prior: Float[Array, " q"] | float = 0.0,
+) -> Kriging:
+    """Fit the `active` rows. `noise` is added to the diagonal, and more if that is not sound.
+
+    `prior` is the precision of a prior at zero for the trend's coefficients.
+    """
+    size, diagonal = len(gram), jnp.eye(len(gram), dtype=bool)
+    total = jnp.diagonal(gram) + noise
+    unit = jnp.where(active, divide(1, jnp.sqrt(jax.lax.stop_gradient(total))), 0)[:, None]
+    ones = jnp.where(unit > 0, total[:, None] * unit**2, 1)
+    scaled = jnp.where(diagonal, ones, unit * gram * unit.T)
+    # Rounding moves the eigenvalues of a matrix with entries near 1 by up to about this.
+    factor, ridge = sound_cholesky(scaled, size * epsilon(gram))
+    # No rounding explains so large a ridge: the kernel is not positive definite.
+    values = jnp.where(ridge < 1000 * size * epsilon(gram), values, jnp.nan)
+    both = solve_triangular(factor, unit * jnp.concatenate([trend, values], 1), lower=True)
+    design, response = jnp.split(both, [trend.shape[1]], 1)
+
+    # QR, since the normal equations would square the condition number of the trend.
+    norms = root(jax.lax.stop_gradient((design**2).sum(0) + prior))
+    floor = jnp.sqrt(prior + jnp.where(norms > 0, 100 * epsilon(gram) * norms, 1) ** 2)
+    basis, upper = jnp.linalg.qr(jnp.concatenate([design, jnp.diag(floor)]))
+    basis, lift = basis[:size], solve_triangular(upper, jnp.eye(len(upper), dtype=gram.dtype))
+    explained = basis.T @ response
+    both = jnp.concatenate([basis, response - basis @ explained], 1)
+    both = solve_triangular(factor, both, lower=True, trans=1)
+    directions, dual = jnp.split(both, [trend.shape[1]], 1)
+    noise = (noise + ridge * total) * active
+    return Kriging(unit * dual, lift @ explained, noise, unit, factor, directions, lift)
+
+
+def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:
+    """Each fold's diagonal block of the inverse of `factor @ factor.T`."""
+    rows, _ = folds.index()
+    groups = np.array_split(rows, min(folds.count, 4 if len(factor) > _LARGE else 1))
+    solve = functools.partial(solve_triangular, lower=True)
+
+    def blocks(group: np.ndarray) -> Array:
+        start = group[0, 0]
+        axes = jnp.arange(start, len(factor))[:, None] == group.ravel()
+        columns = solve(factor[start:, start:], axes.astype(factor.dtype))
+        columns = columns.T.reshape(*group.shape, -1)
+        return columns @ columns.mT
+
+    return jnp.concatenate([blocks(group) for group in groups])

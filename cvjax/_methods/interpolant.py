@@ -1,0 +1,130 @@
+"""Control functionals on the full kernel matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._alarms import Alarm
+from .._distinct import first_occurrence
+from .._fits.least_squares import too_few_distinct
+from .._folds import Folds, batch_sums, by_rows, default_folds, fold_weights, means_without
+from .._kriging import Kriging, krige
+from .._linalg import divide
+from .._polynomial_basis import PolynomialBasis, polynomial_basis
+from .._report import Report
+from .._sample import Sample
+from .._uncertainty import batches_of
+from ..kernels._stein import Points, SteinKernel, stein_kernel
+from .base import AbstractMethod, LeftOut, Trained
+from .blend import Blended, blend, fit_weights, pick_best
+
+_NOT_FINITE = "`kernel` gave a Stein kernel that is not finite, or not positive definite."
+
+
+class Interpolant(AbstractMethod):
+    """Each integrand takes the kernel with the least validation error."""
+
+    kernels: tuple[Any, ...]
+    ridge: Any
+    stein_order: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    one_in_denominator: bool = eqx.field(static=True)
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        system = _System(self, sample)
+        duals, coefficients = system.each(lambda fit: (fit.dual, fit.coefficients[1:]))
+        controls = [
+            KernelControl(kernel, kernel.points(sample), dual, system.basis, trend)
+            for kernel, dual, trend in zip(system.kernels, duals, coefficients)
+        ]
+        if len(controls) == 1:
+            return Trained(controls[0], system.report(duals[0]))
+        _, weights = self._members(system, default_folds(sample))
+        control = Blended(tuple(controls), weights[-1])
+        return Trained(control, system.report(weights[-1], chosen=True))
+
+    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+        system = _System(self, sample)
+        members, weights = self._members(system, folds)
+        if len(self.kernels) == 1:
+            held_out, held_in, mean = (member[..., 0] for member in members)
+            return LeftOut(held_out, held_in, mean, system.report(mean))
+        return blend(*members, weights, system.report(weights[-1], chosen=True))
+
+    def _members(self, system: "_System", folds: Folds) -> tuple[tuple[Array, Array, Array], Array]:
+        members = system.each(lambda fit: system.leave_out(fit, folds))
+        held_out, held_in, whole = (jnp.moveaxis(member, 0, -1) for member in members)
+        sound = jnp.ones(len(self.kernels), bool)
+        weights = fit_weights(pick_best, batches_of(system.sample, folds), held_out, sound)
+        return (held_out, held_in, whole), weights
+
+
+class _System:
+    """The equations for one sample, in which repeats are merged into their first occurrence."""
+
+    def __init__(self, method: Interpolant, sample: Sample) -> None:
+        self.method, self.sample = method, sample
+        self.kernels = [stein_kernel(k, method.stein_order, sample) for k in method.kernels]
+        self.basis = polynomial_basis(sample, method.order, None)
+        rows = jnp.concatenate([sample.shifted, sample.scores], 1)
+        self.first = first_occurrence(rows, sample.weights > 0)
+        self.weights = jnp.zeros_like(sample.weights).at[self.first].add(sample.weights)
+        share = divide(sample.weights, self.weights[self.first])[:, None]
+        self.values = jnp.zeros_like(sample.values).at[self.first].add(share * sample.values)
+        if method.one_in_denominator:
+            # This prior is at zero in the user's units.
+            self.values += sample.centre / sample.scale
+
+    def each(self, function: Callable[[Kriging], Any]) -> Any:
+        """`function` of each kernel's fit, stacked. One matrix is held at a time."""
+        sample, method = self.sample, self.method
+        trend = jnp.concatenate([jnp.ones_like(sample.weights)[None], self.basis(sample)]).T
+        prior = jnp.zeros_like(trend[0]).at[0].set(method.one_in_denominator)
+        ridge = jnp.where(method.ridge >= 0, method.ridge, jnp.nan).astype(trend.dtype)
+        noise = ridge * divide(1, self.weights)
+        grams = [lambda k=k: k(k.points(sample), k.points(sample)) for k in self.kernels]
+
+        def one(index: Array) -> Any:
+            gram = jax.lax.switch(index, grams)
+            return function(krige(gram, trend, self.values, self.weights > 0, noise, prior))
+
+        return jax.lax.map(one, jnp.arange(len(grams)))
+
+    def leave_out(self, fit: Kriging, folds: Folds) -> tuple[Array, Array, Array]:
+        """The fields of `LeftOut`. A repeat is left out together with its first occurrence."""
+        refits = fit.refits(folds)
+        constants = refits.coefficients[:, 0]
+        controls = self.values - refits.errors - constants[folds.labels()]
+        shares = fold_weights(self.sample, folds)
+        sums = batch_sums(self.values[self.first], self.sample, folds).sum(1)
+        misfit = divide(fit.residual_sums(refits, folds, self.weights), 1 - shares[:, None])
+        return (
+            batch_sums(controls[self.first], self.sample, folds),
+            means_without(sums, shares) - constants - misfit,
+            self.weights @ (self.values - fit.residuals) - fit.coefficients[0],
+        )
+
+    def report(self, outcome: Array, chosen: bool = False) -> Report:
+        failed = ~(outcome.sum(1) > 0) if chosen else ~jnp.isfinite(outcome)
+        distinct = (self.weights > 0).sum(dtype=jnp.int32)
+        alarms = too_few_distinct(distinct, self.basis.size + 1), Alarm(failed.any(), _NOT_FINITE)
+        return Report({"kernel": jnp.argmax(outcome, 1)} if chosen else {}, alarms=alarms)
+
+
+class KernelControl(eqx.Module):
+    kernel: SteinKernel
+    centres: Points
+    dual: Float[Array, "m k"]
+    basis: PolynomialBasis
+    coefficients: Float[Array, "p k"]
+
+    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        def at(rows: Sample) -> Array:
+            gram = self.kernel(self.kernel.points(rows), self.centres)
+            return gram @ self.dual + self.basis(rows).T @ self.coefficients
+
+        return by_rows(at, sample, len(self.dual) + self.basis.size)

@@ -1,0 +1,115 @@
+"""Kernel control variates."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._fits.least_squares import LeastSquares
+from .._folds import Folds
+from .._limits import require_indices, require_integer, require_memory, require_number
+from .._polynomial_basis import count_terms
+from .._sample import Sample
+from ..kernels import InverseMultiquadric
+from ..kernels._stein import require_kernel
+from .base import AbstractMethod, LeftOut, Trained
+from .interpolant import Interpolant
+from .nystrom import Nystrom
+from .select import Select
+
+KernelFunction = Callable[[Array, Array], Array]
+
+
+class Kernel(AbstractMethod):
+    """Control functionals (Oates et al., 2017), and semi-exact ones (South et al., 2022).
+
+    Pick it for smooth integrands in up to about ten dimensions, where its error falls faster than
+    that of any polynomial. The full matrix takes time n^3 and memory n^2.
+
+    An interpolant passes through each distinct draw, so weights only say which draws are present.
+    They count in a fit with a `ridge` or with `landmarks`, and in every average of residuals.
+
+    Args:
+        kernel: One of `cvjax.kernels`, any smooth positive definite `k(x, y)` of flat draws, or a
+            list to choose from for each integrand. The default is `InverseMultiquadric()`.
+        stein_order: The order of the Stein operator, 1 or 2.
+        order: Polynomial controls up to this order are fitted with no penalty.
+        landmarks: For the Nystrom approximation: how many draws to centre kernels on, or their
+            rows among the draws that fit.
+        ridge: The penalty on the squared kernel norm, beside the mean squared error. Without it,
+            the matrix gets the least ridge that makes it numerically sound.
+        one_in_denominator: Shrink the estimate towards zero as the original paper does.
+    """
+
+    kernels: tuple[Any, ...]
+    ridge: Any
+    stein_order: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    landmarks: int | tuple[int, ...] | None = eqx.field(static=True)
+    one_in_denominator: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: KernelFunction | Sequence[KernelFunction] | None = None,
+        stein_order: int = 2,
+        order: int = 0,
+        landmarks: int | Sequence[int] | np.ndarray | None = None,
+        *,
+        ridge: Any = None,
+        one_in_denominator: bool = False,
+    ) -> None:
+        kernel = InverseMultiquadric() if kernel is None else kernel
+        self.kernels = tuple(kernel) if isinstance(kernel, list | tuple) else (kernel,)
+        for each in self.kernels or [kernel]:
+            require_kernel(each, stein_order)
+        self.ridge = 0.0 if ridge is None else require_number("ridge", ridge)
+        self.stein_order, self.order = stein_order, require_integer("order", order, 0)
+        if isinstance(landmarks, numbers.Number):
+            self.landmarks = require_integer("landmarks", landmarks, 1)
+        else:
+            self.landmarks = None if landmarks is None else require_indices("landmarks", landmarks)
+        if one_in_denominator and (order or landmarks is not None):
+            raise ValueError("`one_in_denominator` needs `order=0` and no `landmarks`.")
+        self.one_in_denominator = bool(one_in_denominator)
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        return self._spelled_out(sample.size, sample.dimension).train(sample, key)
+
+    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+        method = self._spelled_out(sample.size - folds.length, sample.dimension)
+        return method._leave_out(sample, folds, key, whole)
+
+    def _spelled_out(self, draws: int, dimension: int) -> AbstractMethod:
+        LeastSquares()._check(draws, count_terms(dimension, self.order))
+        shared = self.ridge, self.stein_order, self.order
+        if self.landmarks is None:
+            return Interpolant(self.kernels, *shared, self.one_in_denominator)
+        methods = [Nystrom(kernel, *shared, self.landmarks) for kernel in self.kernels]
+        return methods[0] if len(methods) == 1 else Select(methods)
+
+    def _check(self, draws: int, dimension: int) -> None:
+        terms = count_terms(dimension, self.order)
+        LeastSquares()._check(draws, terms)
+        if self.landmarks is None:
+            advice = "Pass `landmarks=500` for the Nystrom approximation."
+            require_memory(5 * draws**2, f"A kernel matrix of {draws:,} draws", advice)
+        else:
+            count = self.landmarks if isinstance(self.landmarks, int) else len(self.landmarks)
+            size = min(count, draws) + terms
+            require_memory(64 * size**2, f"A fit of {count:,} landmarks", "Use fewer `landmarks`.")
+
+    @property
+    def _iterates(self) -> bool:
+        return True
+
+    @property
+    def _name(self) -> str:
+        kernel = self.kernels[0]
+        name = getattr(kernel, "__name__", type(kernel).__name__)
+        parts = [name if len(self.kernels) == 1 else f"best of {len(self.kernels)}"]
+        parts += [f"order {self.order}"] * bool(self.order)
+        parts += ["Nystrom"] * (self.landmarks is not None)
+        return f"Kernel({', '.join(parts)})"

@@ -1,0 +1,21 @@
+"""Kernels for `cvjax.Kernel` and `cvjax.stein_discrepancy`. Any function `k(x, y)` works too."""
+
+from ._families import (
+    Gaussian,
+    InverseMultiquadric,
+    Matern,
+    Product,
+    RationalQuadratic,
+    SeparableProduct,
+)
+from ._median import median_heuristic
+
+__all__ = [
+    "Gaussian",
+    "InverseMultiquadric",
+    "Matern",
+    "Product",
+    "RationalQuadratic",
+    "SeparableProduct",
+    "median_heuristic",
+]

@@ -1,0 +1,35 @@
+"""The median heuristic for a kernel's scale."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._distinct import first_occurrence
+from .._folds import Folds
+
+
+def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:
+    """`sqrt(median(z) / 2)` over the squared distances z between distinct rows of `draws`.
+
+    Of more than 1,000 rows, that many evenly spaced ones are used.
+    """
+    rows = jnp.asarray(draws) * 1.0
+    if rows.ndim == 0 or len(rows) < 2:
+        raise ValueError(f"`draws` must have at least two rows, but has the shape {rows.shape}.")
+    rows = rows.reshape(len(rows), -1)
+    scale = median_scale(rows, jnp.ones(len(rows), bool), 1000)
+    return jnp.where(jnp.isfinite(rows).all(), scale, jnp.nan)
+
+
+def median_scale(
+    points: Float[Array, "n d"], present: Bool[Array, " n"], most_rows: int
+) -> Float[Array, ""]:
+    """The heuristic as a constant, or 1 if no two points differ."""
+    kept = Folds(len(points), min(len(points), most_rows)).starts[:-1]
+    points, present = jax.lax.stop_gradient(points[kept]), present[kept]
+    distinct = present & (first_occurrence(points, present) == jnp.arange(len(points)))
+    i, j = np.triu_indices(len(points), min(1, len(points) - 1))
+    squares = ((points[:, None] - points) ** 2).sum(-1)[i, j]
+    median = jnp.nanmedian(jnp.where(distinct[i] & distinct[j], squares, jnp.nan))
+    return jnp.where(median > 0, jnp.sqrt(median / 2), 1)

@@ -1,0 +1,121 @@
+"""Stein kernels: the operator applied to both arguments of a kernel."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._folds import in_blocks
+from .._linalg import epsilon
+from .._sample import Sample
+from .._stein import first_order, second_order
+from .._whitening import Frame, decorrelate
+from ._families import Matern, Radial
+from ._median import median_scale
+
+
+class Points(NamedTuple):
+    position: Float[Array, "n d"]
+    score: Float[Array, "n d"]
+
+
+class SteinKernel(eqx.Module):
+    """A kernel with mean zero in each argument, in the coordinates of `frame`.
+
+    Attributes:
+        scale: What `frame` divides by for a radial kernel, whose closed form is at scale 1.
+    """
+
+    kernel: Callable[[Array, Array], Array]
+    frame: Frame
+    scale: Array | float
+    order: int = eqx.field(static=True)
+
+    def points(self, rows: Sample) -> Points:
+        return Points(self.frame.position(rows.shifted), self.frame.score(rows.scores))
+
+    def __call__(self, left: Points, right: Points) -> Float[Array, "n m"]:
+        count, dimension = right.position.shape
+        gram, floats = autodiff_gram, count * dimension * min(dimension, 32) ** self.order
+        if isinstance(self.kernel, Radial):
+            gram, floats = radial_gram, count
+
+        def block(rows: Points) -> Array:
+            return self.scale ** (-2 * self.order) * gram(self.kernel, self.order, rows, right)
+
+        return in_blocks(block, left, max(1, 2**18 // floats))
+
+
+def stein_kernel(kernel: Any, order: int, sample: Sample) -> SteinKernel:
+    """A radial kernel with no scale acts on whitened draws, and any other on the draws as given."""
+    ones = jnp.ones_like(sample.origin)
+    if not isinstance(kernel, Radial):
+        point = jax.ShapeDtypeStruct(ones.shape, ones.dtype)
+        shape = jax.eval_shape(lambda x, y: jnp.asarray(kernel(x, y)), point, point).shape
+        if shape != ():
+            raise ValueError(f"`kernel(x, y)` must return a scalar, not the shape {shape}.")
+        return SteinKernel(kernel, Frame(-sample.origin, ones), 1.0, order)
+    if kernel.scale is None:
+        frame = decorrelate(sample.shifted, sample.weights)
+        scale = median_scale(frame.position(sample.shifted), sample.weights > 0, 256)
+    else:
+        frame = Frame(jax.lax.stop_gradient(sample.weights @ sample.shifted), ones)
+        scale = jnp.asarray(kernel.scale, ones.dtype)
+        scale = jnp.where(scale > 0, scale, jnp.nan)
+    return SteinKernel(kernel, frame.stretched(scale), scale, order)
+
+
+def require_kernel(kernel: Any, stein_order: Any) -> None:
+    if stein_order not in (1, 2):
+        raise ValueError(f"`stein_order` must be 1 or 2, not {stein_order!r}.")
+    if not callable(kernel) or isinstance(kernel, type):
+        raise TypeError(
+            "`kernel` must be an object such as `cvjax.kernels.Gaussian()`, or a function "
+            f"`k(x, y)`, not {kernel!r}."
+        )
+    if isinstance(kernel, Matern) and kernel.nu < stein_order:
+        raise ValueError(
+            f"A Matern kernel with `nu={kernel.nu}` is too rough for `stein_order={stein_order}`, "
+            f"which needs a `nu` of at least {stein_order}.5."
+        )
+
+
+def autodiff_gram(kernel: Any, order: int, left: Points, right: Points) -> Float[Array, "n m"]:
+    def entry(x: Array, s: Array, y: Array, t: Array) -> Array:
+        if order == 2:
+            return second_order(lambda x: second_order(lambda y: kernel(x, y), y, t), x, s)
+
+        def field(x: Array) -> Array:
+            value, slope = jax.value_and_grad(kernel, 1)(x, y)
+            return slope + value * t
+
+        return first_order(field, x, s)
+
+    return jax.vmap(jax.vmap(entry, (None, None, 0, 0)), (0, 0, None, None))(*left, *right)
+
+
+def radial_gram(kernel: Any, order: int, left: Points, right: Points) -> Float[Array, "n m"]:
+    """The closed form at scale 1 (South et al., 2022)."""
+    (x, s), (y, t) = left, right
+    d = x.shape[1]
+    norms = (x**2).sum(1)[:, None] + (y**2).sum(1)
+    z = norms - 2 * x @ y.T
+    # A rough kernel would magnify what rounding leaves of a distance of zero.
+    z = jnp.where(z > 4 * epsilon(z) * norms, z, 0)
+    own_left, own_right = (s * x).sum(1)[:, None], (t * y).sum(1)
+    scores, k = s @ t.T, kernel._profile(z, 2 * order)
+    if order == 1:
+        mixed = jnp.concatenate([x, s], 1) @ jnp.concatenate([t, y], 1).T
+        return k[0] * scores + 2 * k[1] * (mixed - own_left - own_right - d) - 4 * z * k[2]
+    # Each score times x - y.
+    along_left, along_right = own_left - s @ y.T, x @ t.T - own_right
+    return (
+        16 * z * (z * k[4] + (2 + d) * k[3])
+        + 4 * d * (2 + d) * k[2]
+        + (8 * z * k[3] + 4 * (2 + d) * k[2]) * (along_left - along_right)
+        - 4 * k[2] * along_left * along_right
+        - 2 * k[1] * scores
+    )
