@@ -11,11 +11,13 @@ from ._fits.elastic_net import ElasticNet, Lasso
 from ._fits.least_squares import LeastSquares
 from ._fits.refit import LassoThenLeastSquares
 from ._fits.ridge import Ridge
+from ._methods.auto.method import Auto
 from ._methods.base import AbstractMethod, Trained
 from ._methods.controls import Controls
 from ._methods.kernel import Kernel
 from ._methods.polynomial import Polynomial
 from ._methods.select import Select
+from ._methods.stack import Stack
 from ._regression import Regression
 from ._report import Report
 from ._result import Estimate
@@ -28,6 +30,7 @@ __all__ = [
     "AbstractFit",
     "AbstractMethod",
     "AbstractSplit",
+    "Auto",
     "CVJaxWarning",
     "Combined",
     "ControlVariate",
@@ -52,6 +55,7 @@ __all__ = [
     "Sample",
     "Select",
     "Solution",
+    "Stack",
     "Trained",
     "controls",
     "estimate",

@@ -18,8 +18,8 @@ from ._folds import default_folds
 from ._inputs.flatten import flatten
 from ._inputs.gather import Inputs, gather, read_draws, require_same_columns
 from ._limits import require_instance
+from ._methods.auto.method import Auto
 from ._methods.base import AbstractMethod
-from ._methods.polynomial import Polynomial
 from ._per_draw import PerDraw, bind
 from ._result import Estimate
 from ._splits import AbstractSplit, Combined, CrossFit
@@ -49,7 +49,7 @@ def estimate(
         logdensity: The log-density of one draw, up to a constant.
         score: In place of `logdensity`, its gradient: stored values shaped like `draws`, or a
             function of one draw. Unbiased noisy gradients are allowed.
-        method: Which control variates to use. The default is `Polynomial(2)`.
+        method: Which control variates to use. The default is `Auto()`.
         split: Which draws fit and which are averaged. The default depends on the method.
         chains: Whether the leading axes are (chain, draw).
         log_weights: Unnormalised importance weights. A draw at `-inf` is ignored.
@@ -114,7 +114,7 @@ def _prepare(
     log_weights: Any,
     name: str,
 ) -> tuple[AbstractMethod, Inputs, tuple[PerDraw, ...]]:
-    method = Polynomial(2) if method is None else method
+    method = Auto() if method is None else method
     require_instance("method", method, AbstractMethod, "Polynomial(2)")
     require_same_columns(draws, score)
     arrays = read_draws(draws, chains)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ._linalg import divide
-from ._sample import Sample, rows_of
+from ._sample import Sample, reweight, rows_of
 
 # Numbers that one step of a loop may hold: few enough to stay in a processor's cache.
 _STEP_FLOATS = 2**17
@@ -119,6 +119,12 @@ def batch_sums(
     columns: Float[Array, "n c"], sample: Sample, folds: Folds
 ) -> Float[Array, "folds batches c"]:
     """The weighted sum of `columns` over each batch."""
+    if folds.batches_per_fold == folds.length:
+        starts = folds.batch_starts
+        rows = (columns * sample.weights[:, None])[np.minimum(starts[:-1], folds.rows - 1)]
+        return (rows * (np.diff(starts) > 0)[:, None]).reshape(
+            folds.count, folds.length, rows.shape[1]
+        )
     only = sample._replace(extras=(columns,))
     return sweep(lambda rows: (None, rows.extras[0].T), only, folds, columns.shape[1])[1]
 
@@ -158,6 +164,16 @@ def by_rows(function: Callable[[Sample], PyTree], sample: Sample, width: int) ->
     """`in_blocks` for a sample. `width` is about how many numbers `function` holds for a row."""
     most_rows = max(8 * _STEP_FLOATS // max(width, 1), 64)
     return in_blocks(lambda rows: function(sample._replace(**rows)), rows_of(sample), most_rows)
+
+
+def spaced(sample: Sample, count: int) -> Sample:
+    """`count` evenly spaced rows, as one chain. Each device reads only the rows that it holds."""
+    if count >= sample.size:
+        return sample
+    lanes = math.gcd(count, _lanes(sample.size))
+    kept = Folds(sample.size, count).starts[: count // lanes]
+    rows = _over_lanes(lambda part: jax.tree.map(lambda x: x[kept], part), rows_of(sample), lanes)
+    return reweight(sample._replace(**rows, chains=1), 1.0)
 
 
 def _lanes(rows: int) -> int:

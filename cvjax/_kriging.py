@@ -56,13 +56,16 @@ class Kriging(eqx.Module):
         flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
         return Refits(divide(flat, self.unit), coefficients)
 
-    def residual_sums(self, refits: Refits, folds: Folds, weights: Array) -> Float[Array, "b k"]:
-        """For each refit, the weighted sum of its residuals on the rows that it fitted."""
-        probe = (weights * self.noise)[:, None] * self.unit
-        image = cho_solve((self.factor, True), probe)
-        image = (image - self.directions @ (self.directions.T @ probe)) * self.unit
+    def refitted(
+        self, probes: Float[Array, "fits c n"], refits: Refits, folds: Folds
+    ) -> Float[Array, "fits c k"]:
+        """`probes @ dual` for the fit without each fold and, last, for this one."""
+        scaled = probes[:-1].reshape(-1, len(self.dual)).T * self.unit
+        image = cho_solve((self.factor, True), scaled)
+        image = (image - self.directions @ (self.directions.T @ scaled)) * self.unit
         rows, real = folds.index()
-        return weights @ self.residuals - ((image * refits.errors)[rows] * real[..., None]).sum(1)
+        own = image.reshape(len(image), folds.count, -1)[rows, np.arange(folds.count)[:, None]]
+        return (probes @ self.dual).at[:-1].add(-own.mT @ (refits.errors[rows] * real[..., None]))
 
 
 def krige(

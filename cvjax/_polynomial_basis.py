@@ -101,6 +101,36 @@ class PolynomialBasis(Basis):
         return stein_polynomials(position, drift, diffusion, self.order, self.hermite)
 
 
+class FieldBasis(Basis):
+    """First-order Stein controls of all polynomial vector fields of degree below `order`.
+
+    They include those of `PolynomialBasis` in any linear coordinates. Lower orders come first.
+    """
+
+    frame: Frame
+    order: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        dimension = len(self.frame.mean)
+        return dimension * (count_terms(dimension, self.order - 1) + 1)
+
+    def __call__(self, rows: Sample) -> Float[Array, "p n"]:
+        scores = self.frame.score(rows.scores).T
+        if self.order == 1:
+            return scores
+        terms = terms_up_to(rows.dimension, self.order - 1)
+        position = self.frame.position(rows.shifted).T
+        values = products(powers(position, self.order - 1, True), terms)
+        values, scores = jax.lax.optimization_barrier((values, scores))
+        index = {term: i for i, term in enumerate(terms)}
+        pairs = [(term, j) for term in terms for j in range(rows.dimension)]
+        degrees = np.array([term.count(j) for term, j in pairs], scores.dtype)
+        reduced = np.array([index[without(t, t.index(j))] if j in t else 0 for t, j in pairs])
+        drift = (values[:, None] * scores).reshape(len(pairs), -1)
+        return drift + degrees[:, None] * values[reduced]
+
+
 def polynomial_basis(
     sample: Sample, order: int, coordinates: tuple[int, ...] | None, kind: str = "whitened"
 ) -> PolynomialBasis:

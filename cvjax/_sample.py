@@ -94,3 +94,8 @@ def thin(sample: Sample, rows: int) -> Sample:
     if stride <= 1 or sample.weighted:
         return sample
     return reweight(map_rows(lambda array: array[::stride], sample), 1.0)._replace(chains=1)
+
+
+def select_integrands(sample: Sample, wanted: Array) -> Sample:
+    names = "raw_values", "centre", "scale"
+    return sample._replace(**{name: getattr(sample, name)[..., wanted] for name in names})

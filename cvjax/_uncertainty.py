@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import betainc
 from jaxtyping import Array, Float
 
-from ._folds import Folds, means_without, sweep
+from ._folds import Folds, batch_sums, means_without, sweep
 from ._linalg import divide
 from ._sample import Sample
 
@@ -37,7 +37,11 @@ class Batches(eqx.Module):
     chain: tuple[int, ...] = eqx.field(static=True)
 
     def minus(self, sums: Float[Array, "folds batches k"]) -> "Batches":
-        return Batches(self.sums - sums, self.weights, self.used, self.chain)
+        return self.of(self.sums - sums)
+
+    def of(self, sums: Float[Array, "folds batches c"]) -> "Batches":
+        """The same batches of other columns."""
+        return Batches(sums, self.weights, self.used, self.chain)
 
     @property
     def mean(self) -> Float[Array, " k"]:
@@ -63,7 +67,10 @@ def batches_of(
         values = rows.values if columns is None else columns(rows)
         return None, jnp.concatenate([jnp.ones_like(rows.weights)[None], values.T])
 
-    _, sums = sweep(with_ones, sample, folds, sample.dimension + sample.integrands)
+    if folds.batches_per_fold == folds.length:
+        sums = batch_sums(with_ones(sample)[1].T, sample, folds)
+    else:
+        _, sums = sweep(with_ones, sample, folds, sample.dimension + sample.integrands)
     used = np.flatnonzero(np.diff(folds.batch_starts))
     chain = folds.batch_starts[used] * sample.chains // sample.size
     return Batches(sums[..., 1:], sums[..., :1], tuple(used.tolist()), tuple(chain.tolist()))

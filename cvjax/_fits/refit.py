@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._folds import Folds
+from .._folds import Folds, spaced
 from .._limits import require_integer
 from .._linalg import solve_semidefinite
 from .._regression import Regression
-from .._sample import map_rows, reweight
 from .base import Solution
 from .elastic_net import AbstractElasticNet
 from .paths import Path, with_active_between
@@ -58,8 +57,7 @@ class LassoThenLeastSquares(AbstractElasticNet):
         )
         selection = problem
         if rows < sample.size:
-            spaced = Folds(sample.size, rows).starts[:-1]
-            few = reweight(map_rows(lambda array: array[spaced], sample), 1.0)
+            few = spaced(sample, rows)
             selection, _ = problem_of(Regression(regression.basis, few), Folds(rows, folds.count))
 
         scale, fewest = sample.scale[:, None], math.floor(3 * math.sqrt(sample.size))

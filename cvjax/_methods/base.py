@@ -25,6 +25,13 @@ class Trained(eqx.Module):
     report: Report = eqx.field(default_factory=Report)
 
 
+class SummedControl(eqx.Module):
+    parts: tuple[Callable[[Sample], Float[Array, "n k"]], ...]
+
+    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        return sum((part(sample) for part in self.parts), jnp.zeros_like(sample.raw_values))
+
+
 class LeftOut(eqx.Module):
     """The outcome of leaving out each fold in turn.
 

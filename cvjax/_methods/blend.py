@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._alarms import Alarm
 from .._fits.problems import without_own_fold
-from .._folds import Folds, default_folds
+from .._folds import Folds, default_folds, means_without
 from .._limits import require_instance
 from .._linalg import epsilon
 from .._report import Report
@@ -44,11 +44,11 @@ class AbstractBlend(AbstractMethod):
         members = [method._leave_out(sample, folds, key, whole) for method in self.methods]
         weights = self._weights(members, batches_of(sample, folds))
         report = self._report([member.report for member in members], weights[-1])
-        return blend(*stacked(members), weights, report)
+        return LeftOut(*blend(*stacked(members), weights), report)
 
     def _weights(self, members: list[LeftOut], values: Batches) -> Float[Array, "fits k m"]:
         sound = jnp.stack([~_failed(member.report) for member in members])
-        return fit_weights(self._weigh, values, stacked(members)[0], sound)
+        return fit_weights(self._weigh, values, *stacked(members)[:2], sound)
 
     def _report(self, reports: list[Report], weights: Float[Array, "k m"]) -> Report:
         hopeless = jnp.stack([_failed(report) for report in reports]).all()
@@ -105,25 +105,31 @@ def stacked(members: list[LeftOut]) -> tuple[Array, Array, Array]:
 
 
 def blend(
-    held_out: Array, held_in: Array, whole: Array, weights: Float[Array, "fits k m"], report: Report
-) -> LeftOut:
-    mixed = _mix(held_out, weights[:-1, None]), _mix(held_in, weights[:-1])
-    return LeftOut(*mixed, _mix(whole, weights[-1]), report)
+    held_out: Array, held_in: Array, whole: Array, weights: Float[Array, "fits k m"]
+) -> tuple[Array, Array, Array]:
+    return _mix(held_out, weights[:-1, None]), _mix(held_in, weights[:-1]), _mix(whole, weights[-1])
 
 
 def fit_weights(
     weigh: Callable[[Array, Array], Array],
     values: Batches,
     held_out: Float[Array, "folds batches k m"],
+    held_in: Float[Array, "folds k m"],
     sound: Bool[Array, " m"],
 ) -> Float[Array, "fits k m"]:
-    """Weights for each fold from the residuals of the others and, last, from those of all."""
-    values, held_out = jax.lax.stop_gradient((values, held_out))
+    """Weights for each fold from the residuals of the others and, last, from those of all.
+
+    A member that can imitate a constant has small residuals and an unsteady mean. So the jackknife
+    of its mean counts too, though for less, being noisier.
+    """
+    values, held_out, held_in = jax.lax.stop_gradient((values, held_out, held_in))
     residuals = values.sums[..., None] - held_out
     residuals = residuals - values.weights[..., None] * residuals.sum((0, 1))
-    usable = sound & jnp.isfinite((residuals**2).sum((0, 1)))
-    residuals = jnp.where(usable, residuals, 0)
-    products = without_own_fold(jnp.einsum("fbki,fbkj->fkij", residuals, residuals))
+    jackknife = means_without(values.sums.sum(1), values.weights.sum((1, 2)))[..., None] - held_in
+    terms = jnp.concatenate([residuals, 0.5 * (jackknife - jackknife.mean(0))[:, None]], 1)
+    usable = sound & jnp.isfinite((terms**2).sum((0, 1)))
+    terms = jnp.where(usable, terms, 0)
+    products = without_own_fold(jnp.einsum("fbki,fbkj->fkij", terms, terms))
     return jax.vmap(jax.vmap(weigh), (0, None))(products, usable)
 
 

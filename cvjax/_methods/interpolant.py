@@ -6,19 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._alarms import Alarm
 from .._distinct import first_occurrence
 from .._fits.least_squares import too_few_distinct
-from .._folds import Folds, batch_sums, by_rows, default_folds, fold_weights, means_without
+from .._folds import Folds, batch_sums, default_folds, fold_weights, means_without
 from .._kriging import Kriging, krige
 from .._linalg import divide
-from .._polynomial_basis import PolynomialBasis, polynomial_basis
+from .._polynomial_basis import polynomial_basis
+from .._regression import JoinedBasis, LinearControl
 from .._report import Report
 from .._sample import Sample
 from .._uncertainty import batches_of
-from ..kernels._stein import Points, SteinKernel, stein_kernel
+from ..kernels._stein import KernelSections, stein_kernel
 from .base import AbstractMethod, LeftOut, Trained
 from .blend import Blended, blend, fit_weights, pick_best
 
@@ -38,7 +39,10 @@ class Interpolant(AbstractMethod):
         system = _System(self, sample)
         duals, coefficients = system.each(lambda fit: (fit.dual, fit.coefficients[1:]))
         controls = [
-            KernelControl(kernel, kernel.points(sample), dual, system.basis, trend)
+            LinearControl(
+                JoinedBasis((KernelSections(kernel, kernel.points(sample)), system.basis)),
+                jnp.concatenate([dual, trend]),
+            )
             for kernel, dual, trend in zip(system.kernels, duals, coefficients)
         ]
         if len(controls) == 1:
@@ -53,13 +57,14 @@ class Interpolant(AbstractMethod):
         if len(self.kernels) == 1:
             held_out, held_in, mean = (member[..., 0] for member in members)
             return LeftOut(held_out, held_in, mean, system.report(mean))
-        return blend(*members, weights, system.report(weights[-1], chosen=True))
+        return LeftOut(*blend(*members, weights), system.report(weights[-1], chosen=True))
 
     def _members(self, system: "_System", folds: Folds) -> tuple[tuple[Array, Array, Array], Array]:
         members = system.each(lambda fit: system.leave_out(fit, folds))
         held_out, held_in, whole = (jnp.moveaxis(member, 0, -1) for member in members)
         sound = jnp.ones(len(self.kernels), bool)
-        weights = fit_weights(pick_best, batches_of(system.sample, folds), held_out, sound)
+        values = batches_of(system.sample, folds)
+        weights = fit_weights(pick_best, values, held_out, held_in, sound)
         return (held_out, held_in, whole), weights
 
 
@@ -101,7 +106,8 @@ class _System:
         controls = self.values - refits.errors - constants[folds.labels()]
         shares = fold_weights(self.sample, folds)
         sums = batch_sums(self.values[self.first], self.sample, folds).sum(1)
-        misfit = divide(fit.residual_sums(refits, folds, self.weights), 1 - shares[:, None])
+        probes = jnp.broadcast_to(self.weights * fit.noise, (folds.count + 1, 1, len(self.first)))
+        misfit = divide(fit.refitted(probes, refits, folds)[:-1, 0], 1 - shares[:, None])
         return (
             batch_sums(controls[self.first], self.sample, folds),
             means_without(sums, shares) - constants - misfit,
@@ -113,18 +119,3 @@ class _System:
         distinct = (self.weights > 0).sum(dtype=jnp.int32)
         alarms = too_few_distinct(distinct, self.basis.size + 1), Alarm(failed.any(), _NOT_FINITE)
         return Report({"kernel": jnp.argmax(outcome, 1)} if chosen else {}, alarms=alarms)
-
-
-class KernelControl(eqx.Module):
-    kernel: SteinKernel
-    centres: Points
-    dual: Float[Array, "m k"]
-    basis: PolynomialBasis
-    coefficients: Float[Array, "p k"]
-
-    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
-        def at(rows: Sample) -> Array:
-            gram = self.kernel(self.kernel.points(rows), self.centres)
-            return gram @ self.dual + self.basis(rows).T @ self.coefficients
-
-        return by_rows(at, sample, len(self.dual) + self.basis.size)

@@ -15,7 +15,7 @@ from .._linalg import divide, epsilon, root, solve_semidefinite, sound_cholesky
 from .._polynomial_basis import polynomial_basis, stein_polynomials
 from .._regression import Basis, JoinedBasis, LinearControl, Moments, Regression
 from .._sample import Sample, map_rows
-from ..kernels._stein import Points, SteinKernel, stein_kernel
+from ..kernels._stein import KernelSections, stein_kernel
 from .base import AbstractMethod, LeftOut, Trained
 from .linear import apply_fits
 
@@ -59,8 +59,7 @@ def spread_by_weight(sample: Sample, count: int) -> Int[Array, " count"]:
 
 
 class KernelFeatures(Basis):
-    kernel: SteinKernel
-    centres: Points
+    sections: KernelSections
     whitener: Float[Array, "m m"]
 
     @property
@@ -68,7 +67,7 @@ class KernelFeatures(Basis):
         return len(self.whitener)
 
     def __call__(self, rows: Sample) -> Float[Array, "m n"]:
-        return self.whitener @ self.kernel(self.kernel.points(rows), self.centres).T
+        return self.whitener @ self.sections(rows)
 
 
 def whiten(gram: Float[Array, "m m"], kept: Bool[Array, " m"]) -> tuple[Array, Array]:
@@ -95,7 +94,7 @@ class _System:
         terms = stein_polynomials(position, drift, jnp.ones_like(drift[:, 0]), method.order, False)
         self.trend = jnp.concatenate([jnp.ones_like(self.gram[:1]), terms]).T
         self.trend *= jnp.linalg.norm(jax.lax.stop_gradient(sample.weights))
-        features = KernelFeatures(kernel, centres, whitener)
+        features = KernelFeatures(KernelSections(kernel, centres), whitener)
         basis = JoinedBasis((features, polynomial_basis(sample, method.order, None)))
         self.regression = Regression(basis, sample)
 

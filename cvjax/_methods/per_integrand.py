@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._folds import Folds
 from .._report import Report
-from .._sample import Sample, thin
+from .._sample import Sample, select_integrands, thin
 from .._terms import padded
 from .._whitening import standardise
 from .base import AbstractMethod, LeftOut, Trained
@@ -85,10 +85,8 @@ def _each(
         narrow = {
             name: jnp.where(wanted >= 0, getattr(sample, name)[..., wanted], 0)
             for name in ("shifted", "scores", "origin")
-        } | {
-            name: getattr(sample, name)[..., k, None] for name in ("raw_values", "centre", "scale")
         }
-        return function(sample._replace(**narrow), mine)
+        return function(select_integrands(sample, k[None])._replace(**narrow), mine)
 
     return jax.lax.map(one, (jnp.arange(len(coordinates)), coordinates, own))
 

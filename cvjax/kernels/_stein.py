@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._folds import in_blocks
 from .._linalg import epsilon
+from .._regression import Basis
 from .._sample import Sample
 from .._stein import first_order, second_order
 from .._whitening import Frame, decorrelate
@@ -47,6 +48,20 @@ class SteinKernel(eqx.Module):
             return self.scale ** (-2 * self.order) * gram(self.kernel, self.order, rows, right)
 
         return in_blocks(block, left, max(1, 2**18 // floats))
+
+
+class KernelSections(Basis):
+    """The Stein kernel with one argument fixed at each of `centres`."""
+
+    kernel: SteinKernel
+    centres: Points
+
+    @property
+    def size(self) -> int:
+        return len(self.centres.position)
+
+    def __call__(self, rows: Sample) -> Float[Array, "m n"]:
+        return self.kernel(self.centres, self.kernel.points(rows))
 
 
 def stein_kernel(kernel: Any, order: int, sample: Sample) -> SteinKernel:

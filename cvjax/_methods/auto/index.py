@@ -1,0 +1,124 @@
+"""Each integrand's own controls: functions of the one direction that it varies along most."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._folds import by_rows
+from ..._linalg import divide, epsilon, root
+from ..._sample import Sample
+from ..._terms import powers
+from ..._whitening import Frame
+from ..per_integrand import nearest_coordinates
+
+_DEGREE = 4
+_STEPS = 8
+SIZE = _DEGREE + 3 + 2 * _STEPS
+# Which controls each variant takes: polynomials, which can be exact, or bounded ones.
+_IS_STEP = np.arange(SIZE) >= _DEGREE + 3
+VARIANTS = np.array([np.arange(SIZE) <= _DEGREE, ~np.isin(np.arange(SIZE), range(2, _DEGREE + 1))])
+# Steps can imitate a constant wherever there are draws, so their coefficients are held back.
+PENALTIES = 0.1 * _IS_STEP
+
+
+class Indices(eqx.Module):
+    """Stein controls of the fields `g(u) * direction` and `g(u) * spill`, with u = direction . z.
+
+    `spill` is the covariance times `direction`. Its fields are the ones that can be exact on a
+    Gaussian, and those along `direction` are on independent coordinates.
+
+    Attributes:
+        along: Both vectors, scaled so that the score along each has unit size.
+    """
+
+    frame: Frame
+    direction: Float[Array, "d k"]
+    along: Float[Array, "2 d k"]
+
+    def __call__(self, rows: Sample) -> Float[Array, "n k q"]:
+        u = self.frame.position(rows.shifted) @ self.direction
+        drift = self.frame.score(rows.scores) @ self.along
+        slope = (self.along * self.direction).sum(1)
+        degrees = np.arange(_DEGREE + 1)
+        norms = np.sqrt([math.factorial(m) for m in degrees]).astype(u.dtype)
+        hermite = jnp.moveaxis(powers(u, _DEGREE, hermite=True), 0, -1)
+        derivative = jnp.roll(hermite, 1, -1) * degrees.astype(u.dtype)
+
+        def stein(which: int, value: Array, derivative: Array) -> Array:
+            return value * drift[which, ..., None] + derivative * slope[which, :, None]
+
+        parts = stein(0, hermite, derivative) / norms, stein(1, hermite, derivative)[..., :2]
+        return jnp.concatenate([*parts, stein(0, *_steps(u)), stein(1, *_steps(u))], -1)
+
+
+class IndexControl(eqx.Module):
+    indices: Indices
+    coefficients: Float[Array, "k q"]
+
+    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        def at(rows: Sample) -> Array:
+            return (self.indices(rows) * self.coefficients).sum(-1)
+
+        return by_rows(at, sample, self.coefficients.size)
+
+
+def find_indices(rows: Sample, frame: Frame, search: bool) -> Indices:
+    """Take each integrand's nearest coordinate, or a better direction if `search` finds one."""
+    rows = jax.lax.stop_gradient(rows)
+    z, weights = frame.position(rows.shifted), rows.weights
+    direction = jax.nn.one_hot(nearest_coordinates(rows), rows.dimension, dtype=z.dtype)
+    if search:
+        direction = _search(z, rows.values.T, weights, direction)
+    along = jnp.stack([direction.T, (z.T * weights) @ (z @ direction.T)])
+    sizes = root(weights @ (frame.score(rows.scores) @ along) ** 2)
+    return Indices(frame, direction.T, divide(along, sizes[:, None]))
+
+
+def _steps(u: Array) -> tuple[Array, Array]:
+    """Smooth steps across the bulk of a standard variable, and their derivatives."""
+    width = 1.3 * 5 / (_STEPS - 1)
+    values = jnp.tanh((u[..., None] - np.linspace(-2.5, 2.5, _STEPS).astype(u.dtype)) / width)
+    return values, (1 - values**2) / width
+
+
+def _search(z: Array, values: Float[Array, "k n"], weights: Array, nearest: Array) -> Array:
+    """Fit `values = g(direction . z)` by Gauss-Newton steps, from a line and from the long axis."""
+    covariance, size = (z.T * weights) @ z, z.shape[1]
+    longest = jnp.linalg.matrix_power(covariance / size**0.5, 4).sum(0)
+
+    def step(state: tuple[Array, Array, Array], y: Array, moves: Array) -> tuple[Array, ...]:
+        direction, curve, _ = state
+        u = z @ direction
+        steps, slopes = _steps(u)
+        tangent = (curve[0] + slopes @ curve[1:])[:, None] * z * moves
+        design = jnp.concatenate([tangent, u[:, None], steps, jnp.ones_like(u)[:, None]], 1)
+        gram, cross = (design.T * weights) @ design, (weights * y) @ design
+        # Damping the direction also fixes its length, which the curve could absorb.
+        damping = jnp.where(np.arange(len(gram)) < size, 1e-4, 1e-7) + 100 * epsilon(gram)
+        gram += jnp.diag((damping * (1 + jnp.diagonal(gram))).astype(gram.dtype))
+        solution = jax.scipy.linalg.solve(gram, cross, assume_a="pos")
+        error = weights @ (y - design @ solution) ** 2
+        return unit(direction + solution[:size]), solution[size:-1], error
+
+    def unit(direction: Array) -> Array:
+        return divide(direction, root(direction @ covariance @ direction))
+
+    def descend(start: Array, y: Array, moves: Array) -> tuple[Array, Array]:
+        state = unit(start), jnp.zeros(1 + _STEPS, z.dtype), jnp.zeros((), z.dtype)
+        direction, _, error = jax.lax.fori_loop(0, 6, lambda _, s: step(s, y, moves), state)
+        return direction, error
+
+    def best(y: Array, nearest: Array) -> Array:
+        ridged = covariance + 1e-3 * jnp.eye(size, dtype=z.dtype)
+        line = jax.scipy.linalg.solve(ridged, (weights * y) @ z, assume_a="pos")
+        starts, moves = jnp.stack([nearest, line, longest]), jnp.array([0, 1, 1], z.dtype)
+        directions, errors = jax.vmap(descend, (0, None, 0))(starts, y, moves)
+        # A direction fitted to all folds must earn its place clearly.
+        errors = jnp.nan_to_num(errors, nan=jnp.inf) * (1 + moves) + 1e-4 * moves
+        return jnp.where(jnp.argmin(errors) == 0, nearest, directions[jnp.argmin(errors)])
+
+    return jax.vmap(best)(values, nearest)
