@@ -1,8 +1,16 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
 from . import controls, kernels
-from ._alarms import ConvergenceWarning, CVJaxWarning, FallbackWarning, PrecisionWarning
+from ._alarms import (
+    ConvergenceWarning,
+    CVJaxWarning,
+    FallbackWarning,
+    PrecisionWarning,
+    SampleWarning,
+    SteinWarning,
+)
 from ._control_variate import ControlVariate
+from ._diagnose import Diagnosis, diagnose
 from ._discrepancy import stein_discrepancy
 from ._estimate import estimate, estimate_log, fit
 from ._fits.base import AbstractFit, Solution
@@ -38,6 +46,7 @@ __all__ = [
     "ConvergenceWarning",
     "CrossFit",
     "Descent",
+    "Diagnosis",
     "ElasticNet",
     "Estimate",
     "FallbackWarning",
@@ -53,11 +62,14 @@ __all__ = [
     "Report",
     "Ridge",
     "Sample",
+    "SampleWarning",
     "Select",
     "Solution",
     "Stack",
+    "SteinWarning",
     "Trained",
     "controls",
+    "diagnose",
     "estimate",
     "estimate_log",
     "fit",

@@ -29,6 +29,14 @@ class ConvergenceWarning(CVJaxWarning):
     """An iterative fit stopped early. The estimate is valid, but less precise than it could be."""
 
 
+class SteinWarning(CVJaxWarning):
+    """The scores do not belong to the draws, so the estimate is probably wrong."""
+
+
+class SampleWarning(CVJaxWarning):
+    """The draws are too few, too unevenly weighted or too poorly mixed for a sound error bar."""
+
+
 class Alarm(eqx.Module):
     """A condition computed on the device, and what to say if it holds.
 
@@ -45,6 +53,15 @@ class Alarm(eqx.Module):
     def fatal(self) -> bool:
         return not issubclass(self.category, Warning)
 
+    def text(self) -> str | None:
+        """The message, if the alarm is raised."""
+        raised = np.asarray(self.raised)
+        if not raised.any():
+            return None
+        first = np.unravel_index(raised.argmax(), raised.shape)
+        facts = {name: np.asarray(fact)[first] for name, fact in self.facts.items()}
+        return (self.message.format if isinstance(self.message, str) else self.message)(**facts)
+
 
 def poison(alarms: Iterable[Alarm], array: Array) -> Array:
     """`array`, or NaN if an error is raised. It multiplies, so that derivatives are NaN too."""
@@ -57,15 +74,10 @@ def sound(alarms: Iterable[Alarm]) -> None:
     for alarm in sorted(alarms, key=lambda alarm: not alarm.fatal):
         if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(alarm)):
             continue
-        raised = np.asarray(alarm.raised)
-        if not raised.any():
-            continue
-        first = np.unravel_index(raised.argmax(), raised.shape)
-        facts = {name: np.asarray(fact)[first] for name, fact in alarm.facts.items()}
-        write = alarm.message.format if isinstance(alarm.message, str) else alarm.message
-        if not issubclass(alarm.category, Warning):
-            raise alarm.category(write(**facts))
-        warn(write(**facts), alarm.category)
+        if text := alarm.text():
+            if not issubclass(alarm.category, Warning):
+                raise alarm.category(text)
+            warn(text, alarm.category)
 
 
 def warn(message: str, category: type[Warning]) -> None:

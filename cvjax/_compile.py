@@ -26,8 +26,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def version(quick: bool) -> Callable[..., Any]:
-        options = _known_quick_options() if quick else None
-        return jax.jit(flat, static_argnums=(1, 2), compiler_options=options)
+        return jax.jit(flat, static_argnums=(1, 2), compiler_options=compiler_options(quick))
 
     @functools.wraps(function)
     def call(*arguments: Any, quick: bool = False) -> Any:
@@ -35,11 +34,15 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         arrays = tuple(leaf if eqx.is_array(leaf) else None for leaf in leaves)
         rest = tuple((None, None) if eqx.is_array(x) else (x, type(x)) for x in leaves)
         # Only an outermost `jit` may set options.
-        quick = quick and jax.default_backend() == "cpu" and not is_traced(arrays)
+        quick = quick and not is_traced(arrays)
         outputs, static = version(quick)(arrays, rest, structure)
         return eqx.combine(outputs, static.tree)
 
     return call
+
+
+def compiler_options(quick: bool) -> dict[str, Any] | None:
+    return _known_quick_options() if quick and jax.default_backend() == "cpu" else None
 
 
 def is_traced(tree: Any) -> bool:

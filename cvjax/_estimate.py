@@ -11,10 +11,11 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from ._alarms import Alarm, poison, sound
+from ._checks.survey import survey
 from ._compile import compiled
 from ._control_variate import ControlVariate
+from ._diagnose import warn_of_scores
 from ._finish import finish
-from ._folds import default_folds
 from ._inputs.flatten import flatten
 from ._inputs.gather import Inputs, gather, read_draws, require_same_columns
 from ._limits import require_instance
@@ -23,7 +24,6 @@ from ._methods.base import AbstractMethod
 from ._per_draw import PerDraw, bind
 from ._result import Estimate
 from ._splits import AbstractSplit, Combined, CrossFit
-from ._uncertainty import batches_of
 
 LogDensity = Callable[[PyTree], Any]
 
@@ -99,8 +99,9 @@ def fit(
     """Fit a control variate to all the draws, for use on new ones. See `estimate`."""
     method, inputs, extras = _prepare(f, draws, logdensity, score, method, chains, log_weights, "f")
     functions = tuple(PerDraw(x.source if callable(x.source) else None, x.name) for x in extras)
-    control_variate, alarms = _fit(inputs, method, key, quick=_is_small(inputs, method))
+    control_variate, alarms, test = _fit(inputs, method, key, quick=_is_small(inputs, method))
     sound(alarms)
+    warn_of_scores(inputs, *test)
     return eqx.tree_at(lambda cv: cv._extras, control_variate, functions)
 
 
@@ -136,6 +137,7 @@ def _run(
     require_instance("split", split, AbstractSplit, "CrossFit(10)")
     result, alarms = _estimate(inputs, method, split, key, log, quick=_is_small(inputs, method))
     sound(alarms)
+    warn_of_scores(inputs, result.stein_statistic, result.stein_threshold)
     if inputs.value_origin is None:
         return result
     means = tuple(
@@ -162,10 +164,9 @@ def _estimate(
 ) -> tuple[Estimate, list[Alarm]]:
     sample, log_factor, alarms = flatten(inputs, log)
     controlled, report = split.run(method, sample, _or_default(key))
-    plain = batches_of(sample, default_folds(sample)).average()
     return finish(
         controlled,
-        plain,
+        survey(sample, inputs.scored),
         (sample.centre, sample.scale, log_factor if log else None),
         report,
         alarms,
@@ -177,7 +178,7 @@ def _estimate(
 @compiled
 def _fit(
     inputs: Inputs, method: AbstractMethod, key: PRNGKeyArray | None
-) -> tuple[ControlVariate, list[Alarm]]:
+) -> tuple[ControlVariate, list[Alarm], tuple[Array, float]]:
     sample, _, alarms = flatten(inputs)
     trained = method.train(sample, _or_default(key))
     alarms += trained.report.alarms
@@ -196,7 +197,8 @@ def _fit(
         inputs.output,
         inputs.scored,
     )
-    return control_variate, alarms
+    found = survey(sample, inputs.scored)
+    return control_variate, alarms, (found.statistic, found.test.threshold)
 
 
 def _or_default(key: PRNGKeyArray | None) -> PRNGKeyArray:

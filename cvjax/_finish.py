@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._alarms import Alarm, FallbackWarning, poison
+from ._checks.survey import Survey
 from ._inputs.layout import Layout
 from ._linalg import divide, epsilon
 from ._report import Report
@@ -23,7 +24,7 @@ _OVERFLOW = (
 
 def finish(
     controlled: Mean,
-    plain: Mean,
+    survey: Survey,
     units: tuple[Array, Array, Array | None],
     report: Report,
     alarms: list[Alarm],
@@ -31,9 +32,14 @@ def finish(
     description: str,
 ) -> tuple[Estimate, list[Alarm]]:
     """`units` holds the centre, the scale and, for a result on the log scale, the log factor."""
-    centre, scale, log_factor = units
+    (centre, scale, log_factor), plain = units, survey.plain
     finite = jnp.isfinite(controlled.value + controlled.variance).all()
-    alarms = [*alarms, *report.alarms, Alarm(~finite, _OVERFLOW, FloatingPointError)]
+    alarms = [
+        *alarms,
+        *report.alarms,
+        *survey.alarms,
+        Alarm(~finite, _OVERFLOW, FloatingPointError),
+    ]
     if log_factor is not None:
         unusable = (centre + scale * controlled.value <= 0) & (centre > 0)
         facts = {"integrand": jnp.argmax(unusable)}
@@ -57,4 +63,5 @@ def finish(
         plain.dof,
         *jax.lax.stop_gradient((report.details, report.members)),
     )
-    return Estimate(*jax.tree.map(output.unflatten, flat), method=description), alarms
+    identity = poison(alarms, survey.statistic), survey.test.threshold
+    return Estimate(*[*jax.tree.map(output.unflatten, flat), *identity, description]), alarms

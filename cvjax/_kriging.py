@@ -14,7 +14,7 @@ from ._folds import Folds
 from ._linalg import divide, epsilon, root, sound_cholesky
 
 # Above this many rows, skipping the zeros of a triangular inverse is worth more code.
-_LARGE = 1500
+_LARGE = 700
 
 
 class Refits(NamedTuple):

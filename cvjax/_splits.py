@@ -13,7 +13,7 @@ from ._limits import require_integer
 from ._methods.base import AbstractMethod, LeftOut
 from ._report import Report
 from ._sample import Sample, reweight, window
-from ._uncertainty import Batches, Mean, batches_of, out_of_fold_mean
+from ._uncertainty import Batches, Mean, allow_for_disagreement, batches_of, out_of_fold_mean
 
 
 class AbstractSplit(eqx.Module):
@@ -62,8 +62,7 @@ class CrossFit(AbstractSplit):
             raise ValueError(f"`folds` is {self.folds}, more than the {sample.size} draws.")
         folds = default_folds(sample, self.folds or method._error_folds)
         left_out = method._leave_out(sample, folds, key, whole=False)
-        mean = out_of_fold_mean(batches_of(sample, folds), left_out.held_out, left_out.held_in)
-        return mean, left_out.report
+        return crossed_mean(batches_of(sample, folds), left_out), left_out.report
 
 
 class Holdout(AbstractSplit):
@@ -101,8 +100,15 @@ class Holdout(AbstractSplit):
         return mean, Report(alarms=(empty,)) | trained.report
 
 
+def crossed_mean(values: Batches, left_out: LeftOut) -> Mean:
+    mean = out_of_fold_mean(values, left_out.held_out, left_out.held_in)
+    if left_out.disagreement is None:
+        return mean
+    return allow_for_disagreement(mean, values, left_out.disagreement)
+
+
 def combined_mean(values: Batches, left_out: LeftOut) -> Mean:
-    crossed = out_of_fold_mean(values, left_out.held_out, left_out.held_in)
+    crossed = crossed_mean(values, left_out)
     value = values.mean - left_out.whole
     bias = jax.lax.stop_gradient(value - crossed.value)
     return Mean(value, crossed.variance + bias**2, crossed.dof)

@@ -93,6 +93,17 @@ def out_of_fold_mean(values: Batches, held_out: Array, held_in: Array) -> Mean:
     return Mean(mean.value, mean.variance + jax.lax.stop_gradient(extra), mean.dof)
 
 
+def allow_for_disagreement(mean: Mean, values: Batches, disagreement: Array) -> Mean:
+    """Widen a blend's error bar by how far its members disagree.
+
+    The more a control removes, the more of what is left lies in tails that no draw reached, where
+    residuals cannot show it. So the allowance is capped by a small power of the gain.
+    """
+    gain = jnp.maximum(divide((values.centred**2).sum((0, 1)), mean.variance), 1)
+    extra = jnp.minimum(disagreement, (gain**0.12 - 1) * mean.variance)
+    return Mean(mean.value, mean.variance + jax.lax.stop_gradient(extra), mean.dof)
+
+
 def _variance_of_sum(terms: Float[Array, "batches k"]) -> tuple[Array, Array, Array]:
     """The variance of a sum of centred terms, by Geyer's (1992) initial monotone sequence.
 

@@ -3,6 +3,7 @@ import functools
 
 import jax
 import numpy as np
+import pytest
 from scipy import signal
 
 # Most of the suite's time is compilation, so tests share a few shapes and skip optimisation.
@@ -53,3 +54,7 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+# For samples that are odd on purpose, or so many that one fails a check by chance.
+unchecked = pytest.mark.filterwarnings("ignore::cvjax.SteinWarning", "ignore::cvjax.SampleWarning")

@@ -5,11 +5,12 @@ from scipy import stats
 import cvjax
 from cvjax._uncertainty import student_quantile
 
-from .helpers import SMOOTH_MEANS, autoregression, coverage, normal, smooth
+from .helpers import SMOOTH_MEANS, autoregression, coverage, normal, smooth, unchecked
 
 
 @pytest.mark.parametrize("split", [cvjax.Combined(), cvjax.Holdout(0.5), cvjax.CrossFit(5)])
 @pytest.mark.parametrize("kind", ["independent", "correlated", "weighted"])
+@unchecked
 def test_intervals_cover(kind, split):
     rng, results = np.random.default_rng(0), []
     for _ in range(250):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import cvjax
 
-from .helpers import compilations, normal
+from .helpers import compilations, normal, unchecked
 
 QUADRATIC = cvjax.Polynomial(2)
 
@@ -124,6 +124,7 @@ def test_a_function_is_not_cached_past_a_change_to_what_it_reads():
     assert not seen
 
 
+@unchecked
 def test_log_scale_does_not_overflow_and_falls_back():
     _, x, s = normal()
     run = lambda log_f: cvjax.estimate_log(log_f, x, score=s, method=QUADRATIC)  # noqa: E731

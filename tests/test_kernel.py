@@ -14,7 +14,7 @@ from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import gather_scores
 from cvjax.kernels._stein import Points, autodiff_gram, radial_gram, stein_kernel
 
-from .helpers import SMOOTH_MEANS, cases, coverage, normal, quick_jit, smooth
+from .helpers import SMOOTH_MEANS, cases, coverage, normal, quick_jit, smooth, unchecked
 
 FAMILIES = {
     "gaussian": kernels.Gaussian,
@@ -62,6 +62,7 @@ def test_estimates_match_zvcv(zvcv):
         np.testing.assert_allclose(value, expected, 1e-8, slack, err_msg=f"{name} {settings}")
 
 
+@unchecked
 def test_semi_exact_is_exact_on_the_gaussian_chain(shared):
     chain = json.loads((shared / "reference/gaussian_chain.json").read_text())
     x = np.array(chain["draws"])
@@ -109,6 +110,7 @@ def test_one_factorisation_gives_what_refitting_does():
     np.testing.assert_allclose([fast.value, fast.stderr], [slow.value, slow.stderr], rtol=1e-5)
 
 
+@unchecked
 def test_weights_only_say_which_draws_an_interpolant_sees():
     f, x, s = normal()
     method = Kernel(kernels.RationalQuadratic(1.0), 1)
@@ -149,6 +151,7 @@ def test_a_singular_matrix_is_sound_in_float32(float32, landmarks):
 
 
 @pytest.mark.parametrize("name", ["smooth4", "eight_schools"])
+@pytest.mark.slow
 def test_intervals_cover(shared, name):
     case = np.load(shared / f"league/cases/{name}.npz")
     runs = zip(*(case[field][:20].astype(float) for field in ("values", "draws", "scores")))

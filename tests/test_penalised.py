@@ -106,6 +106,7 @@ def test_intervals_cover_after_selection():
     assert coverage(results, SMOOTH_MEANS) >= 0.9
 
 
+@pytest.mark.slow
 def test_lasso_keeps_up_with_zvcv_on_the_cox_process(shared):
     case = dict(np.load(shared / "league/cases/cox16.npz"))
     method = cvjax.Polynomial(2, cvjax.Lasso())

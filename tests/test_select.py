@@ -4,7 +4,7 @@ import pytest
 
 import cvjax
 
-from .helpers import normal
+from .helpers import normal, unchecked
 
 
 def test_automatic_order_for_each_integrand():
@@ -25,6 +25,7 @@ def test_select_says_what_it_chose_and_fits_for_new_draws():
     np.testing.assert_allclose(cvjax.fit(f, x, score=s, method=method)(x[0], s[0]), f[0])
 
 
+@unchecked
 def test_a_member_that_cannot_be_fitted_is_passed_over():
     f, x, s = (np.tile(array[:8], (25, 1)) for array in normal())
     method = cvjax.Select([cvjax.Polynomial(2), cvjax.Polynomial(0)])

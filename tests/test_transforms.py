@@ -39,6 +39,8 @@ METHODS = {
     "select": cvjax.Polynomial("auto", max_order=1),
     "kernel": cvjax.Kernel(ridge=1e-4),
     "nystrom": cvjax.Kernel(order=1, landmarks=20),
+    "auto": None,
+    "stack": cvjax.Stack([cvjax.Polynomial(1)]),
     "controls": cvjax.Controls(lambda x: x),
 }
 

@@ -13,6 +13,7 @@ from jax.core import Tracer
 from jax.extend import core
 from jaxtyping import PyTree
 
+from .._compile import compiler_options, is_traced
 from .._folds import in_blocks
 
 _BATCH_FLOATS = 2**20
@@ -53,22 +54,31 @@ def evaluate(function: Callable[..., PyTree], name: str, leading: int, *inputs: 
         text = str(closed.jaxpr)
         opaque = function if "callback" in text else None
         program = _Program(closed.jaxpr, (text, _Same(opaque), *_hidden_constants(closed.jaxpr)))
-        results = _run_compiled(program, leading, closed.consts, leaves)
+        rows = math.prod(leaves[0].shape[:leading])
+        loops = any(step.primitive.name in ("while", "scan") for step in _steps(closed.jaxpr))
+        quick = not loops and rows * _widest(closed.jaxpr) <= _BATCH_FLOATS and not is_traced(())
+        results = _run_compiled(quick)(program, leading, closed.consts, leaves)
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
 def _run(program: _Program, leading: int, constants: list[Any], leaves: list[Any]) -> list[Any]:
     axes = leaves[0].shape[:leading]
     rows = math.prod(axes)
-    sizes = (getattr(v.aval, "size", 1) for step in _steps(program.jaxpr) for v in step.outvars)
     function = jax.vmap(core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, constants)))
     flat = [jnp.reshape(leaf, (rows, *leaf.shape[leading:])) for leaf in leaves]
-    most_rows = max(1, _BATCH_FLOATS // max([1, *sizes]))
+    most_rows = max(1, _BATCH_FLOATS // _widest(program.jaxpr))
     results = in_blocks(lambda block: function(*block), flat, most_rows)
     return [result.reshape(axes + result.shape[1:]) for result in results]
 
 
-_run_compiled = functools.partial(jax.jit, static_argnums=(0, 1))(_run)
+@functools.cache
+def _run_compiled(quick: bool) -> Callable[..., list[Any]]:
+    return jax.jit(_run, static_argnums=(0, 1), compiler_options=compiler_options(quick))
+
+
+def _widest(jaxpr: core.Jaxpr) -> int:
+    sizes = (getattr(v.aval, "size", 1) for step in _steps(jaxpr) for v in step.outvars)
+    return max([1, *sizes])
 
 
 class _Same:

@@ -39,12 +39,14 @@ class LeftOut(eqx.Module):
         held_out: For each batch, the weighted sum of the control that was fitted without its fold.
         held_in: The mean of each such control over the folds that fitted it.
         whole: The mean of the control that was fitted to every fold, if it was asked for.
+        disagreement: For a blend, the variance between its members' estimates.
     """
 
     held_out: Float[Array, "folds batches k"]
     held_in: Float[Array, "folds k"]
     whole: Float[Array, " k"]
     report: Report
+    disagreement: Float[Array, " k"] | None = None
 
 
 class AbstractMethod(eqx.Module):

@@ -42,9 +42,10 @@ class AbstractBlend(AbstractMethod):
 
     def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
         members = [method._leave_out(sample, folds, key, whole) for method in self.methods]
-        weights = self._weights(members, batches_of(sample, folds))
+        values, parts = batches_of(sample, folds), stacked(members)
+        weights = self._weights(members, values)
         report = self._report([member.report for member in members], weights[-1])
-        return LeftOut(*blend(*stacked(members), weights), report)
+        return LeftOut(*blend(*parts, weights), report, self._disagreement(values, parts[0]))
 
     def _weights(self, members: list[LeftOut], values: Batches) -> Float[Array, "fits k m"]:
         sound = jnp.stack([~_failed(member.report) for member in members])
@@ -64,6 +65,9 @@ class AbstractBlend(AbstractMethod):
 
     def _details(self, reports: list[Report], weights: Float[Array, "k m"]) -> dict[str, Array]:
         return {}
+
+    def _disagreement(self, values: Batches, held_out: Array) -> Array | None:
+        return None
 
     def _check(self, draws: int, dimension: int) -> None:
         for method in self.methods:
@@ -131,6 +135,18 @@ def fit_weights(
     terms = jnp.where(usable, terms, 0)
     products = without_own_fold(jnp.einsum("fbki,fbkj->fkij", terms, terms))
     return jax.vmap(jax.vmap(weigh), (0, None))(products, usable)
+
+
+def disagreement(values: Batches, held_out: Float[Array, "folds batches k m"]) -> Array:
+    """The variance between the members' estimates, each weighted by its precision."""
+    residuals = jax.lax.stop_gradient(values.sums[..., None] - held_out)
+    means = residuals.sum((0, 1))
+    errors = ((residuals - jax.lax.stop_gradient(values.weights)[..., None] * means) ** 2).sum(
+        (0, 1)
+    )
+    errors = jnp.where(jnp.isfinite(errors), errors + epsilon(errors) ** 3, jnp.inf)
+    shares = jax.nn.softmax(-jnp.log(errors))
+    return _mix((means - _mix(means, shares)[:, None]) ** 2, shares)
 
 
 def pick_best(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Float[Array, " m"]:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import divide
+from .._uncertainty import Batches
 from .base import AbstractMethod
-from .blend import AbstractBlend, checked_methods, pick_best
+from .blend import AbstractBlend, checked_methods, disagreement, pick_best
 from .plain import Plain
 
 
@@ -29,6 +30,9 @@ class Stack(AbstractBlend):
 
     def _weigh(self, products: Array, usable: Array) -> Array:
         return convex_weights(products, usable)
+
+    def _disagreement(self, values: Batches, held_out: Array) -> Array:
+        return disagreement(values, held_out)
 
 
 def convex_weights(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Float[Array, " m"]:

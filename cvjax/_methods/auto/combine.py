@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._fits.problems import without_own_fold
 from ..._linalg import epsilon
 from ..._uncertainty import Batches
-from ..blend import blend, fit_weights
+from ..blend import blend, disagreement, fit_weights
 from ..stack import convex_weights
 from .index import PENALTIES, SIZE, VARIANTS
 from .shared import Fits, Study
@@ -31,6 +31,7 @@ class Combination(NamedTuple):
     held_out: Float[Array, "folds batches k"]
     held_in: Float[Array, "folds k"]
     whole: Float[Array, " k"]
+    disagreement: Float[Array, " k"]
     weights: Float[Array, "k m variants"]
     mixture: Float[Array, "k m 1+q"]
 
@@ -56,7 +57,7 @@ def combine(
     means = joint(means[:, :, None, :, 0], (own_means - means[..., 1:])[:, :, None], slopes)[:, 0]
     sound = jnp.ones(held_out.shape[-1], bool)
     weights = fit_weights(convex_weights, values, held_out, means[:-1], sound)
-    mixed = blend(held_out, means[:-1], means[-1], weights)
+    mixed = *blend(held_out, means[:-1], means[-1], weights), disagreement(values, held_out)
     weights = weights[-1].reshape(integrands, shape[0], -1)
     used = jnp.where(weights[..., None] > 0, jnp.moveaxis(slopes[:, -1], 0, 1), 0)
     mixture = jnp.concatenate([jnp.ones_like(used[..., :1]), -used], -1)

@@ -10,17 +10,24 @@ from jaxtyping import Array, Float
 
 from ..._folds import by_rows
 from ..._linalg import divide, epsilon, root
-from ..._sample import Sample
+from ..._sample import Sample, thin
 from ..._terms import powers
 from ..._whitening import Frame
 from ..per_integrand import nearest_coordinates
 
 _DEGREE = 4
 _STEPS = 8
-SIZE = _DEGREE + 3 + 2 * _STEPS
-# Which controls each variant takes: polynomials, which can be exact, or bounded ones.
-_IS_STEP = np.arange(SIZE) >= _DEGREE + 3
-VARIANTS = np.array([np.arange(SIZE) <= _DEGREE, ~np.isin(np.arange(SIZE), range(2, _DEGREE + 1))])
+# For each control: its field (0 for the direction, 1 for the spill), and its function of u, which
+# is a Hermite polynomial up to `_DEGREE` and a step beyond.
+_FIELD, _SHAPE = np.array(
+    [(0, m) for m in range(_DEGREE + 1 + _STEPS)]
+    + [(1, m) for m in (0, 1, *range(_DEGREE + 1, _DEGREE + 1 + _STEPS))],
+    np.int32,
+).T
+_IS_STEP = _SHAPE > _DEGREE
+SIZE = len(_SHAPE)
+# The controls of each variant: polynomials, which can be exact, or ones that grow slowly.
+VARIANTS = np.array([(_FIELD == 0) & ~_IS_STEP, _IS_STEP | (_SHAPE < 2)])
 # Steps can imitate a constant wherever there are draws, so their coefficients are held back.
 PENALTIES = 0.1 * _IS_STEP
 
@@ -29,30 +36,33 @@ class Indices(eqx.Module):
     """Stein controls of the fields `g(u) * direction` and `g(u) * spill`, with u = direction . z.
 
     `spill` is the covariance times `direction`. Its fields are the ones that can be exact on a
-    Gaussian, and those along `direction` are on independent coordinates.
+    Gaussian, and those along `direction` are on independent coordinates. A spill that has seen a
+    draw would bias its control by dimension / draws, so there is one without each fold.
 
     Attributes:
-        along: Both vectors, scaled so that the score along each has unit size.
+        along: `direction` and then each spill, scaled so that the score along it has unit size.
     """
 
     frame: Frame
     direction: Float[Array, "d k"]
-    along: Float[Array, "2 d k"]
+    along: Float[Array, "d 1+fits k"]
 
-    def __call__(self, rows: Sample) -> Float[Array, "n k q"]:
+    def __call__(self, rows: Sample, folds: Float[Array, "n fits"]) -> Float[Array, "n k q"]:
+        """`folds` marks, for each row, which spill it takes."""
         u = self.frame.position(rows.shifted) @ self.direction
-        drift = self.frame.score(rows.scores) @ self.along
-        slope = (self.along * self.direction).sum(1)
+        drifts = jnp.tensordot(self.frame.score(rows.scores), self.along, 1)
+        slopes = (self.along * self.direction[:, None]).sum(0)
+        drift = jnp.stack([drifts[:, 0], (drifts[:, 1:] * folds[..., None]).sum(1)], -1)
+        slope = jnp.stack([jnp.broadcast_to(slopes[0], u.shape), folds @ slopes[1:]], -1)
         degrees = np.arange(_DEGREE + 1)
         norms = np.sqrt([math.factorial(m) for m in degrees]).astype(u.dtype)
         hermite = jnp.moveaxis(powers(u, _DEGREE, hermite=True), 0, -1)
-        derivative = jnp.roll(hermite, 1, -1) * degrees.astype(u.dtype)
-
-        def stein(which: int, value: Array, derivative: Array) -> Array:
-            return value * drift[which, ..., None] + derivative * slope[which, :, None]
-
-        parts = stein(0, hermite, derivative) / norms, stein(1, hermite, derivative)[..., :2]
-        return jnp.concatenate([*parts, stein(0, *_steps(u)), stein(1, *_steps(u))], -1)
+        steps, step_slopes = _steps(u)
+        values = jnp.concatenate([hermite / norms, steps], -1)
+        lower = hermite[..., degrees - 1] * (degrees / norms).astype(u.dtype)
+        derivatives = jnp.concatenate([lower, step_slopes], -1)
+        both = values[:, :, None] * drift[..., None] + derivatives[:, :, None] * slope[..., None]
+        return both[:, :, _FIELD, _SHAPE]
 
 
 class IndexControl(eqx.Module):
@@ -60,22 +70,32 @@ class IndexControl(eqx.Module):
     coefficients: Float[Array, "k q"]
 
     def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        fits = self.indices.along.shape[1] - 1
+
         def at(rows: Sample) -> Array:
-            return (self.indices(rows) * self.coefficients).sum(-1)
+            last = jnp.zeros((rows.size, fits), rows.weights.dtype).at[:, -1].set(1)
+            return (self.indices(rows, last) * self.coefficients).sum(-1)
 
         return by_rows(at, sample, self.coefficients.size)
 
 
-def find_indices(rows: Sample, frame: Frame, search: bool) -> Indices:
-    """Take each integrand's nearest coordinate, or a better direction if `search` finds one."""
+def find_indices(rows: Sample, folds: Float[Array, "n fits"], frame: Frame) -> Indices:
+    """Take each integrand's nearest coordinate, or a better direction if a search finds one."""
     rows = jax.lax.stop_gradient(rows)
     z, weights = frame.position(rows.shifted), rows.weights
     direction = jax.nn.one_hot(nearest_coordinates(rows), rows.dimension, dtype=z.dtype)
-    if search:
-        direction = _search(z, rows.values.T, weights, direction)
-    along = jnp.stack([direction.T, (z.T * weights) @ (z @ direction.T)])
-    sizes = root(weights @ (frame.score(rows.scores) @ along) ** 2)
-    return Indices(frame, direction.T, divide(along, sizes[:, None]))
+    # A direction has as many parameters as dimensions, and is fitted to all the folds.
+    if 1 < rows.dimension <= rows.size / 10:
+        few = thin(rows, max(250, 10 * rows.dimension))
+        direction = _search(frame.position(few.shifted), few.values.T, few.weights, direction)
+    kept = (1 - folds)[..., None] * (weights[:, None] * (z @ direction.T))[:, None]
+    along = jnp.concatenate([direction.T[:, None], jnp.tensordot(z.T, kept, 1)], 1)
+    sizes = root(
+        weights @ (frame.score(rows.scores) @ along[:, np.array([0, -1])].swapaxes(0, 1)) ** 2
+    )
+    return Indices(
+        frame, direction.T, divide(along, sizes[np.minimum(np.arange(along.shape[1]), 1)])
+    )
 
 
 def _steps(u: Array) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ class Auto(AbstractMethod):
     def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
         blend = _Blend(sample, folds)
         combination, _, _ = blend.run()
-        return LeftOut(*combination[:3], blend.report(combination))
+        return LeftOut(*combination[:3], blend.report(combination), combination.disagreement)
 
     @property
     def _cross_fits(self) -> bool:
@@ -51,7 +51,10 @@ class Auto(AbstractMethod):
 class _Blend:
     def __init__(self, sample: Sample, folds: Folds) -> None:
         self.values = batches_of(sample, folds)
-        self.study = Study(sample, self.values.weights.sum((1, 2)), folds)
+        labels = folds.labels()[:, None].astype(sample.weights.dtype)
+        self.study = Study(
+            sample._replace(extras=(labels,)), self.values.weights.sum((1, 2)), folds
+        )
         rows, few_folds = self.study.few(polynomials.MOST_ROWS)
         frame = self.standard = standardise(rows.shifted, rows.weights)
         if 2 * rows.dimension < rows.size and rows.dimension <= 512:
@@ -81,21 +84,24 @@ class _Blend:
 
         wanted = np.minimum(np.arange(groups * size), count - 1).reshape(groups, size)
         combination, *rest = jax.lax.map(jax.checkpoint(fit), wanted)
-        combination = Combination(*map(join(-1), combination[:3]), *map(join(1), combination[3:]))
+        combination = Combination(*map(join(-1), combination[:4]), *map(join(1), combination[4:]))
         return combination, *jax.tree.map(join(-1), rest)
 
     def _fit(self, sample: Sample, values: Batches) -> Any:
         study = Study(sample, self.study.shares, self.study.folds)
         few, _ = study.few(kernels.MOST_ROWS)
-        # A direction has as many parameters as dimensions, and is fitted to all the folds.
-        indices = find_indices(few, self.standard, search=1 < few.dimension <= few.size / 10)
+
+        def controls(rows: Sample) -> Float[Array, "n k q"]:
+            return indices(rows, study.membership(rows))
+
+        indices = find_indices(few, study.membership(few), self.standard)
 
         def own(rows: Sample) -> Array:
-            return indices(rows).reshape(rows.size, -1)
+            return controls(rows).reshape(rows.size, -1)
 
         def responses(size: int) -> Array:
             rows, _ = study.few(size)
-            both = jnp.concatenate([rows.values[..., None], indices(rows)], -1)
+            both = jnp.concatenate([rows.values[..., None], controls(rows)], -1)
             return both.reshape(rows.size, -1)
 
         tables = {size: responses(size) for size in {f.rows.size for f in self.families}}

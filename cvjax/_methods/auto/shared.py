@@ -23,7 +23,7 @@ class Fits(NamedTuple):
 
 
 class Study(eqx.Module):
-    """All the draws, their folds and the folds' weights."""
+    """All the draws, whose one extra column is their fold; the folds' weights; and the folds."""
 
     sample: Sample
     shares: Float[Array, " folds"]
@@ -34,6 +34,10 @@ class Study(eqx.Module):
         count = self.folds.count
         rows = self.sample.size if self.sample.size <= most else max(most // count, 1) * count
         return spaced(self.sample, rows), Folds(rows, count)
+
+    def membership(self, rows: Sample) -> Float[Array, "n fits"]:
+        """1 where a fit leaves the row out."""
+        return (rows.extras[0] == jnp.arange(self.folds.count + 1)).astype(rows.weights.dtype)
 
     def sums(
         self, columns: Callable[[Sample], Float[Array, "n c"]], known: Float[Array, "few c"]

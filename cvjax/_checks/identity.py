@@ -1,0 +1,57 @@
+"""A test of Stein's identity: simple controls must have mean zero."""
+
+import math
+from statistics import NormalDist
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._linalg import divide, epsilon
+from .._sample import Sample
+from .._uncertainty import Mean
+from .._whitening import Frame, standardise
+
+_FALSE_ALARMS = 0.001
+TRIALS = ("shift", "scale", "shape")
+
+
+class IdentityTest(eqx.Module):
+    """For each scored coordinate z, the controls `g(z) s + g'(z)` of three bounded functions g."""
+
+    frame: Frame
+    coordinates: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, sample: Sample, coordinates: tuple[int, ...]) -> None:
+        self.coordinates = coordinates
+        self.frame = standardise(self._take(sample.shifted), sample.weights)
+
+    def standard(self, rows: Sample) -> tuple[Float[Array, "n c"], Float[Array, "n c"]]:
+        draws, scores = jax.lax.stop_gradient((self._take(rows.shifted), self._take(rows.scores)))
+        return self.frame.position(draws), self.frame.score(scores)
+
+    def controls(self, rows: Sample) -> Float[Array, "n 3*c"]:
+        # Bounded functions keep these from being skewed, which would cause false alarms.
+        z, s = self.standard(rows)
+        bump = jax.lax.rsqrt(1 + z**2)
+        cube = bump**3 * (self.frame.spread > 0)
+        return jnp.concatenate([s, z * bump * s + cube, bump * s - z * cube], 1)
+
+    def z_scores(self, mean: Mean) -> Float[Array, "3 c"]:
+        """Each control's t statistic, as the normal deviate that is as unlikely."""
+        floor = (100 * epsilon(mean.value) * mean.value) ** 2
+        squares = divide(mean.value**2, mean.variance + floor)
+        deviates = jnp.sqrt((mean.dof - 0.5) * jnp.log1p(squares / mean.dof))
+        return (jnp.sign(mean.value) * deviates).reshape(len(TRIALS), len(self.coordinates))
+
+    @property
+    def threshold(self) -> float:
+        """Bonferroni's bound for the largest deviate."""
+        tests = len(TRIALS) * len(self.coordinates)
+        return -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * tests)) if tests else math.inf
+
+    def _take(self, array: Array) -> Array:
+        everything = len(self.coordinates) == array.shape[1]
+        return array if everything else array[:, np.array(self.coordinates, int)]

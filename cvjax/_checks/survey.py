@@ -1,0 +1,85 @@
+"""One pass over the sample for the plain means and for every check of the draws."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._alarms import Alarm, SampleWarning
+from .._folds import default_folds
+from .._linalg import divide
+from .._sample import Sample
+from .._uncertainty import Mean, batches_of
+from .identity import IdentityTest
+
+_FEW = (
+    "The {draws:,} `draws` are worth only about {effective:.0f} independent ones, too few for a "
+    "reliable error bar. Run the sampler for longer."
+)
+_DOMINATED = (
+    "`log_weights` are dominated by a few draws: the effective sample size is {effective:.1f} of "
+    "{draws:,}, so the error bar is unreliable. Use a wider proposal, or more draws."
+)
+_APART = (
+    "Chain {chain} is far from the others in flat coordinate {column} (R-hat {rhat:.2f}). It may "
+    "be stuck or in another mode, and control variates cannot correct for that."
+)
+
+
+class Survey(NamedTuple):
+    plain: Mean
+    effective_draws: Float[Array, " k"]
+    test: IdentityTest
+    z_scores: Float[Array, "3 c"]
+    alarms: list[Alarm]
+
+    @property
+    def statistic(self) -> Float[Array, ""]:
+        return jnp.abs(self.z_scores).max(initial=0)
+
+
+def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
+    test, count = IdentityTest(sample, scored), sample.integrands
+
+    def columns(rows: Sample) -> Array:
+        return jnp.concatenate([rows.values, test.controls(rows)], 1)
+
+    means = batches_of(sample, default_folds(sample), columns).average()
+    plain = jax.tree.map(lambda array: array[:count], means)
+    z_scores = test.z_scores(jax.tree.map(lambda array: array[count:], means))
+    sample, variance = jax.lax.stop_gradient((sample, plain.variance))
+    spread = (sample.weights[:, None] * sample.values**2).sum(0)
+    effective = jnp.where(variance > 0, divide(spread, variance), sample.size)
+    alarms = [*_too_few(sample, effective.min()), *_chains_apart(sample)]
+    return Survey(plain, effective, test, jax.lax.stop_gradient(z_scores), alarms)
+
+
+def _too_few(sample: Sample, effective: Array) -> list[Alarm]:
+    # The estimate of a short run's worth is noisy, so it must fall further to count.
+    least, draws = min(20, max(sample.size / 6, 11 - sample.size / 2)), jnp.int32(sample.size)
+    by_weights = 1 / (sample.weights @ sample.weights)
+    dominated = (by_weights < 1.5 * least) & sample.weighted
+    few = (effective < least) & ~dominated
+    return [
+        Alarm(dominated, _DOMINATED, SampleWarning, {"draws": draws, "effective": by_weights}),
+        Alarm(few, _FEW, SampleWarning, {"draws": draws, "effective": effective}),
+    ]
+
+
+def _chains_apart(sample: Sample) -> list[Alarm]:
+    """Stein's identity holds within each mode, so it cannot show this. Short chains may differ."""
+    if sample.chains == 1 or sample.size < 50 * sample.chains:
+        return []
+    draws = sample.shifted.reshape(sample.chains, -1, sample.dimension)
+    weights = sample.weights.reshape(sample.chains, -1, 1)
+    shares = weights.sum(1)
+    means = divide((weights * draws).sum(1), shares)
+    within = (weights * (draws - means[:, None]) ** 2).sum((0, 1))
+    between = shares * (means - (shares * means).sum(0)) ** 2
+    moves = draws.max((0, 1)) > draws.min((0, 1))
+    ratio = jnp.where(moves, between.sum(0) / within, 0) * sample.chains / (sample.chains - 1)
+    column = jnp.argmax(ratio)
+    rhat = jnp.sqrt(1 + ratio[column])
+    facts = {"chain": jnp.argmax(between[:, column]), "column": column, "rhat": rhat}
+    return [Alarm(rhat > 1.15, _APART, SampleWarning, facts)]
