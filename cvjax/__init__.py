@@ -23,6 +23,7 @@ from ._methods.auto.method import Auto
 from ._methods.base import AbstractMethod, Trained
 from ._methods.controls import Controls
 from ._methods.kernel import Kernel
+from ._methods.neural.method import Neural
 from ._methods.polynomial import Polynomial
 from ._methods.select import Select
 from ._methods.stack import Stack
@@ -56,6 +57,7 @@ __all__ = [
     "LassoThenLeastSquares",
     "LeastSquares",
     "Mean",
+    "Neural",
     "Polynomial",
     "PrecisionWarning",
     "Regression",

@@ -55,11 +55,11 @@ class Alarm(eqx.Module):
 
     def text(self) -> str | None:
         """The message, if the alarm is raised."""
-        raised = np.asarray(self.raised)
+        raised = np.asarray(jax.device_get(self.raised))
         if not raised.any():
             return None
         first = np.unravel_index(raised.argmax(), raised.shape)
-        facts = {name: np.asarray(fact)[first] for name, fact in self.facts.items()}
+        facts = {name: np.asarray(fact)[first] for name, fact in jax.device_get(self.facts).items()}
         return (self.message.format if isinstance(self.message, str) else self.message)(**facts)
 
 

@@ -12,6 +12,7 @@ from ._compile import compiled
 from ._inputs.digits import subtract
 from ._inputs.gather import takes_score
 from ._inputs.layout import Layout, as_arrays
+from ._methods.neural.control import NeuralControl
 from ._per_draw import PerDraw
 from ._sample import Sample
 
@@ -25,10 +26,12 @@ class ControlVariate(eqx.Module):
     Attributes:
         details: What the method chose for each integrand, by name.
         members: For a blend or a selection, the weight of each member, by name.
+        history: For `Neural`, the `"training"` and `"validation"` errors by `"step"`.
     """
 
     details: dict[str, PyTree[Array]]
     members: dict[str, PyTree[Array]]
+    history: dict[str, Array]
     _control: Callable[[Sample], Float[Array, "n k"]]
     _origin: PyTree | None
     _centre: Float[Array, " k"]
@@ -39,13 +42,17 @@ class ControlVariate(eqx.Module):
     _output: Layout = eqx.field(static=True)
     _scored: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, draw: PyTree, score: PyTree = None, *, controls: PyTree = None) -> PyTree:
+    def __call__(
+        self, draw: PyTree, score: PyTree = None, *, controls: PyTree = None, context: Any = None
+    ) -> PyTree:
         """The value at one draw, shaped like the output of `f`.
 
         Args:
             draw: One draw.
             score: The gradient of the log-density there, if the method needs it.
             controls: The controls there, if they were given to the fit as values.
+            context: For a network that was trained with contexts, any one. The result is then a
+                scalar, the control for that member of the family.
         """
         draw = self._like_draw(draw, "draw")
         if score is not None:
@@ -56,13 +63,21 @@ class ControlVariate(eqx.Module):
             _extra_at(extra.source, size, draw, score, controls)
             for extra, size in zip(self._extras, self._extra_sizes)
         )
-        value, alarm = _evaluate(self, subtract(draw, self._origin), score, extras, quick=True)
+        context = None if context is None else self._like_context(context)
+        shifted = subtract(draw, self._origin)
+        value, alarm = _evaluate(self, shifted, score, extras, context, quick=True)
         sound([alarm])
         return value
 
     def __hash__(self) -> int:
         # Lets `jax.jit(cv)` work, which a hash of the arrays would not.
         return id(self)
+
+    def _like_context(self, context: Any) -> Any:
+        known, array = getattr(self._control, "contexts", None), as_arrays(context, "context")
+        if known is None or array.shape != known.shape[1:]:
+            raise ValueError("`context` must be shaped like one row of the `context` of `Neural`.")
+        return array
 
     def _like_draw(self, tree: PyTree, name: str) -> PyTree:
         arrays = as_arrays(tree, name)
@@ -90,7 +105,7 @@ def _extra_at(source: Any, size: int, draw: PyTree, score: PyTree, given: PyTree
 
 @compiled
 def _evaluate(
-    cv: ControlVariate, shifted: PyTree, score: PyTree, extras: tuple[PyTree, ...]
+    cv: ControlVariate, shifted: PyTree, score: PyTree, extras: tuple[PyTree, ...], context: Any
 ) -> tuple[PyTree, Alarm]:
     dtype = cv._scale.dtype
 
@@ -110,5 +125,9 @@ def _evaluate(
         ~jnp.isfinite(jnp.concatenate(given, 1)).all(),
         "The `draw`, its `score` or its `controls` hold NaN or infinity.",
     )
+    if context is not None and isinstance(cv._control, NeuralControl):
+        return poison(
+            [alarm], cv._control.network(sample, context[None].astype(dtype))[0, 0]
+        ), alarm
     value = cv._control(sample)[0] * cv._scale
     return cv._output.unflatten(poison([alarm], value)), alarm

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
@@ -94,7 +95,7 @@ def diagnose(
 
 def warn_of_scores(inputs: Inputs, statistic: Array, threshold: float) -> None:
     """Finding the cause takes more code, which is compiled only if it is needed."""
-    if not is_traced((statistic, inputs)) and statistic > threshold:
+    if not is_traced((statistic, inputs)) and jax.device_get(statistic) > threshold:
         message = _diagnose(inputs, quick=True)[0]._identity()
         if message:
             warn(message, SteinWarning)

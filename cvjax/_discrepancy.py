@@ -42,7 +42,7 @@ def stein_discrepancy(
 @compiled
 def _discrepancy(inputs: Inputs, base: Any, order: int) -> tuple[Array, list[Alarm]]:
     sample, _, alarms = flatten(inputs)
-    kernel = stein_kernel(base, order, sample)
+    kernel = stein_kernel(base, order, sample, skip_fixed=False)
     points, weights = kernel.points(sample), sample.weights
     means = in_blocks(lambda rows: kernel(rows, points) @ weights, points, 2**18 // sample.size + 1)
     return poison(alarms, root(weights @ means)), alarms

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from ._alarms import Alarm, poison, sound
 from ._checks.survey import survey
-from ._compile import compiled
+from ._compile import compiled, is_traced
 from ._control_variate import ControlVariate
 from ._diagnose import warn_of_scores
 from ._finish import finish
@@ -22,6 +22,7 @@ from ._limits import require_instance
 from ._methods.auto.method import Auto
 from ._methods.base import AbstractMethod
 from ._per_draw import PerDraw, bind
+from ._progress import only_if_eager
 from ._result import Estimate
 from ._splits import AbstractSplit, Combined, CrossFit
 
@@ -122,7 +123,8 @@ def _prepare(
     scored = method.scored_coordinates(arrays.layout.size)
     method._check(arrays.count, arrays.layout.size)
     bound, extras = bind(method)
-    return bound, gather(f, arrays, logdensity, score, log_weights, scored, extras, name), extras
+    inputs = gather(f, arrays, logdensity, score, log_weights, scored, extras, name)
+    return only_if_eager(bound, not is_traced((inputs, bound))), inputs, extras
 
 
 def _run(
@@ -187,6 +189,7 @@ def _fit(
     control_variate = ControlVariate(
         details,
         members,
+        trained.report.history,
         trained.control,
         jax.tree.map(jnp.asarray, inputs.origin),
         sample.centre,

@@ -64,4 +64,6 @@ def finish(
         *jax.lax.stop_gradient((report.details, report.members)),
     )
     identity = poison(alarms, survey.statistic), survey.test.threshold
-    return Estimate(*[*jax.tree.map(output.unflatten, flat), *identity, description]), alarms
+    return Estimate(
+        *[*jax.tree.map(output.unflatten, flat), report.history, *identity, description]
+    ), alarms

@@ -127,6 +127,7 @@ class FieldBasis(Basis):
         pairs = [(term, j) for term in terms for j in range(rows.dimension)]
         degrees = np.array([term.count(j) for term, j in pairs], scores.dtype)
         reduced = np.array([index[without(t, t.index(j))] if j in t else 0 for t, j in pairs])
+        degrees = degrees * jnp.tile(self.frame.spread > 0, len(terms))
         drift = (values[:, None] * scores).reshape(len(pairs), -1)
         return drift + degrees[:, None] * values[reduced]
 

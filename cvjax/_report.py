@@ -13,19 +13,25 @@ class Report(eqx.Module):
     Attributes:
         details: Such as the order or the penalty, each an array with an entry for each integrand.
         members: The weight of each member of a blend, likewise.
+        history: Curves recorded during training.
     """
 
     details: dict[str, Array] = eqx.field(default_factory=dict)
     members: dict[str, Array] = eqx.field(default_factory=dict)
     alarms: tuple[Alarm, ...] = ()
+    history: dict[str, Array] = eqx.field(default_factory=dict)
 
     def __or__(self, other: "Report") -> "Report":
         return Report(
-            self.details | other.details, self.members | other.members, self.alarms + other.alarms
+            self.details | other.details,
+            self.members | other.members,
+            self.alarms + other.alarms,
+            self.history | other.history,
         )
 
 
 def last_of(reports: Report) -> Report:
     """From reports stacked over fits, the choices of the last fit and the alarms of all."""
-    details, members = jax.tree.map(lambda x: x[-1], (reports.details, reports.members))
-    return Report(details, members, reports.alarms)
+    choices = reports.details, reports.members, reports.history
+    details, members, history = jax.tree.map(lambda x: x[-1], choices)
+    return Report(details, members, reports.alarms, history)

@@ -23,6 +23,7 @@ class Estimate(eqx.Module):
         plain_dof: Those of `plain_stderr`.
         details: What the method chose for each integrand, by name.
         members: For a blend or a selection, the weight of each member, by name.
+        history: For `Neural`, the last fit's `"training"` and `"validation"` errors by `"step"`.
         stein_statistic: The largest z-score in a test of Stein's identity, or 0 with no scores.
             Under `jax.jit`, where nothing can warn, compare it with `stein_threshold`.
         stein_threshold: What it exceeds about once in 1,000 runs with correct input.
@@ -37,6 +38,7 @@ class Estimate(eqx.Module):
     plain_dof: PyTree[Array]
     details: dict[str, PyTree[Array]]
     members: dict[str, PyTree[Array]]
+    history: dict[str, Array]
     stein_statistic: Array
     stein_threshold: float = eqx.field(static=True)
     method: str = eqx.field(static=True)

@@ -101,7 +101,9 @@ def allow_for_disagreement(mean: Mean, values: Batches, disagreement: Array) -> 
     """
     gain = jnp.maximum(divide((values.centred**2).sum((0, 1)), mean.variance), 1)
     extra = jnp.minimum(disagreement, (gain**0.12 - 1) * mean.variance)
-    return Mean(mean.value, mean.variance + jax.lax.stop_gradient(extra), mean.dof)
+    # The blend was chosen for its small residuals, so they understate its tails.
+    dof = jnp.maximum(mean.dof / 3, jnp.minimum(mean.dof, 2))
+    return Mean(mean.value, mean.variance + jax.lax.stop_gradient(extra), dof)
 
 
 def _variance_of_sum(terms: Float[Array, "batches k"]) -> tuple[Array, Array, Array]:

@@ -6,6 +6,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from cvjax._inputs.flatten import flatten
+from cvjax._inputs.gather import gather, read_draws
+from cvjax._sample import reweight, window
+
 # Most of the suite's time is compilation, so tests share a few shapes and skip optimisation.
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
@@ -58,3 +62,17 @@ def compilations():
 
 # For samples that are odd on purpose, or so many that one fails a check by chance.
 unchecked = pytest.mark.filterwarnings("ignore::cvjax.SteinWarning", "ignore::cvjax.SampleWarning")
+
+
+def combined_value(f, x, s, method, log_weights=None, train=None):
+    """The value of an estimate, without the error bar and checks that are slow to compile."""
+
+    def run(f, x, s, log_weights):
+        scored = method.scored_coordinates(x.shape[1])
+        sample = flatten(gather(f, read_draws(x, False), None, s, log_weights, scored))[0]
+        first = reweight(window(sample, 0, train), 1.0)
+        rest = reweight(window(sample, train or 0, None), 1.0)
+        control = method.train(first, jax.random.key(0)).control(rest)
+        return sample.centre + sample.scale * (rest.weights @ (rest.values - control))
+
+    return quick_jit(run)(f, x, s, log_weights)

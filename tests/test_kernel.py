@@ -1,3 +1,4 @@
+import functools
 import json
 
 import jax
@@ -14,7 +15,16 @@ from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import gather_scores
 from cvjax.kernels._stein import Points, autodiff_gram, radial_gram, stein_kernel
 
-from .helpers import SMOOTH_MEANS, cases, coverage, normal, quick_jit, smooth, unchecked
+from .helpers import (
+    SMOOTH_MEANS,
+    cases,
+    combined_value,
+    coverage,
+    normal,
+    quick_jit,
+    smooth,
+    unchecked,
+)
 
 FAMILIES = {
     "gaussian": kernels.Gaussian,
@@ -77,9 +87,8 @@ def test_semi_exact_is_exact_on_the_gaussian_chain(shared):
 @pytest.mark.parametrize("order", [1, 2])
 def test_closed_forms_match_autodiff(order):
     families = kernels.InverseMultiquadric(1.0), kernels.Matern(1.0, 3.5)
-    grams = quick_jit(
-        lambda *p: [[gram(k, order, *p) for k in families] for gram in (radial_gram, autodiff_gram)]
-    )
+    ways = functools.partial(radial_gram, d=2), autodiff_gram
+    grams = quick_jit(lambda *p: [[gram(k, order, *p) for k in families] for gram in ways])
 
     @given(st.integers(0, 10**6))
     def check(seed):
@@ -187,3 +196,11 @@ def test_bad_settings_name_their_cause():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize("kernel", [None, kernels.Gaussian(2.0), kernels.Product(0.1, 2.0)])
+def test_a_coordinate_that_never_moves_is_left_out(kernel):
+    f, x, _ = normal()
+    x[:, 1] = 2.0
+    value = combined_value(f, x, -x, Kernel(kernel, 1))
+    np.testing.assert_allclose(value, SMOOTH_MEANS, atol=0.03)

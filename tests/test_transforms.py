@@ -41,6 +41,7 @@ METHODS = {
     "nystrom": cvjax.Kernel(order=1, landmarks=20),
     "auto": None,
     "stack": cvjax.Stack([cvjax.Polynomial(1)]),
+    "neural": cvjax.Neural(steps=50, width=8),
     "controls": cvjax.Controls(lambda x: x),
 }
 

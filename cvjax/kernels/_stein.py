@@ -1,5 +1,6 @@
 """Stein kernels: the operator applied to both arguments of a kernel."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._folds import in_blocks
-from .._linalg import epsilon
+from .._linalg import epsilon, locate
 from .._regression import Basis
 from .._sample import Sample
 from .._stein import first_order, second_order
@@ -26,26 +27,39 @@ class Points(NamedTuple):
 class SteinKernel(eqx.Module):
     """A kernel with mean zero in each argument, in the coordinates of `frame`.
 
+    A coordinate that never moves is left out of the operator, or the mean would not be zero.
+
     Attributes:
         scale: What `frame` divides by for a radial kernel, whose closed form is at scale 1.
+        offset: What any other kernel adds to a position, to see the draw as it was given.
     """
 
     kernel: Callable[[Array, Array], Array]
     frame: Frame
     scale: Array | float
     order: int = eqx.field(static=True)
+    offset: Array | float = 0.0
 
     def points(self, rows: Sample) -> Points:
         return Points(self.frame.position(rows.shifted), self.frame.score(rows.scores))
 
     def __call__(self, left: Points, right: Points) -> Float[Array, "n m"]:
         count, dimension = right.position.shape
-        gram, floats = autodiff_gram, count * dimension * min(dimension, 32) ** self.order
+        moves = self.frame.spread > 0
         if isinstance(self.kernel, Radial):
-            gram, floats = radial_gram, count
+            gram, floats = (
+                functools.partial(radial_gram, d=moves.sum(dtype=right.score.dtype)),
+                count,
+            )
+            kernel = self.kernel
+        else:
+            gram, floats = autodiff_gram, count * dimension * min(dimension, 32) ** self.order
+
+            def kernel(x: Array, y: Array) -> Array:
+                return self.kernel(x * moves + self.offset, y * moves + self.offset)
 
         def block(rows: Points) -> Array:
-            return self.scale ** (-2 * self.order) * gram(self.kernel, self.order, rows, right)
+            return self.scale ** (-2 * self.order) * gram(kernel, self.order, rows, right)
 
         return in_blocks(block, left, max(1, 2**18 // floats))
 
@@ -64,21 +78,20 @@ class KernelSections(Basis):
         return self.kernel(self.centres, self.kernel.points(rows))
 
 
-def stein_kernel(kernel: Any, order: int, sample: Sample) -> SteinKernel:
+def stein_kernel(kernel: Any, order: int, sample: Sample, skip_fixed: bool = True) -> SteinKernel:
     """A radial kernel with no scale acts on whitened draws, and any other on the draws as given."""
-    ones = jnp.ones_like(sample.origin)
+    mean, spread = locate(sample.shifted, sample.weights)
+    frame = Frame(mean, ((spread > 0) | (not skip_fixed)).astype(mean.dtype))
     if not isinstance(kernel, Radial):
-        point = jax.ShapeDtypeStruct(ones.shape, ones.dtype)
-        shape = jax.eval_shape(lambda x, y: jnp.asarray(kernel(x, y)), point, point).shape
+        shape = jax.eval_shape(lambda x: jnp.asarray(kernel(x, x)), mean).shape
         if shape != ():
             raise ValueError(f"`kernel(x, y)` must return a scalar, not the shape {shape}.")
-        return SteinKernel(kernel, Frame(-sample.origin, ones), 1.0, order)
+        return SteinKernel(kernel, frame, 1.0, order, mean + sample.origin)
     if kernel.scale is None:
         frame = decorrelate(sample.shifted, sample.weights)
         scale = median_scale(frame.position(sample.shifted), sample.weights > 0, 256)
     else:
-        frame = Frame(jax.lax.stop_gradient(sample.weights @ sample.shifted), ones)
-        scale = jnp.asarray(kernel.scale, ones.dtype)
+        scale = jnp.asarray(kernel.scale, mean.dtype)
         scale = jnp.where(scale > 0, scale, jnp.nan)
     return SteinKernel(kernel, frame.stretched(scale), scale, order)
 
@@ -112,10 +125,11 @@ def autodiff_gram(kernel: Any, order: int, left: Points, right: Points) -> Float
     return jax.vmap(jax.vmap(entry, (None, None, 0, 0)), (0, 0, None, None))(*left, *right)
 
 
-def radial_gram(kernel: Any, order: int, left: Points, right: Points) -> Float[Array, "n m"]:
-    """The closed form at scale 1 (South et al., 2022)."""
+def radial_gram(
+    kernel: Any, order: int, left: Points, right: Points, d: Any
+) -> Float[Array, "n m"]:
+    """The closed form at scale 1 in `d` dimensions (South et al., 2022)."""
     (x, s), (y, t) = left, right
-    d = x.shape[1]
     norms = (x**2).sum(1)[:, None] + (y**2).sum(1)
     z = norms - 2 * x @ y.T
     # A rough kernel would magnify what rounding leaves of a distance of zero.

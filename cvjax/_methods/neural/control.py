@@ -1,0 +1,55 @@
+"""A network as a control variate."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._folds import by_rows
+from ..._regression import LinearControl
+from ..._sample import Sample
+from ..._whitening import Frame
+from .operators import Rows, exact, floats_per_row
+
+
+class NeuralControl(eqx.Module):
+    """`polynomial + gate * unit * operator(trial)`, in the user's units until it is called.
+
+    Users store these arrays with Equinox, in this order: a change needs a migration.
+
+    Attributes:
+        unit: The size of what the network was asked to fit. With contexts, there is one for all.
+        centre: The learned mean of that.
+        gate: How much of the network's control the held-out draws supported.
+    """
+
+    trial: Any
+    frame: Frame
+    polynomial: LinearControl
+    unit: Float[Array, " m"]
+    centre: Float[Array, " k"]
+    gate: Float[Array, " m"]
+    contexts: Float[Array, "k ..."] | None
+    order: int = eqx.field(static=True)
+
+    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        return (self.polynomial(sample) + self.network(sample, self.contexts)) / sample.scale
+
+    def network(self, sample: Sample, contexts: Array | None) -> Float[Array, "n k"]:
+        """The network's part, always with the exact divergence."""
+        width = floats_per_row(self.trial, sample.dimension, len(self.unit))
+
+        def at(context: Array | None) -> Array:
+            def block(rows: Sample) -> Array:
+                each = None if context is None else jnp.repeat(context[None], rows.size, 0)
+                return exact(self.trial, self.order, self.rows(rows, each))
+
+            return by_rows(block, sample, width)
+
+        values = at(None) if contexts is None else jax.lax.map(at, contexts)[..., 0].T
+        return jnp.where(self.gate > 0, values * self.gate * self.unit, 0).astype(self.unit.dtype)
+
+    def rows(self, sample: Sample, context: Array | None) -> Rows:
+        return Rows(self.frame.position(sample.shifted), self.frame.score(sample.scores), context)

@@ -1,0 +1,207 @@
+"""Neural control variates."""
+
+import numbers
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from ..._alarms import Alarm, ConvergenceWarning
+from ..._fits.least_squares import LeastSquares
+from ..._folds import spaced
+from ..._limits import require_integer, require_memory, require_number, require_optimizer
+from ..._linalg import locate
+from ..._polynomial_basis import count_terms, polynomial_basis
+from ..._progress import Progress
+from ..._regression import LinearControl, Regression
+from ..._report import Report
+from ..._sample import Sample
+from ..._whitening import decorrelate, standardise
+from ..base import AbstractMethod, Trained
+from .control import NeuralControl
+from .operators import Perceptron, Rows, operator_order
+from .training import Schedule, train
+
+_DIVERGED = (
+    "The loss of `Neural` turned NaN or infinite, so training stopped and the last good network "
+    "was kept. The estimate is valid, but less precise than it could be. Lower the learning rate."
+)
+
+
+class Neural(AbstractMethod):
+    """Constrained neural control variates (Wan et al., 2019).
+
+    Pick it for thousands of draws of a target that is far from Gaussian. It minimises
+    `mean((f - control - centre)**2 + penalty * control**2)`. With `penalty=0, centre=None` that
+    is the paper's plain loss. `result.history` has the variance that was left during training.
+
+    Args:
+        trial: An Equinox module of one flat, whitened draw. For k integrands it returns vector
+            fields, shaped (k, d) or (k * d,), or scalars, shaped (k,). The default is a
+            perceptron with two hidden layers. An `eqx.nn.MLP` with one or two is just as fast.
+        penalty: The weight on the squared control.
+        optimizer: Any Optax optimiser. The default is Adam with a cosine schedule.
+        steps: The most updates.
+        centre: Where the learned centre starts: at the plain `"mean"`, where a `"pretrain"` run
+            with a large penalty leaves it, or at a number. None fixes it at zero.
+        order: The order of a polynomial fit that is taken out first. The default is the highest,
+            up to 2, that the draws can support.
+        context: An array with a row for each integrand. The trial function is then
+            `trial(draw, context)` with one output, and can serve contexts it has not seen.
+        start: A control variate from `cvjax.fit` with this method, to train further. Estimate
+            with draws that it has not seen, or the error bar will be too small.
+        early_stopping: Keep the network that is best on held-out blocks, a sixth of the draws.
+        probes: Train with this many Hutchinson probes in place of the exact divergence. The
+            final control is always exact.
+        batch_size: The draws in a minibatch.
+        width: The width of the default perceptron.
+        progress: Show a bar during long eager runs, if tqdm is installed.
+    """
+
+    trial: Any
+    penalty: Any
+    context: Any
+    start: NeuralControl | None
+    schedule: Schedule
+    centre: Any = eqx.field(static=True)
+    order: int | None = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        trial: Any = None,
+        penalty: Any = 0.003,
+        optimizer: optax.GradientTransformation | None = None,
+        steps: int = 3000,
+        *,
+        centre: Literal["mean", "pretrain"] | float | None = "mean",
+        order: int | None = None,
+        context: ArrayLike | None = None,
+        start: Any = None,
+        early_stopping: bool = True,
+        probes: int | None = None,
+        batch_size: int = 256,
+        width: int = 32,
+        progress: bool = True,
+    ) -> None:
+        if trial is not None and (isinstance(trial, type) or not callable(trial)):
+            raise TypeError(f"`trial` must be a module such as `eqx.nn.MLP(...)`, not {trial!r}.")
+        if optimizer is not None:
+            require_optimizer(optimizer)
+        is_number = isinstance(centre, numbers.Real) and not isinstance(centre, bool)
+        if not (is_number or centre in ("mean", "pretrain", None)):
+            raise ValueError(
+                f"`centre` must be 'mean', 'pretrain', a number or None, not {centre!r}."
+            )
+        self.start = getattr(start, "_control", start)
+        if not isinstance(self.start, NeuralControl | None):
+            raise TypeError("`start` must come from `cvjax.fit` with `method=cvjax.Neural(...)`.")
+        if start is not None and trial is not None:
+            raise ValueError("Give either `trial` or `start`, not both.")
+        self.trial, self.penalty, self.centre = trial, require_number("penalty", penalty), centre
+        self.context = context if context is None or eqx.is_array(context) else np.array(context)
+        self.order = None if order is None else require_integer("order", order, 0)
+        if context is not None and order:
+            raise ValueError("A polynomial cannot serve new contexts: leave out `order`.")
+        self.width = require_integer("width", width, 1)
+        self.schedule = Schedule(
+            optimizer,
+            Progress(bool(progress)),
+            require_integer("steps", steps, 0),
+            require_integer("batch_size", batch_size, 1),
+            None if probes is None else require_integer("probes", probes, 1),
+            bool(early_stopping),
+            centre is not None,
+        )
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        start_key, pretrain_key, key = jax.random.split(key, 3)
+        start, report = self._resumed(sample) if self.start else self._fresh(sample, start_key)
+        rest = sample._replace(raw_values=sample.raw_values - start.polynomial(sample))
+        mean = jax.lax.stop_gradient(sample.weights @ rest.raw_values)
+        centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
+        start = eqx.tree_at(lambda c: c.centre, start, centre)
+        fixed, rest, penalty = _constants((start, rest, self.penalty))
+        if self.centre == "pretrain":
+            first = train(fixed, rest, 1 + penalty, self.schedule, pretrain_key)
+            fixed = eqx.tree_at(lambda c: c.centre, fixed, first.control.centre)
+        control, history, diverged = train(fixed, rest, penalty, self.schedule, key)
+        alarms = (
+            Alarm(diverged, _DIVERGED, ConvergenceWarning),
+            Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative."),
+        )
+        control = eqx.tree_at(lambda c: c.polynomial, _constants(control), start.polynomial)
+        return Trained(control, report | Report(alarms=alarms, history=history))
+
+    def _fresh(self, sample: Sample, key: PRNGKeyArray) -> tuple[NeuralControl, Report]:
+        d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
+        basis = polynomial_basis(sample, self._order(sample.size, d), None, "standardised")
+        solution = LeastSquares().solve(Regression(basis, sample), key)
+        polynomial = LinearControl(basis, solution.coefficients * sample.scale)
+        _, spread = locate(sample.raw_values - polynomial(sample), sample.weights)
+        unit = jnp.maximum(spread, 1e-6 * sample.scale)
+        unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))
+        few = spaced(sample, 8192)
+        frame = (decorrelate if d <= 512 else standardise)(few.shifted, few.weights)
+        trial = self.trial
+        if trial is None:
+            require_memory(8 * self.width * len(unit) * (d + 256), "`Neural`", "Split up `f`.")
+            inputs = d if contexts is None else d + contexts[0].size
+            trial = Perceptron(inputs, len(unit) * d, self.width, dtype, key)
+        order = operator_order(trial, Rows(few.shifted, few.scores, contexts), len(unit))
+        parts = trial, frame, polynomial, unit, sample.centre, jnp.zeros_like(unit), contexts
+        return NeuralControl(*parts, order), solution.report
+
+    def _resumed(self, sample: Sample) -> tuple[NeuralControl, Report]:
+        start, contexts = self.start, self._contexts(sample)
+        assert start is not None
+        if contexts is not None and start.contexts is not None:
+            nothing = LinearControl(start.polynomial.basis, sample.raw_values[:0])
+            start = eqx.tree_at(lambda c: (c.contexts, c.polynomial), start, (contexts, nothing))
+        elif contexts is not None:
+            raise ValueError("`start` was trained without a `context`.")
+        trained = len(start.frame.mean), start.polynomial.coefficients.shape[1]
+        if trained != (sample.dimension, sample.integrands):
+            raise ValueError(
+                f"`start` has (dimensions, integrands) = {trained}, but these draws and `f` have "
+                f"{sample.dimension, sample.integrands}."
+            )
+        return start, Report()
+
+    def _contexts(self, sample: Sample) -> Array | None:
+        if self.context is None:
+            return None
+        if self.context.shape[:1] != (sample.integrands,):
+            raise ValueError(
+                f"`context` must have a row for each of the {sample.integrands} entries of `f`, "
+                f"but has the shape {self.context.shape}."
+            )
+        return jnp.asarray(self.context, sample.weights.dtype)
+
+    def _order(self, draws: int, dimension: int) -> int:
+        if self.order is not None or self.context is not None:
+            return self.order or 0
+        return max(q for q in range(3) if count_terms(dimension, q) <= min(draws / 4, 600))
+
+    def _check(self, draws: int, dimension: int) -> None:
+        LeastSquares()._check(draws, count_terms(dimension, self._order(draws, dimension)))
+
+    @property
+    def _error_folds(self) -> int:
+        return 4
+
+    @property
+    def _cross_fits(self) -> bool:
+        return True
+
+    @property
+    def _iterates(self) -> bool:
+        return True
+
+
+def _constants(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

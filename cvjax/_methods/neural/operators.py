@@ -1,0 +1,133 @@
+"""The Stein operator of a network at many draws: in closed form, by autodiff, or by probing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._stein import first_order, second_order
+
+
+class Rows(NamedTuple):
+    position: Float[Array, "n d"]
+    score: Float[Array, "n d"]
+    context: Float[Array, "n ..."] | None
+
+
+class Perceptron(eqx.Module):
+    """The default trial function, whose input is the draw followed by any context."""
+
+    mlp: eqx.nn.MLP
+
+    def __init__(
+        self, inputs: int, outputs: int, width: int, dtype: Any, key: PRNGKeyArray
+    ) -> None:
+        mlp = eqx.nn.MLP(inputs, outputs, width, 2, jax.nn.silu, dtype=dtype, key=key)
+        # Starting from no control at all, an early stop can do no harm.
+        self.mlp = eqx.tree_at(lambda m: m.layers[-1], mlp, replace_fn=_zeros)
+
+    def __call__(self, position: Array, context: Array | None = None) -> Array:
+        return self.mlp(position if context is None else jnp.append(position, context))
+
+
+def _zeros(layer: eqx.nn.Linear) -> eqx.nn.Linear:
+    return jax.tree.map(jnp.zeros_like, layer)
+
+
+def operator_order(trial: Any, rows: Rows, outputs: int) -> int:
+    """1 if the trial function gives a vector field for each output, and 2 if a scalar."""
+    first, d = jax.tree.map(lambda x: x[0], rows), rows.position.shape[1]
+    try:
+        shape = jax.eval_shape(_given(trial, first.context), first.position).shape
+    except (TypeError, ValueError, AttributeError) as error:
+        context = "" if rows.context is None else " and a context"
+        raise ValueError(
+            f"`trial` must map one flat draw of shape ({d},){context} to an array: {error}"
+        ) from error
+    if shape in [(outputs, d), (outputs * d,)]:
+        return 1
+    if shape == (outputs,) or (shape == () and outputs == 1):
+        return 2
+    raise ValueError(
+        f"`trial` returned the shape {shape}. For {outputs} integrands in {d} dimensions it must "
+        f"return vector fields, shaped ({outputs}, {d}) or ({outputs * d},), or scalars, shaped "
+        f"({outputs},)."
+    )
+
+
+def exact(trial: Any, order: int, rows: Rows) -> Float[Array, "n m"]:
+    mlp = trial.mlp if isinstance(trial, Perceptron) else trial
+    if order == 1 and _has_closed_form(mlp):
+        return closed_form(mlp, rows)
+
+    def one(x: Array, s: Array, context: Array | None) -> Array:
+        function = _given(trial, context)
+        if order == 1:
+            return first_order(lambda x: function(x).reshape(-1, len(x)), x, s)
+        return second_order(function, x, s).reshape(-1)
+
+    return jax.vmap(one)(*rows)
+
+
+def probed(trial: Any, order: int, rows: Rows, probes: int, key: PRNGKeyArray) -> Array:
+    """Hutchinson's unbiased estimate, whose cost does not grow with the dimension."""
+
+    def one(x: Array, s: Array, context: Array | None, signs: Array) -> Array:
+        function = _given(trial, context)
+
+        def field(x: Array) -> Array:
+            return (function(x) if order == 1 else jax.jacrev(function)(x)).reshape(-1, len(x))
+
+        value, derivative = jax.linearize(field, x)
+        return value @ s + jax.vmap(lambda sign: derivative(sign) @ sign)(signs).mean(0)
+
+    count, dimension = rows.position.shape
+    signs = jax.random.rademacher(key, (count, probes, dimension), rows.position.dtype)
+    return jax.vmap(one)(*rows, signs)
+
+
+def closed_form(mlp: eqx.nn.MLP, rows: Rows) -> Float[Array, "n m"]:
+    """The trace of the Jacobian is cyclic, so the outer layers multiply once for all rows."""
+    hidden, dimension = rows.position, rows.position.shape[1]
+    if rows.context is not None:
+        hidden = jnp.concatenate([hidden, rows.context.reshape(len(hidden), -1)], 1)
+    slopes = []
+    for layer in mlp.layers[:-1]:
+        before = jax.vmap(layer)(hidden)
+        activation = jax.vmap(jax.vmap(mlp.activation))
+        hidden, slope = jax.jvp(activation, (before,), (jnp.ones_like(before),))
+        slopes.append(slope)
+    last = mlp.layers[-1].weight.reshape(-1, dimension, hidden.shape[1])
+    first = mlp.layers[0].weight[:, :dimension]
+    if len(slopes) == 1:
+        divergence = slopes[0] @ (last * first.T).sum(1).T
+    else:
+        loop = jnp.einsum("mdg,hd->hmg", last, first) * mlp.layers[1].weight.T[:, None]
+        divergence = (jnp.tensordot(slopes[0], loop, 1) * slopes[1][:, None]).sum(-1)
+    fields = jax.vmap(mlp.layers[-1])(hidden).reshape(len(hidden), -1, dimension)
+    return divergence + (fields * rows.score[:, None]).sum(-1)
+
+
+def floats_per_row(trial: Any, dimension: int, outputs: int) -> int:
+    """About how many numbers `exact` holds for each row."""
+    arrays = jax.tree.leaves(eqx.filter(trial, eqx.is_array))
+    widest = max([dimension, *(max(array.shape, default=1) for array in arrays)])
+    return widest * (outputs if isinstance(trial, Perceptron) else min(dimension, 32))
+
+
+def _has_closed_form(mlp: Any) -> bool:
+    return (
+        type(mlp) is eqx.nn.MLP
+        and len(mlp.layers) in (2, 3)
+        and "scalar" not in (mlp.in_size, mlp.out_size)
+        and all(type(layer) is eqx.nn.Linear for layer in mlp.layers)
+        and not any(map(eqx.is_array, jax.tree.leaves((mlp.activation, mlp.final_activation))))
+        and not jax.make_jaxpr(mlp.final_activation)(1.0).eqns
+    )
+
+
+def _given(trial: Any, context: Array | None) -> Callable[[Array], Array]:
+    return lambda x: trial(x) if context is None else trial(x, context)
