@@ -17,6 +17,13 @@ def log_gamma(n, d, k, seed=0):
     return np.ascontiguousarray(values), draws, (shape - gammas) @ np.linalg.inv(factor)
 
 
+def mixture(n, d, seed=0):
+    """The same for sin(pi mean(x)) under an equal mixture of N(-1, I) and N(1, I)."""
+    rng = np.random.default_rng(seed)
+    draws = rng.normal(size=(n, d)) + rng.choice([-1, 1], (n, 1))
+    return np.sin(np.pi * draws.mean(1)), draws, np.tanh(draws.sum(1))[:, None] - draws
+
+
 def numpy_design(draws, scores, order):
     """The Stein controls of all monomials up to `order`, with every column vectorised."""
     x, s = np.ascontiguousarray(draws.T), np.ascontiguousarray(scores.T)

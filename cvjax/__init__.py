@@ -1,6 +1,6 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
-from . import controls, kernels
+from . import controls, evidence, kernels
 from ._alarms import (
     ConvergenceWarning,
     CVJaxWarning,
@@ -14,6 +14,7 @@ from ._diagnose import Diagnosis, diagnose
 from ._discrepancy import stein_discrepancy
 from ._estimate import estimate, estimate_log, fit
 from ._fits.base import AbstractFit, Solution
+from ._fits.correlated import AsymptoticVariance, DellaportasKontoyiannis
 from ._fits.descent import Descent
 from ._fits.elastic_net import ElasticNet, Lasso
 from ._fits.least_squares import LeastSquares
@@ -33,12 +34,15 @@ from ._result import Estimate
 from ._sample import Sample
 from ._splits import AbstractSplit, Combined, CrossFit, Holdout
 from ._stein import stein_operator
+from ._stream.state import StreamState
+from ._stream.stream import Stream, stream
 from ._uncertainty import Mean
 
 __all__ = [
     "AbstractFit",
     "AbstractMethod",
     "AbstractSplit",
+    "AsymptoticVariance",
     "Auto",
     "CVJaxWarning",
     "Combined",
@@ -46,6 +50,7 @@ __all__ = [
     "Controls",
     "ConvergenceWarning",
     "CrossFit",
+    "DellaportasKontoyiannis",
     "Descent",
     "Diagnosis",
     "ElasticNet",
@@ -69,13 +74,17 @@ __all__ = [
     "Solution",
     "Stack",
     "SteinWarning",
+    "Stream",
+    "StreamState",
     "Trained",
     "controls",
     "diagnose",
     "estimate",
     "estimate_log",
+    "evidence",
     "fit",
     "kernels",
     "stein_discrepancy",
     "stein_operator",
+    "stream",
 ]

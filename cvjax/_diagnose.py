@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._alarms import Alarm, SteinWarning, poison, sound, warn
 from ._checks.causes import Clues, clues, likely_cause
-from ._checks.identity import TRIALS
+from ._checks.identity import TRIALS, IdentityTest
 from ._checks.survey import survey
 from ._compile import compiled, is_traced
 from ._inputs.flatten import flatten
@@ -110,14 +110,16 @@ def _diagnose(inputs: Inputs) -> tuple[Diagnosis, list[Alarm]]:
         sample._replace(raw_values=sample.shifted, centre=centre, scale=scale), inputs.scored
     )
     deviates = jnp.zeros((len(TRIALS), sample.dimension), scale.dtype)
-    deviates = poison(alarms, deviates.at[:, inputs.scored].set(found.z_scores))
+    deviates = poison(
+        alarms, deviates.at[:, inputs.scored].set(found.z_scores.reshape(len(TRIALS), -1))
+    )
     unflatten = inputs.draws.layout.unflatten
     diagnosis = Diagnosis(
         poison(alarms, found.statistic),
-        found.test.threshold,
+        found.threshold,
         dict(zip(TRIALS, map(unflatten, deviates))),
         unflatten(poison(alarms, found.effective_draws)),
-        clues(found.test, sample),
+        clues(IdentityTest(sample, inputs.scored), sample),
         [*alarms, *found.alarms],
         inputs.scored,
     )

@@ -201,7 +201,7 @@ def _fit(
         inputs.scored,
     )
     found = survey(sample, inputs.scored)
-    return control_variate, alarms, (found.statistic, found.test.threshold)
+    return control_variate, alarms, (found.statistic, found.threshold)
 
 
 def _or_default(key: PRNGKeyArray | None) -> PRNGKeyArray:

@@ -63,7 +63,7 @@ def finish(
         plain.dof,
         *jax.lax.stop_gradient((report.details, report.members)),
     )
-    identity = poison(alarms, survey.statistic), survey.test.threshold
+    identity = poison(alarms, survey.statistic), survey.threshold
     return Estimate(
         *[*jax.tree.map(output.unflatten, flat), report.history, *identity, description]
     ), alarms

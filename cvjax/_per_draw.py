@@ -6,6 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PyTree
 
+from ._linalg import divide, locate
+from ._regression import Basis
 from ._sample import Sample
 
 
@@ -32,3 +34,20 @@ def bind(method: PyTree) -> tuple[PyTree, tuple[PerDraw, ...]]:
 
     bound = jax.tree.map(take, method, is_leaf=lambda node: isinstance(node, PerDraw))
     return bound, tuple(found)
+
+
+class GivenBasis(Basis):
+    controls: PerDraw = eqx.field(static=True)
+    unit: Float[Array, " p"]
+
+    @property
+    def size(self) -> int:
+        return len(self.unit)
+
+    def __call__(self, rows: Sample) -> Float[Array, "p n"]:
+        return (self.controls.read(rows) * self.unit).T
+
+
+def given_basis(controls: PerDraw, sample: Sample) -> GivenBasis:
+    """The controls at unit spread, so that their squares stay in range."""
+    return GivenBasis(controls, divide(1, locate(controls.read(sample), sample.weights)[1]))

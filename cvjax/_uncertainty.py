@@ -55,7 +55,13 @@ class Batches(eqx.Module):
         """The mean, with a variance that allows for autocorrelation and for chains that differ."""
         terms = jax.lax.stop_gradient(self.centred).reshape(-1, self.sums.shape[-1])
         terms = terms if len(self.used) == len(terms) else terms[np.array(self.used)]
-        return Mean(self.mean, *_allow_for_chains(terms, self.chain, *_variance_of_sum(terms)))
+        variance, dof, share = _variance_of_sum(terms)
+        mean, chains = Mean(self.mean, variance, dof), np.unique(self.chain)
+        if len(chains) == 1:
+            return mean
+        totals = (chains[:, None] == jnp.array(self.chain)).astype(terms.dtype) @ terms
+        # A long window has already absorbed part of a difference between chains.
+        return allow_for_spread(mean, (totals**2).sum(0), len(chains), share > 0.05)
 
 
 def batches_of(
@@ -135,21 +141,20 @@ def _variance_of_sum(terms: Float[Array, "batches k"]) -> tuple[Array, Array, Ar
     return variance / (1 - share), jnp.maximum(dof, 1), share
 
 
-def _allow_for_chains(
-    terms: Array, chain: tuple[int, ...], variance: Array, dof: Array, share: Array
-) -> tuple[Array, Array]:
-    """Use the spread between chains where it is too large to be chance (about 1 in 100)."""
-    labels = np.unique(chain)
-    count = len(labels)
-    if count == 1:
-        return variance, dof
-    membership = (labels[:, None] == jnp.array(chain)).astype(terms.dtype)
-    between = ((membership @ terms) ** 2).sum(0) * count / (count - 1)
-    spread = 2 / (9 * (count - 1))
-    chance = (1 - spread + 2.33 * math.sqrt(spread)) ** 3
-    # A long window has already absorbed part of a difference between chains.
-    apart = between > jnp.where(share > 0.05, 1, chance) * variance
-    return jnp.where(apart, between, variance), jnp.where(apart, jnp.minimum(dof, count - 1), dof)
+def allow_for_spread(
+    mean: Mean, squares: Array, chains: Array | int, suspect: Array | bool = False
+) -> Mean:
+    """Use the spread between chains if it is larger, and `suspect` or beyond chance (1 in 100).
+
+    `squares` sums the square of each chain's centred total.
+    """
+    freedom = jnp.maximum(jnp.asarray(chains - 1, squares.dtype), 1)
+    between = jax.lax.stop_gradient(squares) * (freedom + 1) / freedom
+    spread = 2 / (9 * freedom)
+    chance = (1 - spread + 2.33 * jnp.sqrt(spread)) ** 3
+    apart = (between > jnp.where(suspect, 1, chance) * mean.variance) & (chains > 1)
+    dof = jnp.where(apart, jnp.minimum(mean.dof, freedom), mean.dof)
+    return Mean(mean.value, jnp.where(apart, between, mean.variance), dof)
 
 
 @jax.jit

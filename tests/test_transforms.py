@@ -42,6 +42,7 @@ METHODS = {
     "auto": None,
     "stack": cvjax.Stack([cvjax.Polynomial(1)]),
     "neural": cvjax.Neural(steps=50, width=8),
+    "spectral": cvjax.Polynomial(1, cvjax.AsymptoticVariance()),
     "controls": cvjax.Controls(lambda x: x),
 }
 

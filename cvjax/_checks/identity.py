@@ -39,19 +39,18 @@ class IdentityTest(eqx.Module):
         cube = bump**3 * (self.frame.spread > 0)
         return jnp.concatenate([s, z * bump * s + cube, bump * s - z * cube], 1)
 
-    def z_scores(self, mean: Mean) -> Float[Array, "3 c"]:
-        """Each control's t statistic, as the normal deviate that is as unlikely."""
-        floor = (100 * epsilon(mean.value) * mean.value) ** 2
-        squares = divide(mean.value**2, mean.variance + floor)
-        deviates = jnp.sqrt((mean.dof - 0.5) * jnp.log1p(squares / mean.dof))
-        return (jnp.sign(mean.value) * deviates).reshape(len(TRIALS), len(self.coordinates))
-
-    @property
-    def threshold(self) -> float:
-        """Bonferroni's bound for the largest deviate."""
-        tests = len(TRIALS) * len(self.coordinates)
-        return -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * tests)) if tests else math.inf
-
     def _take(self, array: Array) -> Array:
         everything = len(self.coordinates) == array.shape[1]
         return array if everything else array[:, np.array(self.coordinates, int)]
+
+
+def deviates(mean: Mean) -> Float[Array, " c"]:
+    """The t statistic of each mean, as the normal deviate that is as unlikely."""
+    value = jax.lax.stop_gradient(mean.value)
+    squares = divide(value**2, mean.variance + (100 * epsilon(value) * value) ** 2)
+    return jnp.sign(value) * jnp.sqrt((mean.dof - 0.5) * jnp.log1p(squares / mean.dof))
+
+
+def threshold(tests: int) -> float:
+    """Bonferroni's bound for the largest deviate."""
+    return -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * tests)) if tests else math.inf

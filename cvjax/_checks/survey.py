@@ -11,7 +11,7 @@ from .._folds import default_folds
 from .._linalg import divide
 from .._sample import Sample
 from .._uncertainty import Mean, batches_of
-from .identity import IdentityTest
+from .identity import IdentityTest, deviates, threshold
 
 _FEW = (
     "The {draws:,} `draws` are worth only about {effective:.0f} independent ones, too few for a "
@@ -30,13 +30,10 @@ _APART = (
 class Survey(NamedTuple):
     plain: Mean
     effective_draws: Float[Array, " k"]
-    test: IdentityTest
-    z_scores: Float[Array, "3 c"]
+    statistic: Float[Array, ""]
+    threshold: float
     alarms: list[Alarm]
-
-    @property
-    def statistic(self) -> Float[Array, ""]:
-        return jnp.abs(self.z_scores).max(initial=0)
+    z_scores: Float[Array, " 3*c"]
 
 
 def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
@@ -47,24 +44,29 @@ def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
 
     means = batches_of(sample, default_folds(sample), columns).average()
     plain = jax.tree.map(lambda array: array[:count], means)
-    z_scores = test.z_scores(jax.tree.map(lambda array: array[count:], means))
+    z_scores = deviates(jax.tree.map(lambda array: array[count:], means))
     sample, variance = jax.lax.stop_gradient((sample, plain.variance))
     spread = (sample.weights[:, None] * sample.values**2).sum(0)
     effective = jnp.where(variance > 0, divide(spread, variance), sample.size)
-    alarms = [*_too_few(sample, effective.min()), *_chains_apart(sample)]
-    return Survey(plain, effective, test, jax.lax.stop_gradient(z_scores), alarms)
-
-
-def _too_few(sample: Sample, effective: Array) -> list[Alarm]:
-    # The estimate of a short run's worth is noisy, so it must fall further to count.
-    least, draws = min(20, max(sample.size / 6, 11 - sample.size / 2)), jnp.int32(sample.size)
-    by_weights = 1 / (sample.weights @ sample.weights)
-    dominated = (by_weights < 1.5 * least) & sample.weighted
-    few = (effective < least) & ~dominated
-    return [
+    by_weights, draws = 1 / (sample.weights @ sample.weights), jnp.int32(sample.size)
+    dominated = (by_weights < 1.5 * _enough(draws)) & sample.weighted
+    alarms = [
         Alarm(dominated, _DOMINATED, SampleWarning, {"draws": draws, "effective": by_weights}),
-        Alarm(few, _FEW, SampleWarning, {"draws": draws, "effective": effective}),
+        too_few(draws, jnp.where(dominated, jnp.inf, effective.min())),
+        *_chains_apart(sample),
     ]
+    statistic = jnp.abs(z_scores).max(initial=0)
+    return Survey(plain, effective, statistic, threshold(len(z_scores)), alarms, z_scores)
+
+
+def too_few(draws: Array, effective: Array) -> Alarm:
+    facts = {"draws": draws, "effective": effective}
+    return Alarm(effective < _enough(draws), _FEW, SampleWarning, facts)
+
+
+def _enough(draws: Array) -> Array:
+    # The estimate of a short run's worth is noisy, so it must fall further to count.
+    return jnp.clip(draws / 6, 11 - draws / 2, 20)
 
 
 def _chains_apart(sample: Sample) -> list[Alarm]:

@@ -81,3 +81,10 @@ class Layout:
 
     def __str__(self) -> str:
         return str(self.structure.unflatten(self.shapes))
+
+
+def require_alike(**trees: PyTree) -> None:
+    layouts = {name: Layout.of(tree, 0) for name, tree in trees.items()}
+    if len(set(layouts.values())) > 1:
+        found = " and ".join(f"`{name}` is {layout}" for name, layout in layouts.items())
+        raise ValueError(f"These must have the same structure and shapes, but {found}.")

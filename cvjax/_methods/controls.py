@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from .._fits.base import AbstractFit
 from .._fits.least_squares import LeastSquares
 from .._limits import require_instance
-from .._linalg import divide, locate
-from .._per_draw import PerDraw
+from .._per_draw import PerDraw, given_basis
 from .._regression import Basis
 from .._sample import Sample
 from .linear import AbstractLinearMethod
@@ -45,20 +43,3 @@ class Controls(AbstractLinearMethod):
     @property
     def _name(self) -> str:
         return f"Controls({type(self.fit).__name__})"
-
-
-class GivenBasis(Basis):
-    controls: PerDraw = eqx.field(static=True)
-    unit: Float[Array, " p"]
-
-    @property
-    def size(self) -> int:
-        return len(self.unit)
-
-    def __call__(self, rows: Sample) -> Float[Array, "p n"]:
-        return (self.controls.read(rows) * self.unit).T
-
-
-def given_basis(controls: PerDraw, sample: Sample) -> GivenBasis:
-    """The controls at unit spread, so that their squares stay in range."""
-    return GivenBasis(controls, divide(1, locate(controls.read(sample), sample.weights)[1]))

@@ -12,12 +12,11 @@ from .._fits.base import AbstractFit
 from .._fits.least_squares import LeastSquares
 from .._folds import Folds
 from .._limits import require_indices, require_instance, require_integer
-from .._per_draw import PerDraw
+from .._per_draw import PerDraw, given_basis
 from .._polynomial_basis import count_terms, polynomial_basis
 from .._regression import Basis, JoinedBasis
 from .._sample import Sample
 from .base import AbstractMethod, LeftOut, Trained
-from .controls import given_basis
 from .linear import AbstractLinearMethod
 from .per_integrand import PerIntegrand
 from .select import Select

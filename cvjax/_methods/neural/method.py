@@ -17,9 +17,9 @@ from ..._limits import require_integer, require_memory, require_number, require_
 from ..._linalg import locate
 from ..._polynomial_basis import count_terms, polynomial_basis
 from ..._progress import Progress
-from ..._regression import LinearControl, Regression
+from ..._regression import Basis, LinearControl, Regression
 from ..._report import Report
-from ..._sample import Sample
+from ..._sample import Sample, reweight
 from ..._whitening import decorrelate, standardise
 from ..base import AbstractMethod, Trained
 from .control import NeuralControl
@@ -120,28 +120,36 @@ class Neural(AbstractMethod):
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         start_key, pretrain_key, key = jax.random.split(key, 3)
-        start, report = self._resumed(sample) if self.start else self._fresh(sample, start_key)
-        rest = sample._replace(raw_values=sample.raw_values - start.polynomial(sample))
-        mean = jax.lax.stop_gradient(sample.weights @ rest.raw_values)
+        fixed = _constants(sample)
+        start = _constants(self._resumed(fixed) if self.start else self._fresh(fixed, start_key))
+        rest = fixed._replace(raw_values=fixed.raw_values - start.polynomial(fixed))
+        mean = rest.weights @ rest.raw_values
         centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
-        start = eqx.tree_at(lambda c: c.centre, start, centre)
-        fixed, rest, penalty = _constants((start, rest, self.penalty))
+        start, penalty = eqx.tree_at(lambda c: c.centre, start, centre), _constants(self.penalty)
         if self.centre == "pretrain":
-            first = train(fixed, rest, 1 + penalty, self.schedule, pretrain_key)
-            fixed = eqx.tree_at(lambda c: c.centre, fixed, first.control.centre)
-        control, history, diverged = train(fixed, rest, penalty, self.schedule, key)
+            first = train(start, rest, 1 + penalty, self.schedule, pretrain_key)
+            start = eqx.tree_at(lambda c: c.centre, start, first.control.centre)
+        control, history, diverged = train(start, rest, penalty, self.schedule, key)
         alarms = (
             Alarm(diverged, _DIVERGED, ConvergenceWarning),
             Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative."),
         )
-        control = eqx.tree_at(lambda c: c.polynomial, _constants(control), start.polynomial)
-        return Trained(control, report | Report(alarms=alarms, history=history))
+        report, basis = Report(alarms=alarms, history=history), control.polynomial.basis
+        if not basis.size or (self.start and not self.schedule.steps):
+            return Trained(control, report)
+        # The held-out draws have done their job, so the polynomial can now use them.
+        left = sample.raw_values - control.network(sample, None)
+        polynomial, fit_report = _polynomial(basis, sample._replace(raw_values=left), key)
+        return Trained(
+            eqx.tree_at(lambda c: c.polynomial, control, polynomial), report | fit_report
+        )
 
-    def _fresh(self, sample: Sample, key: PRNGKeyArray) -> tuple[NeuralControl, Report]:
+    def _fresh(self, sample: Sample, key: PRNGKeyArray) -> NeuralControl:
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
         basis = polynomial_basis(sample, self._order(sample.size, d), None, "standardised")
-        solution = LeastSquares().solve(Regression(basis, sample), key)
-        polynomial = LinearControl(basis, solution.coefficients * sample.scale)
+        # Had it seen the held-out draws, their residuals would run against those of the others.
+        training = reweight(sample, ~self.schedule.held_out(sample.size))
+        polynomial, _ = _polynomial(basis, training, key)
         _, spread = locate(sample.raw_values - polynomial(sample), sample.weights)
         unit = jnp.maximum(spread, 1e-6 * sample.scale)
         unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))
@@ -154,9 +162,9 @@ class Neural(AbstractMethod):
             trial = Perceptron(inputs, len(unit) * d, self.width, dtype, key)
         order = operator_order(trial, Rows(few.shifted, few.scores, contexts), len(unit))
         parts = trial, frame, polynomial, unit, sample.centre, jnp.zeros_like(unit), contexts
-        return NeuralControl(*parts, order), solution.report
+        return NeuralControl(*parts, order)
 
-    def _resumed(self, sample: Sample) -> tuple[NeuralControl, Report]:
+    def _resumed(self, sample: Sample) -> NeuralControl:
         start, contexts = self.start, self._contexts(sample)
         assert start is not None
         if contexts is not None and start.contexts is not None:
@@ -170,7 +178,7 @@ class Neural(AbstractMethod):
                 f"`start` has (dimensions, integrands) = {trained}, but these draws and `f` have "
                 f"{sample.dimension, sample.integrands}."
             )
-        return start, Report()
+        return start
 
     def _contexts(self, sample: Sample) -> Array | None:
         if self.context is None:
@@ -201,6 +209,14 @@ class Neural(AbstractMethod):
     @property
     def _iterates(self) -> bool:
         return True
+
+
+def _polynomial(basis: Basis, sample: Sample, key: PRNGKeyArray) -> tuple[LinearControl, Report]:
+    """The least-squares control, in the user's units."""
+    if not basis.size:
+        return LinearControl(basis, sample.raw_values[:0]), Report()
+    solution = LeastSquares().solve(Regression(basis, sample), key)
+    return LinearControl(basis, solution.coefficients * sample.scale), solution.report
 
 
 def _constants(tree: Any) -> Any:

@@ -31,6 +31,9 @@ class Schedule(eqx.Module):
     early_stopping: bool = eqx.field(static=True)
     learns_centre: bool = eqx.field(static=True)
 
+    def held_out(self, rows: int) -> Bool[Array, " n"]:
+        return (Folds(rows, min(rows, 24)).labels() % 6 == 1) & self.early_stopping
+
 
 class Outcome(NamedTuple):
     control: NeuralControl
@@ -44,7 +47,7 @@ class _State(NamedTuple):
     optimizer: Any
     best: Any
     least: Array
-    best_check: Array
+    last_good: Array
     history: Float[Array, "checks 2"]
     diverged: Array
 
@@ -64,7 +67,7 @@ def train(
         return optax.apply_updates(parameters, updates), state
 
     def goes_on(state: _State) -> Array:
-        patient = state.check - state.best_check < _PATIENCE
+        patient = state.check - state.last_good < _PATIENCE
         return (state.check < CHECKS) & patient & ~state.diverged
 
     def advance(state: _State) -> _State:
@@ -80,7 +83,8 @@ def train(
             moments,
             best,
             jnp.where(better, errors[1], state.least),
-            jnp.where(better, state.check + 1, state.best_check),
+            # A plateau is no reason to stop: only an error that has clearly risen is.
+            jnp.where(better | (errors[1] < 1.1 * state.least), state.check + 1, state.last_good),
             state.history.at[state.check].set(errors),
             ~finite,
         )
@@ -118,8 +122,7 @@ class _Objective:
         self, start: NeuralControl, sample: Sample, schedule: Schedule, key: PRNGKeyArray
     ) -> None:
         self.start, self.schedule, self.key = start, schedule, key
-        labels = Folds(sample.size, min(sample.size, 24)).labels()
-        held_out = (labels % 6 == 1) & schedule.early_stopping
+        held_out = schedule.held_out(sample.size)
         self.sample = sample._replace(extras=(held_out[:, None].astype(sample.weights.dtype),))
 
     def loss(self, parameters: Any, penalty: Any, key: PRNGKeyArray) -> Array:

@@ -1,0 +1,100 @@
+"""From a stream's sums to an `Estimate`."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._alarms import Alarm, SteinWarning
+from .._checks.identity import deviates, threshold
+from .._checks.survey import Survey, too_few
+from .._compile import compiled
+from .._finish import finish
+from .._fits.base import Solution
+from .._fits.least_squares import LeastSquares, too_few_distinct
+from .._linalg import divide, root
+from .._methods.linear import apply_fits
+from .._polynomial_basis import count_terms
+from .._regression import Moments
+from .._report import Report
+from .._result import Estimate
+from .._splits import combined_mean
+from .._uncertainty import Batches, Mean, allow_for_spread
+from .columns import Columns
+from .state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved, transformed
+
+_BAD = "The stream was given a NaN or infinite draw, value, score or weight, first at step {step}."
+_NOT_ZERO = (
+    "The controls do not have mean zero (z = {statistic:.1f}), so the estimate is probably wrong. "
+    "Check the scores with `cvjax.diagnose` on a short run, and start the stream after warm-up."
+)
+
+
+@compiled
+def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alarm]]:
+    state, scale = _standardised(closed(state), columns)
+    k, total = len(scale), state._slots.value[:, 0].sum()
+    p = len(state._closed) - 1 - k
+    sums = divide(state._slots.value, total).reshape(FOLDS, SLOTS // FOLDS, -1)
+    moments = Moments(divide(state._products.value, total), p)
+    values = Batches(sums[..., 1 + p :], sums[..., :1], tuple(range(SLOTS)), (0,) * SLOTS)
+    controls = sums[..., 1 : 1 + p]
+    alarms = [
+        Alarm(state._first_bad < NO_ROW, _BAD, facts={"step": state._first_bad}),
+        Alarm((values.weights > 0).sum() < 2, "The stream has fewer than two draws with weight."),
+    ]
+
+    solution = _solve(columns, moments, scale, state.count)
+    coefficients = solution.coefficients[-1]
+    if columns.fit is None:
+        controlled = values.minus(controls @ coefficients).average()
+    else:
+        controlled = combined_mean(values, apply_fits(solution, controls, moments.weight))
+
+    def across_runs(mean: Mean, coefficients: Array) -> Mean:
+        residual = jnp.concatenate(
+            [-mean.value[None], -coefficients, jnp.eye(k, dtype=scale.dtype)]
+        )
+        residual = divide(residual, total)
+        return allow_for_spread(mean, (residual * (state._between @ residual)).sum(0), state._runs)
+
+    plain = across_runs(values.average(), 0 * coefficients)
+    # Higher terms are too skewed to test.
+    tested = min(p, count_terms(len(state._origin), 2)) if columns.order > 2 else p
+    z_scores = deviates(values.of(controls[..., :tested]).average())
+    statistic, limit = jnp.abs(z_scores).max(initial=0), threshold(tested)
+    effective = jnp.where(plain.variance > 0, divide(1, plain.variance), state.count)
+    warnings = [
+        Alarm(statistic > limit, _NOT_ZERO, SteinWarning, {"statistic": statistic}),
+        too_few(state.count, effective.min()),
+    ]
+    return finish(
+        across_runs(controlled, coefficients),
+        Survey(plain, effective, statistic, limit, warnings, z_scores),
+        (state._value_origin, scale, None),
+        solution.report,
+        alarms,
+        state._output,
+        f"{columns.name}, streamed",
+    )
+
+
+def _standardised(state: StreamState, columns: Columns) -> tuple[StreamState, Array]:
+    """The sums in the terms that a batch fit would use, and the scale of the integrands."""
+    k, totals = len(state._value_origin), state._slots.value.sum(0)
+    origin = state._origin + divide(state._position.value, totals[0])
+    if getattr(columns.fit, "_basis", None) == "monomial":
+        origin = 0 * origin
+    centre = state._value_origin + divide(totals[-k:], totals[0])
+    state = moved(state, columns.translation(state._origin - origin), origin, centre)
+    spread = root(divide(jnp.diagonal(state._products.value.sum(0))[-k:], totals[0]))
+    scale = jnp.where(spread > 0, spread, 1)
+    return transformed(state, jnp.diag(jnp.ones_like(totals).at[-k:].set(1 / scale))), scale
+
+
+def _solve(columns: Columns, moments: Moments, scale: Array, count: Array) -> Solution:
+    fit, p = columns.fit, moments.controls
+    if fit is None:
+        return Solution(jnp.diag(1 / scale)[None])
+    if isinstance(fit, LeastSquares):
+        coefficients, _ = moments.map_training_sets(fit._solve_moments)
+        return Solution(coefficients, Report(alarms=(too_few_distinct(count, p + fit.intercept),)))
+    return fit._from_moments(moments, scale)

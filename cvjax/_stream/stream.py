@@ -1,0 +1,190 @@
+"""Control variates for samplers that cannot keep their draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+
+from .._alarms import sound
+from .._compile import compiled
+from .._control_variate import ControlVariate
+from .._inputs.flatten import working_dtype
+from .._inputs.layout import Layout, as_arrays, require_alike
+from .._limits import require_memory
+from .._methods.base import AbstractMethod
+from .._methods.polynomial import Polynomial
+from .._result import Estimate
+from .columns import Columns
+from .result import summarise
+from .state import FOLDS, NO_ROW, StreamState, absorb, added, at_level, closed, empty, moved
+
+# A log weight may rise this far above the level before the sums are rescaled.
+_HEADROOM = 10
+
+
+class Stream(eqx.Module):
+    """Pure functions over a state of fixed size, as returned by `cvjax.stream`."""
+
+    _f: Callable[[PyTree], PyTree]
+    _columns: Columns
+
+    def init(self, example_draw: PyTree) -> StreamState:
+        """An empty state. The example gives only shapes and types."""
+        draw = jax.tree.map(jnp.asarray, as_arrays(example_draw, "example_draw"))
+        values = jax.eval_shape(lambda x: jax.tree.map(jnp.asarray, self._f(x)), draw)
+        dimension = len(self._columns.coordinates(draw))
+        given, output = jax.eval_shape(self._columns.given, draw, draw).size, Layout.of(values, 0)
+        if self._columns.fit is None and given != output.size:
+            raise ValueError(f"`f` has {output.size} entries, and the control variate {given}.")
+        controls = self._columns.terms(dimension) + given
+        what = f"A stream of {controls:,} controls and {output.size:,} integrands"
+        require_memory(4 * FOLDS * (controls + output.size) ** 2, what, "Use a lower `order`.")
+        return empty(Layout.of(draw, 0), output, dimension, controls, working_dtype(draw, values))
+
+    def update(
+        self,
+        state: StreamState,
+        draw: PyTree,
+        score: PyTree = None,
+        log_weight: ArrayLike | None = None,
+    ) -> StreamState:
+        """Absorb one draw, or consecutive draws along a leading axis.
+
+        A draw that is not finite makes `result` raise, unless its `log_weight` is `-inf`.
+        """
+        draw = as_arrays(draw, "draw")
+        leading = int(Layout.of(draw, 0) != state._draw)
+        if state.count.ndim or Layout.of(draw, leading) != state._draw:
+            raise ValueError(
+                f"`draw` must be shaped like the example, {state._draw}, or be a batch of such, "
+                f"not {Layout.of(draw, 0)}. For a state for each chain, use `jax.vmap`."
+            )
+        if score is not None:
+            score = as_arrays(score, "score")
+            require_alike(draw=draw, score=score)
+        elif self._columns.order:
+            raise ValueError("This stream needs the `score` at each draw.")
+        axes = jax.tree.leaves(draw)[0].shape[:leading]
+        if log_weight is not None and jnp.shape(log_weight) != axes:
+            raise ValueError(f"`log_weight` must have the shape {axes}, one number for each draw.")
+        rows = draw, score, None if log_weight is None else jnp.asarray(log_weight)
+        return self._update(state, *(rows if leading else jax.tree.map(lambda x: x[None], rows)))
+
+    def merge(self, state: StreamState, *others: StreamState) -> StreamState:
+        """Pool runs, in any order. A state may have leading axes, as from `jax.vmap`."""
+        states = state, *others
+        if len({(s._draw, s._output, s._closed.shape[-1]) for s in states}) > 1:
+            raise ValueError("These states come from streams with different draws or methods.")
+        flat = [
+            jax.tree.map(lambda x, s=s: x.reshape(-1, *x.shape[s.count.ndim :]), s) for s in states
+        ]
+        return _merge(jax.tree.map(lambda *x: jnp.concatenate(x), *flat), self._columns, quick=True)
+
+    def result(self, state: StreamState) -> Estimate:
+        """The estimate so far, which is that of the `Combined` split, with its error bar."""
+        state = self.merge(state) if state.count.ndim else state
+        result, alarms = summarise(state, self._columns, quick=True)
+        sound(alarms)
+        return result
+
+    def wrap(self, algorithm: Any) -> Any:
+        """A BlackJAX algorithm whose state also carries this stream's, as `state.stream`.
+
+        It reuses the gradient that the sampler computed, so wrap NUTS, HMC, MALA or the like.
+        """
+
+        def init(position: PyTree, *arguments: Any, **options: Any) -> Streaming:
+            sampler = algorithm.init(position, *arguments, **options)
+            if not hasattr(sampler, "logdensity_grad"):
+                raise TypeError("`algorithm` keeps no `logdensity_grad`. Call `update` yourself.")
+            return Streaming(sampler, self.init(position))
+
+        def step(key: PRNGKeyArray, state: Streaming, **options: Any) -> tuple[Streaming, Any]:
+            sampler, info = algorithm.step(key, state.sampler, **options)
+            stream = self.update(state.stream, sampler.position, sampler.logdensity_grad)
+            return Streaming(sampler, stream), info
+
+        return type(algorithm)(init, step)
+
+    def _update(self, state: StreamState, draws: PyTree, scores: PyTree, logs: Any) -> StreamState:
+        columns, dtype = self._columns, state._level.dtype
+        count = len(jax.tree.leaves(draws)[0])
+        values = state._output.flatten(jax.vmap(self._f)(draws), count, dtype)
+        given = jax.vmap(columns.given)(draws, scores).astype(dtype)
+        position = jax.vmap(columns.coordinates)(draws).astype(dtype)
+        drift = jax.vmap(columns.coordinates)(scores) if columns.order else 0 * position
+        weighted, logs = logs is not None, jnp.zeros(count, dtype) if logs is None else logs
+        logs = logs.astype(dtype)
+
+        # The first draw is the origin, so that sums of products lose no digits to a far mean.
+        fresh, heaviest = state._level == -jnp.inf, jnp.argmax(logs)
+        starts = fresh & (logs[heaviest] > -jnp.inf)
+        origin = jnp.where(starts, position[heaviest], state._origin)
+        value_origin = jnp.where(starts, values[heaviest], state._value_origin)
+        polynomials = columns.polynomials(position - origin, drift.astype(dtype))
+        table = jnp.concatenate(
+            [jnp.ones((count, 1), dtype), polynomials, given, values - value_origin], 1
+        )
+        finite = jnp.isfinite(table).all(1) & jnp.isfinite(position).all(1) & jnp.isfinite(logs)
+        steps = state.count + jnp.arange(count, dtype=jnp.int32)
+        bad = jnp.where(finite | (logs == -jnp.inf), NO_ROW, steps).min()
+
+        level = jnp.where(starts, logs[heaviest], state._level)
+        state = state._replace(_origin=origin, _value_origin=value_origin, _level=level)
+        if weighted:
+            rises = logs[heaviest] > level + _HEADROOM
+            state = jax.lax.cond(rises, at_level, lambda s, _: s, state, logs[heaviest])
+        weights = jnp.where(finite, jnp.exp(logs - state._level), 0)
+        table, shifted = (jnp.where(finite[:, None], x, 0) for x in (table, position - origin))
+        return absorb(state, table, weights)._replace(
+            _first_bad=jnp.minimum(state._first_bad, bad),
+            _position=state._position.plus((weights[:, None] * shifted).sum(0)),
+        )
+
+
+class Streaming(NamedTuple):
+    """The state of a wrapped algorithm."""
+
+    sampler: Any
+    stream: StreamState
+
+    @property
+    def position(self) -> PyTree:
+        return self.sampler.position
+
+
+def stream(
+    f: Callable[[PyTree], PyTree], method: AbstractMethod | ControlVariate | None = None
+) -> Stream:
+    """Estimate the expectation of `f` inside a sampler's loop, without keeping the draws.
+
+    Args:
+        f: A function of one draw.
+        method: `Polynomial`, or `Controls` of a function, with least squares or a penalised fit;
+            or a control variate from `cvjax.fit`, of any method. The default is `Polynomial(2)`.
+    """
+    if not callable(f):
+        raise TypeError("`f` must be a function of one draw.")
+    return Stream(f, Columns(Polynomial(2) if method is None else method))
+
+
+@compiled
+def _merge(states: StreamState, columns: Columns) -> StreamState:
+    heaviest = jnp.argmax(states._level)
+    origin, value_origin = states._origin[heaviest], states._value_origin[heaviest]
+
+    def add(total: StreamState, state: StreamState) -> tuple[StreamState, None]:
+        state = at_level(closed(state), total._level)
+        translation = columns.translation(state._origin - origin)
+        return added(total, moved(state, translation, origin, value_origin)), None
+
+    start = jax.tree.map(lambda x: jnp.zeros_like(x[0]), states)._replace(
+        _first_bad=jnp.int32(NO_ROW),
+        _level=states._level[heaviest],
+        _origin=origin,
+        _value_origin=value_origin,
+    )
+    return jax.lax.scan(add, start, states)[0]

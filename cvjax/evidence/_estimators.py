@@ -1,0 +1,131 @@
+"""Controlled thermodynamic integration and SMC, after South et al. (2023)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from .._estimate import estimate, estimate_log
+from .._linalg import divide
+from .._methods.base import AbstractMethod
+from .._result import Estimate
+from .._splits import AbstractSplit
+from ._populations import Populations
+from ._result import Evidence
+from ._schedule import Schedule
+
+Function = Callable[[PyTree], Any]
+
+
+def thermodynamic(
+    draws: PyTree,
+    temperatures: ArrayLike,
+    loglikelihood: Function | ArrayLike,
+    logprior: Function | None = None,
+    *,
+    loglikelihood_score: Function | PyTree | None = None,
+    logprior_score: Function | PyTree | None = None,
+    order: int = 2,
+    log_weights: ArrayLike | None = None,
+    schedule: Schedule | ArrayLike | None = None,
+    method: AbstractMethod | None = None,
+    split: AbstractSplit | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Evidence:
+    """Integrate the mean log-likelihood over the temperature (Oates et al., 2016).
+
+    Args:
+        draws: An array or pytree with the leading axes (temperature, particle).
+        temperatures: Rising from 0, the prior, to 1, the posterior.
+        loglikelihood: A function of one draw, or its values.
+        logprior: A function of one draw, up to a constant.
+        loglikelihood_score: Stored gradients, in place of those of a function.
+        logprior_score: Likewise.
+        order: 1 for the trapezoid rule. 2 corrects it by the variances, the curve's slopes.
+        log_weights: Those of the particles, shaped (temperature, particle).
+        schedule: Other temperatures, such as those of `expand_temperatures`. Each is reached by
+            reweighting the population below it.
+        method: As for `cvjax.estimate`. One compilation serves all temperatures.
+        split: Likewise.
+        key: Likewise.
+    """
+    if order not in (1, 2):
+        raise ValueError(f"`order` must be 1 or 2, not {order!r}.")
+    scores = loglikelihood_score, logprior_score
+    options = log_weights, schedule, _needs_scores(method)
+    data = Populations(draws, temperatures, loglikelihood, logprior, scores, *options)
+    steps = np.pad(np.diff(data.temperatures), 1)
+    rule = np.stack([(steps[1:] + steps[:-1]) / 2, (order - 1) * np.diff(steps**2) / 12], 1)
+
+    def at(values: Array, weights: Any, **inputs: Any) -> tuple[Estimate, Array]:
+        shares = jax.nn.softmax(inputs["log_weights"])
+        centre = jax.lax.stop_gradient((shares * jnp.where(shares > 0, values, 0)).sum())
+        centred = values - centre
+        # One integrand for this temperature's whole share keeps the covariance of its two parts.
+        both = jnp.stack([centred, weights[0] * centred + weights[1] * centred**2], 1)
+        return estimate(both, method=method, split=split, **inputs), centre
+
+    each, centres = data.each(at, rule, key)
+
+    def total(means: Array) -> Array:
+        return (means[:, 1] + rule[:, 0] * centres - rule[:, 1] * means[:, 0] ** 2).sum()
+
+    return _evidence(
+        data,
+        (total(each.value), total(each.plain)),
+        (each.stderr[:, 1], each.plain_stderr[:, 1], each.dof[:, 1]),
+        (each.value[:, 0] + centres, each.stderr[:, 0], each.plain[:, 0] + centres),
+        f"Thermodynamic integration of order {order}, {each.method}",
+    )
+
+
+def smc(
+    draws: PyTree,
+    temperatures: ArrayLike,
+    loglikelihood: Function | ArrayLike,
+    logprior: Function | None = None,
+    *,
+    loglikelihood_score: Function | PyTree | None = None,
+    logprior_score: Function | PyTree | None = None,
+    log_weights: ArrayLike | None = None,
+    schedule: Schedule | ArrayLike | None = None,
+    method: AbstractMethod | None = None,
+    split: AbstractSplit | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Evidence:
+    """Multiply the ratios of evidences from each temperature to the next, in log space.
+
+    It has no quadrature bias. The arguments are those of `thermodynamic`.
+    """
+    scores = loglikelihood_score, logprior_score
+    options = log_weights, schedule, _needs_scores(method)
+    data = Populations(draws, temperatures, loglikelihood, logprior, scores, *options)
+
+    def at(values: Array, step: Any, **inputs: Any) -> tuple[Estimate, None]:
+        return estimate_log(step * values, method=method, split=split, **inputs), None
+
+    each, _ = data.each(at, np.diff(data.temperatures), key)
+    return _evidence(
+        data,
+        (each.value.sum(), each.plain.sum()),
+        (each.stderr, each.plain_stderr, each.dof),
+        (each.value, each.stderr, each.plain),
+        f"SMC, {each.method}",
+    )
+
+
+def _needs_scores(method: AbstractMethod | None) -> Callable[[int], bool]:
+    return lambda d: not isinstance(method, AbstractMethod) or bool(method.scored_coordinates(d))
+
+
+def _evidence(data: Populations, totals: Any, errors: Any, terms: Any, name: str) -> Evidence:
+    stderr, plain_stderr, dof = errors
+    sharing = np.unique(data.source[: len(dof)])[:, None] == data.source[: len(dof)]
+    ours, plain = ((sharing * error).sum(1) ** 2 for error in (stderr, plain_stderr))
+    least_dof = jnp.where(sharing, dof, jnp.inf).min(1)
+    dof = jnp.maximum(divide(1, (divide(ours, ours.sum()) ** 2 / least_dof).sum()), 1)
+    fields = totals[0], ours.sum() ** 0.5, totals[1], plain.sum() ** 0.5, dof, data.temperatures
+    return Evidence(*map(jnp.asarray, (*fields, *terms)), method=name)

@@ -1,0 +1,100 @@
+"""The draws at every temperature, and one estimate for each temperature of a schedule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._compile import is_traced
+from .._inputs.gather import per_draw, read_draws, read_log_weights, read_scores
+from .._inputs.layout import require_alike
+from .._result import Estimate
+from ._schedule import populations, read_temperatures
+
+
+class Populations:
+    def __init__(
+        self,
+        draws: PyTree,
+        temperatures: Any,
+        loglikelihood: Any,
+        logprior: Any,
+        scores: tuple[Any, Any],
+        log_weights: Any,
+        schedule: Any,
+        needs_scores: Callable[[int], bool],
+    ) -> None:
+        self.given = read_temperatures(temperatures, "temperatures")
+        wanted = getattr(schedule, "temperatures", schedule)
+        self.temperatures = self.given if wanted is None else read_temperatures(wanted, "schedule")
+        self.source = populations(self.given, self.temperatures)
+        arrays = read_draws(draws, chains=True)
+        if arrays.axes[0] != len(self.given):
+            raise ValueError(
+                f"`draws` must be shaped (temperature, particle, ...) for the {len(self.given)} "
+                f"`temperatures`, but starts with {arrays.axes}."
+            )
+        self.draws, needed = arrays.tree, needs_scores(arrays.layout.size)
+
+        def read(function: Any, given: Any, name: str) -> tuple[Any, Any]:
+            if not needed:
+                return None, None
+            if given is not None:
+                score = per_draw(given, f"{name}_score", arrays)
+                require_alike(draws=self.draws, **{f"{name}_score": score})
+                return None, score
+            if not callable(function):
+                raise ValueError(
+                    f"Pass `{name}` as a function, or its gradients as `{name}_score`."
+                )
+            return read_scores(arrays, function, None, True, name)
+
+        values, likelihood_score = read(loglikelihood, scores[0], "loglikelihood")
+        self.scores = (
+            (likelihood_score, read(logprior, scores[1], "logprior")[1]) if needed else None
+        )
+        self.values = per_draw(loglikelihood, "loglikelihood", arrays) if values is None else values
+        if getattr(self.values, "shape", None) != arrays.axes:
+            raise ValueError(
+                f"`loglikelihood` must give one number for each of {arrays.axes} draws."
+            )
+        weights = read_log_weights(log_weights, arrays)
+        self.log_weights = np.zeros(arrays.axes, np.float32) if weights is None else weights
+
+    def each(
+        self,
+        function: Callable[..., tuple[Estimate, Any]],
+        settings: np.ndarray,
+        key: PRNGKeyArray | None,
+    ) -> tuple[Estimate, Any]:
+        """Stack `function(loglikelihood, setting, **inputs)` over the first few temperatures."""
+        count = len(settings)
+        keys = jax.random.split(jax.random.key(0) if key is None else key, count)
+        gaps = self.temperatures - self.given[self.source]
+        rows = self.source[:count], self.temperatures[:count], gaps[:count], settings
+        data = self.draws, self.values, self.log_weights, self.scores
+
+        def at(data: Any, source: Any, temperature: Any, gap: Any, setting: Any, key: Any) -> Any:
+            draws, values, log_weights, scores = jax.tree.map(lambda x: x[source], data)
+            score = scores and jax.tree.map(lambda a, b: _times(temperature, a) + b, *scores)
+            weights = jnp.where(log_weights > -jnp.inf, _times(gap, values), 0) + log_weights
+            return function(values, setting, draws=draws, score=score, log_weights=weights, key=key)
+
+        if is_traced(data):
+            return jax.lax.map(lambda row: at(jax.tree.map(jnp.asarray, data), *row), (*rows, keys))
+        results = []
+        for row in zip(*(row.tolist() for row in rows), keys):
+            try:
+                results.append(at(data, *row))
+            except ValueError as error:
+                error.add_note(f"This is at the temperature {row[1]:.6g}, population {row[0]}.")
+                raise
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def _times(factor: Any, array: Any) -> Array:
+    """Zero for a factor of zero, even where the likelihood vanishes."""
+    return jnp.where(factor == 0, 0, factor * array).astype(jnp.result_type(array, 1.0))

@@ -1,0 +1,53 @@
+"""The result of an evidence estimate."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._compile import is_traced
+from .._result import confidence_interval
+from .._table import Table, as_html, as_text, rounded
+
+
+class Evidence(eqx.Module):
+    """The log evidence and its Monte Carlo error.
+
+    The error leaves out the bias of quadrature, and any dependence between populations, which SMC
+    has unless its moves mix well. Temperatures that share a population count as fully correlated.
+
+    Attributes:
+        value: The log evidence, with control variates.
+        plain: The same estimator without them.
+        terms: For `thermodynamic`, the mean log-likelihood at each temperature. For `smc`, the
+            log ratio of evidences over each step.
+    """
+
+    value: Float[Array, ""]
+    stderr: Float[Array, ""]
+    plain: Float[Array, ""]
+    plain_stderr: Float[Array, ""]
+    dof: Float[Array, ""]
+    temperatures: Float[Array, " temperatures"]
+    terms: Float[Array, " terms"]
+    term_stderr: Float[Array, " terms"]
+    plain_terms: Float[Array, " terms"]
+    method: str = eqx.field(static=True)
+
+    @property
+    def variance_reduction(self) -> Float[Array, ""]:
+        """`(plain_stderr / stderr) ** 2`."""
+        return (self.plain_stderr / self.stderr) ** 2
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The ends `(low, high)` of a Student t confidence interval."""
+        return confidence_interval(self.value, self.stderr, self.dof, level)
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) else as_text(self.method, self._table())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.method, self._table())
+
+    def _table(self) -> Table:
+        rows = {"controlled": (self.value, self.stderr), "plain": (self.plain, self.plain_stderr)}
+        cells = [[name, rounded(float(v), float(e)), f"{e:.2g}"] for name, (v, e) in rows.items()]
+        return [["", "log evidence", "stderr"], *cells]

@@ -1,0 +1,105 @@
+"""Temperatures, and the population of draws that serves each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._compile import is_traced
+from .._inputs.layout import as_arrays
+
+_MOST_TEMPERATURES = 10_000
+
+
+class Schedule(NamedTuple):
+    """A finer schedule, to pass as `schedule`.
+
+    Attributes:
+        temperatures: Rising from 0 to 1.
+        population: For each, the population at or just below it.
+        log_weights: The normalised weights that take that population to that temperature.
+    """
+
+    temperatures: np.ndarray
+    population: np.ndarray
+    log_weights: np.ndarray
+
+
+def expand_temperatures(
+    temperatures: ArrayLike,
+    loglikelihood: ArrayLike,
+    cess: float = 0.99,
+    *,
+    log_weights: ArrayLike | None = None,
+) -> Schedule:
+    """Choose temperatures whose steps keep a conditional effective sample size (Zhou et al., 2016).
+
+    It needs no new draws, and lowers the bias of `thermodynamic`. The number of temperatures
+    depends on the values, so this runs on the host, and not under `jax.jit`.
+
+    Args:
+        temperatures: Those of the populations.
+        loglikelihood: Its values, shaped (temperature, particle).
+        cess: The share of the particles that each step keeps, between 0 and 1.
+        log_weights: Those of the particles, if they have any.
+    """
+    given = read_temperatures(temperatures, "temperatures")
+    values = np.asarray(as_arrays(loglikelihood, "loglikelihood"), float)
+    base = np.zeros_like(values) if log_weights is None else np.asarray(log_weights, float)
+    if values.ndim != 2 or len(values) != len(given) or base.shape != values.shape:
+        raise ValueError(
+            f"`loglikelihood` and `log_weights` must be shaped ({len(given)} temperatures, "
+            f"particles), not {values.shape} and {base.shape}."
+        )
+    values = np.where(base == -np.inf, 0, values)
+    if not (np.isfinite(values) & (base < np.inf)).all() or not np.isfinite(base).any(1).all():
+        raise ValueError("`loglikelihood` or `log_weights` hold NaN or infinity, or no weight.")
+    if not 0 < cess < 1:
+        raise ValueError(f"`cess` must lie between 0 and 1, such as 0.99, not {cess!r}.")
+
+    def weights_at(temperature: float) -> tuple[np.ndarray, np.ndarray]:
+        source = populations(given, temperature)
+        logs = base[source] + (temperature - given[source]) * values[source]
+        return logs - np.logaddexp.reduce(logs), values[source]
+
+    chosen = [0.0]
+    while chosen[-1] < 1:
+        step = _longest_step(*weights_at(chosen[-1]), 1 - chosen[-1], cess)
+        chosen.append(min(chosen[-1] + step, 1.0))
+        if len(chosen) > _MOST_TEMPERATURES:
+            raise ValueError(f"A `cess` of {cess} needs over {_MOST_TEMPERATURES:,} temperatures.")
+    result = np.array(chosen)
+    return Schedule(
+        result, populations(given, result), np.stack([weights_at(t)[0] for t in result])
+    )
+
+
+def _longest_step(log_weights: np.ndarray, values: np.ndarray, most: float, cess: float) -> float:
+    def keeps(step: float) -> bool:
+        first, second = (np.logaddexp.reduce(log_weights + m * step * values) for m in (1, 2))
+        return 2 * first - second >= np.log(cess)
+
+    if keeps(most):
+        return 1.0
+    low, high = 0.0, most
+    while high - low > 1e-12 * high:
+        middle = (low + high) / 2
+        low, high = (middle, high) if keeps(middle) else (low, middle)
+    return high
+
+
+def populations(given: np.ndarray, wanted: Any) -> np.ndarray:
+    return np.searchsorted(given, wanted, "right") - 1
+
+
+def read_temperatures(temperatures: Any, name: str) -> np.ndarray:
+    try:
+        array = np.array(temperatures, float)
+    except TypeError as error:
+        hint = " Close over it, and do not pass it through `jax.jit`." * is_traced(temperatures)
+        raise TypeError(f"`{name}` must be an array of known numbers.{hint}") from error
+    rises = array.ndim == 1 and len(array) > 1 and (np.diff(array) > 0).all()
+    if not (rises and array[0] == 0 and abs(array[-1] - 1) < 1e-6):
+        raise ValueError(f"`{name}` must rise strictly from 0 to 1, but is {array}.")
+    array[-1] = 1
+    return array
