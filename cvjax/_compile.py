@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jax.core import Tracer
 
+from ._sharding import with_auto_axes
+
 # On a small problem, optimising the loops takes seconds and saves milliseconds. Matrix products
 # and factorisations are library calls, and lose nothing.
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
@@ -17,10 +19,17 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit`, with exact matrix products and a keyword `quick` for small problems."""
 
     def flat(arrays: tuple[Any, ...], rest: tuple[Any, ...], structure: Any) -> Any:
-        leaves = [other if array is None else array for array, (other, _) in zip(arrays, rest)]
-        with jax.default_matmul_precision("highest"):
+        statics = []
+
+        def run(arrays: tuple[Any, ...]) -> Any:
+            leaves = [other if array is None else array for array, (other, _) in zip(arrays, rest)]
             outputs, static = eqx.partition(function(*structure.unflatten(leaves)), eqx.is_array)
-        return outputs, _Static(static)
+            statics.append(static)
+            return outputs
+
+        with jax.default_matmul_precision("highest"):
+            outputs = with_auto_axes(run, arrays)
+        return outputs, _Static(statics[-1])
 
     flat.__name__ = function.__name__
 

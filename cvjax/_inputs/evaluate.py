@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from .._compile import compiler_options, is_traced
 from .._folds import in_blocks
+from .._sharding import explicit_mesh
 
 _BATCH_FLOATS = 2**20
 
@@ -65,8 +66,13 @@ def _run(program: _Program, leading: int, constants: list[Any], leaves: list[Any
     axes = leaves[0].shape[:leading]
     rows = math.prod(axes)
     function = jax.vmap(core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, constants)))
+    # A user's function must stay on its explicit mesh, where a loop cannot index the rows.
+    most_rows = (
+        rows
+        if explicit_mesh(leaves) is not None
+        else max(1, _BATCH_FLOATS // _widest(program.jaxpr))
+    )
     flat = [jnp.reshape(leaf, (rows, *leaf.shape[leading:])) for leaf in leaves]
-    most_rows = max(1, _BATCH_FLOATS // _widest(program.jaxpr))
     results = in_blocks(lambda block: function(*block), flat, most_rows)
     return [result.reshape(axes + result.shape[1:]) for result in results]
 

@@ -1,0 +1,25 @@
+"""Let the compiler place intermediate arrays, even if the user's mesh has explicit axes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes, use_abstract_mesh
+from jaxtyping import PyTree
+
+
+def explicit_mesh(arrays: PyTree) -> Any:
+    """The mesh of the arrays if it has explicit axes, or else None."""
+    meshes = (
+        jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array)
+    )
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def with_auto_axes(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTree:
+    """`function(arrays)`, with a whole copy of its outputs on each device."""
+    mesh = explicit_mesh(arrays)
+    if mesh is None:
+        return function(arrays)
+    with use_abstract_mesh(mesh):
+        return auto_axes(function, out_sharding=NamedSharding(mesh, PartitionSpec()))(arrays)
