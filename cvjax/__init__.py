@@ -1,6 +1,6 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
-from . import controls, evidence, kernels
+from . import controls, evidence, interop, kernels, plot
 from ._alarms import (
     ConvergenceWarning,
     CVJaxWarning,
@@ -36,6 +36,7 @@ from ._splits import AbstractSplit, Combined, CrossFit, Holdout
 from ._stein import stein_operator
 from ._stream.state import StreamState
 from ._stream.stream import Stream, stream
+from ._summary import summary
 from ._uncertainty import Mean
 
 __all__ = [
@@ -83,8 +84,11 @@ __all__ = [
     "estimate_log",
     "evidence",
     "fit",
+    "interop",
     "kernels",
+    "plot",
     "stein_discrepancy",
     "stein_operator",
     "stream",
+    "summary",
 ]

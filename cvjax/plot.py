@@ -1,0 +1,150 @@
+"""Pictures of results, with Matplotlib. Each function draws on `ax`, or a new one, and returns it."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from ._alarms import CVJaxWarning
+from ._estimate import estimate
+from ._extras import import_extra
+from ._inputs.gather import read_draws
+from ._inputs.layout import Layout
+from ._result import Estimate, confidence_interval
+from ._table import entries
+from .evidence import Evidence
+
+__all__ = ["intervals", "running", "thermodynamic", "training", "variance_reduction"]
+
+_STYLES = {"plain": {"color": "0.55"}, "controlled": {"color": "C0"}}
+
+
+def intervals(result: Estimate, level: float = 0.95, *, ax: Any = None) -> Any:
+    """Plain and controlled intervals, in units of the plain error around the controlled value."""
+    names = _names(result)
+    ax, rows = _axes(ax, len(names)), np.arange(len(names))
+    centre, unit = entries(result.value), entries(result.plain_stderr)
+    unit = np.where(unit > 0, unit, 1)
+    for (label, (value, low, high)), offset in zip(_bands(result, level).items(), (-0.15, 0.15)):
+        errors = (high - low) / 2 / unit
+        ax.errorbar(
+            (value - centre) / unit,
+            rows + offset,
+            xerr=errors,
+            fmt="o",
+            markersize=3,
+            label=label,
+            **_STYLES[label],
+        )
+    ax.set_yticks(rows, [f"{name} = {value:.4g}" for name, value in zip(names, centre)])
+    ax.set(xlabel=f"{level:.0%} interval, in plain standard errors", ylim=(len(rows) - 0.5, -1.3))
+    ax.legend(ncols=2, loc="upper center", frameon=False)
+    return ax
+
+
+def variance_reduction(result: Any, *, ax: Any = None) -> Any:
+    """A bar for each quantity of an `Estimate`, or of a table from `cvjax.summary`."""
+    is_table = hasattr(result, "index")
+    names = list(result.index) if is_table else _names(result)
+    gains = (
+        np.asarray(result.variance_reduction) if is_table else entries(result.variance_reduction)
+    )
+    ax = _axes(ax, len(names))
+    ax.barh(np.arange(len(names)), gains - 1, left=1, tick_label=names, **_STYLES["controlled"])
+    ax.axvline(1, **_STYLES["plain"])
+    ax.set(xscale="log", xlabel="variance reduction", ylim=(len(names) - 0.5, -0.5))
+    return ax
+
+
+def running(
+    f: Any,
+    draws: PyTree,
+    logdensity: Any = None,
+    *,
+    index: int = 0,
+    points: int = 9,
+    level: float = 0.95,
+    chains: bool = False,
+    log_weights: ArrayLike | None = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """The estimate of flat entry `index` as the draws accumulate, from a fifth of them to all.
+
+    Each of the `points` is a whole estimate that sees no later draw. The other arguments are
+    those of `cvjax.estimate`.
+    """
+    axes = read_draws(draws, chains).axes
+    lengths = np.unique(np.linspace(max(axes[-1] / 5, 2), axes[-1], points).astype(int))
+    weights = np.zeros(axes, np.float32) if log_weights is None else np.asarray(log_weights)
+
+    def up_to(length: int) -> Estimate:
+        # Masking keeps the shapes, so one compilation serves every point.
+        masked = np.where(np.arange(axes[-1]) < length, weights, -np.inf)
+        return estimate(f, draws, logdensity, chains=chains, log_weights=masked, **options)
+
+    last = up_to(axes[-1])
+    if not 0 <= index < len(_names(last)):
+        raise ValueError(f"`index` is {index}, but `f` has {len(_names(last))} entries.")
+    with warnings.catch_warnings(action="ignore", category=CVJaxWarning):
+        bands = [_bands(result, level) for result in (*map(up_to, lengths[:-1]), last)]
+    ax = _axes(ax)
+    for label, style in _STYLES.items():
+        value, low, high = np.array([band[label] for band in bands])[..., index].T
+        ax.plot(lengths, value, label=label, **style)
+        ax.fill_between(lengths, low, high, alpha=0.25, linewidth=0, **style)
+    ax.set(xlabel="draws in each chain" if chains else "draws", ylabel=_names(last)[index])
+    ax.legend(frameon=False)
+    return ax
+
+
+def training(result: Any, *, ax: Any = None) -> Any:
+    """The training curve of an `Estimate` or a `ControlVariate` from `Neural`."""
+    if not result.history:
+        raise ValueError("This result has no training history. Only `cvjax.Neural` keeps one.")
+    ax = _axes(ax)
+    for label in "training", "validation":
+        if np.nanmax(result.history[label], initial=0) > 0:
+            ax.semilogy(result.history["step"], result.history[label], label=label)
+    ax.set(xlabel="step", ylabel="variance left, relative to the start")
+    ax.legend(frameon=False)
+    return ax
+
+
+def thermodynamic(result: Evidence, *, ax: Any = None) -> Any:
+    """The mean log-likelihood at each temperature. The area under it is the log evidence."""
+    if len(result.terms) != len(result.temperatures):
+        raise ValueError("This needs the result of `cvjax.evidence.thermodynamic`.")
+    ax, temperatures = _axes(ax), np.asarray(result.temperatures)
+    ax.plot(temperatures, result.plain_terms, "x", label="plain", **_STYLES["plain"])
+    errors = 2 * np.asarray(result.term_stderr)
+    ax.errorbar(
+        temperatures, result.terms, errors, fmt=".-", label="controlled", **_STYLES["controlled"]
+    )
+    ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(temperatures[1])))
+    ax.set(xlabel="temperature", ylabel="mean log-likelihood", xlim=(-temperatures[1] / 4, 1.2))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _axes(ax: Any, rows: int | None = None) -> Any:
+    if ax is not None:
+        return ax
+    size = 6.4, 3.6 if rows is None else min(1.4 + 0.3 * rows, 40)
+    return import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+
+
+def _names(result: Estimate) -> list[str]:
+    if not isinstance(result, Estimate):
+        raise TypeError(
+            f"This needs the result of `cvjax.estimate`, not a {type(result).__name__}."
+        )
+    return Layout.of(result.value, 0).names("f")
+
+
+def _bands(result: Estimate, level: float) -> dict[str, list[np.ndarray]]:
+    """The value and the ends of the interval, for each kind of estimate."""
+    plain = confidence_interval(result.plain, result.plain_stderr, result.plain_dof, level)
+    both = {"plain": (result.plain, *plain), "controlled": (result.value, *result.interval(level))}
+    return {label: list(map(entries, band)) for label, band in both.items()}
