@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 from ._folds import Folds
 from ._linalg import divide, epsilon, root, sound_cholesky
 
-# Above this many rows, skipping the zeros of a triangular inverse is worth more code.
-_LARGE = 700
+# A triangular inverse skips its zeros in groups of about this many columns.
+_GROUP = 500
 
 
 class Refits(NamedTuple):
@@ -108,7 +108,7 @@ def krige(
 def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:
     """Each fold's diagonal block of the inverse of `factor @ factor.T`."""
     rows, _ = folds.index()
-    groups = np.array_split(rows, min(folds.count, 4 if len(factor) > _LARGE else 1))
+    groups = np.array_split(rows, min(folds.count, max(len(factor) // _GROUP, 1)))
     solve = functools.partial(solve_triangular, lower=True)
 
     def blocks(group: np.ndarray) -> Array:

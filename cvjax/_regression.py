@@ -90,7 +90,16 @@ def moments_of(
     controls: Float[Array, "p n"], values: Float[Array, "n k"], weights: Float[Array, " n"]
 ) -> Moments:
     columns = jnp.concatenate([jnp.ones_like(weights)[None], controls, values.T]) * root(weights)
-    return Moments(columns @ columns.T, len(controls))
+    return Moments(_gram(columns), len(controls))
+
+
+def _gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
+    """XLA has no symmetric product, so a large one skips the block below the diagonal."""
+    if len(rows) < 160:
+        return rows @ rows.T
+    top, bottom = jnp.split(rows, [len(rows) // 2])
+    corner = top @ bottom.T
+    return jnp.block([[_gram(top), corner], [corner.T, _gram(bottom)]])
 
 
 class Regression(eqx.Module):

@@ -1,4 +1,4 @@
-"""Pictures of results, with Matplotlib. Each function draws on `ax`, or a new one, and returns it."""
+"""Pictures, with Matplotlib. Each function draws on `ax`, or on a new one, and returns it."""
 
 import warnings
 from typing import Any

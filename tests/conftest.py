@@ -15,6 +15,7 @@ os.environ["XLA_FLAGS"] = " ".join(
         *(f"--{name}={str(value).lower()}" for name, value in _QUICK.items()),
     ]
 )
+os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

@@ -3,7 +3,6 @@ import sys
 from pathlib import Path
 
 import jax
-import matplotlib
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -15,7 +14,6 @@ import cvjax
 
 from .helpers import normal
 
-matplotlib.use("agg")
 NUTPIE = Path(__file__).parent / "data/nutpie.nc"
 QUADRATIC = cvjax.Polynomial(2)
 

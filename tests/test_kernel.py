@@ -52,22 +52,27 @@ def test_gram_matrices_and_bandwidth_match_zvcv(zvcv):
     np.testing.assert_allclose(kernels.median_heuristic(x[zvcv["repeated_rows"]]), expected[0])
 
 
-def test_estimates_match_zvcv(zvcv):
+def estimated_value(f, x, s, method, train):
+    split = train and cvjax.Holdout(train)
+    return cvjax.estimate(f, x, score=s, method=method, split=split).value
+
+
+@unchecked
+@pytest.mark.parametrize(
+    "solve", [combined_value, pytest.param(estimated_value, marks=pytest.mark.slow)]
+)
+def test_estimates_match_zvcv(zvcv, solve):
     for name, settings, expected in cases(zvcv, "control_functional", "semi_exact", "nystrom"):
         rows = zvcv["repeated_rows"] if settings.get("repeated_rows") else slice(None)
         f, x, s = (np.array(zvcv[field])[rows] for field in ("values", "draws", "scores"))
-        options = {
-            "score": s,
-            "split": cvjax.Holdout(60) if "fit_on_first" in settings else None,
-            "method": Kernel(
-                base(settings),
-                settings["stein_order"],
-                settings.get("order", 0),
-                zvcv["landmarks"] if name == "nystrom" else None,
-                one_in_denominator=settings.get("one_in_denominator", False),
-            ),
-        }
-        value = quick_jit(lambda f, x, o=options: cvjax.estimate(f, x, **o).value)(f, x)
+        method = Kernel(
+            base(settings),
+            settings["stein_order"],
+            settings.get("order", 0),
+            zvcv["landmarks"] if name == "nystrom" else None,
+            one_in_denominator=settings.get("one_in_denominator", False),
+        )
+        value = solve(f, x, s, method, train=settings.get("fit_on_first"))
         slack = 2e-3 if name == "nystrom" else 0
         np.testing.assert_allclose(value, expected, 1e-8, slack, err_msg=f"{name} {settings}")
 

@@ -40,7 +40,7 @@ def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
     test, count = IdentityTest(sample, scored), sample.integrands
 
     def columns(rows: Sample) -> Array:
-        return jnp.concatenate([rows.values, test.controls(rows)], 1)
+        return jnp.concatenate([rows.values.T, test.controls(rows)]).T
 
     means = batches_of(sample, default_folds(sample), columns).average()
     plain = jax.tree.map(lambda array: array[:count], means)
