@@ -57,7 +57,7 @@ class ControlVariate(eqx.Module):
         draw = self._like_draw(draw, "draw")
         if score is not None:
             score = self._like_draw(score, "score")
-        elif self._scored or any(takes_score(extra.source) for extra in self._extras):
+        elif self._needs_score:
             raise ValueError("This control variate needs the `score` at the draw.")
         extras = tuple(
             _extra_at(extra.source, size, draw, score, controls)
@@ -68,6 +68,10 @@ class ControlVariate(eqx.Module):
         value, alarm = _evaluate(self, shifted, score, extras, context, quick=True)
         sound([alarm])
         return value
+
+    @property
+    def _needs_score(self) -> bool:
+        return bool(self._scored) or any(takes_score(extra.source) for extra in self._extras)
 
     def __hash__(self) -> int:
         # Lets `jax.jit(cv)` work, which a hash of the arrays would not.

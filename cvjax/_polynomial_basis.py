@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._folds import spaced
 from ._linalg import divide
 from ._regression import Basis
-from ._sample import Sample, thin
+from ._sample import Sample
 from ._terms import padded, powers, products, terms_up_to, without
 from ._whitening import Frame, principal_axes, standardise
 
@@ -138,7 +139,7 @@ def polynomial_basis(
     """Hermite terms in `"whitened"` or `"standardised"` draws, or raw `"monomial"` terms."""
     frame = standardise(_take(sample.shifted, coordinates), sample.weights)
     if kind == "whitened" and order > 0:
-        few = thin(sample, max(2048, 8 * len(frame.mean)))
+        few = spaced(sample, max(2048, 8 * len(frame.mean)))
         frame = principal_axes(frame, _take(few.shifted, coordinates), few.weights)
     if kind == "monomial":
         frame = Frame(-_take(sample.origin, coordinates), frame.spread)

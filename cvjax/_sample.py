@@ -88,14 +88,6 @@ def window(sample: Sample, start: int, stop: int | None) -> Sample:
     return map_rows(cut, sample)
 
 
-def thin(sample: Sample, rows: int) -> Sample:
-    """About `rows` evenly spaced rows. Weighted draws are all kept, since a few may matter most."""
-    stride = sample.size // rows
-    if stride <= 1 or sample.weighted:
-        return sample
-    return reweight(map_rows(lambda array: array[::stride], sample), 1.0)._replace(chains=1)
-
-
 def select_integrands(sample: Sample, wanted: Array) -> Sample:
     names = "raw_values", "centre", "scale"
     return sample._replace(**{name: getattr(sample, name)[..., wanted] for name in names})

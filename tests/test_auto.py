@@ -63,6 +63,8 @@ def test_fitted_default_works_on_new_draws():
     residuals = smooth(x) - jax.vmap(cv)(x, -x)
     assert np.all(residuals.var(0) < smooth(x).var(0) / 30)
     assert np.all(np.abs(residuals.mean(0) - SMOOTH_MEANS) < 4 * residuals.std(0) / 2000**0.5)
+    again = cvjax.estimate(smooth(x), x, score=-x, method=cvjax.Controls(cv))
+    assert np.all(again.variance_reduction > 20)
 
 
 def test_stack_blends_members_that_each_miss_something():

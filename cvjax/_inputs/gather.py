@@ -165,6 +165,8 @@ def per_draw(source: Any, name: str, draws: Draws, scores: PyTree | None = None)
 
 def takes_score(source: Any) -> bool:
     """Whether `source` is a function that requires a second positional argument."""
+    if hasattr(source, "_needs_score"):
+        return source._needs_score
     try:
         parameters = inspect.signature(source).parameters.values()
     except (TypeError, ValueError):

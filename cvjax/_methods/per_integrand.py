@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._folds import Folds
+from .._folds import Folds, spaced
 from .._report import Report
-from .._sample import Sample, select_integrands, thin
+from .._sample import Sample, select_integrands
 from .._terms import padded
 from .._whitening import standardise
 from .base import AbstractMethod, LeftOut, Trained
@@ -51,7 +51,7 @@ class PerIntegrand(AbstractMethod):
 
 def nearest_coordinates(sample: Sample) -> Int[Array, " k"]:
     """The coordinate that explains the most of each integrand, by a line and a parabola."""
-    few = jax.lax.stop_gradient(thin(sample, 4096))
+    few = jax.lax.stop_gradient(spaced(sample, 4096))
     z = standardise(few.shifted, few.weights).position(few.shifted)
     weighted = few.values.T * few.weights
 

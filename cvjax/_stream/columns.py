@@ -66,7 +66,7 @@ class Columns(eqx.Module):
     def given(self, draw: PyTree, score: PyTree) -> Float[Array, " c"]:
         if self.function is None:
             return jnp.zeros(0, jnp.float32)
-        scored = self.fit is None or takes_score(self.function)
+        scored = takes_score(self.function)
         return ravel_pytree(self.function(draw, score) if scored else self.function(draw))[0]
 
     def polynomials(self, shifted: Float[Array, "n d"], scores: Array) -> Float[Array, "n p"]:

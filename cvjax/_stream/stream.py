@@ -12,6 +12,7 @@ from .._alarms import sound
 from .._compile import compiled
 from .._control_variate import ControlVariate
 from .._inputs.flatten import working_dtype
+from .._inputs.gather import takes_score
 from .._inputs.layout import Layout, as_arrays, require_alike
 from .._limits import require_memory
 from .._methods.base import AbstractMethod
@@ -65,7 +66,7 @@ class Stream(eqx.Module):
         if score is not None:
             score = as_arrays(score, "score")
             require_alike(draw=draw, score=score)
-        elif self._columns.order:
+        elif self._columns.order or takes_score(self._columns.function):
             raise ValueError("This stream needs the `score` at each draw.")
         axes = jax.tree.leaves(draw)[0].shape[:leading]
         if log_weight is not None and jnp.shape(log_weight) != axes:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._folds import by_rows
+from ..._folds import by_rows, spaced
 from ..._linalg import divide, epsilon, root
-from ..._sample import Sample, thin
+from ..._sample import Sample
 from ..._terms import powers
 from ..._whitening import Frame
 from ..per_integrand import nearest_coordinates
@@ -86,7 +86,7 @@ def find_indices(rows: Sample, folds: Float[Array, "n fits"], frame: Frame) -> I
     direction = jax.nn.one_hot(nearest_coordinates(rows), rows.dimension, dtype=z.dtype)
     # A direction has as many parameters as dimensions, and is fitted to all the folds.
     if 1 < rows.dimension <= rows.size / 10:
-        few = thin(rows, max(250, 10 * rows.dimension))
+        few = spaced(rows, max(250, 10 * rows.dimension))
         direction = _search(frame.position(few.shifted), few.values.T, few.weights, direction)
     kept = (1 - folds)[..., None] * (weights[:, None] * (z @ direction.T))[:, None]
     along = jnp.concatenate([direction.T[:, None], jnp.tensordot(z.T, kept, 1)], 1)
