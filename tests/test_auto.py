@@ -25,6 +25,7 @@ def test_default_beats_a_cubic_and_covers():
     assert "carried by" in str(auto[0]) and "%" in str(auto[0])
 
 
+@pytest.mark.slow
 def test_default_does_no_harm_where_nothing_can_be_gained():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(60, 200, 2))
@@ -39,6 +40,7 @@ def test_default_is_exact_for_polynomials_and_constants():
     np.testing.assert_allclose(result.value, [1, 7], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_many_draws_integrands_and_weights_in_float32(float32):
     rng = np.random.default_rng(0)
     x = 1.2 * rng.normal(size=(9001, 2)).astype(np.float32)
@@ -50,6 +52,7 @@ def test_many_draws_integrands_and_weights_in_float32(float32):
     assert np.all(result.variance_reduction > 100)
 
 
+@pytest.mark.slow
 def test_few_draws_in_many_dimensions():
     x = np.random.default_rng(0).normal(size=(1, 20, 300))
     result = cvjax.estimate(x[..., 7] ** 2, x, score=-x, chains=True)

@@ -36,7 +36,7 @@ def answer(process):
     "task, method",
     [
         ("explicit", "polynomial"),
-        ("chains", "auto"),
+        pytest.param("chains", "auto", marks=SLOW),
         pytest.param("rows", "neural", marks=SLOW),
         pytest.param("explicit", "auto", marks=SLOW),
     ],

@@ -47,6 +47,7 @@ def test_van_der_pol_matches_zvcv(shared):
 
 
 @unchecked
+@pytest.mark.slow
 def test_conjugate_model_on_blackjax_smc_is_covered():
     @jax.jit
     def sample(seed):

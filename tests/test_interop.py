@@ -85,6 +85,7 @@ def test_a_nutpie_run_from_a_file_or_a_tree(tmp_path):
         cvjax.summary(tmp_path / "cut.nc")
 
 
+@pytest.mark.slow
 def test_plain_draws_and_their_pictures():
     f, x, s = normal()
     table = cvjax.summary(

@@ -137,6 +137,7 @@ def test_weights_only_say_which_draws_an_interpolant_sees():
     np.testing.assert_allclose([even, uneven], [fewer, fewer], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_error_falls_faster_than_root_n():
     def error(n):
         x = np.random.default_rng(n).normal(size=(10, n))
@@ -146,6 +147,7 @@ def test_error_falls_faster_than_root_n():
     assert error(400) < error(25) / 4 / 3
 
 
+@pytest.mark.slow
 def test_a_list_picks_the_sensible_scale_and_works_on_new_draws():
     f, x, s = normal()
     method = Kernel([kernels.Gaussian(0.01), lambda x, y: jnp.exp(-(x - y) @ (x - y) / 9)], 1)

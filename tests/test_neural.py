@@ -61,6 +61,7 @@ def test_scalar_trial_with_probes_and_a_pretrained_centre():
     assert np.nanmin(cv.history["validation"]) < cv.history["validation"][0]
 
 
+@pytest.mark.slow
 def test_the_centre_is_what_saves_an_integrand_far_from_zero():
     f, x, s = normal()
 
@@ -71,6 +72,7 @@ def test_the_centre_is_what_saves_an_integrand_far_from_zero():
     assert np.all(ratio() < ratio(penalty=0, centre=None) / 5)
 
 
+@pytest.mark.slow
 def test_one_network_serves_contexts_it_has_not_seen():
     x = np.random.default_rng(0).normal(size=1000)
     seen = np.linspace(0.5, 1.5, 6)

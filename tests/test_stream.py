@@ -58,6 +58,7 @@ def test_float32_keeps_its_digits_over_ten_million_steps(float32):
     np.testing.assert_allclose(result.plain[1], np.mean(x.astype(float) ** 2), rtol=3e-7)
 
 
+@pytest.mark.slow
 def test_lasso_and_a_fitted_kernel_stream():
     values, x, s = normal()
     cv = cvjax.fit(values, x, score=s, method=cvjax.Kernel(ridge=1e-4))
@@ -97,6 +98,7 @@ def test_wrapped_blackjax_reuses_its_gradients():
     np.testing.assert_allclose(stream.result(state.stream).value, batch.value, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_noisy_scores_from_sgld_still_reduce_variance():
     data = np.random.default_rng(0).normal(1.0, 1.0, 100)
 

@@ -47,7 +47,12 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("name", METHODS)
+QUICK = ("polynomial", "lasso", "kernel", "auto", "neural")
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in METHODS]
+)
 def test_jit_vmap_caching_and_export(name):
     def run(f, x):
         result = cvjax.estimate(f, x, lambda x: -0.5 * x @ x, method=METHODS[name])
