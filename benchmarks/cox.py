@@ -1,6 +1,6 @@
 """Tables 1 to 3 of South et al. (2023): means of a Cox process from 100 draws.
 
-usage: python -m benchmarks.cox [RUNS]
+usage: python -m benchmarks.cox [RUNS [METHOD...]]
 """
 
 import sys
@@ -45,9 +45,10 @@ def method(name, own):
     return Polynomial(order, fit, own if kind == "sub1-" else None)
 
 
-def main(runs=30):
+def main(runs=30, *names):
+    runs, names = int(runs), names or PUBLISHED
     jax.config.update("jax_enable_x64", True)
-    cells = {name: [] for name in PUBLISHED}
+    cells = {name: [] for name in names}
     for column, side in enumerate((4, 8, 16)):
         x, s = nuts_runs(*cox_process(side), runs + 200, 100, thin=3)
         # Sixteen evenly spaced cells stand for all. The last 200 runs give the true means.
@@ -55,7 +56,8 @@ def main(runs=30):
         f = x[..., own[:, 0]]
         best = Polynomial(6, subset=own)
         truth = cvjax.estimate(f[runs:], x[runs:], score=s[runs:], method=best, chains=True).value
-        for name, published in PUBLISHED.items():
+        for name in names:
+            published = PUBLISHED[name]
             if published[column] is None:
                 cells[name].append("")
                 continue
@@ -69,4 +71,4 @@ def main(runs=30):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

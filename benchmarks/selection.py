@@ -3,7 +3,7 @@
 The integrand is the log-likelihood under a uniform prior, the first term of the thermodynamic
 evidence. Each cell is the gain over the plain mean, and the seconds for one warm call.
 
-usage: python -m benchmarks.selection [RUNS [DRAWS]]
+usage: python -m benchmarks.selection [RUNS [DRAWS [MOST_CONTROLS]]]
 """
 
 import sys
@@ -38,7 +38,7 @@ MODELS = {
 }
 
 
-def main(runs=20, n=2000):
+def main(runs=20, n=2000, most_controls=6000):
     jax.config.update("jax_enable_x64", True)
     fits = {
         "OLS": cvjax.LeastSquares(),
@@ -55,6 +55,11 @@ def main(runs=20, n=2000):
         f = np.array([evaluate(run) for run in x])
         for degree in degrees:
             cells = []
+            if (
+                cvjax.controls.legendre(x[0, :2], degree, cap, interactions=interactions).shape[1]
+                > most_controls
+            ):
+                break
             for fit in fits.values():
                 values, times = [], []
                 for r in range(runs):

@@ -96,7 +96,7 @@ def _adapt(run: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Run
         return from_draws(run, *arguments, **options)
     if arguments or options:
         raise TypeError("This `run` holds its own scores, and takes no model arguments.")
-    return from_arviz(run) if is_trace else run
+    return run if isinstance(run, Run) else from_arviz(run)
 
 
 def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:

@@ -36,4 +36,4 @@ def calibrate(key):
 
 
 if __name__ == "__main__":
-    print(calibrate(jax.random.key(0)))  # the answer is 4.2423
+    print(calibrate(jax.random.key(0)))  # the answer is 4.2422
