@@ -1,16 +1,15 @@
 """Kernel regression around a linear trend, with every leave-one-fold-out fit from one factor."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from ._folds import Folds
+from ._lapack import qr, solve_factored, solve_lower, solve_positive
 from ._linalg import divide, epsilon, root, sound_cholesky
 
 # A triangular inverse skips its zeros in groups of about this many columns.
@@ -51,7 +50,7 @@ class Kriging(eqx.Module):
         identity = jnp.eye(folds.length, dtype=blocks.dtype)
         blocks = jnp.where(real[:, None] & real[..., None], blocks, identity)
         dual = divide(self.dual, self.unit)[rows] * real[..., None]
-        errors = cho_solve((jnp.linalg.cholesky(blocks, symmetrize_input=False), True), dual)
+        errors = solve_positive(blocks, dual)
         coefficients = self.coefficients - self.lift @ (directions.mT @ errors)
         flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
         return Refits(divide(flat, self.unit), coefficients)
@@ -61,7 +60,7 @@ class Kriging(eqx.Module):
     ) -> Float[Array, "fits c k"]:
         """`probes @ dual` for the fit without each fold and, last, for this one."""
         scaled = probes[:-1].reshape(-1, len(self.dual)).T * self.unit
-        image = cho_solve((self.factor, True), scaled)
+        image = solve_factored(self.factor, scaled)
         image = (image - self.directions @ (self.directions.T @ scaled)) * self.unit
         rows, real = folds.index()
         own = image.reshape(len(image), folds.count, -1)[rows, np.arange(folds.count)[:, None]]
@@ -89,17 +88,17 @@ def krige(
     factor, ridge = sound_cholesky(scaled, size * epsilon(gram))
     # No rounding explains so large a ridge: the kernel is not positive definite.
     values = jnp.where(ridge < 1000 * size * epsilon(gram), values, jnp.nan)
-    both = solve_triangular(factor, unit * jnp.concatenate([trend, values], 1), lower=True)
+    both = solve_lower(factor, unit * jnp.concatenate([trend, values], 1))
     design, response = jnp.split(both, [trend.shape[1]], 1)
 
     # QR, since the normal equations would square the condition number of the trend.
     norms = root(jax.lax.stop_gradient((design**2).sum(0) + prior))
     floor = jnp.sqrt(prior + jnp.where(norms > 0, 100 * epsilon(gram) * norms, 1) ** 2)
-    basis, upper = jnp.linalg.qr(jnp.concatenate([design, jnp.diag(floor)]))
-    basis, lift = basis[:size], solve_triangular(upper, jnp.eye(len(upper), dtype=gram.dtype))
+    basis, upper = qr(jnp.concatenate([design, jnp.diag(floor)]))
+    basis, lift = basis[:size], solve_lower(upper.T, jnp.eye(len(upper), dtype=gram.dtype)).T
     explained = basis.T @ response
     both = jnp.concatenate([basis, response - basis @ explained], 1)
-    both = solve_triangular(factor, both, lower=True, trans=1)
+    both = solve_lower(factor, both, transpose=True)
     directions, dual = jnp.split(both, [trend.shape[1]], 1)
     noise = (noise + ridge * total) * active
     return Kriging(unit * dual, lift @ explained, noise, unit, factor, directions, lift)
@@ -109,12 +108,11 @@ def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "
     """Each fold's diagonal block of the inverse of `factor @ factor.T`."""
     rows, _ = folds.index()
     groups = np.array_split(rows, min(folds.count, max(len(factor) // _GROUP, 1)))
-    solve = functools.partial(solve_triangular, lower=True)
 
     def blocks(group: np.ndarray) -> Array:
         start = group[0, 0]
         axes = jnp.arange(start, len(factor))[:, None] == group.ravel()
-        columns = solve(factor[start:, start:], axes.astype(factor.dtype))
+        columns = solve_lower(factor[start:, start:], axes.astype(factor.dtype))
         columns = columns.T.reshape(*group.shape, -1)
         return columns @ columns.mT
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
+
+from ._lapack import cholesky, solve_factored, solve_lower
 
 
 def epsilon(array: Array) -> float:
@@ -61,9 +62,7 @@ def sound_cholesky(
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, ridge, _ = state
         ridge = jnp.where(tries == 0, least, jnp.maximum(10 * ridge, epsilon(matrix)))
-        shifted = jnp.where(diagonal, matrix + ridge, matrix)
-        # The matrix is symmetric, and its transpose has the layout that LAPACK wants.
-        return tries + 1, ridge, jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)
+        return tries + 1, ridge, cholesky(jnp.where(diagonal, matrix + ridge, matrix))
 
     def failed(state: tuple[Array, Array, Array]) -> Array:
         tries, _, factor = state
@@ -78,9 +77,7 @@ def sound_cholesky(
 @sound_cholesky.defjvp
 def _sound_cholesky_jvp(primals: Any, tangents: Any) -> Any:
     factor, ridge = sound_cholesky(*primals)
-    inner = solve_triangular(
-        factor, solve_triangular(factor, tangents[0], lower=True).T, lower=True
-    )
+    inner = solve_lower(factor, solve_lower(factor, tangents[0]).T)
     lower = jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2
     return (factor, ridge), (factor @ lower, jnp.zeros_like(ridge))
 
@@ -100,7 +97,7 @@ def solve_semidefinite(
     )
 
     def improve(solution: Array, _: None) -> tuple[Array, None]:
-        return solution + cho_solve((factor, True), target - scaled @ solution), None
+        return solution + solve_factored(factor, target - scaled @ solution), None
 
     solution, _ = jax.lax.scan(improve, jnp.zeros_like(target), length=steps)
     return unit * solution, jnp.where(unit[:, 0] > 0, jnp.diagonal(factor) ** 2, 1).min(initial=1)

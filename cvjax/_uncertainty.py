@@ -118,22 +118,25 @@ def _variance_of_sum(terms: Float[Array, "batches k"]) -> tuple[Array, Array, Ar
     Also its degrees of freedom, and the share of the series that its window of lags covers.
     """
     total = len(terms)
-    lags = total + total % 2
-    spectrum = jnp.fft.rfft(terms, 2 * lags, axis=0)
-    covariances = jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2, 2 * lags, axis=0)
+    padded = jnp.pad(terms, ((0, total + 2), (0, 0)))
+    neighbours = padded[:-1] + padded[1:]
 
-    def descend(least: Array, pair: Array) -> tuple[Array, Array]:
-        least = jnp.clip(pair[0] + pair[1], 0, least)
-        return least, least
+    # The sequence usually ends within a few lags. An FFT can also hang, as `_lapack.py` describes.
+    def descend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        lag, least, pairs, count = state
+        pair = (terms * jax.lax.dynamic_slice_in_dim(neighbours, lag, total)).sum(0)
+        least = jnp.clip(pair, 0, least)
+        return lag + 2, least, pairs + least, count + (least > 0)
 
-    start = jnp.full_like(terms[0], jnp.inf)
-    _, pairs = jax.lax.scan(descend, start, covariances[:lags].reshape(lags // 2, 2, -1))
-    squares = covariances[0]
+    zero, squares = jnp.zeros_like(terms[0]), (terms**2).sum(0)
+    _, _, pairs, count = jax.lax.while_loop(
+        lambda state: (state[1] > 0).any(), descend, (jnp.array(0), zero + jnp.inf, zero, zero)
+    )
     # An antithetic chain beats independent draws, but noise must not claim too much of that.
-    variance = jnp.maximum(2 * pairs.sum(0) - squares, squares / max(1, math.log10(total)))
+    variance = jnp.maximum(2 * pairs - squares, squares / max(1, math.log10(total)))
 
     # Centring removes the share of the variance that the window of lags covers.
-    window = 4 * (pairs > 0).sum(0, dtype=terms.dtype) - 1
+    window = 4 * count - 1
     share = jnp.clip(window / total, 1 / total, 0.5)
     # A few large terms make the variance itself uncertain (Satterthwaite).
     excess_kurtosis = (divide(terms**2, squares) ** 2).sum(0) - 3 / total

@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ._lapack import qr, solve_lower
 from ._linalg import divide, epsilon, locate, sound_cholesky
 
 
@@ -58,7 +58,7 @@ def decorrelate(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Fram
     shrinkage = jnp.minimum(2 * len(matrix) * jax.lax.stop_gradient(weights @ weights), 1) ** 2
     shrunk = matrix * jnp.where(identity > 0, 1, 1 - shrinkage)
     factor, _ = sound_cholesky(shrunk, 100 * epsilon(matrix))
-    return Frame(frame.mean, frame.spread, solve_triangular(factor, identity, lower=True), factor)
+    return Frame(frame.mean, frame.spread, solve_lower(factor, identity), factor)
 
 
 def principal_axes(frame: Frame, draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Frame:
@@ -76,10 +76,10 @@ def principal_axes(frame: Frame, draws: Float[Array, "n d"], weights: Float[Arra
 
     def turn(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rotation, lower = state
-        step, upper = jnp.linalg.qr(jnp.linalg.qr(lower, mode="r").T)
+        step, upper = qr(qr(lower)[1].T)
         return rotation @ step, upper.T
 
     rotation, _ = jax.lax.fori_loop(0, 3, turn, (identity, relative[:, None] * factor))
-    forward = rotation.T @ solve_triangular(factor, identity, lower=True)
+    forward = rotation.T @ solve_lower(factor, identity)
     undo = jnp.argsort(order)
     return Frame(frame.mean, frame.spread, forward[:, undo], (factor @ rotation)[undo])

@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import re
 
 import jax
 import numpy as np
@@ -76,3 +77,8 @@ def combined_value(f, x, s, method, log_weights=None, train=None):
         return sample.centre + sample.scale * (rest.weights @ (rest.values - control))
 
     return quick_jit(run)(f, x, s, log_weights)
+
+
+def calls_that_can_hang(lowered):
+    """Batched LAPACK calls and FFTs, which can deadlock XLA's pool of threads on a CPU."""
+    return re.findall(r"stablehlo\.fft|@lapack_\w+(?=.*num_batch_dims = .[1-9])", lowered.as_text())

@@ -47,7 +47,8 @@ def test_four_devices_give_the_answer_of_one(task, method):
     np.testing.assert_allclose(answer(process), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["polynomial", pytest.param("auto", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("method", ["polynomial", "auto"])
 def test_two_processes_give_the_answer_of_one(method):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

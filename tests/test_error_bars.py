@@ -8,8 +8,18 @@ from cvjax._uncertainty import student_quantile
 from .helpers import SMOOTH_MEANS, autoregression, coverage, normal, smooth, unchecked
 
 
-@pytest.mark.parametrize("split", [cvjax.Combined(), cvjax.Holdout(0.5), cvjax.CrossFit(5)])
-@pytest.mark.parametrize("kind", ["independent", "correlated", "weighted"])
+@pytest.mark.parametrize(
+    "kind, split",
+    [
+        pytest.param(kind, split, marks=[] if quick in (kind, "all") else pytest.mark.slow)
+        for kind in ("independent", "correlated", "weighted")
+        for split, quick in [
+            (cvjax.Combined(), "all"),
+            (cvjax.Holdout(0.5), "weighted"),
+            (cvjax.CrossFit(5), "correlated"),
+        ]
+    ],
+)
 @unchecked
 def test_intervals_cover(kind, split):
     rng, results = np.random.default_rng(0), []

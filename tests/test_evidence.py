@@ -70,7 +70,7 @@ def test_conjugate_model_on_blackjax_smc_is_covered():
     curve = -np.log(np.pi / 2) - 4 / precision - 2 * (DATA @ DATA) / precision**2
     np.testing.assert_allclose(result.terms, curve, atol=1e-8)
     assert abs(result.value - TRUTH) < 0.02
-    np.testing.assert_allclose(cvjax.plot.thermodynamic(result).lines[1].get_ydata(), curve)
+    np.testing.assert_allclose(cvjax.plot.thermodynamic(result).lines[1].get_xydata()[:, 1], curve)
     assert "log evidence" in str(result)
 
 

@@ -208,6 +208,7 @@ def test_bad_settings_name_their_cause():
 @pytest.mark.parametrize("kernel", [None, kernels.Gaussian(2.0), kernels.Product(0.1, 2.0)])
 def test_a_coordinate_that_never_moves_is_left_out(kernel):
     f, x, _ = normal()
-    x[:, 1] = 2.0
-    value = combined_value(f, x, -x, Kernel(kernel, 1))
-    np.testing.assert_allclose(value, SMOOTH_MEANS, atol=0.03)
+    x[:, 1] = 0.0
+    value = combined_value(f, x, np.array([0, 2, 0]) - x, Kernel(kernel, 1, ridge=1e-6))
+    expected = combined_value(f, x[:, ::2], -x[:, ::2], Kernel(kernel, 1, ridge=1e-6))
+    np.testing.assert_allclose(value, expected, atol=1e-4)

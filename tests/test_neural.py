@@ -48,6 +48,7 @@ def test_closed_form_and_probes_match_autodiff(depth):
     np.testing.assert_allclose(probed, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_scalar_trial_with_probes_and_a_pretrained_centre():
     f, x, s = normal(n=600)
     trial = eqx.nn.MLP(3, 2, 16, 1, jax.nn.softplus, key=KEY)

@@ -7,7 +7,7 @@ import pytest
 
 import cvjax
 
-from .helpers import SMOOTH_MEANS, compilations, normal, quick_jit
+from .helpers import SMOOTH_MEANS, calls_that_can_hang, compilations, normal, quick_jit
 
 
 class ScoreRegression(cvjax.AbstractMethod):
@@ -65,8 +65,10 @@ def test_jit_vmap_caching_and_export(name):
     assert not seen
     assert np.all(np.abs(eager[0][0] - SMOOTH_MEANS) < 4 * eager[0][1])
 
-    batched = quick_jit(jax.vmap(run))(*map(np.stack, zip(first, second)))
-    np.testing.assert_allclose(np.stack(batched, 1), eager, rtol=1e-4)
+    both = list(map(np.stack, zip(first, second)))
+    batched = quick_jit(jax.vmap(run)).lower(*both)
+    np.testing.assert_allclose(np.stack(batched.compile()(*both), 1), eager, rtol=1e-4)
+    assert not calls_that_can_hang(batched)
     module = jax.export.export(jax.jit(run), platforms=["cuda"])(*first).mlir_module()
     assert "callback" not in module
 

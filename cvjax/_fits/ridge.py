@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._lapack import eigh, qr
 from .._linalg import divide, epsilon
 from .paths import Chosen
 from .penalised import AbstractPenalised
@@ -31,12 +32,12 @@ class Ridge(AbstractPenalised):
         rows = None
         if isinstance(problem, DenseProblem):
             # The solution lies in the span of the design's rows, and there are fewer of those.
-            rows, triangle = jnp.linalg.qr(problem.design.T)
+            rows, triangle = qr(problem.design.T)
             reduced = triangle.T, problem.cross @ rows
             problem = eqx.tree_at(lambda p: (p.design, p.cross), problem, reduced)
         fits, _, size = problem.cross.shape
         spectrum, vectors = jax.lax.map(
-            lambda fit: jnp.linalg.eigh(problem.block(fit, jnp.arange(size))), jnp.arange(fits)
+            lambda fit: eigh(problem.block(fit, jnp.arange(size))), jnp.arange(fits)
         )
         resolved = (spectrum > 4 * epsilon(spectrum) * spectrum[:, -1:])[:, None]
         rotated = problem.cross @ vectors * resolved

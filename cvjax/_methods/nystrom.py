@@ -5,12 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._distinct import first_occurrence
 from .._fits.base import Solution
 from .._folds import Folds, default_folds, fold_weights
+from .._lapack import solve_lower
 from .._linalg import divide, epsilon, root, solve_semidefinite, sound_cholesky
 from .._polynomial_basis import polynomial_basis, stein_polynomials
 from .._regression import Basis, JoinedBasis, LinearControl, Moments, Regression
@@ -76,7 +77,7 @@ def whiten(gram: Float[Array, "m m"], kept: Bool[Array, " m"]) -> tuple[Array, A
     unit = divide(1, root(jnp.diagonal(gram))) * kept
     scaled = jnp.where(identity > 0, 1, unit[:, None] * gram * unit)
     factor, _ = sound_cholesky(scaled, len(gram) * epsilon(gram))
-    return solve_triangular(factor, identity, lower=True) * unit, divide(factor, unit[:, None])
+    return solve_lower(factor, identity) * unit, divide(factor, unit[:, None])
 
 
 class _System:

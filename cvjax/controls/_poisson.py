@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._alarms import Alarm, poison, sound
 from .._inputs.gather import per_draw, read_draws
 from .._inputs.layout import as_arrays, require_alike
+from .._lapack import qr, solve_lower
 from .._linalg import epsilon
 
 _NOT_STOCHASTIC = (
@@ -83,13 +84,15 @@ def solve_poisson(transition: ArrayLike, values: ArrayLike) -> Float[Array, "sta
     count, flat = len(matrix), values.reshape(len(values), -1)
     system = jnp.eye(count, dtype=matrix.dtype) - matrix + 1 / count
     with jax.default_matmul_precision("highest"):
-        stationary = jnp.linalg.solve(system.T, jnp.full(count, 1 / count, matrix.dtype))
-        solution = jnp.linalg.solve(system, flat - stationary @ flat)
+        basis, upper = qr(system)
+        inverse = solve_lower(upper.T, basis.T, transpose=True)
+        stationary = inverse.mean(0)
+        solution = inverse @ (flat - stationary @ flat)
         solution -= stationary @ solution
     bad = ~((jnp.abs(matrix.sum(1) - 1) < 1e-5) & (matrix >= 0).all(1))
     alarms = [
         Alarm(bad, _NOT_STOCHASTIC, facts={"row": jnp.arange(count), "total": matrix.sum(1)}),
-        Alarm(~(jnp.linalg.cond(system) * epsilon(system) < 0.01), _REDUCIBLE),
+        Alarm(~(jnp.linalg.norm(inverse) * epsilon(system) < 0.01), _REDUCIBLE),
         Alarm(~jnp.isfinite(values).all(), "`values` hold NaN or infinity."),
     ]
     sound(alarms)

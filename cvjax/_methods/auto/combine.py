@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from ..._fits.problems import without_own_fold
+from ..._lapack import solve_positive
 from ..._linalg import epsilon
 from ..._uncertainty import Batches
 from ..blend import blend, disagreement, fit_weights
@@ -76,6 +76,5 @@ def _slopes(residuals: Array, shares: Array, weights: Array) -> Float[Array, "m 
     ridge += PENALTIES.astype(gram.dtype) * variance**2
     kept = VARIANTS[..., None]
     system = gram * (kept & kept.mT) + ridge[..., None] * jnp.eye(SIZE, dtype=gram.dtype)
-    factor = jnp.linalg.cholesky(system, symmetrize_input=False)
-    slopes = cho_solve((factor, True), cross * kept)[..., 0]
+    slopes = solve_positive(system, cross * kept)[..., 0]
     return jnp.pad(jnp.moveaxis(slopes, 0, 1), ((0, 0), (0, 0), (0, 0), (1, 0), (0, 0)))

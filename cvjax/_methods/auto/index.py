@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._folds import by_rows, spaced
+from ..._lapack import solve_positive
 from ..._linalg import divide, epsilon, root
 from ..._sample import Sample
 from ..._terms import powers
@@ -120,7 +121,7 @@ def _search(z: Array, values: Float[Array, "k n"], weights: Array, nearest: Arra
         # Damping the direction also fixes its length, which the curve could absorb.
         damping = jnp.where(np.arange(len(gram)) < size, 1e-4, 1e-7) + 100 * epsilon(gram)
         gram += jnp.diag((damping * (1 + jnp.diagonal(gram))).astype(gram.dtype))
-        solution = jax.scipy.linalg.solve(gram, cross, assume_a="pos")
+        solution = solve_positive(gram, cross[:, None])[:, 0]
         error = weights @ (y - design @ solution) ** 2
         return unit(direction + solution[:size]), solution[size:-1], error
 
@@ -134,7 +135,7 @@ def _search(z: Array, values: Float[Array, "k n"], weights: Array, nearest: Arra
 
     def best(y: Array, nearest: Array) -> Array:
         ridged = covariance + 1e-3 * jnp.eye(size, dtype=z.dtype)
-        line = jax.scipy.linalg.solve(ridged, (weights * y) @ z, assume_a="pos")
+        line = solve_positive(ridged, z.T @ (weights * y)[:, None])[:, 0]
         starts, moves = jnp.stack([nearest, line, longest]), jnp.array([0, 1, 1], z.dtype)
         directions, errors = jax.vmap(descend, (0, None, 0))(starts, y, moves)
         # A direction fitted to all folds must earn its place clearly.

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ..._lapack import solve_lower
 from ..._linalg import divide, epsilon, root, sound_cholesky
 from ..._polynomial_basis import FieldBasis, count_terms, polynomial_basis
 from ..._regression import Basis, LinearControl
@@ -79,13 +79,13 @@ class Polynomials(eqx.Module):
             weighted = design[index].T * (weights[index] * real)
             factor, _ridge = sound_cholesky(gram - weighted @ design[index], ridge)
             both = jnp.concatenate([probe.T, cross - weighted @ responses[index]], 1)
-            probe, solved = jnp.split(solve_triangular(factor, both, lower=True), [len(probe)], 1)
+            probe, solved = jnp.split(solve_lower(factor, both), [len(probe)], 1)
             return (factor, solved), (probe.T * nested[:, None]) @ solved
 
         index, real = map(_and_zero, folds.index())
         (factor, solved), sums = jax.lax.scan(without, (gram, cross), (index, real, probes))
         whole = jnp.stack(
-            [solve_triangular(factor.T, solved * kept[:, None], lower=False) for kept in nested]
+            [solve_lower(factor, solved * kept[:, None], transpose=True) for kept in nested]
         )
         sums = jnp.moveaxis(sums, 1, 0)
         return Fits(sums[:, :-1, :-1], sums[:, :, -1]), whole[:, 1:] * unit[:, None]
