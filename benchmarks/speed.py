@@ -14,7 +14,7 @@ from sklearn.linear_model import LassoCV
 
 import cvjax
 
-from .workloads import first_and_warm, log_gamma, numpy_design
+from .workloads import first_and_warm, log_gamma, numpy_design, seconds
 
 
 def least_squares(n, d, order):
@@ -90,12 +90,12 @@ def kernel(n, k, scales):
 
 # name: (target ratio, repeats of the baseline, set-up)
 WORKLOADS = {
-    "long": (6, 5, lambda: least_squares(100_000, 10, 2)),
-    "cubic": (1.5, 5, lambda: least_squares(10_000, 11, 3)),
+    "long": (6, 15, lambda: least_squares(100_000, 10, 2)),
+    "cubic": (1.5, 15, lambda: least_squares(10_000, 11, 3)),
     "lasso": (8, 1, lambda: lasso(1000, 11, 11, 3)),
     "wide": (15, 1, lambda: lasso(800, 61, 8, 2)),
-    "kernel": (1, 2, lambda: kernel(4000, 10, [2.0])),
-    "scales": (2, 2, lambda: kernel(1000, 1, [10 ** (i / 4 - 1.5) for i in range(15)])),
+    "kernel": (1, 5, lambda: kernel(4000, 10, [2.0])),
+    "scales": (2, 5, lambda: kernel(1000, 1, [10 ** (i / 4 - 1.5) for i in range(15)])),
 }
 
 
@@ -105,13 +105,14 @@ def main(names):
     for name in names or WORKLOADS:
         target, repeats, set_up = WORKLOADS[name]
         baseline, ours, check = set_up()
-        first, warm = first_and_warm(ours, 3 * repeats)
-        times = []
+        first, rounds = seconds(ours), []
+        # The two take turns, since the speed of a shared machine drifts.
         for _ in range(repeats):
+            _, warm = first_and_warm(ours, 3)
             began = time.perf_counter()
             answer = baseline()
-            times.append(time.perf_counter() - began)
-        base = np.median(times)
+            rounds.append((time.perf_counter() - began, warm))
+        base, warm = np.median(rounds, 0)
         cells = f"{base:.3g} | {warm:.3g} | {base / warm:.1f} | {target} | {first - warm:.1f}"
         print(f"| {name} | {cells} | {check(answer)} |", flush=True)
 

@@ -16,7 +16,7 @@ def count_distinct(rows: Float[Array, "n d"], present: Bool[Array, " n"]) -> Int
 def first_occurrence(rows: Float[Array, "n d"], present: Bool[Array, " n"]) -> Int[Array, " n"]:
     """For each row, the first present row that equals it, or else itself. It takes n^2 steps."""
     hashes, own = _hashes(rows), jnp.arange(len(rows), dtype=jnp.int32)
-    first = jnp.where((hashes[:, None] == hashes) & present, own, len(rows) - 1).min(1)
+    first = jax.lax.argmax((hashes[:, None] == hashes) & present, 1, jnp.int32)
     return jnp.where(present[first] & (rows[first] == rows).all(1), first, own)
 
 

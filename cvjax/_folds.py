@@ -63,7 +63,7 @@ def default_folds(sample: Sample, count: int = 16) -> Folds:
 
 
 def sweep(
-    function: Callable[[Sample], tuple[PyTree, Float[Array, "c r"] | None]],
+    function: Callable[[Sample], tuple[PyTree, PyTree[Float[Array, "_ r"]]]],
     sample: Sample,
     folds: Folds,
     width: int,
@@ -72,7 +72,8 @@ def sweep(
 
     It returns a sum over its rows, to which rows of weight zero must add nothing, and columns with
     an entry for each row. The result is the first totalled for each fold, and the weighted sum of
-    the second for each batch. `width` is about how many numbers it holds for each row.
+    the second for each batch. `width` is about how many numbers it holds for each row. Columns
+    are best returned in parts, since XLA does not vectorise a loop that ends by joining them.
     """
     lanes = math.gcd(folds.count, _lanes(sample.size))
     per_fold, starts = folds.batches_per_fold, folds.batch_starts
@@ -93,8 +94,9 @@ def sweep(
             rows = jax.tree.map(lambda x: x.at[wanted.ravel()].get(mode="clip"), arrays)
             weights = rows["weights"].reshape(wanted.shape) * (wanted < bound[:, 1:])
             total, columns = function(sample._replace(**rows | {"weights": weights.ravel()}))
-            columns = weights.reshape(1, -1)[:0] if columns is None else columns
-            return total, (columns.reshape(len(columns), *wanted.shape) * weights).sum(2).T
+            parts = jax.tree.leaves(columns) or [weights.reshape(1, -1)[:0]]
+            sums = [(x.reshape(len(x), *wanted.shape) * weights).sum(2) for x in parts]
+            return total, jnp.concatenate(sums).T
 
         visit = jax.checkpoint(visit, prevent_cse=False)
 

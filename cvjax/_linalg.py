@@ -57,21 +57,18 @@ def sound_cholesky(
     The ridge starts at `least` and grows tenfold until the factorisation succeeds.
     """
     least = jnp.asarray(least, matrix.dtype)
-    diagonal = jnp.eye(len(matrix), dtype=bool)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tries, ridge, _ = state
-        ridge = jnp.where(tries == 0, least, jnp.maximum(10 * ridge, epsilon(matrix)))
-        return tries + 1, ridge, cholesky(jnp.where(diagonal, matrix + ridge, matrix))
+    def attempt(tries: Array, ridge: Array) -> tuple[Array, Array, Array]:
+        shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + ridge, matrix)
+        # A loop would copy LAPACK's columns into rows, unless it carries the transpose.
+        return tries + 1, ridge, cholesky(shifted).T
 
-    def failed(state: tuple[Array, Array, Array]) -> Array:
-        tries, _, factor = state
-        return (tries == 0) | ((tries < 16) & ~jnp.all(jnp.diagonal(factor) > 0))
-
-    _, ridge, factor = jax.lax.while_loop(
-        failed, attempt, (jnp.array(0), least, jnp.zeros_like(matrix))
+    _, ridge, upper = jax.lax.while_loop(
+        lambda state: (state[0] < 16) & ~jnp.all(jnp.diagonal(state[2]) > 0),
+        lambda state: attempt(state[0], jnp.maximum(10 * state[1], epsilon(matrix))),
+        attempt(jnp.array(0), least),
     )
-    return factor, ridge
+    return upper.T, ridge
 
 
 @sound_cholesky.defjvp

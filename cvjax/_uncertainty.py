@@ -65,16 +65,18 @@ class Batches(eqx.Module):
 
 
 def batches_of(
-    sample: Sample, folds: Folds, columns: Callable[[Sample], Float[Array, "n c"]] | None = None
+    sample: Sample,
+    folds: Folds,
+    columns: Callable[[Sample], list[Float[Array, "_ n"]]] | None = None,
 ) -> Batches:
     """The batches of `columns(rows)`, or else of the sample's values."""
 
-    def with_ones(rows: Sample) -> tuple[None, Array]:
-        values = rows.values if columns is None else columns(rows)
-        return None, jnp.concatenate([jnp.ones_like(rows.weights)[None], values.T])
+    def with_ones(rows: Sample) -> tuple[None, list[Array]]:
+        parts = [rows.values.T] if columns is None else columns(rows)
+        return None, [jnp.ones_like(rows.weights)[None], *parts]
 
     if folds.batches_per_fold == folds.length:
-        sums = batch_sums(with_ones(sample)[1].T, sample, folds)
+        sums = batch_sums(jnp.concatenate(with_ones(sample)[1]).T, sample, folds)
     else:
         _, sums = sweep(with_ones, sample, folds, sample.dimension + sample.integrands)
     used = np.flatnonzero(np.diff(folds.batch_starts))

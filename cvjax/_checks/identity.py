@@ -32,12 +32,12 @@ class IdentityTest(eqx.Module):
         draws, scores = jax.lax.stop_gradient((self._take(rows.shifted), self._take(rows.scores)))
         return self.frame.position(draws), self.frame.score(scores)
 
-    def controls(self, rows: Sample) -> Float[Array, "3*c n"]:
+    def controls(self, rows: Sample) -> list[Float[Array, "c n"]]:
         # Bounded functions keep these from being skewed, which would cause false alarms.
         z, s = (array.T for array in self.standard(rows))
         bump = jax.lax.rsqrt(1 + z**2)
         cube = bump**3 * (self.frame.spread > 0)[:, None]
-        return jnp.concatenate([s, z * bump * s + cube, bump * s - z * cube])
+        return [s, z * bump * s + cube, bump * s - z * cube]
 
     def _take(self, array: Array) -> Array:
         everything = len(self.coordinates) == array.shape[1]

@@ -39,14 +39,14 @@ class Survey(NamedTuple):
 def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
     test, count = IdentityTest(sample, scored), sample.integrands
 
-    def columns(rows: Sample) -> Array:
-        return jnp.concatenate([rows.values.T, test.controls(rows)]).T
+    def columns(rows: Sample) -> list[Array]:
+        return [rows.values.T, rows.values.T**2, *test.controls(rows)]
 
     means = batches_of(sample, default_folds(sample), columns).average()
     plain = jax.tree.map(lambda array: array[:count], means)
-    z_scores = deviates(jax.tree.map(lambda array: array[count:], means))
-    sample, variance = jax.lax.stop_gradient((sample, plain.variance))
-    spread = (sample.weights[:, None] * sample.values**2).sum(0)
+    z_scores = deviates(jax.tree.map(lambda array: array[2 * count :], means))
+    spread = means.value[count : 2 * count]
+    sample, variance, spread = jax.lax.stop_gradient((sample, plain.variance, spread))
     effective = jnp.where(variance > 0, divide(spread, variance), sample.size)
     by_weights, draws = 1 / (sample.weights @ sample.weights), jnp.int32(sample.size)
     dominated = (by_weights < 1.5 * _enough(draws)) & sample.weighted
