@@ -113,29 +113,32 @@ def digits():
     known = (labels == 6) | (labels == 9)
 
     def logits(theta, images):
-        return (
-            jnp.tanh(images @ theta[:48].reshape(16, 3) + theta[48:51]) @ theta[51:54] + theta[54]
-        )
+        hidden = jax.nn.softplus(images @ theta[:48].reshape(16, 3) + theta[48:51])
+        return hidden @ theta[51:54] + theta[54]
 
     def logdensity(theta):
         signs = np.where(labels[known] == 6, 1, -1)
         return jax.nn.log_sigmoid(signs * logits(theta, images[known])).sum() - theta @ theta / 2
 
-    (x, new_x), (s, new_s) = nuts_runs(logdensity, jnp.full(55, 0.1), 2, 2000)
+    (x, new_x), (s, new_s) = nuts_runs(logdensity, jnp.full(55, 0.1), 2, 2000, thin=2)
     predict = jax.vmap(lambda theta, images: jax.nn.sigmoid(logits(theta, images)), (0, None))
     seen, unseen = images[labels == 8][:100], images[labels == 8][100:]
-    print("| trained on | tested on | method | variance left |")
+    f = predict(new_x, unseen)
+
+    def report(label, controls):
+        before, after = f.var(0), (f - controls).var(0)
+        print(f"| {label} | {(after / before).mean():.2f} | {after.sum() / before.sum():.2f} |")
+
+    print("| control for new images of 8 | mean share left | share of the total left |")
     for name, context in {"6 and 9": images[known][::3], "other 8s": seen}.items():
         cv = cvjax.fit(predict(x, context), x, score=s, method=Neural(context=context))
-        f = predict(new_x, unseen)
         control = jax.vmap(
-            jax.vmap(lambda x, s, c, cv=cv: cv(x, s, context=c), (None, None, 0)), (0, 0, None)
+            lambda c, cv=cv: jax.vmap(functools.partial(cv, context=c))(new_x, new_s)
         )
-        ratio = np.mean((f - control(new_x, new_s, unseen)).var(0) / f.var(0))
-        print(f"| {name} | 8 | neural, with the image as context | {ratio:.2f} |", flush=True)
-    linear = jax.vmap(cvjax.fit(predict(x, unseen), x, score=s, method=cvjax.Polynomial(1)))
-    ratio = np.mean((f - linear(new_x, new_s)).var(0) / f.var(0))
-    print(f"| the test images | 8 | linear, for each image | {ratio:.2f} |")
+        report(f"neural, trained on {name}", control(unseen).T)
+    for name, method in {"linear": cvjax.Polynomial(1), "default": None}.items():
+        cv = cvjax.fit(predict(x, unseen), x, score=s, method=method)
+        report(f"{name}, fitted to each image", jax.vmap(cv)(new_x, new_s))
 
 
 def divergence():

@@ -104,13 +104,13 @@ def out_of_fold_mean(values: Batches, held_out: Array, held_in: Array) -> Mean:
 def allow_for_disagreement(mean: Mean, values: Batches, disagreement: Array) -> Mean:
     """Widen a blend's error bar by how far its members disagree.
 
-    The more a control removes, the more of what is left lies in tails that no draw reached, where
-    residuals cannot show it. So the allowance is capped by a small power of the gain.
+    Residuals cannot show what lies in tails that no draw reached. That is more when a few of them
+    dominate, which lowers the degrees of freedom, and when the control removes nearly everything.
     """
     gain = jnp.maximum(divide((values.centred**2).sum((0, 1)), mean.variance), 1)
-    extra = jnp.minimum(disagreement, (gain**0.12 - 1) * mean.variance)
+    extra = jnp.minimum(disagreement / (2 * mean.dof**0.5), (gain**0.25 - 1) * mean.variance)
     # The blend was chosen for its small residuals, so they understate its tails.
-    dof = jnp.maximum(mean.dof / 3, jnp.minimum(mean.dof, 2))
+    dof = jnp.maximum(mean.dof / 6, jnp.minimum(mean.dof, 1.5))
     return Mean(mean.value, mean.variance + jax.lax.stop_gradient(extra), dof)
 
 

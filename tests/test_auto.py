@@ -9,7 +9,7 @@ from scipy import optimize
 import cvjax
 from cvjax._methods.stack import convex_weights
 
-from .helpers import SMOOTH_MEANS, coverage, normal, quick_jit, smooth
+from .helpers import SMOOTH_MEANS, coverage, normal, quick_jit, smooth, unchecked
 
 
 def test_default_beats_a_cubic_and_covers():
@@ -23,6 +23,12 @@ def test_default_beats_a_cubic_and_covers():
     assert coverage(auto, SMOOTH_MEANS) >= 0.88
     np.testing.assert_allclose(sum(auto[0].members.values()), 1)
     assert "carried by" in str(auto[0]) and "%" in str(auto[0])
+
+
+@unchecked
+def test_interval_widens_for_an_integrand_ruled_by_its_tails():
+    draws = np.random.default_rng(0).normal(size=(60, 200, 3))
+    assert coverage([cvjax.estimate(x[:, :2] ** 6, x, score=-x) for x in draws], 15) >= 0.7
 
 
 @pytest.mark.slow
