@@ -4,6 +4,7 @@ usage: python -m benchmarks.cox [RUNS [METHOD...]]
 """
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -45,10 +46,11 @@ def method(name, own):
     return Polynomial(order, fit, own if kind == "sub1-" else None)
 
 
-def main(runs=30, *names):
+def main(runs=20, *names):
     runs, names = int(runs), names or PUBLISHED
     jax.config.update("jax_enable_x64", True)
-    cells = {name: [] for name in names}
+    warnings.simplefilter("ignore", cvjax.SampleWarning)
+    print("| dimensions | method | ours | published |")
     for column, side in enumerate((4, 8, 16)):
         x, s = nuts_runs(*cox_process(side), runs + 200, 100, thin=3)
         # Sixteen evenly spaced cells stand for all. The last 200 runs give the true means.
@@ -57,17 +59,13 @@ def main(runs=30, *names):
         best = Polynomial(6, subset=own)
         truth = cvjax.estimate(f[runs:], x[runs:], score=s[runs:], method=best, chains=True).value
         for name in names:
-            published = PUBLISHED[name]
-            if published[column] is None:
-                cells[name].append("")
+            published = PUBLISHED[name][column]
+            if published is None:
                 continue
             options = {"method": method(name, own), "split": cvjax.Combined()}
             values = [cvjax.estimate(f[r], x[r], score=s[r], **options).value for r in range(runs)]
             ours = gain(values, f[:runs].mean(1), np.array(truth)).mean()
-            cells[name].append(f"{ours:.3g} ({published[column]:.3g})")
-    print("| method | 16 dimensions | 64 | 256 |")
-    for name, row in cells.items():
-        print(f"| {name} | {' | '.join(row)} |")
+            print(f"| {side**2} | {name} | {ours:.3g} | {published:.3g} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The result of an estimate."""
 
+import operator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -77,6 +79,4 @@ def confidence_interval(
         return np.asarray(half) if isinstance(value, np.ndarray) else half
 
     half = jax.tree.map(half_width, value, stderr, dof)
-    return jax.tree.map(lambda v, h: v - h, value, half), jax.tree.map(
-        lambda v, h: v + h, value, half
-    )
+    return jax.tree.map(operator.sub, value, half), jax.tree.map(operator.add, value, half)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -140,3 +141,9 @@ def test_a_solver_that_stops_early_warns(fit):
 def test_bad_settings(make, name):
     with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
         make()
+
+
+def test_ridge_of_a_high_order_keeps_what_the_linear_terms_gain():
+    x, new = np.random.default_rng(0).normal(size=(2, 100, 12))
+    cv = cvjax.fit(x[:, 0], x + 4, score=-x, method=cvjax.Polynomial(3, cvjax.Ridge()))
+    assert np.var(new[:, 0] - jax.vmap(cv)(new + 4, -new)) < 0.1

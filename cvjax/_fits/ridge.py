@@ -55,3 +55,8 @@ class Ridge(AbstractPenalised):
         return Chosen(
             beta if rows is None else beta @ rows.T, penalty, jnp.ones_like(penalty, bool)
         )
+
+    @property
+    def _basis(self) -> str:
+        # On orthogonal terms, a ridge spreads its weight over every degree alike and gains little.
+        return "monomial"

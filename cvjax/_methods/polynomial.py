@@ -39,8 +39,8 @@ class Polynomial(AbstractMethod):
             coordinate that explains it best.
         max_order: The highest order that `"auto"` tries.
         basis: The terms that a penalty acts on: raw `"monomial"` ones, or Hermite polynomials of
-            the `"standardised"` or `"whitened"` draws. All span the same controls. By default a
-            given penalty acts on monomials, and a cross-validated one on standardised terms.
+            the `"standardised"` or `"whitened"` draws. All span the same controls. By default
+            `Ridge` and a given penalty act on monomials, and other fits on standardised terms.
         controls: More zero-mean values, as for `Controls`, to join in the same fit.
     """
 
