@@ -1,20 +1,19 @@
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
-from cvjax._compile import _QUICK
-
 # Most of the suite's time is compilation, and the problems are too small to repay optimising.
-os.environ["XLA_FLAGS"] = " ".join(
-    [
-        os.environ.get("XLA_FLAGS", ""),
-        *(f"--{name}={str(value).lower()}" for name, value in _QUICK.items()),
-    ]
-)
+# XLA reads its flags once and exits at an unknown one, so another process asks which it knows.
+if "XLA_FLAGS" not in os.environ:
+    ask = "import cvjax, json; print(json.dumps(cvjax._compile.compiler_options(True) or {}))"
+    known = json.loads(subprocess.check_output([sys.executable, "-c", ask]))
+    os.environ["XLA_FLAGS"] = " ".join(f"--{name}={json.dumps(x)}" for name, x in known.items())
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
