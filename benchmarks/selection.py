@@ -38,7 +38,7 @@ MODELS = {
 }
 
 
-def main(runs=20, n=2000, most_controls=6000):
+def main(runs=10, n=2000, most_controls=6000):
     jax.config.update("jax_enable_x64", True)
     fits = {
         "OLS": cvjax.LeastSquares(),

@@ -18,7 +18,7 @@ from ._inputs.flatten import flatten
 from ._inputs.gather import Inputs, gather_scores
 from ._inputs.layout import Layout
 from ._linalg import locate
-from ._table import as_text, entries, shortened
+from ._table import as_text, entries, is_known, shortened
 
 
 class Diagnosis(eqx.Module):
@@ -46,9 +46,9 @@ class Diagnosis(eqx.Module):
         messages = [self._identity(), *(alarm.text() for alarm in self._alarms)]
         return [message for message in messages if message]
 
-    def __str__(self) -> str:
-        if is_traced(self):
-            return repr(self)
+    def __repr__(self) -> str:
+        if not is_known(self.statistic):
+            return super().__repr__()
         columns = zip(self._names(), self._deviates().T, entries(self.effective_draws))
         rows = [[name, *(f"{z:.1f}" for z in zs), f"{ess:.0f}"] for name, zs, ess in columns]
         title = f"Stein's identity as z-scores, which fail beyond {self.threshold:.1f}"

@@ -9,7 +9,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ._table import as_html, as_text, tabulate
+from ._compile import is_traced
+from ._table import as_html, as_text, is_known, tabulate
 from ._uncertainty import student_quantile
 
 
@@ -58,9 +59,9 @@ class Estimate(eqx.Module):
         """The ends `(low, high)` of a Student t confidence interval for the expectation."""
         return confidence_interval(self.value, self.stderr, self.dof, level)
 
-    def __str__(self) -> str:
-        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self)):
-            return repr(self)
+    def __repr__(self) -> str:
+        if not is_known(self.stein_statistic) or is_traced(self):
+            return super().__repr__()
         return as_text(self.method, tabulate(self))
 
     def _repr_html_(self) -> str:

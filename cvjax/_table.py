@@ -4,8 +4,10 @@ import html
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PyTree
 
 from ._inputs.layout import Layout
@@ -72,3 +74,8 @@ def as_html(title: str, table: Table) -> str:
 
     body = line(table[0], "th") + "".join(line(row, "td") for row in table[1:])
     return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+
+
+def is_known(scalar: Any) -> bool:
+    """Whether a field holds one number, unlike that of a traced, abstract or batched result."""
+    return eqx.is_array(scalar) and not isinstance(scalar, Tracer) and scalar.ndim == 0

@@ -107,13 +107,13 @@ def training(result: Any, *, ax: Any = None) -> Any:
     for label in "training", "validation":
         if np.nanmax(result.history[label], initial=0) > 0:
             ax.semilogy(result.history["step"], result.history[label], label=label)
-    ax.set(xlabel="step", ylabel="variance left, relative to the start")
+    ax.set(xlabel="step", ylabel="variance left, in standard units")
     ax.legend(frameon=False)
     return ax
 
 
 def thermodynamic(result: Evidence, *, ax: Any = None) -> Any:
-    """The mean log-likelihood at each temperature. The area under it is the log evidence."""
+    """The mean log-likelihood at each temperature. Its integral is the log evidence."""
     if len(result.terms) != len(result.temperatures):
         raise ValueError("This needs the result of `cvjax.evidence.thermodynamic`.")
     ax, temperatures = _axes(ax), np.asarray(result.temperatures)
@@ -122,7 +122,9 @@ def thermodynamic(result: Evidence, *, ax: Any = None) -> Any:
     ax.errorbar(
         temperatures, result.terms, errors, fmt=".-", label="controlled", **_STYLES["controlled"]
     )
-    ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(temperatures[1])))
+    decades = 10 ** np.arange(np.ceil(np.log10(temperatures[1])), 1)
+    ax.set_xscale("symlog", linthresh=decades[0])
+    ax.set_xticks([0, *decades])
     ax.set(xlabel="temperature", ylabel="mean log-likelihood", xlim=(-temperatures[1] / 4, 1.2))
     ax.legend(frameon=False)
     return ax

@@ -1,5 +1,6 @@
 """Input that just works."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -38,7 +39,8 @@ def test_pytrees_chains_booleans_and_a_logdensity():
     np.testing.assert_allclose(result.value["square"], [1, 1])
     low, high = result.interval(0.99)
     assert low["positive"] < 0.5 < high["positive"]
-    assert "square[1]" in str(result) and "Polynomial(2" in str(result)
+    assert "square[1]" in str(result) and "Polynomial(2" in repr(result)
+    assert "f64[" in repr(jax.eval_shape(lambda: result))
 
 
 def test_one_dimensional_series():

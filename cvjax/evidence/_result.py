@@ -3,9 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._compile import is_traced
 from .._result import confidence_interval
-from .._table import Table, as_html, as_text, rounded
+from .._table import Table, as_html, as_text, is_known, rounded
 
 
 class Evidence(eqx.Module):
@@ -41,11 +40,11 @@ class Evidence(eqx.Module):
         """The ends `(low, high)` of a Student t confidence interval."""
         return confidence_interval(self.value, self.stderr, self.dof, level)
 
-    def __str__(self) -> str:
-        return repr(self) if is_traced(self) else as_text(self.method, self._table())
+    def __repr__(self) -> str:
+        return as_text(self.method, self._table()) if is_known(self.value) else super().__repr__()
 
-    def _repr_html_(self) -> str:
-        return as_html(self.method, self._table())
+    def _repr_html_(self) -> str | None:
+        return as_html(self.method, self._table()) if is_known(self.value) else None
 
     def _table(self) -> Table:
         rows = {"controlled": (self.value, self.stderr), "plain": (self.plain, self.plain_stderr)}
