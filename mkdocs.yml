@@ -41,8 +41,11 @@ nav:
       - gradients.md
       - streaming.md
       - devices.md
-  - Reference:
+  - Measurements:
+      - accuracy.md
       - performance.md
+      - published.md
+  - Reference:
       - zvcv.md
       - api.md
       - architecture.md
