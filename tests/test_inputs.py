@@ -40,7 +40,7 @@ def test_pytrees_chains_booleans_and_a_logdensity():
     low, high = result.interval(0.99)
     assert low["positive"] < 0.5 < high["positive"]
     assert "square[1]" in str(result) and "Polynomial(2" in repr(result)
-    assert "f64[" in repr(jax.eval_shape(lambda: result))
+    assert "stderr=" in repr(jax.eval_shape(lambda: result))
 
 
 def test_one_dimensional_series():
