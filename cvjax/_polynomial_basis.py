@@ -55,6 +55,8 @@ def stein_polynomials(
     """`drift . grad(P) + trace(diffusion @ hessian(P))` for each term P of degree 1 to `order`."""
     if order <= 1:
         return drift[: order * len(drift)]
+    if order == 2:
+        return _stein_quadratics(position, drift, diffusion)
     dimension = len(position)
     tables = _tables(dimension, order)
     lower = products(powers(position, order - 1, hermite), terms_up_to(dimension, order - 1))
@@ -68,7 +70,18 @@ def stein_polynomials(
     second = (
         jnp.zeros((len(tables.reduced), lowest), position.dtype).at[row, column].add(2 * entries)
     )
-    return first + (second if order == 2 else second @ lower[:lowest])
+    return first + second @ lower[:lowest]
+
+
+def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:
+    """The commonest order as one outer product, which is faster than gathering each factor."""
+    dimension = len(position)
+    position, drift = jax.lax.optimization_barrier((position, drift))
+    diffusion = diffusion if diffusion.ndim == 2 else jnp.diag(diffusion)
+    pairs = drift[:, None] * position + position[:, None] * drift + 2 * diffusion[..., None]
+    table = jax.lax.collapse(jnp.concatenate([drift[None], pairs]), 0, 2)
+    i, j = np.triu_indices(dimension)
+    return jax.lax.optimization_barrier(table)[np.r_[:dimension, (i + 1) * dimension + j]]
 
 
 class PolynomialBasis(Basis):

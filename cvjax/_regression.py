@@ -89,15 +89,18 @@ class Moments(eqx.Module):
 def moments_of(
     controls: Float[Array, "p n"], values: Float[Array, "n k"], weights: Float[Array, " n"]
 ) -> Moments:
-    columns = jnp.concatenate([jnp.ones_like(weights)[None], controls, values.T]) * root(weights)
-    return Moments(_gram(columns), len(controls))
+    scale = root(weights)
+    # Joining the rows would cost a slow pass over them, so the ones go last and then move first.
+    rest = jnp.concatenate([values.T, jnp.ones_like(weights)[None]]) * scale
+    return Moments(jnp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
 
 
 def _gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
     """XLA has no symmetric product, so a large one skips the block below the diagonal."""
-    if len(rows) < 160:
-        return rows @ rows.T
-    top, bottom = jnp.split(rows, [len(rows) // 2])
+    return rows @ rows.T if len(rows) < 160 else _joint_gram(*jnp.split(rows, [len(rows) // 2]))
+
+
+def _joint_gram(top: Float[Array, "p n"], bottom: Float[Array, "q n"]) -> Float[Array, "p+q p+q"]:
     corner = top @ bottom.T
     return jnp.block([[_gram(top), corner], [corner.T, _gram(bottom)]])
 
