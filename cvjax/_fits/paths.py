@@ -51,7 +51,8 @@ class Path(NamedTuple):
         return ~(pull > 0.1 * epsilon(self.scale) ** 0.5)
 
     def blank(self) -> Chosen:
-        beta, ones = at_zero(self.problem)
+        beta = at_zero(self.problem).beta
+        ones = jnp.ones_like(beta[..., :1])
         return Chosen(beta, ones * self.top(), ones > 0)
 
 
@@ -83,13 +84,17 @@ def cross_validated(path: Path) -> Chosen:
         return (stalls >= _PATIENCE) | path.exhausted(penalty)
 
     def unfinished(state: tuple) -> Array:
-        count, _, penalty, stalls, _, _ = state
+        count, _, _, penalty, stalls, _, _ = state
         return (count < _LONGEST) & ~finished(penalty, stalls).all()
 
     def lower(state: tuple) -> tuple:
-        count, iterate, penalty, stalls, least, best = state
+        count, iterate, earlier, penalty, stalls, least, best = state
         skip, penalty = finished(penalty, stalls), penalty * _RATIO
-        iterate, converged = path.solve(iterate, penalty, _LOOSE, skip)
+        # The path is piecewise linear in the penalty, until a coefficient reaches zero.
+        last = iterate.beta
+        guess = last + _RATIO * (last - earlier)
+        start = Iterate(jnp.where(guess * last > 0, guess, 0), iterate.curvature)
+        iterate, converged = path.solve(start, penalty, _LOOSE, skip)
         error = judge(iterate.beta)
         better = (error < least) & ~skip
         found = Chosen(iterate.beta, penalty, converged)
@@ -98,10 +103,11 @@ def cross_validated(path: Path) -> Chosen:
         moving = (error[-1] < 0.99 * least[-1]) | (penalty * (1 - path.l1_ratio) > 1)
         overfitted = error[-1] > 1.05 * least[-1]
         stalls = jnp.where(moving & ~skip, 0, stalls + 1 + overfitted)
-        return count + 1, iterate, penalty, stalls, jnp.where(better, error, least), best
+        return count + 1, iterate, last, penalty, stalls, jnp.where(better, error, least), best
 
     iterate, top = at_zero(path.problem), path.top()
-    state = jnp.array(0), iterate, top, jnp.zeros(top.shape, int), judge(iterate.beta), path.blank()
+    stalls, error = jnp.zeros(top.shape, int), judge(iterate.beta)
+    state = jnp.array(0), iterate, iterate.beta, top, stalls, error, path.blank()
     return jax.lax.while_loop(unfinished, lower, state)[-1]
 
 

@@ -50,10 +50,13 @@ class GramProblem(Problem):
     grams: Float[Array, "fits p p"]
     narrow_grams: Float[Array, "fits p p"]
     means: tuple[Float[Array, "fits p"], Float[Array, "fits k"]]
-    moments: Moments
+    held_out: tuple[Float[Array, "folds 1+p 1+p"], Float[Array, "folds k 1+p"], Array]
 
     def __init__(self, moments: Moments) -> None:
-        self.moments = moments = jax.lax.stop_gradient(moments)
+        moments = jax.lax.stop_gradient(moments)
+        sums, size = moments.sums, 1 + moments.controls
+        squares = jnp.diagonal(sums, axis1=1, axis2=2)[:, size:]
+        self.held_out = sums[:, :size, :size], sums[:, size:, :size], squares
         (grams, cross), self.means = moments.map_training_sets(lambda m: (m.covariances(), m.means))
         self.unit = divide(1, root(jnp.diagonal(grams[-1])))
         self.grams = grams * self.unit * self.unit[:, None]
@@ -64,12 +67,11 @@ class GramProblem(Problem):
         return beta @ (self.narrow_grams if beta.dtype == jnp.float32 else self.grams)
 
     def errors(self, beta: Array) -> Array:
-        p, sums, raw = len(self.unit), self.moments.sums, (beta * self.unit)[:-1]
+        (gram, cross, squares), raw = self.held_out, (beta * self.unit)[:-1]
         control_means, value_means = self.means
         intercept = value_means[:-1] - (raw * control_means[:-1, None]).sum(-1)
         predictor = jnp.concatenate([intercept[..., None], raw], -1)
-        products = predictor @ sums[:, : 1 + p, : 1 + p] - 2 * sums[:, 1 + p :, : 1 + p]
-        squares = jnp.diagonal(sums, axis1=1, axis2=2)[:, 1 + p :]
+        products = predictor @ gram - 2 * cross
         return jnp.maximum((products * predictor).sum(-1) + squares, epsilon(beta) * squares)
 
     def block(self, fit: Array, columns: Array) -> Array:

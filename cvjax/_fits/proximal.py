@@ -9,6 +9,10 @@ from jaxtyping import Array, Bool, Float
 from .._linalg import divide, epsilon
 from .problems import Problem
 
+# A round ends before float32 can stall it: after these steps, or once its gap has shrunk so far.
+_ROUND_STEPS = 500
+_ROUND_GAIN = 1e-4
+
 
 class Iterate(NamedTuple):
     """Coefficients, and for each problem a bound on the curvature near them."""
@@ -18,17 +22,17 @@ class Iterate(NamedTuple):
 
 
 def at_zero(problem: Problem) -> Iterate:
-    return Iterate(jnp.zeros_like(problem.cross), jnp.ones_like(problem.cross[..., :1]))
+    cross = problem.cross
+    return Iterate(jnp.zeros_like(cross), jnp.ones_like(cross[..., :1], jnp.float32))
 
 
-class _State(NamedTuple):
-    beta: Array
-    gradient: Array
-    last_step: Array
-    last_change: Array
-    curvature: Array
-    age: Array
-    done: Array
+class _Motion(NamedTuple):
+    """What carries over from one round of steps to the next."""
+
+    last_step: Float[Array, "fits k p"]
+    last_change: Float[Array, "fits k p"]
+    curvature: Float[Array, "fits k 1"]
+    age: Float[Array, "fits k 1"]
     steps: Array
 
 
@@ -43,64 +47,98 @@ def minimise(
 ) -> tuple[Iterate, Bool[Array, "fits k 1"]]:
     """Add `l1 |beta|_1 + l2 |beta|^2 / 2` to each loss and minimise. Also say which converged.
 
-    This is FISTA (Beck and Teboulle, 2009), restarted when its momentum points uphill. Unlike
-    coordinate descent it is all matrix products, shared by every fold and integrand. The step size
-    follows the curvature along the steps taken, which for sparse ones is far below the worst case.
-    It stops once the optimality conditions hold to `tolerance` times the penalty's gradient.
+    It stops once the optimality conditions hold to `tolerance` times the penalty's gradient. Each
+    round starts from an exact gradient and finds a correction in float32, which is twice as fast.
+    Rounding is then relative to the correction, so the result has all the digits of `start`.
     """
-    eps = epsilon(start.beta)
-    noise = 8 * eps * (1 + jnp.abs(start.beta).sum(-1, keepdims=True))
+    # Float32 must hold the penalties, and these already leave every coefficient at zero.
+    l1, l2 = jnp.minimum(l1, 1e30), jnp.minimum(l2, 1e30)
 
-    def optimal(beta: Array, gradient: Array) -> Array:
-        smooth = gradient + l2 * beta
-        gap = jnp.where(beta == 0, jnp.abs(smooth) - l1, jnp.abs(smooth + l1 * jnp.sign(beta)))
-        allowed = tolerance * (l1 + l2 * jnp.abs(beta).max(-1, keepdims=True)) + noise
-        return ~(gap.max(-1, keepdims=True) > allowed)
-
-    def step(state: _State) -> _State:
-        momentum = state.age / (state.age + 3)
-        ahead = state.beta + momentum * state.last_step
-        slope = state.gradient + momentum * state.last_change
-        moved = state.curvature * ahead - slope
-        beta = (moved - jnp.clip(moved, -l1, l1)) / (state.curvature + l2)
-        # The gradient is linear, so only its change is needed. Float32 is enough for that, and
-        # twice as fast; its rounding is relative to the step.
-        move, stride = beta - ahead, beta - state.beta
-        product = problem.hessian(move.astype(jnp.float32)).astype(beta.dtype)
-        seen = divide(_dot(move, product), _dot(move, move))
-        accept = (seen <= state.curvature) & ~state.done
-        gradient = jnp.where(accept, slope + product, state.gradient)
-        beta = jnp.where(accept, beta, state.beta)
-        return _State(
-            beta,
-            gradient,
-            jnp.where(accept, stride, state.last_step),
-            jnp.where(accept, gradient - state.gradient, state.last_change),
-            jnp.where(
-                state.done,
-                state.curvature,
-                jnp.maximum(jnp.where(accept, 0.9 * state.curvature, 1.5 * seen), 1e-3),
-            ),
-            jnp.where(accept, (state.age + 1) * (_dot(move, stride) > 0), state.age),
-            state.done | optimal(beta, gradient),
-            state.steps + 1,
+    def correct(state: tuple[Array, _Motion, Array]) -> tuple[Array, _Motion, Array]:
+        beta, motion, done = state
+        pull = problem.hessian(beta) - problem.cross + l1 * jnp.sign(beta) + l2 * beta
+        size = jnp.abs(beta)
+        noise = 8 * epsilon(beta) * (1 + size.sum(-1, keepdims=True))
+        allowed = tolerance * (l1 + l2 * size.max(-1, keepdims=True)) + noise
+        base, pull, *penalties, allowed = (
+            x.astype(jnp.float32) for x in (beta, pull, l1, l2, allowed)
         )
+        goal = jnp.where(done, jnp.inf, allowed)
+        last = jnp.minimum(motion.steps + _ROUND_STEPS, max_steps)
+        shift, motion, gap = _Round(problem, base, *penalties).run(pull, motion, goal, last)
+        return jnp.where(shift == -base, 0, beta + shift), motion, ~(gap > goal)
 
-    def unfinished(state: _State) -> Array:
-        return ~state.done.all() & (state.steps < max_steps)
+    def unfinished(state: tuple[Array, _Motion, Array]) -> Array:
+        return ~state[2].all() & (state[1].steps < max_steps)
 
-    def restart(state: _State) -> _State:
-        gradient = problem.hessian(state.beta) - problem.cross
-        state = state._replace(gradient=gradient, done=skip | optimal(state.beta, gradient))
-        return jax.lax.while_loop(unfinished, step, state)
+    zero = jnp.zeros_like(start.beta, jnp.float32)
+    motion = _Motion(zero, zero, start.curvature, zero[..., :1], jnp.array(0))
+    state = start.beta, motion, jnp.broadcast_to(skip, start.curvature.shape)
+    beta, motion, done = jax.lax.while_loop(unfinished, correct, state)
+    return Iterate(beta, motion.curvature), done
 
-    zero, flag = jnp.zeros_like(start.beta), jnp.zeros_like(start.curvature, bool)
-    state = _State(
-        start.beta, zero, zero, zero, start.curvature, 0 * zero[..., :1], flag, jnp.array(0)
-    )
-    # A tight tolerance needs a second run from an exact gradient, to clear the summed rounding.
-    state = jax.lax.fori_loop(0, 1 + (tolerance < 1e-3), lambda _, state: restart(state), state)
-    return Iterate(state.beta, state.curvature), state.done
+
+class _Round(NamedTuple):
+    """FISTA (Beck and Teboulle, 2009) on a shift from `base`, restarted when it points uphill.
+
+    Unlike coordinate descent it is all matrix products, shared by every fold and integrand. The
+    step size follows the curvature along the steps, which for sparse ones is far below the worst.
+    `pull` is the gradient of the loss at `base + shift`, plus that of the penalty at `base`.
+    """
+
+    problem: Problem
+    base: Float[Array, "fits k p"]
+    l1: Float[Array, "#fits k 1"]
+    l2: Float[Array, "#fits k 1"]
+
+    def run(
+        self, pull: Array, motion: _Motion, goal: Array, most_steps: Array
+    ) -> tuple[Array, _Motion, Array]:
+        """The shift, and its gap: within `goal`, unless float32 or the steps ran out first."""
+        shift = jnp.zeros_like(pull)
+        gap = self._gap(shift, pull)
+        goal = jnp.maximum(goal, _ROUND_GAIN * gap)
+
+        def step(state: tuple) -> tuple:
+            shift, pull, motion, gap = state
+            shift, pull, motion = self._step(shift, pull, motion, gap > goal)
+            return shift, pull, motion, self._gap(shift, pull)
+
+        def unfinished(state: tuple) -> Array:
+            return (state[3] > goal).any() & (state[2].steps < most_steps)
+
+        shift, _, motion, gap = jax.lax.while_loop(unfinished, step, (shift, pull, motion, gap))
+        return shift, motion, gap
+
+    def _gap(self, shift: Array, pull: Array) -> Float[Array, "fits k 1"]:
+        sign = jnp.sign(self.base + shift)
+        slope = pull + self.l2 * shift + self.l1 * (sign - jnp.sign(self.base))
+        return (jnp.abs(slope) - self.l1 * (sign == 0)).max(-1, keepdims=True)
+
+    def _step(
+        self, shift: Array, pull: Array, motion: _Motion, active: Array
+    ) -> tuple[Array, Array, _Motion]:
+        _, base, l1, l2 = self
+        momentum, curvature = motion.age / (motion.age + 3), motion.curvature
+        ahead = shift + momentum * motion.last_step
+        slope = pull + momentum * motion.last_change
+        free = curvature * ahead - slope
+        moved = free + (curvature + l2) * base + l1 * jnp.sign(base)
+        free = (free - l1 * (jnp.sign(moved) - jnp.sign(base))) / (curvature + l2)
+        new = jnp.where(jnp.abs(moved) > l1, free, -base)
+        move, stride = new - ahead, new - shift
+        product = self.problem.hessian(move)
+        seen = divide(_dot(move, product), _dot(move, move))
+        accept = (seen <= curvature) & active
+        adapted = jnp.maximum(jnp.where(accept, 0.9 * curvature, 1.5 * seen), 1e-3)
+        motion = _Motion(
+            jnp.where(accept, stride, motion.last_step),
+            jnp.where(accept, slope + product - pull, motion.last_change),
+            jnp.where(active, adapted, curvature),
+            jnp.where(accept, (motion.age + 1) * (_dot(move, stride) > 0), motion.age),
+            motion.steps + 1,
+        )
+        return jnp.where(accept, new, shift), jnp.where(accept, slope + product, pull), motion
 
 
 def _dot(a: Array, b: Array) -> Array:
