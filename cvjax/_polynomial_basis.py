@@ -76,12 +76,11 @@ def stein_polynomials(
 def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:
     """The commonest order as one outer product, which is faster than gathering each factor."""
     dimension = len(position)
-    position, drift = jax.lax.optimization_barrier((position, drift))
     diffusion = diffusion if diffusion.ndim == 2 else jnp.diag(diffusion)
     pairs = drift[:, None] * position + position[:, None] * drift + 2 * diffusion[..., None]
     table = jax.lax.collapse(jnp.concatenate([drift[None], pairs]), 0, 2)
     i, j = np.triu_indices(dimension)
-    return jax.lax.optimization_barrier(table)[np.r_[:dimension, (i + 1) * dimension + j]]
+    return table[np.r_[:dimension, (i + 1) * dimension + j]]
 
 
 class PolynomialBasis(Basis):
