@@ -109,9 +109,10 @@ def allow_for_disagreement(mean: Mean, values: Batches, disagreement: Array) -> 
     """
     gain = jnp.maximum(divide((values.centred**2).sum((0, 1)), mean.variance), 1)
     extra = jnp.minimum(disagreement / (2 * mean.dof**0.5), (gain**0.25 - 1) * mean.variance)
-    # The blend was chosen for its small residuals, so they understate its tails.
-    dof = jnp.maximum(mean.dof / 6, jnp.minimum(mean.dof, 1.5))
-    return Mean(mean.value, mean.variance + jax.lax.stop_gradient(extra), dof)
+    # The blend was chosen for its small residuals, and the smaller they are, the less they tell.
+    dof = jnp.maximum(mean.dof / (3 + jnp.log(gain)), jnp.minimum(mean.dof, 1.3))
+    extra, dof = jax.lax.stop_gradient((extra, dof))
+    return Mean(mean.value, mean.variance + extra, dof)
 
 
 def _variance_of_sum(terms: Float[Array, "batches k"]) -> tuple[Array, Array, Array]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, special
 
 import cvjax
 from cvjax._methods.stack import convex_weights
@@ -28,7 +28,14 @@ def test_default_beats_a_cubic_and_covers():
 @unchecked
 def test_interval_widens_for_an_integrand_ruled_by_its_tails():
     draws = np.random.default_rng(0).normal(size=(60, 200, 3))
-    assert coverage([cvjax.estimate(x[:, :2] ** 6, x, score=-x) for x in draws], 15) >= 0.7
+    assert coverage([cvjax.estimate(x[:, :2] ** 6, x, score=-x) for x in draws], 15) >= 0.8
+
+
+@unchecked
+def test_interval_covers_where_the_gain_is_huge_and_the_error_one_sided():
+    gammas = np.random.default_rng(0).gamma(4.0, size=(40, 150, 60))
+    results = [cvjax.estimate(np.log(g[:, :6]), np.log(g), score=4 - g) for g in gammas]
+    assert coverage(results, special.digamma(4)) >= 0.88
 
 
 @pytest.mark.slow
