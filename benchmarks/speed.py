@@ -92,7 +92,7 @@ def kernel(n, k, scales):
 WORKLOADS = {
     "long": (6, 15, lambda: least_squares(100_000, 10, 2)),
     "cubic": (1.5, 15, lambda: least_squares(10_000, 11, 3)),
-    "lasso": (8, 1, lambda: lasso(1000, 11, 11, 3)),
+    "lasso": (8, 5, lambda: lasso(1000, 11, 11, 3)),
     "wide": (15, 1, lambda: lasso(800, 61, 8, 2)),
     "kernel": (1, 5, lambda: kernel(4000, 10, [2.0])),
     "scales": (2, 5, lambda: kernel(1000, 1, [10 ** (i / 4 - 1.5) for i in range(15)])),

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,9 @@ from sklearn import linear_model
 
 import cvjax
 from benchmarks.workloads import log_gamma, numpy_design
+from cvjax._fits.problems import DenseProblem
+from cvjax._fits.proximal import at_zero, minimise
+from cvjax._folds import Folds
 
 from .helpers import SMOOTH_MEANS, cases, coverage, normal
 
@@ -147,3 +151,19 @@ def test_ridge_of_a_high_order_keeps_what_the_linear_terms_gain():
     x, new = np.random.default_rng(0).normal(size=(2, 100, 12))
     cv = cvjax.fit(x[:, 0], x + 4, score=-x, method=cvjax.Polynomial(3, cvjax.Ridge()))
     assert np.var(new[:, 0] - jax.vmap(cv)(new + 4, -new)) < 0.1
+
+
+def test_penalties_at_either_extreme_give_least_squares_or_the_plain_mean():
+    def value(fit):
+        return cvjax.estimate(F, X, method=cvjax.Controls(TALL, fit)).value
+
+    unpenalised = intercept(linear_model.LinearRegression(), TALL, None)
+    np.testing.assert_allclose(value(cvjax.Lasso(jnp.array(0.0))), unpenalised, rtol=1e-9)
+    np.testing.assert_allclose(value(cvjax.Lasso(jnp.array(1e300))), F.mean(0))
+
+
+def test_an_infinite_gradient_ends_the_solver():
+    problem = DenseProblem(TALL, F, np.full(120, 1 / 120), Folds(120, 2))
+    problem = eqx.tree_at(lambda p: p.cross, problem, problem.cross * 1e300)
+    _, done = minimise(problem, at_zero(problem), jnp.ones(()), jnp.zeros(()), 0.05, 10, False)
+    assert done.all()

@@ -66,7 +66,9 @@ def minimise(
         goal = jnp.where(done, jnp.inf, allowed)
         last = jnp.minimum(motion.steps + _ROUND_STEPS, max_steps)
         shift, motion, gap = _Round(problem, base, *penalties).run(pull, motion, goal, last)
-        return jnp.where(shift == -base, 0, beta + shift), motion, ~(gap > goal)
+        # No step can mend an infinite gap, and a round that takes none must be the last.
+        done = ~(gap > jnp.maximum(goal, 0)) | jnp.isinf(gap)
+        return jnp.where(shift == -base, 0, beta + shift), motion, done
 
     def unfinished(state: tuple[Array, _Motion, Array]) -> Array:
         return ~state[2].all() & (state[1].steps < max_steps)
