@@ -74,41 +74,52 @@ def at_penalty(path: Path, penalty: Array) -> Chosen:
     return Chosen(iterate.beta, jnp.broadcast_to(target, converged.shape), converged)
 
 
+class _Search(NamedTuple):
+    """How far down the path the search is. `earlier` is the solution before `iterate`."""
+
+    stage: Array
+    iterate: Iterate
+    earlier: Float[Array, "fits k p"]
+    penalty: Float[Array, "k 1"]
+    stalls: Array
+    least_error: Float[Array, "fits k 1"]
+    best: Chosen
+
+
 def cross_validated(path: Path) -> Chosen:
     """Lower each integrand's penalty until its validation error stops falling."""
 
     def judge(beta: Array) -> Array:
         return without_own_fold(path.problem.errors(beta))[..., None]
 
-    def finished(penalty: Array, stalls: Array) -> Array:
-        return (stalls >= _PATIENCE) | path.exhausted(penalty)
+    def finished(state: _Search) -> Array:
+        return (state.stalls >= _PATIENCE) | path.exhausted(state.penalty)
 
-    def unfinished(state: tuple) -> Array:
-        count, _, _, penalty, stalls, _, _ = state
-        return (count < _LONGEST) & ~finished(penalty, stalls).all()
+    def unfinished(state: _Search) -> Array:
+        return (state.stage < _LONGEST) & ~finished(state).all()
 
-    def lower(state: tuple) -> tuple:
-        count, iterate, earlier, penalty, stalls, least, best = state
-        skip, penalty = finished(penalty, stalls), penalty * _RATIO
+    def lower(state: _Search) -> _Search:
+        skip, penalty, least = finished(state), state.penalty * _RATIO, state.least_error
         # The path is piecewise linear in the penalty, until a coefficient reaches zero.
-        last = iterate.beta
-        guess = last + _RATIO * (last - earlier)
-        start = Iterate(jnp.where(guess * last > 0, guess, 0), iterate.curvature)
+        last = state.iterate.beta
+        guess = last + _RATIO * (last - state.earlier)
+        start = Iterate(jnp.where(guess * last > 0, guess, 0), state.iterate.curvature)
         iterate, converged = path.solve(start, penalty, _LOOSE, skip)
         error = judge(iterate.beta)
         better = (error < least) & ~skip
         found = Chosen(iterate.beta, penalty, converged)
-        best = Chosen(*(jnp.where(better, new, old) for new, old in zip(found, best)))
+        best = Chosen(*(jnp.where(better, new, old) for new, old in zip(found, state.best)))
         # Under a heavy ridge nothing has begun to move yet, and that is no stall.
         moving = (error[-1] < 0.99 * least[-1]) | (penalty * (1 - path.l1_ratio) > 1)
         overfitted = error[-1] > 1.05 * least[-1]
-        stalls = jnp.where(moving & ~skip, 0, stalls + 1 + overfitted)
-        return count + 1, iterate, last, penalty, stalls, jnp.where(better, error, least), best
+        stalls = jnp.where(moving & ~skip, 0, state.stalls + 1 + overfitted)
+        least = jnp.where(better, error, least)
+        return _Search(state.stage + 1, iterate, last, penalty, stalls, least, best)
 
     iterate, top = at_zero(path.problem), path.top()
     stalls, error = jnp.zeros(top.shape, int), judge(iterate.beta)
-    state = jnp.array(0), iterate, iterate.beta, top, stalls, error, path.blank()
-    return jax.lax.while_loop(unfinished, lower, state)[-1]
+    state = _Search(jnp.array(0), iterate, iterate.beta, top, stalls, error, path.blank())
+    return jax.lax.while_loop(unfinished, lower, state).best
 
 
 def with_active_between(path: Path, fewest: int, most: int) -> Chosen:

@@ -48,7 +48,7 @@ def minimise(
     """Add `l1 |beta|_1 + l2 |beta|^2 / 2` to each loss and minimise. Also say which converged.
 
     It stops once the optimality conditions hold to `tolerance` times the penalty's gradient. Each
-    round starts from an exact gradient and finds a correction in float32, which is twice as fast.
+    round starts from an exact gradient and finds a correction in float32, to move less memory.
     Rounding is then relative to the correction, so the result has all the digits of `start`.
     """
     # Float32 must hold the penalties, and these already leave every coefficient at zero.
@@ -126,8 +126,8 @@ class _Round(NamedTuple):
         slope = pull + momentum * motion.last_change
         free = curvature * ahead - slope
         moved = free + (curvature + l2) * base + l1 * jnp.sign(base)
-        free = (free - l1 * (jnp.sign(moved) - jnp.sign(base))) / (curvature + l2)
-        new = jnp.where(jnp.abs(moved) > l1, free, -base)
+        shrunk = (free - l1 * (jnp.sign(moved) - jnp.sign(base))) / (curvature + l2)
+        new = jnp.where(jnp.abs(moved) > l1, shrunk, -base)
         move, stride = new - ahead, new - shift
         product = self.problem.hessian(move)
         seen = divide(_dot(move, product), _dot(move, move))
