@@ -18,7 +18,7 @@ from ._inputs.flatten import flatten
 from ._inputs.gather import Inputs, gather_scores
 from ._inputs.layout import Layout
 from ._linalg import locate
-from ._table import as_text, entries, is_known, shortened
+from ._table import as_text, entries, is_printable, shortened
 
 
 class Diagnosis(eqx.Module):
@@ -47,7 +47,7 @@ class Diagnosis(eqx.Module):
         return [message for message in messages if message]
 
     def __repr__(self) -> str:
-        if not is_known(self.statistic):
+        if not is_printable(self, self.statistic):
             return super().__repr__()
         columns = zip(self._names(), self._deviates().T, entries(self.effective_draws))
         rows = [[name, *(f"{z:.1f}" for z in zs), f"{ess:.0f}"] for name, zs, ess in columns]

@@ -9,8 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ._compile import is_traced
-from ._table import as_html, as_text, is_known, tabulate
+from ._table import as_html, as_text, is_printable, tabulate
 from ._uncertainty import student_quantile
 
 
@@ -60,7 +59,7 @@ class Estimate(eqx.Module):
         return confidence_interval(self.value, self.stderr, self.dof, level)
 
     def __repr__(self) -> str:
-        if not is_known(self.stein_statistic) or is_traced(self):
+        if not is_printable(self, self.stein_statistic):
             return super().__repr__()
         return as_text(self.method, tabulate(self))
 

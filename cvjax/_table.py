@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import PyTree
 
+from ._compile import is_traced
 from ._inputs.layout import Layout
 
 _MOST_ROWS = 40
@@ -76,6 +76,6 @@ def as_html(title: str, table: Table) -> str:
     return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
 
 
-def is_known(scalar: Any) -> bool:
-    """Whether a field holds one number, unlike that of a traced, abstract or batched result."""
-    return eqx.is_array(scalar) and not isinstance(scalar, Tracer) and scalar.ndim == 0
+def is_printable(result: Any, scalar: Any) -> bool:
+    """Whether `result` is not traced, abstract or batched. `scalar` is one of its scalar fields."""
+    return eqx.is_array(scalar) and scalar.ndim == 0 and not is_traced(result)

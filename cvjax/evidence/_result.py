@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._result import confidence_interval
-from .._table import Table, as_html, as_text, is_known, rounded
+from .._table import Table, as_html, as_text, is_printable, rounded
 
 
 class Evidence(eqx.Module):
@@ -41,10 +41,12 @@ class Evidence(eqx.Module):
         return confidence_interval(self.value, self.stderr, self.dof, level)
 
     def __repr__(self) -> str:
-        return as_text(self.method, self._table()) if is_known(self.value) else super().__repr__()
+        if not is_printable(self, self.value):
+            return super().__repr__()
+        return as_text(self.method, self._table())
 
     def _repr_html_(self) -> str | None:
-        return as_html(self.method, self._table()) if is_known(self.value) else None
+        return as_html(self.method, self._table()) if is_printable(self, self.value) else None
 
     def _table(self) -> Table:
         rows = {"controlled": (self.value, self.stderr), "plain": (self.plain, self.plain_stderr)}
