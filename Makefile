@@ -1,25 +1,39 @@
 PYTHON ?= python3
+PYTEST = -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow docs notebooks
+.PHONY: demo lint test test-slow test-oldest docs notebooks
 
 demo: .venv-blackjax/ready
 	.venv-blackjax/bin/python examples/recapture.py
 
-test: .venv-test/ready
+lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
+	.venv-test/bin/lint-imports
 	.venv-test/bin/pyright --pythonpath .venv-test/bin/python
+
+test: lint
 	.venv-test/bin/mkdocs build --strict
-	.venv-test/bin/pytest -q -n 2 --dist worksteal -m "not slow"
+	.venv-test/bin/python $(PYTEST) -m "not slow"
 
 test-slow: .venv-test/ready
-	.venv-test/bin/pytest -q -n 2 --dist worksteal -m slow
+	.venv-test/bin/python $(PYTEST) -m slow
+
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python $(PYTEST) -m "not slow"
 
 docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict
 
 notebooks: .venv-notebooks/ready
 	PATH="$(CURDIR)/.venv-notebooks/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+# The lowest version that pyproject.toml allows, of every package that it gives a floor.
+.venv-oldest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-oldest/floors.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/floors.txt --editable ".[test]"
+	touch $@
 
 # One environment for each extra in pyproject.toml.
 .PRECIOUS: .venv-%/ready

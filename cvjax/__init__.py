@@ -1,7 +1,35 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
-from . import controls, evidence, interop, kernels, plot
-from ._alarms import (
+from cvjax import controls, evidence, interop, kernels, plot
+from cvjax._api.diagnose import Diagnosis, diagnose
+from cvjax._api.discrepancy import stein_discrepancy
+from cvjax._api.estimate import estimate, estimate_log, fit
+from cvjax._api.summary import summary
+from cvjax._bases.regression import Regression
+from cvjax._bases.stein import stein_operator
+from cvjax._data.folds import Folds
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import Mean
+from cvjax._fits.base import AbstractFit, FitTraits, Solution
+from cvjax._fits.correlated import AsymptoticVariance, DellaportasKontoyiannis
+from cvjax._fits.descent import Descent
+from cvjax._fits.elastic_net import ElasticNet, Lasso
+from cvjax._fits.least_squares import LeastSquares
+from cvjax._fits.refit import LassoThenLeastSquares
+from cvjax._fits.ridge import Ridge
+from cvjax._methods.auto.method import Auto
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._methods.controls import Controls
+from cvjax._methods.kernel import Kernel
+from cvjax._methods.neural.method import Neural
+from cvjax._methods.polynomial import Polynomial
+from cvjax._methods.select import Select
+from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
+from cvjax._methods.stack import Stack
+from cvjax._results.control_variate import ControlVariate
+from cvjax._results.estimate import Estimate
+from cvjax._runtime.alarms import (
     ConvergenceWarning,
     CVJaxWarning,
     FallbackWarning,
@@ -9,35 +37,10 @@ from ._alarms import (
     SampleWarning,
     SteinWarning,
 )
-from ._control_variate import ControlVariate
-from ._diagnose import Diagnosis, diagnose
-from ._discrepancy import stein_discrepancy
-from ._estimate import estimate, estimate_log, fit
-from ._fits.base import AbstractFit, Solution
-from ._fits.correlated import AsymptoticVariance, DellaportasKontoyiannis
-from ._fits.descent import Descent
-from ._fits.elastic_net import ElasticNet, Lasso
-from ._fits.least_squares import LeastSquares
-from ._fits.refit import LassoThenLeastSquares
-from ._fits.ridge import Ridge
-from ._methods.auto.method import Auto
-from ._methods.base import AbstractMethod, Trained
-from ._methods.controls import Controls
-from ._methods.kernel import Kernel
-from ._methods.neural.method import Neural
-from ._methods.polynomial import Polynomial
-from ._methods.select import Select
-from ._methods.stack import Stack
-from ._regression import Regression
-from ._report import Report
-from ._result import Estimate
-from ._sample import Sample
-from ._splits import AbstractSplit, Combined, CrossFit, Holdout
-from ._stein import stein_operator
-from ._stream.state import StreamState
-from ._stream.stream import Stream, stream
-from ._summary import summary
-from ._uncertainty import Mean
+from cvjax._stream.state import StreamState
+from cvjax._stream.stream import Stream, stream
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AbstractFit",
@@ -57,11 +60,14 @@ __all__ = [
     "ElasticNet",
     "Estimate",
     "FallbackWarning",
+    "FitTraits",
+    "Folds",
     "Holdout",
     "Kernel",
     "Lasso",
     "LassoThenLeastSquares",
     "LeastSquares",
+    "LeftOut",
     "Mean",
     "Neural",
     "Polynomial",
@@ -78,6 +84,7 @@ __all__ = [
     "Stream",
     "StreamState",
     "Trained",
+    "Traits",
     "controls",
     "diagnose",
     "estimate",

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._alarms import CVJaxWarning
-from ._estimate import estimate
-from ._extras import import_extra
-from ._inputs.gather import read_draws
-from ._inputs.layout import Layout
-from ._result import Estimate, confidence_interval
-from ._table import entries
-from .evidence import Evidence
+from cvjax._api.estimate import estimate
+from cvjax._inputs.gather import read_draws
+from cvjax._inputs.layout import Layout
+from cvjax._results.estimate import Estimate, confidence_interval
+from cvjax._results.table import entries
+from cvjax._runtime.alarms import CVJaxWarning
+from cvjax._runtime.extras import import_extra
+from cvjax.evidence import Evidence
 
 __all__ = ["intervals", "running", "thermodynamic", "training", "variance_reduction"]
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from cvjax._data.sample import reweight, window
 from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import gather, read_draws
-from cvjax._sample import reweight, window
 
 # Most of the suite's time is compilation, so tests share a few shapes and skip optimisation.
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -33,6 +33,17 @@ def autoregression(rng, shape, rho):
     noise = rng.normal(size=shape)
     noise[..., 1:, :] *= np.sqrt(1 - rho**2)
     return signal.lfilter([1], [1, -rho], noise, axis=-2)
+
+
+def assert_calibrated(results, truth, least=0.9, widest=2.0):
+    """The 95% intervals cover, and the errors claim at most `widest` times the real ones."""
+    value, stderr, low, high = np.array(
+        [(r.value, r.stderr, *r.interval(0.95)) for r in results]
+    ).swapaxes(0, 1)
+    assert np.mean((low <= truth) & (truth <= high)) >= least
+    real = np.sqrt(np.mean((value - truth) ** 2, 0))
+    assert np.all(np.median(stderr, 0) <= widest * real)
+    assert np.all(np.median(high - low, 0) <= 8 * widest * real)
 
 
 def coverage(results, truth):

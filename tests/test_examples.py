@@ -7,13 +7,12 @@ import cvjax
 from examples import calibrate, recapture
 
 
-def test_demo_agrees_with_the_truth(shared):
-    truth = np.load(shared / "league/cases/recapture.npz")["truth"]
-    result = cvjax.estimate(
-        jax.nn.sigmoid, recapture.sample(jax.random.key(0)), recapture.logdensity
-    )
-    low, high = result.interval(0.999)
-    assert np.all((low < truth) & (truth < high))
+def test_recapture_agrees_with_the_plain_mean_of_many_runs():
+    runs = np.array([recapture.sample(key) for key in jax.random.split(jax.random.key(0), 41)])
+    result = cvjax.estimate(jax.nn.sigmoid, runs[0], recapture.logdensity)
+    means = special.expit(runs[1:]).mean(1)
+    error = np.hypot(means.std(0, ddof=1) / 40**0.5, result.stderr)
+    assert np.all(np.abs(result.value - means.mean(0)) < 4 * error)
     assert np.exp(np.log(result.variance_reduction).mean()) > 30
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import divide, locate
-from .._sample import Sample
-from .identity import IdentityTest
+from cvjax._checks.identity import IdentityTest
+from cvjax._data.sample import Sample
+from cvjax._numerics.linalg import location_and_scale, safe_divide
 
 _SIGN = (
     "the scores have the wrong sign. Pass the gradient of the log-density, not that of the "
@@ -30,7 +30,7 @@ _SCALE = (
 )
 
 
-class Clues(NamedTuple):
+class Symptoms(NamedTuple):
     """For each scored coordinate.
 
     Attributes:
@@ -42,21 +42,23 @@ class Clues(NamedTuple):
     walled: Bool[Array, " c"]
 
 
-def clues(test: IdentityTest, sample: Sample) -> Clues:
+def symptoms(test: IdentityTest, sample: Sample) -> Symptoms:
     (z, s), weights = test.standard(sample), sample.weights
     bump = (1 + z**2) ** -0.5
-    slope = -divide(weights @ (z * bump * (s - weights @ s)), weights @ bump**3)
+    slope = -safe_divide(weights @ (z * bump * (s - weights @ s)), weights @ bump**3)
+    # Of a Gaussian, under 1% lies within 0.2 sd of the sample's extreme; of a half-normal, 10%.
     at_edge = jnp.maximum(weights @ (z < z.min(0) + 0.2), weights @ (z > z.max(0) - 0.2))
     piled = at_edge > 0.03 + 3 * weights.max()
-    return Clues(slope, piled | (locate(s, weights)[1] == 0))
+    return Symptoms(slope, piled | (location_and_scale(s, weights)[1] == 0))
 
 
-def likely_cause(clues: Clues, z_scores: np.ndarray, threshold: float) -> str:
+def likely_cause(symptoms: Symptoms, z_scores: np.ndarray, threshold: float) -> str:
     failed = (np.abs(z_scores) > threshold).any(0)
-    slope = np.median(np.asarray(clues.slope)[failed])
+    slope = np.median(np.asarray(symptoms.slope)[failed])
+    # The slope is 1 for the right scores, -1 for the wrong sign, and 0 for unrelated ones.
     if slope < -0.3:
         return _SIGN
-    if np.asarray(clues.walled)[failed].mean() > 0.5:
+    if np.asarray(symptoms.walled)[failed].mean() > 0.5:
         return _BOUNDARY
     if slope < 0.15:
         return _ORDER

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import divide, epsilon
-from .._sample import Sample
-from .._uncertainty import Mean
-from .._whitening import Frame, standardise
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening, standardise
+from cvjax._error_bars.batches import Mean
+from cvjax._numerics.linalg import epsilon, safe_divide
 
+# The share of correct runs that may fail the test. Every estimate runs it, so it must be rare.
 _FALSE_ALARMS = 0.001
 TRIALS = ("shift", "scale", "shape")
 
@@ -21,7 +22,7 @@ TRIALS = ("shift", "scale", "shape")
 class IdentityTest(eqx.Module):
     """For each scored coordinate z, the controls `g(z) s + g'(z)` of three bounded functions g."""
 
-    frame: Frame
+    frame: Whitening
     coordinates: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, sample: Sample, coordinates: tuple[int, ...]) -> None:
@@ -44,10 +45,10 @@ class IdentityTest(eqx.Module):
         return array if everything else array[:, np.array(self.coordinates, int)]
 
 
-def deviates(mean: Mean) -> Float[Array, " c"]:
-    """The t statistic of each mean, as the normal deviate that is as unlikely."""
+def z_scores_of(mean: Mean) -> Float[Array, " c"]:
+    """The t statistic of each mean, as the normal deviate that is as unlikely (Wallace, 1959)."""
     value = jax.lax.stop_gradient(mean.value)
-    squares = divide(value**2, mean.variance + (100 * epsilon(value) * value) ** 2)
+    squares = safe_divide(value**2, mean.variance + (100 * epsilon(value) * value) ** 2)
     return jnp.sign(value) * jnp.sqrt((mean.dof - 0.5) * jnp.log1p(squares / mean.dof))
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._alarms import Alarm, SampleWarning
-from .._folds import default_folds
-from .._linalg import divide
-from .._sample import Sample
-from .._uncertainty import Mean, batches_of
-from .identity import IdentityTest, deviates, threshold
+from cvjax._checks.identity import IdentityTest, threshold, z_scores_of
+from cvjax._data.folds import default_folds
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import Mean, batches_of
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.alarms import Alarm, SampleWarning
 
 _FEW = (
     "The {draws:,} `draws` are worth only about {effective:.0f} independent ones, too few for a "
@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     statistic: Float[Array, ""]
     threshold: float
     alarms: list[Alarm]
-    z_scores: Float[Array, " 3*c"]
+    z_scores: Float[Array, " tests"]
 
 
 def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
@@ -44,10 +44,10 @@ def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
 
     means = batches_of(sample, default_folds(sample), columns).average()
     plain = jax.tree.map(lambda array: array[:count], means)
-    z_scores = deviates(jax.tree.map(lambda array: array[2 * count :], means))
+    z_scores = z_scores_of(jax.tree.map(lambda array: array[2 * count :], means))
     spread = means.value[count : 2 * count]
     sample, variance, spread = jax.lax.stop_gradient((sample, plain.variance, spread))
-    effective = jnp.where(variance > 0, divide(spread, variance), sample.size)
+    effective = jnp.where(variance > 0, safe_divide(spread, variance), sample.size)
     by_weights, draws = 1 / (sample.weights @ sample.weights), jnp.int32(sample.size)
     dominated = (by_weights < 1.5 * _enough(draws)) & sample.weighted
     alarms = [
@@ -76,7 +76,7 @@ def _chains_apart(sample: Sample) -> list[Alarm]:
     draws = sample.shifted.reshape(sample.chains, -1, sample.dimension)
     weights = sample.weights.reshape(sample.chains, -1, 1)
     shares = weights.sum(1)
-    means = divide((weights * draws).sum(1), shares)
+    means = safe_divide((weights * draws).sum(1), shares)
     within = (weights * (draws - means[:, None]) ** 2).sum((0, 1))
     between = shares * (means - (shares * means).sum(0)) ** 2
     moves = draws.max((0, 1)) > draws.min((0, 1))

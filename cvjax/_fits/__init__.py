@@ -1,0 +1,1 @@
+"""Ways to find the coefficients of linear controls, a file for each."""

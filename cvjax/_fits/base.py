@@ -1,21 +1,25 @@
 """What a way of finding linear coefficients must provide."""
 
 import abc
+import dataclasses
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._folds import Folds
-from .._limits import require_memory
-from .._regression import Regression
-from .._report import Report, last_of
-from .._sample import reweight
+from cvjax._bases.regression import Regression
+from cvjax._data.folds import DEFAULT_FOLDS, Folds
+from cvjax._data.report import Report, last_of
+from cvjax._data.sample import reweight
+from cvjax._runtime.limits import require_memory
+from cvjax._runtime.public import public
 
 CHEAPER = "A lower `order`, or a `subset` of the coordinates, has fewer controls."
 
 
+@public("cvjax")
 class Solution(eqx.Module):
     """Coefficients for each control and integrand."""
 
@@ -23,6 +27,25 @@ class Solution(eqx.Module):
     report: Report = eqx.field(default_factory=Report)
 
 
+@public("cvjax")
+@dataclasses.dataclass(frozen=True)
+class FitTraits:
+    """How cvjax should run a fit.
+
+    Attributes:
+        folds: How many blocks to leave out in turn.
+        iterates: As for `Traits`.
+        basis: The polynomials that suit it. See `Polynomial`.
+        penalised: Whether it can fit more controls than there are draws.
+    """
+
+    folds: int = DEFAULT_FOLDS
+    iterates: bool = False
+    basis: Literal["whitened", "standardised", "monomial"] = "whitened"
+    penalised: bool = False
+
+
+@public("cvjax")
 class AbstractFit(eqx.Module):
     """How the coefficients of linear controls are found. A subclass needs only `solve`."""
 
@@ -30,10 +53,13 @@ class AbstractFit(eqx.Module):
     def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
         """Fit to the rows that have weight."""
 
-    def _leave_out(
+    def leave_folds_out(
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Float[Array, "folds batches p"]]:
-        """Coefficients without each fold in turn and, last, with all; and the controls' sums."""
+        """Coefficients without each fold in turn and, last, with all; and the controls' batch sums.
+
+        The default calls `solve` for each. Override it where the fits can share their work.
+        """
         labels = folds.labels()
 
         def without(fold: Array) -> Solution:
@@ -45,24 +71,11 @@ class AbstractFit(eqx.Module):
             folds
         )
 
-    def _check(self, draws: int, controls: int, integrands: int = 1) -> None:
-        """Refuse a size that cannot work."""
+    def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
+        """Raise a `ValueError` for a size that cannot work, before anything is allocated."""
         require_memory(2 * draws * controls, f"A design of {controls:,} controls", CHEAPER)
 
     @property
-    def _error_folds(self) -> int:
-        """How many blocks to leave out for the error bar of a `Combined` estimate."""
-        return 16
-
-    @property
-    def _basis(self) -> str:
-        """The polynomials that suit this fit."""
-        return "whitened"
-
-    @property
-    def _iterates(self) -> bool:
-        return False
-
-    def _most_controls(self, draws: int) -> int:
-        """How many controls an automatic choice of order may try."""
-        return min(draws - 2, 1000)
+    def traits(self) -> FitTraits:
+        """The fit's defaults."""
+        return FitTraits()

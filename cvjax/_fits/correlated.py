@@ -8,16 +8,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._limits import require_integer
-from .._linalg import divide, solve_semidefinite
-from .._per_draw import GivenBasis, PerDraw
-from .._regression import Regression
-from .._sample import Sample
-from .base import CHEAPER, AbstractFit, Solution
+from cvjax._bases.given import GivenBasis, PerDraw
+from cvjax._bases.regression import Regression
+from cvjax._data.sample import Sample
+from cvjax._fits.base import CHEAPER, AbstractFit, Solution
+from cvjax._numerics.linalg import safe_divide, solve_semidefinite
+from cvjax._runtime.limits import require_integer
+from cvjax._runtime.public import public
 
 
+@public("cvjax")
 class AsymptoticVariance(AbstractFit):
-    """Minimise an estimate of the chain's asymptotic variance, which is quadratic.
+    """Minimise an estimate of the chain's asymptotic variance (Belomestny et al., 2020).
+
+    With U_t and F_t the sums of the centred controls and integrand over window t,
+
+        beta = inv(sum_t U_t U_t') sum_t U_t F_t.
 
     Pick it for a slowly mixing chain and a few controls that cannot be exact. No lag crosses from
     one chain into the next.
@@ -60,11 +66,16 @@ class AsymptoticVariance(AbstractFit):
         return Solution(solve_semidefinite(products[:, :size], products[:, size:])[0])
 
 
+@public("cvjax")
 class DellaportasKontoyiannis(AbstractFit):
     """The coefficients of Dellaportas and Kontoyiannis (2012), for `Controls` that are `h - Ph`.
 
-    They estimate the best ones with no window to choose. P must be the very chain that made the
-    draws, unthinned, and it must be reversible.
+    With d_t = h(x_t) - Ph(x_(t-1)),
+
+        beta = inv(mean(d_t d_t')) cov(h + Ph, f).
+
+    Pick it over `AsymptoticVariance` when P is the very chain that made the draws, unthinned and
+    reversible: it aims at the same coefficients, with no window to choose.
 
     Args:
         h: Its values or a function of one draw, with an entry for each control.
@@ -92,7 +103,7 @@ class DellaportasKontoyiannis(AbstractFit):
         )
         weights = _by_chain(sample.weights[:, None], sample)
         pairs = jnp.minimum(weights[:, 1:], weights[:, :-1]).ravel()
-        gram = (surprises.T * divide(pairs, pairs.sum())) @ surprises
+        gram = (surprises.T * safe_divide(pairs, pairs.sum())) @ surprises
         return Solution(solve_semidefinite(gram, cross)[0])
 
 

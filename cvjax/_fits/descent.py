@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._alarms import Alarm, ConvergenceWarning
-from .._folds import Folds, sweep
-from .._limits import require_integer, require_memory, require_optimizer
-from .._linalg import divide, epsilon, root
-from .._regression import Regression
-from .._report import Report
-from .._sample import Sample, map_rows
-from .base import CHEAPER, AbstractFit, Solution
+from cvjax._bases.regression import Regression
+from cvjax._data.folds import Folds, sweep
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample, map_rows
+from cvjax._fits.base import CHEAPER, AbstractFit, FitTraits, Solution
+from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
+from cvjax._runtime.alarms import Alarm, ConvergenceWarning
+from cvjax._runtime.limits import require_integer, require_memory, require_optimizer
+from cvjax._runtime.public import public
 
+# Each epoch costs a pass over all the draws for its anchor. Twenty keep that a small share.
 _EPOCHS = 20
 # The step of the proximal map, which is safe for standardised columns of modest correlation.
 _PROX_STEP = 0.1
@@ -27,12 +29,16 @@ _UNCONVERGED = (
 )
 
 
+@public("cvjax")
 class Descent(AbstractFit):
-    """Minimise `RSS / 2n + penalty(beta)` on standardised columns with an Optax optimiser.
+    """Minimise `RSS / 2n + penalty(beta)` on standardised columns, in batches (Si et al., 2020).
 
-    Pick it for your own penalty, or for a design too large to hold: it computes only a minibatch
-    of rows at a time. The minibatch gradients are variance-reduced (SVRG), and the optimiser's
-    updates fade to zero along a cosine, so a constant learning rate converges.
+    Pick it for your own penalty, or for a design too large to hold. The gradient on a minibatch B
+    is variance-reduced around an anchor a, which each epoch renews (Johnson and Zhang, 2013):
+
+        g = grad_B(beta) - grad_B(a) + grad(a).
+
+    The optimiser's updates fade to zero along a cosine, so a constant learning rate converges.
 
     Attributes:
         optimizer: Any Optax optimiser.
@@ -125,21 +131,17 @@ class Descent(AbstractFit):
         rows = map_rows(lambda array: array[chosen], sample)
         return rows._replace(weights=rows.weights * sample.size / self.batch_size)
 
-    def _check(self, draws: int, controls: int, integrands: int = 1) -> None:
+    def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
         floats = controls * (4 * min(draws, 1024) + 40 * integrands)
         require_memory(floats, f"`Descent` on {controls:,} controls", CHEAPER)
 
     @property
-    def _error_folds(self) -> int:
-        return 5
-
-    @property
-    def _basis(self) -> str:
-        return "standardised" if self.penalty is None and self.prox is None else "monomial"
-
-    @property
-    def _iterates(self) -> bool:
-        return True
+    def traits(self) -> FitTraits:
+        unpenalised = self.penalty is None and self.prox is None
+        # Each fold is a whole descent, so there are few.
+        return FitTraits(
+            folds=5, iterates=True, basis="standardised" if unpenalised else "monomial"
+        )
 
 
 def _standardised(
@@ -158,7 +160,7 @@ def _standardised(
 
     mean, square = mean_of(two_moments)
     variance = square - mean**2
-    unit = divide(1, root(variance)) * (variance > 100 * epsilon(square) * square)
+    unit = safe_divide(1, safe_sqrt(variance)) * (variance > 100 * epsilon(square) * square)
 
     def columns(rows: Sample) -> Array:
         return (regression.basis(rows) - mean) * unit

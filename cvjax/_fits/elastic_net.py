@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._limits import require_integer
-from .paths import Chosen, Path, at_penalty, cross_validated
-from .penalised import AbstractPenalised
-from .problems import Problem
+from cvjax._fits.base import FitTraits
+from cvjax._fits.paths import Chosen, Path, at_penalty, cross_validated
+from cvjax._fits.penalised import AbstractPenalised
+from cvjax._fits.problems import Problem
+from cvjax._runtime.limits import require_integer
+from cvjax._runtime.public import public
 
 
 class AbstractElasticNet(AbstractPenalised):
@@ -31,10 +33,13 @@ class AbstractElasticNet(AbstractPenalised):
         return at_penalty(path, jax.lax.stop_gradient(jnp.asarray(self.penalty)))
 
     @property
-    def _iterates(self) -> bool:
-        return True
+    def traits(self) -> FitTraits:
+        # A given penalty means what it does in the papers. Centred terms are better conditioned.
+        basis = "standardised" if self.penalty is None else "monomial"
+        return FitTraits(self.folds, iterates=True, basis=basis, penalised=True)
 
 
+@public("cvjax")
 class Lasso(AbstractElasticNet):
     """Minimise `RSS / 2n + penalty * |beta|_1` on standardised columns (South et al., 2023).
 
@@ -51,10 +56,14 @@ class Lasso(AbstractElasticNet):
     max_steps: int = eqx.field(static=True, default=20_000, kw_only=True)
 
 
+@public("cvjax")
 class ElasticNet(AbstractElasticNet):
-    """Like `Lasso`, with the penalty `l1_ratio * |beta|_1 + (1 - l1_ratio) * |beta|^2 / 2`.
+    """The elastic net (Zou and Hastie, 2005). On standardised columns, it minimises
 
-    Pick it when the controls that matter come in correlated groups.
+        RSS / 2n + penalty * (l1_ratio * |beta|_1 + (1 - l1_ratio) * |beta|^2 / 2).
+
+    Pick it over `Lasso`, whose other arguments it takes, when the controls that matter come in
+    correlated groups.
     """
 
     l1_ratio: float = eqx.field(static=True, default=0.5)

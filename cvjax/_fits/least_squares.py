@@ -5,15 +5,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._alarms import Alarm
-from .._distinct import count_distinct
-from .._folds import Folds, default_folds, sweep
-from .._limits import require_memory
-from .._linalg import divide, epsilon, solve_semidefinite
-from .._regression import Moments, Regression
-from .._report import Report
-from .._sample import Sample
-from .base import CHEAPER, AbstractFit, Solution
+from cvjax._bases.regression import Moments, Regression
+from cvjax._data.folds import Folds, default_folds, sweep
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample
+from cvjax._fits.base import CHEAPER, AbstractFit, Solution
+from cvjax._numerics.distinct import count_distinct
+from cvjax._numerics.linalg import epsilon, safe_divide, solve_semidefinite
+from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.limits import require_memory
+from cvjax._runtime.public import public
 
 _TOO_FEW = (
     "`method` has {coefficients:,} coefficients, and least squares cannot find them from "
@@ -26,11 +27,14 @@ def too_few_distinct(draws: Array, coefficients: Array | int) -> Alarm:
     return Alarm(draws < coefficients, _TOO_FEW, facts=facts)
 
 
+@public("cvjax")
 class LeastSquares(AbstractFit):
-    """Least squares: the choice when there are several times more draws than controls.
+    """Ordinary least squares (Mira et al., 2013). With u the controls,
 
-    It is exact when the integrand is a constant plus a combination of the controls. Collinear
-    controls are fine.
+        beta = inv(cov(u, u)) cov(u, f).
+
+    Pick it when there are several times more draws than controls. It is exact when the integrand is
+    a constant plus a combination of the controls. Collinear controls are fine.
 
     Attributes:
         intercept: Whether to fit the constant too. If not, the integrand minus its plain mean is
@@ -43,7 +47,7 @@ class LeastSquares(AbstractFit):
         moments = regression.summarise(default_folds(regression.sample)).moments.total()
         return self._checked(regression, moments, *self._solve_moments(moments))
 
-    def _leave_out(
+    def leave_folds_out(
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Array]:
         summary = regression.summarise(folds)
@@ -83,11 +87,13 @@ class LeastSquares(AbstractFit):
                 return controls @ (residuals * rows.weights[:, None]), None
 
             sums = sweep(gradient, sample, default_folds(sample), regression.size)[0]
-            return coefficients + solve_semidefinite(gram, divide(sums.sum(0), moments.weight))[0]
+            return (
+                coefficients + solve_semidefinite(gram, safe_divide(sums.sum(0), moments.weight))[0]
+            )
 
         return jax.lax.fori_loop(0, 2, improve, start)
 
-    def _check(self, draws: int, controls: int, integrands: int = 1) -> None:
+    def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
         coefficients = controls + self.intercept
         if coefficients > draws:
             raise ValueError(_TOO_FEW.format(coefficients=coefficients, draws=draws))

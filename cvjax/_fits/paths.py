@@ -6,15 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import epsilon
-from .problems import Problem, without_own_fold
-from .proximal import Iterate, at_zero, minimise
+from cvjax._fits.problems import Problem, without_own_fold
+from cvjax._fits.proximal import Iterate, at_zero, minimise
+from cvjax._numerics.linalg import epsilon
 
+# Each penalty is this share of the last: about 4.5 to a decade.
 _RATIO = 0.6
+# The search ends after this many penalties with no real fall in the validation error.
 _PATIENCE = 3
+# The length of the default path of glmnet (Friedman et al., 2010).
 _LONGEST = 100
 # A penalty is not known to within a few percent, so a path need not be solved more closely.
 _LOOSE = 0.05
+# A given penalty is solved this closely. The error in the estimate can be 100 times as large.
+_TIGHT = 1e-12
 
 
 class Chosen(NamedTuple):
@@ -66,7 +71,7 @@ def at_penalty(path: Path, penalty: Array) -> Chosen:
     def stage(index: Array, state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         last = index == stages
         current = jnp.where(last, target, top * ratio ** index.astype(top.dtype))
-        tolerance = jnp.where(last, 1e-8, _LOOSE).astype(top.dtype)
+        tolerance = jnp.where(last, _TIGHT, _LOOSE).astype(top.dtype)
         return path.solve(state[0], current, tolerance, jnp.array(False))
 
     start = at_zero(path.problem), path.blank().converged

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._alarms import Alarm, ConvergenceWarning
-from .._folds import Folds, default_folds
-from .._limits import require_integer, require_memory, require_number
-from .._regression import Moments, Regression
-from .._report import Report
-from .base import CHEAPER, AbstractFit, Solution
-from .paths import Chosen
-from .problems import GramProblem, Problem, problem_of
+from cvjax._bases.regression import Moments, Regression
+from cvjax._data.folds import Folds, default_folds
+from cvjax._data.report import Report
+from cvjax._fits.base import CHEAPER, AbstractFit, Solution
+from cvjax._fits.paths import Chosen
+from cvjax._fits.problems import GramProblem, Problem, problem_of
+from cvjax._runtime.alarms import Alarm, ConvergenceWarning
+from cvjax._runtime.limits import require_integer, require_memory, require_number
 
 _NEGATIVE = "`penalty` must be a finite number that is not negative"
 _UNCONVERGED = (
@@ -37,10 +37,12 @@ class AbstractPenalised(AbstractFit):
         """Solve every training set at the given penalty, or at the best one."""
 
     def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
-        solution, _ = self._leave_out(regression, default_folds(regression.sample, self.folds), key)
+        solution, _ = self.leave_folds_out(
+            regression, default_folds(regression.sample, self.folds), key
+        )
         return Solution(solution.coefficients[-1], solution.report)
 
-    def _leave_out(
+    def leave_folds_out(
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Array]:
         problem, sums = problem_of(regression, folds)
@@ -61,21 +63,9 @@ class AbstractPenalised(AbstractFit):
         details = {"penalty": chosen.penalty[-1, :, 0], "active": (chosen.beta[-1] != 0).sum(-1)}
         return Solution(problem.coefficients(chosen.beta), Report(details, alarms=alarms))
 
-    def _check(self, draws: int, controls: int, integrands: int = 1) -> None:
+    def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
         if self.penalty is None and self.folds > draws:
             raise ValueError(f"`folds` is {self.folds}, more than the {draws} draws.")
         matrices = 4 * (self.folds * controls if controls <= draws else draws)
         iterates = 12 * self.folds * integrands
         require_memory(controls * (matrices + iterates), f"A fit of {controls:,} controls", CHEAPER)
-
-    @property
-    def _error_folds(self) -> int:
-        return self.folds
-
-    @property
-    def _basis(self) -> str:
-        # A given penalty means what it does in the papers. Centred terms are better conditioned.
-        return "standardised" if self.penalty is None else "monomial"
-
-    def _most_controls(self, draws: int) -> int:
-        return 5000

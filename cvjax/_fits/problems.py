@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._folds import Folds, batch_sums
-from .._linalg import divide, epsilon, root
-from .._regression import Moments, Regression
+from cvjax._bases.regression import Moments, Regression
+from cvjax._data.folds import Folds, batch_sums
+from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
 
 
 class Problem(eqx.Module):
@@ -50,7 +50,7 @@ class GramProblem(Problem):
     grams: Float[Array, "fits p p"]
     narrow_grams: Float[Array, "fits p p"]
     means: tuple[Float[Array, "fits p"], Float[Array, "fits k"]]
-    held_out: tuple[Float[Array, "folds 1+p 1+p"], Float[Array, "folds k 1+p"], Array]
+    held_out: tuple[Float[Array, "folds q q"], Float[Array, "folds k q"], Array]
 
     def __init__(self, moments: Moments) -> None:
         moments = jax.lax.stop_gradient(moments)
@@ -58,7 +58,7 @@ class GramProblem(Problem):
         squares = jnp.diagonal(sums, axis1=1, axis2=2)[:, size:]
         self.held_out = sums[:, :size, :size], sums[:, size:, :size], squares
         (grams, cross), self.means = moments.map_training_sets(lambda m: (m.covariances(), m.means))
-        self.unit = divide(1, root(jnp.diagonal(grams[-1])))
+        self.unit = safe_divide(1, safe_sqrt(jnp.diagonal(grams[-1])))
         self.grams = grams * self.unit * self.unit[:, None]
         self.narrow_grams = self.grams.astype(jnp.float32)
         self.cross = cross.mT * self.unit
@@ -94,12 +94,12 @@ class DenseProblem(Problem):
         centred = design - weights @ design
         variance = weights @ centred**2
         varies = variance > 100 * epsilon(design) * (weights @ design**2)
-        self.unit = divide(1, root(variance)) * varies
+        self.unit = safe_divide(1, safe_sqrt(variance)) * varies
         self.design, self.values = centred * self.unit, values.T
         self.narrow_design = self.design.astype(jnp.float32)
         left_out = (folds.labels() == jnp.arange(folds.count + 1)[:, None])[:, None]
         kept = weights * ~left_out
-        self.training = divide(kept, kept.sum(-1, keepdims=True))
+        self.training = safe_divide(kept, kept.sum(-1, keepdims=True))
         self.held_out = (weights * left_out)[:-1]
         self.cross = (self.training * _centre(self.values, self.training)) @ self.design
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import divide, epsilon
-from .problems import Problem
+from cvjax._fits.problems import Problem
+from cvjax._numerics.linalg import epsilon, safe_divide
 
 # A round ends before float32 can stall it: after these steps, or once its gap has shrunk so far.
 _ROUND_STEPS = 500
@@ -39,11 +39,11 @@ class _Motion(NamedTuple):
 def minimise(
     problem: Problem,
     start: Iterate,
-    l1: Float[Array, "#fits k 1"],
-    l2: Float[Array, "#fits k 1"],
+    l1: Float[Array, "*#batch 1"],
+    l2: Float[Array, "*#batch 1"],
     tolerance: Array | float,
     max_steps: int,
-    skip: Bool[Array, "#fits k 1"],
+    skip: Bool[Array, "*#batch 1"],
 ) -> tuple[Iterate, Bool[Array, "fits k 1"]]:
     """Add `l1 |beta|_1 + l2 |beta|^2 / 2` to each loss and minimise. Also say which converged.
 
@@ -90,8 +90,8 @@ class _Round(NamedTuple):
 
     problem: Problem
     base: Float[Array, "fits k p"]
-    l1: Float[Array, "#fits k 1"]
-    l2: Float[Array, "#fits k 1"]
+    l1: Float[Array, "*#batch 1"]
+    l2: Float[Array, "*#batch 1"]
 
     def run(
         self, pull: Array, motion: _Motion, goal: Array, most_steps: Array
@@ -130,7 +130,7 @@ class _Round(NamedTuple):
         new = jnp.where(jnp.abs(moved) > l1, shrunk, -base)
         move, stride = new - ahead, new - shift
         product = self.problem.hessian(move)
-        seen = divide(_dot(move, product), _dot(move, move))
+        seen = safe_divide(_dot(move, product), _dot(move, move))
         accept = (seen <= curvature) & active
         adapted = jnp.maximum(jnp.where(accept, 0.9 * curvature, 1.5 * seen), 1e-3)
         motion = _Motion(

@@ -8,18 +8,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._folds import Folds, spaced
-from .._limits import require_integer
-from .._linalg import solve_semidefinite
-from .._regression import Regression
-from .base import Solution
-from .elastic_net import AbstractElasticNet
-from .paths import Path, with_active_between
-from .problems import Problem, problem_of
+from cvjax._bases.regression import Regression
+from cvjax._data.folds import Folds, thin
+from cvjax._fits.base import Solution
+from cvjax._fits.elastic_net import AbstractElasticNet
+from cvjax._fits.paths import Path, with_active_between
+from cvjax._fits.problems import Problem, problem_of
+from cvjax._numerics.linalg import solve_semidefinite
+from cvjax._runtime.limits import require_integer
+from cvjax._runtime.public import public
 
 
+@public("cvjax")
 class LassoThenLeastSquares(AbstractElasticNet):
     """Select controls with the LASSO, then refit them by least squares (Leluc et al., 2021).
+
+    With A the controls whose `Lasso` coefficient is not zero,
+
+        beta[A] = inv(cov(u[A], u[A])) cov(u[A], f).
 
     Pick it over `Lasso` when a few controls fit almost exactly, since it does not shrink them.
 
@@ -42,7 +48,7 @@ class LassoThenLeastSquares(AbstractElasticNet):
         if self.search and self.penalty is not None:
             raise ValueError("Give either a `penalty` or `search=True`, not both.")
 
-    def _leave_out(
+    def leave_folds_out(
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Array]:
         sample, controls = regression.sample, regression.size
@@ -57,7 +63,7 @@ class LassoThenLeastSquares(AbstractElasticNet):
         )
         selection = problem
         if rows < sample.size:
-            few = spaced(sample, rows)
+            few = thin(sample, rows)
             selection, _ = problem_of(Regression(regression.basis, few), Folds(rows, folds.count))
 
         scale, fewest = sample.scale[:, None], math.floor(3 * math.sqrt(sample.size))

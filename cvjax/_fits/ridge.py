@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._lapack import eigh, qr
-from .._linalg import divide, epsilon
-from .paths import Chosen
-from .penalised import AbstractPenalised
-from .problems import DenseProblem, Problem, without_own_fold
+from cvjax._fits.base import FitTraits
+from cvjax._fits.paths import Chosen
+from cvjax._fits.penalised import AbstractPenalised
+from cvjax._fits.problems import DenseProblem, Problem, without_own_fold
+from cvjax._numerics.lapack import eigh, qr
+from cvjax._numerics.linalg import epsilon, safe_divide
+from cvjax._runtime.public import public
 
 
+@public("cvjax")
 class Ridge(AbstractPenalised):
     """Minimise `RSS / 2n + penalty * |beta|^2 / 2` on standardised columns (South et al., 2023).
 
@@ -43,7 +46,7 @@ class Ridge(AbstractPenalised):
         rotated = problem.cross @ vectors * resolved
 
         def solution(penalty: Array) -> Array:
-            return divide(rotated, spectrum[:, None] + penalty) @ vectors.mT
+            return safe_divide(rotated, spectrum[:, None] + penalty) @ vectors.mT
 
         if self.penalty is None:
             grid = jnp.asarray(10 ** np.arange(4, np.log10(epsilon(scale)), -0.25), scale.dtype)
@@ -57,6 +60,6 @@ class Ridge(AbstractPenalised):
         )
 
     @property
-    def _basis(self) -> str:
+    def traits(self) -> FitTraits:
         # On orthogonal terms, a ridge spreads its weight over every degree alike and gains little.
-        return "monomial"
+        return FitTraits(self.folds, basis="monomial", penalised=True)

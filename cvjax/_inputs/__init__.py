@@ -1,0 +1,1 @@
+"""Users' inputs, checked and flattened once."""

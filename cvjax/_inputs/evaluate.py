@@ -13,10 +13,11 @@ from jax.core import Tracer
 from jax.extend import core
 from jaxtyping import PyTree
 
-from .._compile import compiler_options, is_traced
-from .._folds import in_blocks
-from .._sharding import explicit_mesh
+from cvjax._data.folds import in_blocks
+from cvjax._runtime.compile import compiler_options, is_traced
+from cvjax._runtime.sharding import explicit_mesh
 
+# The size of the widest array in one batch: 8 MB in float64, about a processor's last cache.
 _BATCH_FLOATS = 2**20
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._alarms import Alarm, PrecisionWarning
-from .._linalg import epsilon, locate
-from .._sample import Sample
-from .gather import Inputs
-from .layout import Layout
+from cvjax._data.sample import Sample
+from cvjax._inputs.gather import Inputs
+from cvjax._inputs.layout import Layout
+from cvjax._numerics.linalg import epsilon, location_and_scale
+from cvjax._runtime.alarms import Alarm, PrecisionWarning
 
 _ROUNDED = (
     "`draws` lie so far from zero, for their spread, that their floating-point type has rounded "
@@ -79,7 +79,7 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
     log_factor = jnp.zeros(values.shape[1], dtype)
     if log:
         values, log_factor = _exponentiate(values, weights)
-    centre, spread = locate(values, weights)
+    centre, spread = location_and_scale(values, weights)
     scale = jnp.where(spread > 0, spread, 1)
     origin = jnp.zeros(layout.size, dtype)
     if inputs.origin is not None:
@@ -134,6 +134,6 @@ def _exponentiate(logs: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _rounded(draws: Array, weights: Array) -> Alarm:
-    mean, spread = locate(draws, weights)
+    mean, spread = location_and_scale(draws, weights)
     coarse = (spread > 0) & (epsilon(draws) * jnp.abs(mean) > 0.01 * spread)
     return Alarm(coarse.any(), _ROUNDED, PrecisionWarning, {"column": jnp.argmax(coarse)})

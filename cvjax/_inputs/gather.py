@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._alarms import PrecisionWarning, warn
-from .._per_draw import PerDraw
-from .digits import far_origin, is_narrowed, subtract
-from .evaluate import evaluate
-from .layout import Layout, as_arrays
+from cvjax._bases.given import PerDraw
+from cvjax._inputs.digits import far_origin, is_narrowed, subtract
+from cvjax._inputs.evaluate import evaluate
+from cvjax._inputs.layout import Layout, as_arrays
+from cvjax._runtime.alarms import PrecisionWarning, warn
 
 _CHAINS_HINT = "If `draws` is shaped (chain, draw, ...), pass `chains=True`."
 

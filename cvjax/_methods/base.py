@@ -1,6 +1,7 @@
 """What a family of control variates must provide."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._folds import Folds, batch_sums
-from .._report import Report, last_of
-from .._sample import Sample, reweight
+from cvjax._data.folds import DEFAULT_FOLDS, Folds, batch_sums
+from cvjax._data.report import Report, last_of
+from cvjax._data.sample import Sample, reweight
+from cvjax._runtime.public import public
 
 
+@public("cvjax")
 class Trained(eqx.Module):
     """A fitted control variate.
 
@@ -32,25 +35,50 @@ class SummedControl(eqx.Module):
         return sum((part(sample) for part in self.parts), jnp.zeros_like(sample.raw_values))
 
 
+@public("cvjax")
 class LeftOut(eqx.Module):
-    """The outcome of leaving out each fold in turn.
+    """What `leave_folds_out` returns. Below, c_b is the control fitted without fold b.
 
     Attributes:
-        held_out: For each batch, the weighted sum of the control that was fitted without its fold.
-        held_in: The mean of each such control over the folds that fitted it.
-        whole: The mean of the control that was fitted to every fold, if it was asked for.
-        disagreement: For a blend, the variance between its members' estimates.
+        held_out: For each batch of each fold b, the weighted sum of c_b. See `Folds.batch_sums`.
+        training_means: For each fold b, the weighted mean of c_b over the other folds.
+        whole: The weighted mean of the control that was fitted to every fold, if it was asked for.
+        report: The choices of that fit, and the alarms of all.
     """
 
     held_out: Float[Array, "folds batches k"]
-    held_in: Float[Array, "folds k"]
+    training_means: Float[Array, "folds k"]
     whole: Float[Array, " k"]
-    report: Report
+    report: Report = eqx.field(default_factory=Report)
     disagreement: Float[Array, " k"] | None = None
 
 
+@public("cvjax")
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """How cvjax should run a method.
+
+    Attributes:
+        name: What results call it.
+        folds: How many blocks to leave out in turn. Lower it if each fit is slow.
+        cross_fits: Whether the default split is `CrossFit`, as suits a flexible method, and not
+            `Combined`.
+        iterates: Whether it has long loops, so that even a small problem is worth optimised code.
+    """
+
+    name: str
+    folds: int = DEFAULT_FOLDS
+    cross_fits: bool = False
+    iterates: bool = False
+
+
+@public("cvjax")
 class AbstractMethod(eqx.Module):
-    """A family of functions with mean zero. A subclass needs only `train`."""
+    """A family of functions with mean zero.
+
+    A subclass needs only `train`. The other members have defaults, and are all that cvjax's own
+    methods override.
+    """
 
     @abc.abstractmethod
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
@@ -60,8 +88,13 @@ class AbstractMethod(eqx.Module):
         """The flat coordinates whose scores are read: all of them, unless overridden."""
         return tuple(range(dimension))
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
-        """Refit without each fold. Methods that have a shortcut override this."""
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        """Fit without each fold in turn and, if `whole`, with all of them.
+
+        The default calls `train` for each. Override it where the fits can share their work.
+        """
         labels = folds.labels()
 
         def refit(fold: Array) -> tuple[Array, Array, Report]:
@@ -74,24 +107,10 @@ class AbstractMethod(eqx.Module):
         sums, means, reports = jax.lax.map(refit, jnp.arange(folds.count + whole))
         return LeftOut(sums[: folds.count], means[: folds.count], means[-1], last_of(reports))
 
-    def _check(self, draws: int, dimension: int) -> None:
-        """Refuse a size that cannot work, before anything is allocated."""
+    def check_size(self, draws: int, dimension: int) -> None:
+        """Raise a `ValueError` for a size that cannot work, before anything is allocated."""
 
     @property
-    def _error_folds(self) -> int:
-        """How many blocks to leave out for the error bar of a `Combined` estimate."""
-        return 16
-
-    @property
-    def _cross_fits(self) -> bool:
-        """Whether the default split is `CrossFit`, and not `Combined`."""
-        return False
-
-    @property
-    def _iterates(self) -> bool:
-        """Whether long loops make even a small problem worth optimising code for."""
-        return False
-
-    @property
-    def _name(self) -> str:
-        return type(self).__name__
+    def traits(self) -> Traits:
+        """The method's name and its defaults."""
+        return Traits(type(self).__name__)

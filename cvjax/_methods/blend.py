@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._alarms import Alarm
-from .._fits.problems import without_own_fold
-from .._folds import Folds, default_folds, means_without
-from .._limits import require_instance
-from .._linalg import epsilon
-from .._report import Report
-from .._sample import Sample
-from .._uncertainty import Batches, batches_of
-from .base import AbstractMethod, LeftOut, Trained
+from cvjax._data.folds import Folds, default_folds, means_without
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import Batches, batches_of
+from cvjax._fits.problems import without_own_fold
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._numerics.linalg import epsilon
+from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.limits import require_instance
 
 
 class AbstractBlend(AbstractMethod):
@@ -33,23 +33,25 @@ class AbstractBlend(AbstractMethod):
         return tuple(sorted({j for m in self.methods for j in m.scored_coordinates(dimension)}))
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        folds = default_folds(sample, self._error_folds)
-        members = [method._leave_out(sample, folds, key, False) for method in self.methods]
+        folds = default_folds(sample, self.traits.folds)
+        members = [method.leave_folds_out(sample, folds, key, False) for method in self.methods]
         weights = self._weights(members, batches_of(sample, folds))[-1]
         trained = [method.train(sample, key) for method in self.methods]
         control = Blended(tuple(member.control for member in trained), weights)
         return Trained(control, self._report([member.report for member in trained], weights))
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
-        members = [method._leave_out(sample, folds, key, whole) for method in self.methods]
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        members = [method.leave_folds_out(sample, folds, key, whole) for method in self.methods]
         values, parts = batches_of(sample, folds), stacked(members)
         weights = self._weights(members, values)
         report = self._report([member.report for member in members], weights[-1])
         return LeftOut(*blend(*parts, weights), report, self._disagreement(values, parts[0]))
 
     def _weights(self, members: list[LeftOut], values: Batches) -> Float[Array, "fits k m"]:
-        sound = jnp.stack([~_failed(member.report) for member in members])
-        return fit_weights(self._weigh, values, *stacked(members)[:2], sound)
+        succeeded = jnp.stack([~_failed(member.report) for member in members])
+        return fit_weights(self._weigh, values, *stacked(members)[:2], succeeded)
 
     def _report(self, reports: list[Report], weights: Float[Array, "k m"]) -> Report:
         hopeless = jnp.stack([_failed(report) for report in reports]).all()
@@ -60,7 +62,7 @@ class AbstractBlend(AbstractMethod):
             for matters in [hopeless if alarm.fatal else (weight > 0.1).any()]
         )
         lost = Alarm(~(weights.sum(1) > 0).all(), "No member of `methods` gave a finite result.")
-        names = _unique([method._name for method in self.methods])
+        names = _unique([method.traits.name for method in self.methods])
         return Report(self._details(reports, weights), dict(zip(names, weights.T)), (*alarms, lost))
 
     def _details(self, reports: list[Report], weights: Float[Array, "k m"]) -> dict[str, Array]:
@@ -69,21 +71,15 @@ class AbstractBlend(AbstractMethod):
     def _disagreement(self, values: Batches, held_out: Array) -> Array | None:
         return None
 
-    def _check(self, draws: int, dimension: int) -> None:
+    def check_size(self, draws: int, dimension: int) -> None:
         for method in self.methods:
-            method._check(draws, dimension)
+            method.check_size(draws, dimension)
 
     @property
-    def _error_folds(self) -> int:
-        return min(method._error_folds for method in self.methods)
-
-    @property
-    def _cross_fits(self) -> bool:
-        return True
-
-    @property
-    def _iterates(self) -> bool:
-        return any(method._iterates for method in self.methods)
+    def traits(self) -> Traits:
+        members = [method.traits for method in self.methods]
+        folds, iterates = min(m.folds for m in members), any(m.iterates for m in members)
+        return Traits(type(self).__name__, folds, cross_fits=True, iterates=iterates)
 
 
 class Blended(eqx.Module):
@@ -104,34 +100,40 @@ def checked_methods(methods: Sequence[AbstractMethod]) -> tuple[AbstractMethod, 
 
 def stacked(members: list[LeftOut]) -> tuple[Array, Array, Array]:
     """The fields of `LeftOut`, with a last axis for the members."""
-    parts = ((member.held_out, member.held_in, member.whole) for member in members)
+    parts = ((member.held_out, member.training_means, member.whole) for member in members)
     return jax.tree.map(lambda *arrays: jnp.stack(arrays, -1), *parts)
 
 
 def blend(
-    held_out: Array, held_in: Array, whole: Array, weights: Float[Array, "fits k m"]
+    held_out: Array, training_means: Array, whole: Array, weights: Float[Array, "fits k m"]
 ) -> tuple[Array, Array, Array]:
-    return _mix(held_out, weights[:-1, None]), _mix(held_in, weights[:-1]), _mix(whole, weights[-1])
+    return (
+        _mix(held_out, weights[:-1, None]),
+        _mix(training_means, weights[:-1]),
+        _mix(whole, weights[-1]),
+    )
 
 
 def fit_weights(
     weigh: Callable[[Array, Array], Array],
     values: Batches,
     held_out: Float[Array, "folds batches k m"],
-    held_in: Float[Array, "folds k m"],
-    sound: Bool[Array, " m"],
+    training_means: Float[Array, "folds k m"],
+    succeeded: Bool[Array, " m"],
 ) -> Float[Array, "fits k m"]:
     """Weights for each fold from the residuals of the others and, last, from those of all.
 
     A member that can imitate a constant has small residuals and an unsteady mean. So the jackknife
     of its mean counts too, though for less, being noisier.
     """
-    values, held_out, held_in = jax.lax.stop_gradient((values, held_out, held_in))
+    values, held_out, training_means = jax.lax.stop_gradient((values, held_out, training_means))
     residuals = values.sums[..., None] - held_out
     residuals = residuals - values.weights[..., None] * residuals.sum((0, 1))
-    jackknife = means_without(values.sums.sum(1), values.weights.sum((1, 2)))[..., None] - held_in
+    jackknife = (
+        means_without(values.sums.sum(1), values.weights.sum((1, 2)))[..., None] - training_means
+    )
     terms = jnp.concatenate([residuals, 0.5 * (jackknife - jackknife.mean(0))[:, None]], 1)
-    usable = sound & jnp.isfinite((terms**2).sum((0, 1)))
+    usable = succeeded & jnp.isfinite((terms**2).sum((0, 1)))
     terms = jnp.where(usable, terms, 0)
     products = without_own_fold(jnp.einsum("fbki,fbkj->fkij", terms, terms))
     return jax.vmap(jax.vmap(weigh), (0, None))(products, usable)

@@ -4,17 +4,25 @@ from collections.abc import Callable
 
 from jaxtyping import PyTree
 
-from .._fits.base import AbstractFit
-from .._fits.least_squares import LeastSquares
-from .._limits import require_instance
-from .._per_draw import PerDraw, given_basis
-from .._regression import Basis
-from .._sample import Sample
-from .linear import AbstractLinearMethod
+from cvjax._bases.given import PerDraw, given_basis
+from cvjax._bases.regression import Basis
+from cvjax._data.sample import Sample
+from cvjax._fits.base import AbstractFit
+from cvjax._fits.least_squares import LeastSquares
+from cvjax._methods.base import Traits
+from cvjax._methods.linear import AbstractLinearMethod, linear_traits
+from cvjax._runtime.limits import require_instance
+from cvjax._runtime.public import public
 
 
+@public("cvjax")
 class Controls(AbstractLinearMethod):
-    """Any quantities whose mean under the target is known to be zero. It needs no score.
+    """Regression on any quantities u whose mean under the target is zero (South and Sutton).
+
+        estimate = mean(f - beta . u)
+
+    Pick it for a discrete target, where `cvjax.controls` makes u from the chain itself, or when you
+    know some expectations already. It needs no score.
 
     Args:
         controls: Their values, an array or pytree with the leading axes of the draws; or a
@@ -41,5 +49,5 @@ class Controls(AbstractLinearMethod):
         return given_basis(self.controls, sample)
 
     @property
-    def _name(self) -> str:
-        return f"Controls({type(self.fit).__name__})"
+    def traits(self) -> Traits:
+        return linear_traits(f"Controls({type(self.fit).__name__})", self.fit)

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._alarms import Alarm
-from .._distinct import first_occurrence
-from .._fits.least_squares import too_few_distinct
-from .._folds import Folds, batch_sums, default_folds, fold_weights, means_without
-from .._kriging import Kriging, krige
-from .._linalg import divide
-from .._polynomial_basis import polynomial_basis
-from .._regression import JoinedBasis, LinearControl
-from .._report import Report
-from .._sample import Sample
-from .._uncertainty import batches_of
-from ..kernels._stein import KernelSections, stein_kernel
-from .base import AbstractMethod, LeftOut, Trained
-from .blend import Blended, blend, fit_weights, pick_best
+from cvjax._bases.polynomial import polynomial_basis
+from cvjax._bases.regression import JoinedBasis, LinearControl
+from cvjax._data.folds import Folds, batch_sums, default_folds, fold_weights, means_without
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import batches_of
+from cvjax._fits.kriging import Kriging, krige
+from cvjax._fits.least_squares import too_few_distinct
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained
+from cvjax._methods.blend import Blended, blend, fit_weights, pick_best
+from cvjax._numerics.distinct import first_occurrence
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.alarms import Alarm
+from cvjax.kernels._stein import KernelSections, stein_kernel
 
 _NOT_FINITE = "`kernel` gave a Stein kernel that is not finite, or not positive definite."
 
@@ -51,21 +51,23 @@ class Interpolant(AbstractMethod):
         control = Blended(tuple(controls), weights[-1])
         return Trained(control, system.report(weights[-1], chosen=True))
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
         system = _System(self, sample)
         members, weights = self._members(system, folds)
         if len(self.kernels) == 1:
-            held_out, held_in, mean = (member[..., 0] for member in members)
-            return LeftOut(held_out, held_in, mean, system.report(mean))
+            held_out, training_means, mean = (member[..., 0] for member in members)
+            return LeftOut(held_out, training_means, mean, system.report(mean))
         return LeftOut(*blend(*members, weights), system.report(weights[-1], chosen=True))
 
     def _members(self, system: "_System", folds: Folds) -> tuple[tuple[Array, Array, Array], Array]:
         members = system.each(lambda fit: system.leave_out(fit, folds))
-        held_out, held_in, whole = (jnp.moveaxis(member, 0, -1) for member in members)
-        sound = jnp.ones(len(self.kernels), bool)
+        held_out, training_means, whole = (jnp.moveaxis(member, 0, -1) for member in members)
+        succeeded = jnp.ones(len(self.kernels), bool)
         values = batches_of(system.sample, folds)
-        weights = fit_weights(pick_best, values, held_out, held_in, sound)
-        return (held_out, held_in, whole), weights
+        weights = fit_weights(pick_best, values, held_out, training_means, succeeded)
+        return (held_out, training_means, whole), weights
 
 
 class _System:
@@ -78,7 +80,7 @@ class _System:
         rows = jnp.concatenate([sample.shifted, sample.scores], 1)
         self.first = first_occurrence(rows, sample.weights > 0)
         self.weights = jnp.zeros_like(sample.weights).at[self.first].add(sample.weights)
-        share = divide(sample.weights, self.weights[self.first])[:, None]
+        share = safe_divide(sample.weights, self.weights[self.first])[:, None]
         self.values = jnp.zeros_like(sample.values).at[self.first].add(share * sample.values)
         if method.one_in_denominator:
             # This prior is at zero in the user's units.
@@ -90,7 +92,7 @@ class _System:
         trend = jnp.concatenate([jnp.ones_like(sample.weights)[None], self.basis(sample)]).T
         prior = jnp.zeros_like(trend[0]).at[0].set(method.one_in_denominator)
         ridge = jnp.where(method.ridge >= 0, method.ridge, jnp.nan).astype(trend.dtype)
-        noise = ridge * divide(1, self.weights)
+        noise = ridge * safe_divide(1, self.weights)
         grams = [lambda k=k: k(k.points(sample), k.points(sample)) for k in self.kernels]
 
         def one(index: Array) -> Any:
@@ -107,7 +109,7 @@ class _System:
         shares = fold_weights(self.sample, folds)
         sums = batch_sums(self.values[self.first], self.sample, folds).sum(1)
         probes = jnp.broadcast_to(self.weights * fit.noise, (folds.count + 1, 1, len(self.first)))
-        misfit = divide(fit.refitted(probes, refits, folds)[:-1, 0], 1 - shares[:, None])
+        misfit = safe_divide(fit.refitted(probes, refits, folds)[:-1, 0], 1 - shares[:, None])
         return (
             batch_sums(controls[self.first], self.sample, folds),
             means_without(sums, shares) - constants - misfit,

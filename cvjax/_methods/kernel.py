@@ -8,23 +8,33 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._fits.least_squares import LeastSquares
-from .._folds import Folds
-from .._limits import require_indices, require_integer, require_memory, require_number
-from .._polynomial_basis import count_terms
-from .._sample import Sample
-from ..kernels import InverseMultiquadric
-from ..kernels._stein import require_kernel
-from .base import AbstractMethod, LeftOut, Trained
-from .interpolant import Interpolant
-from .nystrom import Nystrom
-from .select import Select
+from cvjax._bases.polynomial import count_terms
+from cvjax._data.folds import Folds
+from cvjax._data.sample import Sample
+from cvjax._fits.least_squares import LeastSquares
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._methods.interpolant import Interpolant
+from cvjax._methods.nystrom import Nystrom
+from cvjax._methods.select import Select
+from cvjax._runtime.limits import require_indices, require_integer, require_memory, require_number
+from cvjax._runtime.public import public
+from cvjax.kernels import InverseMultiquadric
+from cvjax.kernels._stein import require_kernel
 
 KernelFunction = Callable[[Array, Array], Array]
 
 
+@public("cvjax")
 class Kernel(AbstractMethod):
     """Control functionals (Oates et al., 2017), and semi-exact ones (South et al., 2022).
+
+    A Stein operator applied to both arguments of a kernel gives k0, with mean zero in each. Let
+    K[i, j] = k0(x_i, x_j), and let P hold a column of ones and the polynomial controls. The
+    estimate is the first entry of the generalised least-squares coefficients
+
+        b = inv(P' inv(K) P) P' inv(K) f,
+
+    which for `order=0` is `1' inv(K) f / 1' inv(K) 1`.
 
     Pick it for smooth integrands in up to about ten dimensions, where its error falls faster than
     that of any polynomial. The full matrix takes time n^3 and memory n^2.
@@ -40,7 +50,7 @@ class Kernel(AbstractMethod):
         landmarks: For the Nystrom approximation: how many draws to centre kernels on, or their
             rows among the draws that fit.
         ridge: The penalty on the squared kernel norm, beside the mean squared error. Without it,
-            the matrix gets the least ridge that makes it numerically sound.
+            the matrix gets the least ridge that lets it factorise.
         one_in_denominator: Shrink the estimate towards zero as the original paper does.
     """
 
@@ -76,23 +86,25 @@ class Kernel(AbstractMethod):
         self.one_in_denominator = bool(one_in_denominator)
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        return self._spelled_out(sample.size, sample.dimension).train(sample, key)
+        return self._expanded(sample.size, sample.dimension).train(sample, key)
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
-        method = self._spelled_out(sample.size - folds.length, sample.dimension)
-        return method._leave_out(sample, folds, key, whole)
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        method = self._expanded(sample.size - folds.length, sample.dimension)
+        return method.leave_folds_out(sample, folds, key, whole)
 
-    def _spelled_out(self, draws: int, dimension: int) -> AbstractMethod:
-        LeastSquares()._check(draws, count_terms(dimension, self.order))
+    def _expanded(self, draws: int, dimension: int) -> AbstractMethod:
+        LeastSquares().check_size(draws, count_terms(dimension, self.order))
         shared = self.ridge, self.stein_order, self.order
         if self.landmarks is None:
             return Interpolant(self.kernels, *shared, self.one_in_denominator)
         methods = [Nystrom(kernel, *shared, self.landmarks) for kernel in self.kernels]
         return methods[0] if len(methods) == 1 else Select(methods)
 
-    def _check(self, draws: int, dimension: int) -> None:
+    def check_size(self, draws: int, dimension: int) -> None:
         terms = count_terms(dimension, self.order)
-        LeastSquares()._check(draws, terms)
+        LeastSquares().check_size(draws, terms)
         if self.landmarks is None:
             advice = "Pass `landmarks=500` for the Nystrom approximation."
             require_memory(5 * draws**2, f"A kernel matrix of {draws:,} draws", advice)
@@ -102,14 +114,10 @@ class Kernel(AbstractMethod):
             require_memory(64 * size**2, f"A fit of {count:,} landmarks", "Use fewer `landmarks`.")
 
     @property
-    def _iterates(self) -> bool:
-        return True
-
-    @property
-    def _name(self) -> str:
+    def traits(self) -> Traits:
         kernel = self.kernels[0]
         name = getattr(kernel, "__name__", type(kernel).__name__)
         parts = [name if len(self.kernels) == 1 else f"best of {len(self.kernels)}"]
         parts += [f"order {self.order}"] * bool(self.order)
         parts += ["Nystrom"] * (self.landmarks is not None)
-        return f"Kernel({', '.join(parts)})"
+        return Traits(f"Kernel({', '.join(parts)})", iterates=True)

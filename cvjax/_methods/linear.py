@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._fits.base import AbstractFit, Solution
-from .._folds import Folds, fold_weights, means_without
-from .._regression import Basis, LinearControl, Regression
-from .._report import Report
-from .._sample import Sample
-from .base import AbstractMethod, LeftOut, Trained
+from cvjax._bases.regression import Basis, LinearControl, Regression
+from cvjax._data.folds import Folds, fold_weights, means_without
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample
+from cvjax._fits.base import AbstractFit, Solution
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 
 
 class AbstractLinearMethod(AbstractMethod):
@@ -29,9 +29,11 @@ class AbstractLinearMethod(AbstractMethod):
         report = Report(self._details(sample)) | solution.report
         return Trained(LinearControl(regression.basis, solution.coefficients), report)
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
         regression = self._regression(sample, sample.size - (0 if whole else folds.length))
-        solution, sums = self.fit._leave_out(regression, folds, key)
+        solution, sums = self.fit.leave_folds_out(regression, folds, key)
         report = Report(self._details(sample)) | solution.report
         return apply_fits(
             Solution(solution.coefficients, report), sums, fold_weights(sample, folds)
@@ -39,16 +41,8 @@ class AbstractLinearMethod(AbstractMethod):
 
     def _regression(self, sample: Sample, training_draws: int) -> Regression:
         regression = Regression(self._basis(sample), sample)
-        self.fit._check(training_draws, regression.size, sample.integrands)
+        self.fit.check_size(training_draws, regression.size, sample.integrands)
         return regression
-
-    @property
-    def _error_folds(self) -> int:
-        return self.fit._error_folds
-
-    @property
-    def _iterates(self) -> bool:
-        return self.fit._iterates
 
 
 def apply_fits(
@@ -56,5 +50,9 @@ def apply_fits(
 ) -> LeftOut:
     """From the coefficients without each fold and with all, and the controls' batch sums."""
     fits, whole = solution.coefficients[:-1], solution.coefficients[-1]
-    held_in = jnp.einsum("bp,bpk->bk", means_without(sums.sum(1), weights), fits)
-    return LeftOut(sums @ fits, held_in, sums.sum((0, 1)) @ whole, solution.report)
+    training_means = jnp.einsum("bp,bpk->bk", means_without(sums.sum(1), weights), fits)
+    return LeftOut(sums @ fits, training_means, sums.sum((0, 1)) @ whole, solution.report)
+
+
+def linear_traits(name: str, fit: AbstractFit) -> Traits:
+    return Traits(name, fit.traits.folds, iterates=fit.traits.iterates)

@@ -8,17 +8,23 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._distinct import first_occurrence
-from .._fits.base import Solution
-from .._folds import Folds, default_folds, fold_weights
-from .._lapack import solve_lower
-from .._linalg import divide, epsilon, root, solve_semidefinite, sound_cholesky
-from .._polynomial_basis import polynomial_basis, stein_polynomials
-from .._regression import Basis, JoinedBasis, LinearControl, Moments, Regression
-from .._sample import Sample, map_rows
-from ..kernels._stein import KernelSections, stein_kernel
-from .base import AbstractMethod, LeftOut, Trained
-from .linear import apply_fits
+from cvjax._bases.polynomial import polynomial_basis, stein_polynomials
+from cvjax._bases.regression import Basis, JoinedBasis, LinearControl, Moments, Regression
+from cvjax._data.folds import Folds, default_folds, fold_weights
+from cvjax._data.sample import Sample, map_rows
+from cvjax._fits.base import Solution
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained
+from cvjax._methods.linear import apply_fits
+from cvjax._numerics.distinct import first_occurrence
+from cvjax._numerics.lapack import solve_lower
+from cvjax._numerics.linalg import (
+    epsilon,
+    jittered_cholesky,
+    safe_divide,
+    safe_sqrt,
+    solve_semidefinite,
+)
+from cvjax.kernels._stein import KernelSections, stein_kernel
 
 
 class Nystrom(AbstractMethod):
@@ -33,7 +39,9 @@ class Nystrom(AbstractMethod):
         moments = system.regression.summarise(default_folds(sample, 2)).moments.total()
         return Trained(LinearControl(system.regression.basis, system.solve(moments, system.usable)))
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
         system = _System(self, sample)
         summary = system.regression.summarise(folds)
         # A control centred on a draw does not have mean zero at that draw, so it leaves too.
@@ -74,10 +82,10 @@ class KernelFeatures(Basis):
 def whiten(gram: Float[Array, "m m"], kept: Bool[Array, " m"]) -> tuple[Array, Array]:
     """The map to features that are orthonormal in the kernel's norm, and its inverse."""
     gram, identity = jax.lax.stop_gradient(gram), jnp.eye(len(gram), dtype=gram.dtype)
-    unit = divide(1, root(jnp.diagonal(gram))) * kept
+    unit = safe_divide(1, safe_sqrt(jnp.diagonal(gram))) * kept
     scaled = jnp.where(identity > 0, 1, unit[:, None] * gram * unit)
-    factor, _ = sound_cholesky(scaled, len(gram) * epsilon(gram))
-    return solve_lower(factor, identity) * unit, divide(factor, unit[:, None])
+    factor, _ = jittered_cholesky(scaled, len(gram) * epsilon(gram))
+    return solve_lower(factor, identity) * unit, safe_divide(factor, unit[:, None])
 
 
 class _System:

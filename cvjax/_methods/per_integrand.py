@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._folds import Folds, spaced
-from .._report import Report
-from .._sample import Sample, select_integrands
-from .._terms import padded
-from .._whitening import standardise
-from .base import AbstractMethod, LeftOut, Trained
+from cvjax._bases.terms import padded
+from cvjax._data.folds import Folds, thin
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample, select_integrands
+from cvjax._data.whitening import standardise
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 
 
 class PerIntegrand(AbstractMethod):
@@ -26,17 +26,21 @@ class PerIntegrand(AbstractMethod):
         trained = _each(lambda one, _: self.method.train(one, key), sample, coordinates)
         return Trained(_Separate(trained.control, coordinates), _joined(trained.report))
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
         def leave_out(one: Sample, _: None) -> LeftOut:
-            return self.method._leave_out(one, folds, key, whole)
+            return self.method.leave_folds_out(one, folds, key, whole)
 
         each = _each(leave_out, sample, self._coordinates(sample))
-        parts = (jnp.moveaxis(x[..., 0], 0, -1) for x in (each.held_out, each.held_in, each.whole))
+        parts = (
+            jnp.moveaxis(x[..., 0], 0, -1) for x in (each.held_out, each.training_means, each.whole)
+        )
         return LeftOut(*parts, report=_joined(each.report))
 
     @property
-    def _name(self) -> str:
-        return self.method._name
+    def traits(self) -> Traits:
+        return self.method.traits
 
     def _coordinates(self, sample: Sample) -> Int[Array, "k m"]:
         if self.subsets is None:
@@ -51,7 +55,7 @@ class PerIntegrand(AbstractMethod):
 
 def nearest_coordinates(sample: Sample) -> Int[Array, " k"]:
     """The coordinate that explains the most of each integrand, by a line and a parabola."""
-    few = jax.lax.stop_gradient(spaced(sample, 4096))
+    few = jax.lax.stop_gradient(thin(sample, 4096))
     z = standardise(few.shifted, few.weights).position(few.shifted)
     weighted = few.values.T * few.weights
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._folds import Folds
-from .._report import Report
-from .._sample import Sample
-from .base import AbstractMethod, LeftOut, SummedControl, Trained
+from cvjax._data.folds import Folds
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample
+from cvjax._methods.base import AbstractMethod, LeftOut, SummedControl, Trained, Traits
 
 
 class Plain(AbstractMethod):
@@ -16,11 +16,13 @@ class Plain(AbstractMethod):
     def scored_coordinates(self, dimension: int) -> tuple[int, ...]:
         return ()
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
         shape = folds.count, folds.batches_per_fold, sample.integrands
         zeros = jnp.zeros(shape, sample.weights.dtype)
         return LeftOut(zeros, zeros[:, 0], zeros[0, 0], Report())
 
     @property
-    def _name(self) -> str:
-        return "plain"
+    def traits(self) -> Traits:
+        return Traits("plain")

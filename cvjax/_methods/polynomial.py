@@ -8,27 +8,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._fits.base import AbstractFit
-from .._fits.least_squares import LeastSquares
-from .._folds import Folds
-from .._limits import require_indices, require_instance, require_integer
-from .._per_draw import PerDraw, given_basis
-from .._polynomial_basis import count_terms, polynomial_basis
-from .._regression import Basis, JoinedBasis
-from .._sample import Sample
-from .base import AbstractMethod, LeftOut, Trained
-from .linear import AbstractLinearMethod
-from .per_integrand import PerIntegrand
-from .select import Select
+from cvjax._bases.given import PerDraw, given_basis
+from cvjax._bases.polynomial import count_terms, polynomial_basis
+from cvjax._bases.regression import Basis, JoinedBasis
+from cvjax._data.folds import Folds
+from cvjax._data.sample import Sample
+from cvjax._fits.base import AbstractFit
+from cvjax._fits.least_squares import LeastSquares
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._methods.linear import AbstractLinearMethod, linear_traits
+from cvjax._methods.per_integrand import PerIntegrand
+from cvjax._methods.select import Select
+from cvjax._runtime.limits import require_indices, require_instance, require_integer
+from cvjax._runtime.public import public
 
 _BASES = ("whitened", "standardised", "monomial")
+# The most controls that `order="auto"` tries. Beyond these, a fit takes many seconds on a CPU.
+_MOST_CONTROLS, _MOST_PENALISED = 1000, 5000
 
 
+@public("cvjax")
 class Polynomial(AbstractMethod):
-    """The second-order Stein operator of every polynomial up to an order (Mira et al., 2013).
+    """Zero-variance control variates (Assaraf and Caffarel, 1999; Mira et al., 2013).
 
-    Pick it for a target that is near Gaussian. On a Gaussian, least squares is exact for
-    polynomial integrands up to the order. There are `comb(d + order, order) - 1` controls.
+    With s the score, the control is the second-order Stein operator of a polynomial P:
+
+        c(x) = laplacian(P)(x) + grad(P)(x) . s(x)
+
+    It is linear in the `comb(d + order, order) - 1` coefficients of P, which `fit` finds.
+
+    Pick it for a target that is near Gaussian, or inside a loop, since it is the quickest method.
+    On a Gaussian, least squares is exact for polynomial integrands up to the order.
 
     Args:
         order: The highest total degree. Zero gives the plain mean. `"auto"` takes, for each
@@ -68,7 +78,7 @@ class Polynomial(AbstractMethod):
         self.fit = fit
         self.subset = _checked_subset(subset)
         self.max_order = require_integer("max_order", max_order, 1)
-        self.basis = basis or fit._basis
+        self.basis = basis or fit.traits.basis
         self.controls = None if controls is None else PerDraw(controls, "controls")
 
     def scored_coordinates(self, dimension: int) -> tuple[int, ...]:
@@ -80,17 +90,19 @@ class Polynomial(AbstractMethod):
         return tuple(used) if self.order else ()
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        return self._spelled_out(sample.size, sample.dimension).train(sample, key)
+        return self._expanded(sample.size, sample.dimension).train(sample, key)
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
-        method = self._spelled_out(sample.size - folds.length, sample.dimension)
-        return method._leave_out(sample, folds, key, whole)
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        method = self._expanded(sample.size - folds.length, sample.dimension)
+        return method.leave_folds_out(sample, folds, key, whole)
 
-    def _spelled_out(self, draws: int, dimension: int) -> AbstractMethod:
+    def _expanded(self, draws: int, dimension: int) -> AbstractMethod:
         """This method in terms of polynomials of one order in one set of coordinates."""
         if self.order != "auto":
             return self._of_order(self.order)
-        most = self.fit._most_controls(draws)
+        most = _MOST_PENALISED if self.fit.traits.penalised else min(draws - 2, _MOST_CONTROLS)
         fitting = [q for q in range(1, self.max_order + 1) if self._size(dimension, q) <= most]
         return Select([self._of_order(order) for order in (0, *fitting)])
 
@@ -116,21 +128,14 @@ class Polynomial(AbstractMethod):
     def _size(self, dimension: int, order: int) -> int:
         return count_terms(max(map(len, self._subsets(dimension))), order)
 
-    def _check(self, draws: int, dimension: int) -> None:
-        self.fit._check(draws, self._size(dimension, 1 if self.order == "auto" else self.order))
+    def check_size(self, draws: int, dimension: int) -> None:
+        self.fit.check_size(draws, self._size(dimension, 1 if self.order == "auto" else self.order))
 
     @property
-    def _error_folds(self) -> int:
-        return self.fit._error_folds
-
-    @property
-    def _iterates(self) -> bool:
-        return self.fit._iterates
-
-    @property
-    def _name(self) -> str:
+    def traits(self) -> Traits:
         subset = "" if self.subset is None else ", subset"
-        return f"Polynomial({self.order}, {type(self.fit).__name__}{subset})"
+        name = f"Polynomial({self.order}, {type(self.fit).__name__}{subset})"
+        return linear_traits(name, self.fit)
 
 
 class FixedPolynomial(AbstractLinearMethod):
@@ -150,8 +155,8 @@ class FixedPolynomial(AbstractLinearMethod):
         return {"order": jnp.full(sample.integrands, self.order)}
 
     @property
-    def _name(self) -> str:
-        return f"order {self.order}"
+    def traits(self) -> Traits:
+        return linear_traits(f"order {self.order}", self.fit)
 
 
 def _checked_subset(subset: Any) -> Any:

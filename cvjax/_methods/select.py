@@ -5,16 +5,23 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._report import Report
-from .base import AbstractMethod
-from .blend import AbstractBlend, checked_methods, pick_best
+from cvjax._data.report import Report
+from cvjax._methods.base import AbstractMethod
+from cvjax._methods.blend import AbstractBlend, checked_methods, pick_best
+from cvjax._runtime.public import public
 
 
+@public("cvjax")
 class Select(AbstractBlend):
     """For each integrand, the method with the least validation error (South et al., 2023).
 
-    `result.members` is 1 for the method chosen, and `result.details` are that method's. Each fold
-    is corrected by the method that the other folds chose, so the error bar pays for the choice.
+    With e_m the residuals of method m on the folds that it did not see, it takes
+
+        argmin over m of sum(e_m ** 2).
+
+    Pick it to choose an order, a fit or a kernel by the draws. `result.members` is 1 for the method
+    chosen, and `result.details` are that method's. Each fold is corrected by the method that the
+    other folds chose, so the error bar pays for the choice.
 
     Args:
         methods: The candidates.

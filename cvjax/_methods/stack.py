@@ -6,17 +6,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import divide
-from .._uncertainty import Batches
-from .base import AbstractMethod
-from .blend import AbstractBlend, checked_methods, disagreement, pick_best
-from .plain import Plain
+from cvjax._error_bars.batches import Batches
+from cvjax._methods.base import AbstractMethod
+from cvjax._methods.blend import AbstractBlend, checked_methods, disagreement, pick_best
+from cvjax._methods.plain import Plain
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.public import public
 
 
+@public("cvjax")
 class Stack(AbstractBlend):
-    """For each integrand, the convex blend of the methods and the plain mean that varies least.
+    """For each integrand, a convex blend of the methods and the plain mean (Breiman, 1996).
 
-    It gains more than `Select` when the methods err in different ways. Each fold is corrected with
+    With e_m the residuals of member m on the folds that it did not see, the weights w
+
+        minimise sum((w . e) ** 2), with w >= 0 and sum(w) = 1.
+
+    Pick it over `Select` when the methods err in different ways. Each fold is corrected with
     weights from the other folds. `result.members` has the weights.
 
     Args:
@@ -49,7 +55,7 @@ def convex_weights(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> 
     def move(_: int, weights: Array) -> Array:
         gradient = products @ weights
         slope = gradient[:, None] - gradient
-        steps = jnp.clip(divide(slope, curvature * distinct), 0, weights[:, None])
+        steps = jnp.clip(safe_divide(slope, curvature * distinct), 0, weights[:, None])
         gains = steps * (2 * slope - steps * curvature)
         chosen = jnp.arange(gains.size).reshape(gains.shape) == jnp.argmax(gains)
         moved = steps * chosen
@@ -57,5 +63,5 @@ def convex_weights(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> 
 
     weights = jax.lax.fori_loop(0, 12, move, pick_best(products, usable))
     # A small gain is the likeliest to be chance, and half of the step keeps most of a real one.
-    doubt = jnp.clip(divide(weights @ products @ weights, errors[0]), 0, 1) ** 2
+    doubt = jnp.clip(safe_divide(weights @ products @ weights, errors[0]), 0, 1) ** 2
     return (weights * (1 - doubt)).at[0].add(doubt)

@@ -1,0 +1,1 @@
+"""Estimates from running sums, inside a sampler's loop."""

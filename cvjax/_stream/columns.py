@@ -11,15 +11,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._control_variate import ControlVariate
-from .._fits.elastic_net import ElasticNet, Lasso
-from .._fits.least_squares import LeastSquares
-from .._fits.ridge import Ridge
-from .._inputs.gather import takes_score
-from .._methods.controls import Controls
-from .._methods.polynomial import Polynomial
-from .._polynomial_basis import count_terms, stein_polynomials
-from .._terms import terms_up_to
+from cvjax._bases.polynomial import count_terms, stein_polynomials
+from cvjax._bases.terms import terms_up_to
+from cvjax._fits.elastic_net import ElasticNet, Lasso
+from cvjax._fits.least_squares import LeastSquares
+from cvjax._fits.ridge import Ridge
+from cvjax._inputs.gather import takes_score
+from cvjax._methods.controls import Controls
+from cvjax._methods.polynomial import Polynomial
+from cvjax._results.control_variate import ControlVariate
 
 _UNSUPPORTED = (
     "A stream keeps no draws, so `method` must be `Polynomial` of one order and subset, or "
@@ -47,7 +47,7 @@ class Columns(eqx.Module):
         elif not isinstance(method, Controls):
             raise ValueError(_UNSUPPORTED)
         self.function = method.controls and method.controls.source
-        self.fit, self.name = method.fit, method._name
+        self.fit, self.name = method.fit, method.traits.name
         stored = method.controls is not None and not callable(self.function)
         if stored or not isinstance(self.fit, LeastSquares | Ridge | Lasso | ElasticNet):
             raise ValueError(_UNSUPPORTED)

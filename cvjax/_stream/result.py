@@ -3,23 +3,23 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._alarms import Alarm, SteinWarning
-from .._checks.identity import deviates, threshold
-from .._checks.survey import Survey, too_few
-from .._compile import compiled
-from .._finish import finish
-from .._fits.base import Solution
-from .._fits.least_squares import LeastSquares, too_few_distinct
-from .._linalg import divide, root
-from .._methods.linear import apply_fits
-from .._polynomial_basis import count_terms
-from .._regression import Moments
-from .._report import Report
-from .._result import Estimate
-from .._splits import combined_mean
-from .._uncertainty import Batches, Mean, allow_for_spread
-from .columns import Columns
-from .state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved, transformed
+from cvjax._bases.polynomial import count_terms
+from cvjax._bases.regression import Moments
+from cvjax._checks.identity import threshold, z_scores_of
+from cvjax._checks.survey import Survey, too_few
+from cvjax._data.report import Report
+from cvjax._error_bars.batches import Batches, Mean, allow_for_spread
+from cvjax._fits.base import Solution
+from cvjax._fits.least_squares import LeastSquares, too_few_distinct
+from cvjax._methods.linear import apply_fits
+from cvjax._methods.splits import combined_mean
+from cvjax._numerics.linalg import safe_divide, safe_sqrt
+from cvjax._results.estimate import Estimate
+from cvjax._results.finish import finish
+from cvjax._runtime.alarms import Alarm, SteinWarning
+from cvjax._runtime.compile import compiled
+from cvjax._stream.columns import Columns
+from cvjax._stream.state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved, transformed
 
 _BAD = "The stream was given a NaN or infinite draw, value, score or weight, first at step {step}."
 _NOT_ZERO = (
@@ -33,8 +33,8 @@ def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alar
     state, scale = _standardised(closed(state), columns)
     k, total = len(scale), state._slots.value[:, 0].sum()
     p = len(state._closed) - 1 - k
-    sums = divide(state._slots.value, total).reshape(FOLDS, SLOTS // FOLDS, -1)
-    moments = Moments(divide(state._products.value, total), p)
+    sums = safe_divide(state._slots.value, total).reshape(FOLDS, SLOTS // FOLDS, -1)
+    moments = Moments(safe_divide(state._products.value, total), p)
     values = Batches(sums[..., 1 + p :], sums[..., :1], tuple(range(SLOTS)), (0,) * SLOTS)
     controls = sums[..., 1 : 1 + p]
     alarms = [
@@ -53,15 +53,15 @@ def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alar
         residual = jnp.concatenate(
             [-mean.value[None], -coefficients, jnp.eye(k, dtype=scale.dtype)]
         )
-        residual = divide(residual, total)
+        residual = safe_divide(residual, total)
         return allow_for_spread(mean, (residual * (state._between @ residual)).sum(0), state._runs)
 
     plain = across_runs(values.average(), 0 * coefficients)
     # Higher terms are too skewed to test.
     tested = min(p, count_terms(len(state._origin), 2)) if columns.order > 2 else p
-    z_scores = deviates(values.of(controls[..., :tested]).average())
+    z_scores = z_scores_of(values.of(controls[..., :tested]).average())
     statistic, limit = jnp.abs(z_scores).max(initial=0), threshold(tested)
-    effective = jnp.where(plain.variance > 0, divide(1, plain.variance), state.count)
+    effective = jnp.where(plain.variance > 0, safe_divide(1, plain.variance), state.count)
     warnings = [
         Alarm(statistic > limit, _NOT_ZERO, SteinWarning, {"statistic": statistic}),
         too_few(state.count, effective.min()),
@@ -80,12 +80,12 @@ def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alar
 def _standardised(state: StreamState, columns: Columns) -> tuple[StreamState, Array]:
     """The sums in the terms that a batch fit would use, and the scale of the integrands."""
     k, totals = len(state._value_origin), state._slots.value.sum(0)
-    origin = state._origin + divide(state._position.value, totals[0])
-    if getattr(columns.fit, "_basis", None) == "monomial":
+    origin = state._origin + safe_divide(state._position.value, totals[0])
+    if columns.fit is not None and columns.fit.traits.basis == "monomial":
         origin = 0 * origin
-    centre = state._value_origin + divide(totals[-k:], totals[0])
+    centre = state._value_origin + safe_divide(totals[-k:], totals[0])
     state = moved(state, columns.translation(state._origin - origin), origin, centre)
-    spread = root(divide(jnp.diagonal(state._products.value.sum(0))[-k:], totals[0]))
+    spread = safe_sqrt(safe_divide(jnp.diagonal(state._products.value.sum(0))[-k:], totals[0]))
     scale = jnp.where(spread > 0, spread, 1)
     return transformed(state, jnp.diag(jnp.ones_like(totals).at[-k:].set(1 / scale))), scale
 

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._inputs.layout import Layout
+from cvjax._inputs.layout import Layout
+from cvjax._runtime.public import public
 
+# The folds are those of a batch estimate. Sixteen slots in each are enough to see autocorrelation.
 FOLDS, SLOTS = 16, 256
+# The largest int32, which stands for "no bad row yet".
 NO_ROW = 2**31 - 1
 
 
@@ -38,6 +41,7 @@ class Sum(eqx.Module):
         return Sum(self.high.at[index].set(after), self.low.at[index].set(lost))
 
 
+@public("cvjax")
 class StreamState(eqx.Module):
     """Weighted sums of the columns (1, controls, integrands). Only `count` is for reading.
 

@@ -8,24 +8,36 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._alarms import sound
-from .._compile import compiled
-from .._control_variate import ControlVariate
-from .._inputs.flatten import working_dtype
-from .._inputs.gather import takes_score
-from .._inputs.layout import Layout, as_arrays, require_alike
-from .._limits import require_memory
-from .._methods.base import AbstractMethod
-from .._methods.polynomial import Polynomial
-from .._result import Estimate
-from .columns import Columns
-from .result import summarise
-from .state import FOLDS, NO_ROW, StreamState, absorb, added, at_level, closed, empty, moved
+from cvjax._inputs.flatten import working_dtype
+from cvjax._inputs.gather import takes_score
+from cvjax._inputs.layout import Layout, as_arrays, require_alike
+from cvjax._methods.base import AbstractMethod
+from cvjax._methods.polynomial import Polynomial
+from cvjax._results.control_variate import ControlVariate
+from cvjax._results.estimate import Estimate
+from cvjax._runtime.alarms import raise_or_warn
+from cvjax._runtime.compile import compiled
+from cvjax._runtime.limits import require_memory
+from cvjax._runtime.public import public
+from cvjax._stream.columns import Columns
+from cvjax._stream.result import summarise
+from cvjax._stream.state import (
+    FOLDS,
+    NO_ROW,
+    StreamState,
+    absorb,
+    added,
+    at_level,
+    closed,
+    empty,
+    moved,
+)
 
 # A log weight may rise this far above the level before the sums are rescaled.
 _HEADROOM = 10
 
 
+@public("cvjax")
 class Stream(eqx.Module):
     """Pure functions over a state of fixed size, as returned by `cvjax.stream`."""
 
@@ -88,7 +100,7 @@ class Stream(eqx.Module):
         """The estimate so far, which is that of the `Combined` split, with its error bar."""
         state = self.merge(state) if state.count.ndim else state
         result, alarms = summarise(state, self._columns, quick=True)
-        sound(alarms)
+        raise_or_warn(alarms)
         return result
 
     def wrap(self, algorithm: Any) -> Any:

@@ -1,8 +1,8 @@
 """Values with a known mean of zero, for `cvjax.Controls`."""
 
-from ._boxes import fourier, legendre
-from ._metropolis import delmas_jourdain, hammer_tjelmeland, metropolis
-from ._poisson import gibbs, poisson, solve_poisson
+from cvjax.controls._boxes import fourier, legendre
+from cvjax.controls._metropolis import delmas_jourdain, hammer_tjelmeland, metropolis
+from cvjax.controls._poisson import gibbs, poisson, solve_poisson
 
 __all__ = [
     "delmas_jourdain",

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._alarms import Alarm, poison, sound
-from .._inputs.layout import as_arrays
-from .._limits import require_integer, require_memory
-from .._terms import Term, products
+from cvjax._bases.terms import Term, products
+from cvjax._inputs.layout import as_arrays
+from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
+from cvjax._runtime.limits import require_integer, require_memory
 
 
 def legendre(
@@ -99,9 +99,9 @@ def _tensor_basis(
             facts={"row": jnp.argmax(outside)},
         ),
     ]
-    sound(alarms)
+    raise_or_warn(alarms)
     unit = jnp.asarray((points - low) / (high - low)).reshape(rows, dimension)
-    return poison(alarms, _columns(table, unit, degree, cap, most)).reshape(
+    return nan_if_failed(alarms, _columns(table, unit, degree, cap, most)).reshape(
         *points.shape[:-1], size
     )
 

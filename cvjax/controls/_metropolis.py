@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._alarms import Alarm, poison, sound
-from .._inputs.layout import as_arrays, require_alike
+from cvjax._inputs.layout import as_arrays, require_alike
+from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
 
 _REJECTED = (
     "At row {row}, `log_ratios` is positive but the proposal was not `accepted`. Pass the log of "
@@ -90,8 +90,8 @@ def _combine(
     ]
     if accepted is not None:
         alarms.append(Alarm(((ratios > 1e-4) & (moved == 0)).ravel(), _REJECTED, facts=steps))
-    sound(alarms)
-    own, other = (poison(alarms, factor) for factor in factors(ratios, moved))
+    raise_or_warn(alarms)
+    own, other = (nan_if_failed(alarms, factor) for factor in factors(ratios, moved))
 
     def combine(x: Array, y: Array) -> Array:
         a, b = (f.reshape(f.shape + (1,) * (x.ndim - f.ndim)) for f in (own, other))

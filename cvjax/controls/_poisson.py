@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._alarms import Alarm, poison, sound
-from .._inputs.gather import per_draw, read_draws
-from .._inputs.layout import as_arrays, require_alike
-from .._lapack import qr, solve_lower
-from .._linalg import epsilon
+from cvjax._inputs.gather import per_draw, read_draws
+from cvjax._inputs.layout import as_arrays, require_alike
+from cvjax._numerics.lapack import qr, solve_lower
+from cvjax._numerics.linalg import epsilon
+from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
 
 _NOT_STOCHASTIC = (
     "Each row of `transition` must hold probabilities that sum to 1, but row {row} does not: its "
@@ -59,9 +59,9 @@ def gibbs(
     if chances.shape not in [(), (layout.size,)]:
         raise ValueError(f"`probabilities` must be one number, or {layout.size} of them.")
     alarm = Alarm(~((chances >= 0) & (chances <= 1)).all(), "`probabilities` must lie in [0, 1].")
-    sound([alarm])
+    raise_or_warn([alarm])
     flat = layout.flatten(poisson(arrays.tree, means), arrays.count, dtype)
-    return poison([alarm], chances * flat).reshape(*arrays.axes, layout.size)
+    return nan_if_failed([alarm], chances * flat).reshape(*arrays.axes, layout.size)
 
 
 def solve_poisson(transition: ArrayLike, values: ArrayLike) -> Float[Array, "states ..."]:
@@ -95,5 +95,5 @@ def solve_poisson(transition: ArrayLike, values: ArrayLike) -> Float[Array, "sta
         Alarm(~(jnp.linalg.norm(inverse) * epsilon(system) < 0.01), _REDUCIBLE),
         Alarm(~jnp.isfinite(values).all(), "`values` hold NaN or infinity."),
     ]
-    sound(alarms)
-    return poison(alarms, solution).reshape(values.shape)
+    raise_or_warn(alarms)
+    return nan_if_failed(alarms, solution).reshape(values.shape)

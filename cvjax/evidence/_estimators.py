@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._estimate import estimate, estimate_log
-from .._linalg import divide
-from .._methods.base import AbstractMethod
-from .._result import Estimate
-from .._splits import AbstractSplit
-from ._populations import Populations
-from ._result import Evidence
-from ._schedule import Schedule
+from cvjax._api.estimate import estimate, estimate_log
+from cvjax._methods.base import AbstractMethod
+from cvjax._methods.splits import AbstractSplit
+from cvjax._numerics.linalg import safe_divide
+from cvjax._results.estimate import Estimate
+from cvjax.evidence._populations import Populations
+from cvjax.evidence._result import Evidence
+from cvjax.evidence._schedule import Schedule
 
 Function = Callable[[PyTree], Any]
 
@@ -126,6 +126,6 @@ def _evidence(data: Populations, totals: Any, errors: Any, terms: Any, name: str
     sharing = np.unique(data.source[: len(dof)])[:, None] == data.source[: len(dof)]
     ours, plain = ((sharing * error).sum(1) ** 2 for error in (stderr, plain_stderr))
     least_dof = jnp.where(sharing, dof, jnp.inf).min(1)
-    dof = jnp.maximum(divide(1, (divide(ours, ours.sum()) ** 2 / least_dof).sum()), 1)
+    dof = jnp.maximum(safe_divide(1, (safe_divide(ours, ours.sum()) ** 2 / least_dof).sum()), 1)
     fields = totals[0], ours.sum() ** 0.5, totals[1], plain.sum() ** 0.5, dof, data.temperatures
     return Evidence(*map(jnp.asarray, (*fields, *terms)), method=name)

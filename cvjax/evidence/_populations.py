@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._compile import is_traced
-from .._inputs.gather import per_draw, read_draws, read_log_weights, read_scores
-from .._inputs.layout import require_alike
-from .._result import Estimate
-from ._schedule import populations, read_temperatures
+from cvjax._inputs.gather import per_draw, read_draws, read_log_weights, read_scores
+from cvjax._inputs.layout import require_alike
+from cvjax._results.estimate import Estimate
+from cvjax._runtime.compile import is_traced
+from cvjax.evidence._schedule import populations, read_temperatures
 
 
 class Populations:

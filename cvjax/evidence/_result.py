@@ -3,10 +3,12 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._result import confidence_interval
-from .._table import Table, as_html, as_text, is_printable, rounded
+from cvjax._results.estimate import confidence_interval
+from cvjax._results.table import Table, as_html, as_text, is_printable, rounded
+from cvjax._runtime.public import public
 
 
+@public("cvjax.evidence")
 class Evidence(eqx.Module):
     """The log evidence and its Monte Carlo error.
 

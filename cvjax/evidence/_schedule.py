@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._compile import is_traced
-from .._inputs.layout import as_arrays
+from cvjax._inputs.layout import as_arrays
+from cvjax._runtime.compile import is_traced
+from cvjax._runtime.public import public
 
+# Each temperature is a whole estimate, so a longer schedule is a mistake.
 _MOST_TEMPERATURES = 10_000
 
 
+@public("cvjax.evidence")
 class Schedule(NamedTuple):
     """A finer schedule, to pass as `schedule`.
 

@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from .._extras import import_extra
-from ._run import Run
+from cvjax._runtime.extras import import_extra
+from cvjax.interop._run import Run
 
 _STORE = (
     "Sample with `nutpie.sample(nutpie.compile_pymc_model(model), store_gradient=True, "

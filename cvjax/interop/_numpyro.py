@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._extras import import_extra
-from .._inputs.evaluate import evaluate
-from ._run import Run
+from cvjax._inputs.evaluate import evaluate
+from cvjax._runtime.extras import import_extra
+from cvjax.interop._run import Run
 
 
 def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:

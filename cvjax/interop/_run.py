@@ -6,9 +6,11 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike, PyTree
 
-from .._inputs.gather import Draws, per_draw, read_draws, require_same_columns
+from cvjax._inputs.gather import Draws, per_draw, read_draws, require_same_columns
+from cvjax._runtime.public import public
 
 
+@public("cvjax.interop")
 class Run(Mapping[str, Any]):
     """The keyword arguments for `estimate`, `fit` or `diagnose`: pass it as `**run`.
 

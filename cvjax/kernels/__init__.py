@@ -1,6 +1,6 @@
 """Kernels for `cvjax.Kernel` and `cvjax.stein_discrepancy`. Any function `k(x, y)` works too."""
 
-from ._families import (
+from cvjax.kernels._families import (
     Gaussian,
     InverseMultiquadric,
     Matern,
@@ -8,7 +8,7 @@ from ._families import (
     RationalQuadratic,
     SeparableProduct,
 )
-from ._median import median_heuristic
+from cvjax.kernels._median import median_heuristic
 
 __all__ = [
     "Gaussian",

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._limits import require_number
-from .._linalg import divide, root
+from cvjax._numerics.linalg import safe_divide, safe_sqrt
+from cvjax._runtime.limits import require_number
+from cvjax._runtime.public import public
 
 
 class Radial(eqx.Module):
@@ -33,8 +34,11 @@ class Radial(eqx.Module):
         """The kernel at scale 1, and its first few derivatives with respect to z."""
 
 
+@public("cvjax.kernels")
 class Gaussian(Radial):
-    """`exp(-z / scale**2)`. Pick it for very smooth integrands in a few dimensions.
+    """`exp(-z / scale**2)`, with z the squared distance (Rasmussen and Williams, 2006).
+
+    Pick it for very smooth integrands in a few dimensions.
 
     Attributes:
         scale: None is the median heuristic on whitened draws, as for every radial kernel.
@@ -47,8 +51,12 @@ class Gaussian(Radial):
         return [(-1) ** j * value for j in range(derivatives + 1)]
 
 
+@public("cvjax.kernels")
 class RationalQuadratic(Radial):
-    """`1 / (1 + z / scale**2)`. It depends less on its scale than `Gaussian` does."""
+    """`1 / (1 + z / scale**2)` (Rasmussen and Williams, 2006, section 4.2).
+
+    Pick it when the scale is hard to choose: it depends less on it than `Gaussian` does.
+    """
 
     scale: Any = None
 
@@ -57,8 +65,12 @@ class RationalQuadratic(Radial):
         return _power_profile(inverse, inverse, 1.0, derivatives)
 
 
+@public("cvjax.kernels")
 class InverseMultiquadric(Radial):
-    """`(1 + z / scale**2) ** -0.5`. Its slow decay suits tails, and it is the default."""
+    """`(1 + z / scale**2) ** -0.5` (Gorham and Mackey, 2017).
+
+    Pick it unless you know better. Its slow decay suits tails, and it is the default.
+    """
 
     scale: Any = None
 
@@ -74,8 +86,12 @@ def _power_profile(value: Array, inverse: Array, power: float, derivatives: int)
     return profile
 
 
+@public("cvjax.kernels")
 class Matern(Radial):
-    """The Matern kernel of `sqrt(2 nu z) / scale`. Pick it for a rough integrand.
+    """`2**(1 - nu) / gamma(nu) * r**nu * K_nu(r)`, with `r = sqrt(2 nu z) / scale`.
+
+    K is the modified Bessel function (Rasmussen and Williams, 2006, section 4.2). Pick it for an
+    integrand that has only a few derivatives.
 
     Attributes:
         nu: The smoothness, a half-integer above the order of the Stein operator.
@@ -89,7 +105,7 @@ class Matern(Radial):
             raise ValueError(f"`nu` must be one of 0.5, 1.5, ..., 19.5, not {self.nu!r}.")
 
     def _profile(self, z: Array, derivatives: int) -> list[Array]:
-        distance, degree = root(2 * self.nu * z), int(self.nu)
+        distance, degree = safe_sqrt(2 * self.nu * z), int(self.nu)
         envelope = jnp.exp(-distance) / _bessel_coefficients(degree)[-1]
 
         def shape(degree: int) -> Array:
@@ -97,7 +113,11 @@ class Matern(Radial):
             for coefficient in _bessel_coefficients(max(degree, -degree - 1)):
                 polynomial = polynomial * distance + coefficient
             # A derivative that is infinite at zero is only ever used times a power of z.
-            return polynomial if degree >= 0 else divide(polynomial, distance ** (-2 * degree - 1))
+            return (
+                polynomial
+                if degree >= 0
+                else safe_divide(polynomial, distance ** (-2 * degree - 1))
+            )
 
         return [(-self.nu) ** j * envelope * shape(degree - j) for j in range(derivatives + 1)]
 
@@ -119,15 +139,23 @@ class _Damped(eqx.Module):
         return jnp.exp(-jnp.sum((x - y) ** 2) / (2 * self.b**2))
 
 
+@public("cvjax.kernels")
 class Product(_Damped):
-    """`exp(-z / 2 b**2) / (1 + a x'x + a y'y)`, which decays away from the origin."""
+    """`exp(-z / 2 b**2) / (1 + a x'x + a y'y)` (Oates et al., 2017).
+
+    Pick it for draws centred at the origin, when the control should fade in the tails.
+    """
 
     def __call__(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
         return self._bump(x, y) / (1 + self.a * (x @ x + y @ y))
 
 
+@public("cvjax.kernels")
 class SeparableProduct(_Damped):
-    """`exp(-z / 2 b**2) / ((1 + a x'x) (1 + a y'y))`, which decays away from the origin."""
+    """`exp(-z / 2 b**2) / ((1 + a x'x) (1 + a y'y))`, the "prodsim" kernel of the R package ZVCV.
+
+    Pick it as you would `Product`. It fades faster when both points are far out.
+    """
 
     def __call__(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
         return self._bump(x, y) / ((1 + self.a * x @ x) * (1 + self.a * y @ y))

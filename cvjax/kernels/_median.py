@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._distinct import first_occurrence
-from .._folds import Folds
+from cvjax._data.folds import Folds
+from cvjax._numerics.distinct import first_occurrence
 
 
 def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:

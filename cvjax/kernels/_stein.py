@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._folds import in_blocks
-from .._linalg import epsilon, locate
-from .._regression import Basis
-from .._sample import Sample
-from .._stein import first_order, second_order
-from .._whitening import Frame, decorrelate
-from ._families import Matern, Radial
-from ._median import median_scale
+from cvjax._bases.regression import Basis
+from cvjax._bases.stein import first_order, second_order
+from cvjax._data.folds import in_blocks
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening, decorrelate
+from cvjax._numerics.linalg import epsilon, location_and_scale
+from cvjax.kernels._families import Matern, Radial
+from cvjax.kernels._median import median_scale
 
 
 class Points(NamedTuple):
@@ -35,7 +35,7 @@ class SteinKernel(eqx.Module):
     """
 
     kernel: Callable[[Array, Array], Array]
-    frame: Frame
+    frame: Whitening
     scale: Array | float
     order: int = eqx.field(static=True)
     offset: Array | float = 0.0
@@ -80,8 +80,8 @@ class KernelSections(Basis):
 
 def stein_kernel(kernel: Any, order: int, sample: Sample, skip_fixed: bool = True) -> SteinKernel:
     """A radial kernel with no scale acts on whitened draws, and any other on the draws as given."""
-    mean, spread = locate(sample.shifted, sample.weights)
-    frame = Frame(mean, ((spread > 0) | (not skip_fixed)).astype(mean.dtype))
+    mean, spread = location_and_scale(sample.shifted, sample.weights)
+    frame = Whitening(mean, ((spread > 0) | (not skip_fixed)).astype(mean.dtype))
     if not isinstance(kernel, Radial):
         shape = jax.eval_shape(lambda x: jnp.asarray(kernel(x, x)), mean).shape
         if shape != ():
@@ -128,7 +128,14 @@ def autodiff_gram(kernel: Any, order: int, left: Points, right: Points) -> Float
 def radial_gram(
     kernel: Any, order: int, left: Points, right: Points, d: Any
 ) -> Float[Array, "n m"]:
-    """The closed form at scale 1 in `d` dimensions (South et al., 2022)."""
+    """The closed form at scale 1 in `d` dimensions (South et al., 2022).
+
+    Let k(z) be the kernel at the squared distance z, r = x - y, and s and t the scores. Order 1 is
+
+        k s.t + 2 k' (r.(t - s) - d) - 4 z k'',
+
+    and order 2 follows from applying `laplacian + score . grad` to each argument in the same way.
+    """
     (x, s), (y, t) = left, right
     norms = (x**2).sum(1)[:, None] + (y**2).sum(1)
     z = norms - 2 * x @ y.T

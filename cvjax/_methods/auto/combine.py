@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._fits.problems import without_own_fold
-from ..._lapack import solve_positive
-from ..._linalg import epsilon
-from ..._uncertainty import Batches
-from ..blend import blend, disagreement, fit_weights
-from ..stack import convex_weights
-from .index import PENALTIES, SIZE, VARIANTS
-from .shared import Fits, Study
+from cvjax._error_bars.batches import Batches
+from cvjax._fits.problems import without_own_fold
+from cvjax._methods.auto.index import PENALTIES, SIZE, VARIANTS
+from cvjax._methods.auto.shared import Fits, Study
+from cvjax._methods.blend import blend, disagreement, fit_weights
+from cvjax._methods.stack import convex_weights
+from cvjax._numerics.lapack import solve_positive
+from cvjax._numerics.linalg import epsilon
 
 
 class Combination(NamedTuple):
@@ -29,11 +29,11 @@ class Combination(NamedTuple):
     """
 
     held_out: Float[Array, "folds batches k"]
-    held_in: Float[Array, "folds k"]
+    training_means: Float[Array, "folds k"]
     whole: Float[Array, " k"]
     disagreement: Float[Array, " k"]
     weights: Float[Array, "k m variants"]
-    mixture: Float[Array, "k m 1+q"]
+    mixture: Float[Array, "k m r"]
 
 
 def combine(
@@ -55,8 +55,8 @@ def combine(
 
     held_out = joint(held_out[..., 0], residuals[..., 1:], slopes[:, :-1])
     means = joint(means[:, :, None, :, 0], (own_means - means[..., 1:])[:, :, None], slopes)[:, 0]
-    sound = jnp.ones(held_out.shape[-1], bool)
-    weights = fit_weights(convex_weights, values, held_out, means[:-1], sound)
+    succeeded = jnp.ones(held_out.shape[-1], bool)
+    weights = fit_weights(convex_weights, values, held_out, means[:-1], succeeded)
     mixed = *blend(held_out, means[:-1], means[-1], weights), disagreement(values, held_out)
     weights = weights[-1].reshape(integrands, shape[0], -1)
     used = jnp.where(weights[..., None] > 0, jnp.moveaxis(slopes[:, -1], 0, 1), 0)

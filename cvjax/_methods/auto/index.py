@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._folds import by_rows, spaced
-from ..._lapack import solve_positive
-from ..._linalg import divide, epsilon, root
-from ..._sample import Sample
-from ..._terms import powers
-from ..._whitening import Frame
-from ..per_integrand import nearest_coordinates
+from cvjax._bases.terms import powers
+from cvjax._data.folds import by_rows, thin
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
+from cvjax._methods.per_integrand import nearest_coordinates
+from cvjax._numerics.lapack import solve_positive
+from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
 
 _DEGREE = 4
 _STEPS = 8
@@ -44,9 +44,9 @@ class Indices(eqx.Module):
         along: `direction` and then each spill, scaled so that the score along it has unit size.
     """
 
-    frame: Frame
+    frame: Whitening
     direction: Float[Array, "d k"]
-    along: Float[Array, "d 1+fits k"]
+    along: Float[Array, "d along k"]
 
     def __call__(self, rows: Sample, folds: Float[Array, "n fits"]) -> Float[Array, "n k q"]:
         """`folds` marks, for each row, which spill it takes."""
@@ -80,22 +80,22 @@ class IndexControl(eqx.Module):
         return by_rows(at, sample, self.coefficients.size)
 
 
-def find_indices(rows: Sample, folds: Float[Array, "n fits"], frame: Frame) -> Indices:
+def find_indices(rows: Sample, folds: Float[Array, "n fits"], frame: Whitening) -> Indices:
     """Take each integrand's nearest coordinate, or a better direction if a search finds one."""
     rows = jax.lax.stop_gradient(rows)
     z, weights = frame.position(rows.shifted), rows.weights
     direction = jax.nn.one_hot(nearest_coordinates(rows), rows.dimension, dtype=z.dtype)
     # A direction has as many parameters as dimensions, and is fitted to all the folds.
     if 1 < rows.dimension <= rows.size / 10:
-        few = spaced(rows, max(250, 10 * rows.dimension))
+        few = thin(rows, max(250, 10 * rows.dimension))
         direction = _search(frame.position(few.shifted), few.values.T, few.weights, direction)
     kept = (1 - folds)[..., None] * (weights[:, None] * (z @ direction.T))[:, None]
     along = jnp.concatenate([direction.T[:, None], jnp.tensordot(z.T, kept, 1)], 1)
-    sizes = root(
+    sizes = safe_sqrt(
         weights @ (frame.score(rows.scores) @ along[:, np.array([0, -1])].swapaxes(0, 1)) ** 2
     )
     return Indices(
-        frame, direction.T, divide(along, sizes[np.minimum(np.arange(along.shape[1]), 1)])
+        frame, direction.T, safe_divide(along, sizes[np.minimum(np.arange(along.shape[1]), 1)])
     )
 
 
@@ -126,7 +126,7 @@ def _search(z: Array, values: Float[Array, "k n"], weights: Array, nearest: Arra
         return unit(direction + solution[:size]), solution[size:-1], error
 
     def unit(direction: Array) -> Array:
-        return divide(direction, root(direction @ covariance @ direction))
+        return safe_divide(direction, safe_sqrt(direction @ covariance @ direction))
 
     def descend(start: Array, y: Array, moves: Array) -> tuple[Array, Array]:
         state = unit(start), jnp.zeros(1 + _STEPS, z.dtype), jnp.zeros((), z.dtype)

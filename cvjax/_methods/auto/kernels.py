@@ -5,16 +5,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._distinct import first_occurrence
-from ..._folds import batch_sums
-from ..._kriging import Kriging, Refits, krige
-from ..._linalg import divide
-from ..._regression import LinearControl
-from ..._sample import Sample
-from ..._whitening import Frame
-from ...kernels import InverseMultiquadric
-from ...kernels._stein import KernelSections, SteinKernel
-from .shared import Fits, Study
+from cvjax._bases.regression import LinearControl
+from cvjax._data.folds import batch_sums
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
+from cvjax._fits.kriging import Kriging, Refits, krige
+from cvjax._methods.auto.shared import Fits, Study
+from cvjax._numerics.distinct import first_occurrence
+from cvjax._numerics.linalg import safe_divide
+from cvjax.kernels import InverseMultiquadric
+from cvjax.kernels._stein import KernelSections, SteinKernel
 
 MOST_ROWS = 1024
 # name: (scale in units of the draws' radius, ridge relative to the diagonal). The wide kernel acts
@@ -25,13 +25,13 @@ _SETTINGS = {"wide kernel": (8.0, 1e-8), "narrow kernel": (2.0, 1e-6)}
 class Kernels(eqx.Module):
     """`sums` holds the batch sums of each kernel's sections, unless `rows` are all the draws."""
 
-    frame: Frame
+    frame: Whitening
     rows: Sample
     active: Bool[Array, " n"]
     settings: Float[Array, "m 2"]
     sums: Float[Array, "m folds batches n"] | None
 
-    def __init__(self, study: Study, frame: Frame) -> None:
+    def __init__(self, study: Study, frame: Whitening) -> None:
         rows, folds = study.few(MOST_ROWS)
         self.frame, self.rows = frame, rows
         self.settings = jnp.array(list(_SETTINGS.values()), rows.weights.dtype)
@@ -55,7 +55,7 @@ class Kernels(eqx.Module):
     def fit(self, study: Study, responses: Float[Array, "n r"]) -> tuple[Fits, Array]:
         """Also the coefficients of each member's fit to all folds."""
         rows, (_, folds) = self.rows, study.few(MOST_ROWS)
-        relative = divide(1, rows.size * jax.lax.stop_gradient(rows.weights))
+        relative = safe_divide(1, rows.size * jax.lax.stop_gradient(rows.weights))
 
         def one(arguments: tuple[Array, Array | None]) -> tuple[Fits, Array]:
             (scale, ridge), sums = arguments
@@ -78,7 +78,7 @@ class Kernels(eqx.Module):
         constants = refits.coefficients[:, 0]
         controls = (responses - refits.errors - constants[folds.labels()]) * self.active[:, None]
         others = (folds.labels() != jnp.arange(folds.count + 1)[:, None]) * weights
-        probes = divide(others, 1 - jnp.append(study.shares, 0)[:, None]) @ gram
+        probes = safe_divide(others, 1 - jnp.append(study.shares, 0)[:, None]) @ gram
         means = fit.refitted(probes[:, None], refits, folds)[:, 0]
         return Fits(batch_sums(controls, self.rows, folds), means)
 
@@ -88,7 +88,7 @@ class Kernels(eqx.Module):
         return list(map(LinearControl, sections, coefficients))
 
 
-def _sections(frame: Frame, rows: Sample, scale: Array) -> KernelSections:
+def _sections(frame: Whitening, rows: Sample, scale: Array) -> KernelSections:
     stretched = frame.stretched(scale * rows.dimension**0.5)
     kernel = SteinKernel(InverseMultiquadric(1.0), stretched, 1.0, 1)
     return KernelSections(kernel, kernel.points(rows))

@@ -8,21 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._folds import Folds, default_folds
-from ..._report import Report
-from ..._sample import Sample, select_integrands
-from ..._uncertainty import Batches, batches_of
-from ..._whitening import Frame, decorrelate, standardise
-from ..base import AbstractMethod, LeftOut, SummedControl, Trained
-from . import kernels, polynomials
-from .combine import Combination, combine
-from .index import IndexControl, Indices, find_indices
-from .shared import Fits, Study, joined
+from cvjax._data.folds import Folds, default_folds
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample, select_integrands
+from cvjax._data.whitening import Whitening, decorrelate, standardise
+from cvjax._error_bars.batches import Batches, batches_of
+from cvjax._methods.auto import kernels, polynomials
+from cvjax._methods.auto.combine import Combination, combine
+from cvjax._methods.auto.index import IndexControl, Indices, find_indices
+from cvjax._methods.auto.shared import Fits, Study, joined
+from cvjax._methods.base import AbstractMethod, LeftOut, SummedControl, Trained, Traits
+from cvjax._runtime.public import public
 
 # Integrands taken at once, which bounds memory.
 _GROUP = 48
 
 
+@public("cvjax")
 class Auto(AbstractMethod):
     """The default: a cross-fitted blend, for each integrand, of members chosen by the sizes.
 
@@ -38,14 +40,16 @@ class Auto(AbstractMethod):
         shared = [c for family, x in zip(blend.families, coefficients) for c in family.control(x)]
         return Trained(SummedControl((own, *shared)), blend.report(combination))
 
-    def _leave_out(self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool) -> LeftOut:
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
         blend = _Blend(sample, folds)
         combination, _, _ = blend.run()
         return LeftOut(*combination[:3], blend.report(combination), combination.disagreement)
 
     @property
-    def _cross_fits(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits("Auto", cross_fits=True)
 
 
 class _Blend:
@@ -125,13 +129,13 @@ class _Blend:
         return Report(members=dict(zip(names, alone)) | dict(zip(with_index, joint)))
 
 
-def _families(study: Study, frame: Frame, training_rows: int) -> list[Any]:
+def _families(study: Study, frame: Whitening, training_rows: int) -> list[Any]:
     sizes = polynomials.affordable(training_rows, study.sample.dimension)
     nested = [polynomials.Polynomials(study, frame, sizes)] if sizes else []
     return [*nested, kernels.Kernels(study, frame)]
 
 
-def _mixed(coefficients: Float[Array, "m p r"], mixture: Float[Array, "k m 1+q"]) -> Array:
+def _mixed(coefficients: Float[Array, "m p r"], mixture: Float[Array, "k m responses"]) -> Array:
     mixture = jnp.moveaxis(mixture, 0, 1)[:, None]
     coefficients = coefficients.reshape(*coefficients.shape[:2], *mixture.shape[2:])
     return (jnp.where(mixture != 0, coefficients, 0) * mixture).sum(-1)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._lapack import solve_lower
-from ..._linalg import divide, epsilon, root, sound_cholesky
-from ..._polynomial_basis import FieldBasis, count_terms, polynomial_basis
-from ..._regression import Basis, LinearControl
-from ..._sample import Sample
-from ..._whitening import Frame
-from .shared import Fits, Study
+from cvjax._bases.polynomial import FieldBasis, count_terms, polynomial_basis
+from cvjax._bases.regression import Basis, LinearControl
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
+from cvjax._methods.auto.shared import Fits, Study
+from cvjax._numerics.lapack import solve_lower
+from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 
 MOST_ROWS = 8192
 _MOST_CONTROLS = 1024
@@ -47,7 +47,7 @@ class Polynomials(eqx.Module):
     sums: Float[Array, "folds batches p"]
     sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
-    def __init__(self, study: Study, frame: Frame, sizes: dict[int, int]) -> None:
+    def __init__(self, study: Study, frame: Whitening, sizes: dict[int, int]) -> None:
         self.rows, _ = study.few(MOST_ROWS)
         self.sizes, order = tuple(sizes.items()), max(sizes)
         if sizes[order] == _count_fields(self.rows.dimension, order):
@@ -64,7 +64,7 @@ class Polynomials(eqx.Module):
     def fit(self, study: Study, responses: Float[Array, "n r"]) -> tuple[Fits, Array]:
         """Also the coefficients of each member's fit to all folds."""
         weights, (_, folds) = self.rows.weights, study.few(MOST_ROWS)
-        unit = divide(1, root(jax.lax.stop_gradient(weights @ self.design**2)))
+        unit = safe_divide(1, safe_sqrt(jax.lax.stop_gradient(weights @ self.design**2)))
         # Centred, a control that is constant cannot compete with the intercept.
         centred = (self.design - jax.lax.stop_gradient(weights @ self.design)) * unit
         design = jnp.concatenate([jnp.ones_like(weights)[:, None], centred], 1)
@@ -77,7 +77,7 @@ class Polynomials(eqx.Module):
         def without(_: tuple, fold: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
             index, real, probe = fold
             weighted = design[index].T * (weights[index] * real)
-            factor, _ridge = sound_cholesky(gram - weighted @ design[index], ridge)
+            factor, _ridge = jittered_cholesky(gram - weighted @ design[index], ridge)
             both = jnp.concatenate([probe.T, cross - weighted @ responses[index]], 1)
             probe, solved = jnp.split(solve_lower(factor, both), [len(probe)], 1)
             return (factor, solved), (probe.T * nested[:, None]) @ solved

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._folds import Folds, batch_sums, means_without, spaced, sweep
-from ..._sample import Sample
+from cvjax._data.folds import Folds, batch_sums, means_without, sweep, thin
+from cvjax._data.sample import Sample
 
 
 class Fits(NamedTuple):
@@ -33,7 +33,7 @@ class Study(eqx.Module):
         """At most about `most` rows, in folds that line up with those of all the draws."""
         count = self.folds.count
         rows = self.sample.size if self.sample.size <= most else max(most // count, 1) * count
-        return spaced(self.sample, rows), Folds(rows, count)
+        return thin(self.sample, rows), Folds(rows, count)
 
     def membership(self, rows: Sample) -> Float[Array, "n fits"]:
         """1 where a fit leaves the row out."""

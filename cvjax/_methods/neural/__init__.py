@@ -1,0 +1,1 @@
+"""Neural control variates."""

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._folds import by_rows
-from ..._regression import LinearControl
-from ..._sample import Sample
-from ..._whitening import Frame
-from .operators import Rows, exact, floats_per_row
+from cvjax._bases.regression import LinearControl
+from cvjax._data.folds import by_rows
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
+from cvjax._methods.neural.operators import Rows, exact, floats_per_row
 
 
 class NeuralControl(eqx.Module):
@@ -26,7 +26,7 @@ class NeuralControl(eqx.Module):
     """
 
     trial: Any
-    frame: Frame
+    frame: Whitening
     polynomial: LinearControl
     unit: Float[Array, " m"]
     centre: Float[Array, " k"]

@@ -10,21 +10,22 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ..._alarms import Alarm, ConvergenceWarning
-from ..._fits.least_squares import LeastSquares
-from ..._folds import spaced
-from ..._limits import require_integer, require_memory, require_number, require_optimizer
-from ..._linalg import locate
-from ..._polynomial_basis import count_terms, polynomial_basis
-from ..._progress import Progress
-from ..._regression import Basis, LinearControl, Regression
-from ..._report import Report
-from ..._sample import Sample, reweight
-from ..._whitening import decorrelate, standardise
-from ..base import AbstractMethod, Trained
-from .control import NeuralControl
-from .operators import Perceptron, Rows, operator_order
-from .training import Schedule, train
+from cvjax._bases.polynomial import count_terms, polynomial_basis
+from cvjax._bases.regression import Basis, LinearControl, Regression
+from cvjax._data.folds import thin
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample, reweight
+from cvjax._data.whitening import decorrelate, standardise
+from cvjax._fits.least_squares import LeastSquares
+from cvjax._methods.base import AbstractMethod, Trained, Traits
+from cvjax._methods.neural.control import NeuralControl
+from cvjax._methods.neural.operators import Perceptron, Rows, operator_order
+from cvjax._methods.neural.training import Schedule, train
+from cvjax._numerics.linalg import location_and_scale
+from cvjax._runtime.alarms import Alarm, ConvergenceWarning
+from cvjax._runtime.limits import require_integer, require_memory, require_number, require_optimizer
+from cvjax._runtime.progress import Progress
+from cvjax._runtime.public import public
 
 _DIVERGED = (
     "The loss of `Neural` turned NaN or infinite, so training stopped and the last good network "
@@ -32,12 +33,16 @@ _DIVERGED = (
 )
 
 
+@public("cvjax")
 class Neural(AbstractMethod):
-    """Constrained neural control variates (Wan et al., 2019).
+    """Constrained neural control variates (Wan et al., 2019, equation 11).
 
-    Pick it for thousands of draws of a target that is far from Gaussian. It minimises
-    `mean((f - control - centre)**2 + penalty * control**2)`. With `penalty=0, centre=None` that
-    is the paper's plain loss. `result.history` has the variance that was left during training.
+    A network is the vector field h of the control `c = div(h) + h . s`, and is trained to minimise
+
+        mean((f - c - centre) ** 2 + penalty * c ** 2).
+
+    With `penalty=0, centre=None` that is the paper's plain loss. Pick it for thousands of draws of
+    a target that is far from Gaussian. `result.history` has the variance left during training.
 
     Args:
         trial: An Equinox module of one flat, whitened draw. For k integrands it returns vector
@@ -150,10 +155,10 @@ class Neural(AbstractMethod):
         # Had it seen the held-out draws, their residuals would run against those of the others.
         training = reweight(sample, ~self.schedule.held_out(sample.size))
         polynomial, _ = _polynomial(basis, training, key)
-        _, spread = locate(sample.raw_values - polynomial(sample), sample.weights)
+        _, spread = location_and_scale(sample.raw_values - polynomial(sample), sample.weights)
         unit = jnp.maximum(spread, 1e-6 * sample.scale)
         unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))
-        few = spaced(sample, 8192)
+        few = thin(sample, 8192)
         frame = (decorrelate if d <= 512 else standardise)(few.shifted, few.weights)
         trial = self.trial
         if trial is None:
@@ -195,20 +200,13 @@ class Neural(AbstractMethod):
             return self.order or 0
         return max(q for q in range(3) if count_terms(dimension, q) <= min(draws / 4, 600))
 
-    def _check(self, draws: int, dimension: int) -> None:
-        LeastSquares()._check(draws, count_terms(dimension, self._order(draws, dimension)))
+    def check_size(self, draws: int, dimension: int) -> None:
+        LeastSquares().check_size(draws, count_terms(dimension, self._order(draws, dimension)))
 
     @property
-    def _error_folds(self) -> int:
-        return 4
-
-    @property
-    def _cross_fits(self) -> bool:
-        return True
-
-    @property
-    def _iterates(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        # Each fold is a whole training run, so there are few.
+        return Traits("Neural", folds=4, cross_fits=True, iterates=True)
 
 
 def _polynomial(basis: Basis, sample: Sample, key: PRNGKeyArray) -> tuple[LinearControl, Report]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._stein import first_order, second_order
+from cvjax._bases.stein import first_order, second_order
 
 
 class Rows(NamedTuple):

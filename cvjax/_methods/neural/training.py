@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._folds import Folds, in_blocks, spaced
-from ..._linalg import divide
-from ..._progress import Progress
-from ..._sample import Sample, map_rows
-from .control import NeuralControl
-from .operators import exact, floats_per_row, probed
+from cvjax._data.folds import Folds, in_blocks, thin
+from cvjax._data.sample import Sample, map_rows
+from cvjax._methods.neural.control import NeuralControl
+from cvjax._methods.neural.operators import exact, floats_per_row, probed
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.progress import Progress
 
 # The losses are checked this many times, however many steps there are.
 CHECKS = 50
+# Training stops once the held-out error has stayed clearly above its best for this many checks.
 _PATIENCE = 15
+# A check reads at most this many rows, so that its cost does not grow with the draws.
 _CHECKED_ROWS = 8192
 
 
@@ -134,10 +136,10 @@ class _Objective:
 
     def check(self, parameters: Any) -> tuple[Float[Array, " 2"], Float[Array, " m"]]:
         """The variance left in each kind of block, and the best multiple of the control."""
-        rows = spaced(self.sample, _CHECKED_ROWS)
+        rows = thin(self.sample, _CHECKED_ROWS)
         targets, controls = self._evaluate(parameters, rows, self.key)
         weights = rows.weights * jnp.concatenate([1 - rows.extras[0], rows.extras[0]], 1).T
-        weights = divide(weights, weights.sum(1, keepdims=True))[..., None]
+        weights = safe_divide(weights, weights.sum(1, keepdims=True))[..., None]
 
         def covariance(a: Array, b: Array) -> Array:
             return (weights * (a - (weights * a).sum(1, keepdims=True)) * b).sum(1)
@@ -145,7 +147,7 @@ class _Objective:
         errors = covariance(targets - controls, targets - controls).mean(1)
         if not self.schedule.early_stopping:
             return errors, jnp.ones_like(self.start.gate)
-        slope = divide(covariance(controls, targets)[1], covariance(controls, controls)[1])
+        slope = safe_divide(covariance(controls, targets)[1], covariance(controls, controls)[1])
         return errors, jnp.clip(slope, 0, 1.05)
 
     def _minibatch(self, key: PRNGKeyArray) -> Sample:

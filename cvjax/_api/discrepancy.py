@@ -1,0 +1,48 @@
+"""The kernel Stein discrepancy."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from cvjax._data.folds import in_blocks
+from cvjax._inputs.flatten import flatten
+from cvjax._inputs.gather import Inputs, gather_scores
+from cvjax._numerics.linalg import safe_sqrt
+from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
+from cvjax._runtime.compile import compiled
+from cvjax.kernels import InverseMultiquadric
+from cvjax.kernels._stein import require_kernel, stein_kernel
+
+
+def stein_discrepancy(
+    draws: PyTree,
+    logdensity: Callable[[PyTree], Any] | None = None,
+    *,
+    score: Callable[[PyTree], PyTree] | PyTree | None = None,
+    kernel: Callable[[Array, Array], Array] | None = None,
+    stein_order: int = 1,
+    chains: bool = False,
+    log_weights: ArrayLike | None = None,
+) -> Float[Array, ""]:
+    """How far the draws are from the target: the root of the Stein kernel's mean over all pairs.
+
+    For draws from the target it falls as n^-1/2, and otherwise it levels off. It takes time n^2,
+    in bounded memory. The arguments are those of `estimate` and `Kernel`. The default kernel is
+    `InverseMultiquadric(1.0)`, whose fixed scale lets two samples be compared.
+    """
+    kernel = InverseMultiquadric(1.0) if kernel is None else kernel
+    require_kernel(kernel, stein_order)
+    inputs = gather_scores(draws, logdensity, score, chains, log_weights)
+    value, alarms = _discrepancy(inputs, kernel, stein_order)
+    raise_or_warn(alarms)
+    return value
+
+
+@compiled
+def _discrepancy(inputs: Inputs, base: Any, order: int) -> tuple[Array, list[Alarm]]:
+    sample, _, alarms = flatten(inputs)
+    kernel = stein_kernel(base, order, sample, skip_fixed=False)
+    points, weights = kernel.points(sample), sample.weights
+    means = in_blocks(lambda rows: kernel(rows, points) @ weights, points, 2**18 // sample.size + 1)
+    return nan_if_failed(alarms, safe_sqrt(weights @ means)), alarms

@@ -1,0 +1,1 @@
+"""Stein operators, and families of controls with mean zero."""

@@ -1,0 +1,155 @@
+"""A linear regression of the integrands on controls that are computed a few rows at a time."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from cvjax._data.folds import Folds, by_rows, sweep
+from cvjax._data.sample import Sample
+from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
+from cvjax._runtime.public import public
+
+
+class Basis(eqx.Module):
+    """Functions of one draw that have mean zero."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @abc.abstractmethod
+    def __call__(self, rows: Sample) -> Float[Array, "p n"]:
+        """One row for each function: draws run along the last axis, which vectorises best."""
+
+
+class JoinedBasis(Basis):
+    parts: tuple[Basis, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    def __call__(self, rows: Sample) -> Float[Array, "p n"]:
+        return jnp.concatenate([part(rows) for part in self.parts])
+
+
+class Moments(eqx.Module):
+    """Weighted sums of products of (1, controls, integrands). Leading axes are folds."""
+
+    sums: Float[Array, "*folds columns columns"]
+    controls: int = eqx.field(static=True)
+
+    @property
+    def weight(self) -> Float[Array, "*folds"]:
+        return self.sums[..., 0, 0]
+
+    @property
+    def means(self) -> tuple[Float[Array, "*folds p"], Float[Array, "*folds k"]]:
+        means = safe_divide(self.sums[..., 0, 1:], self.weight[..., None])
+        return means[..., : self.controls], means[..., self.controls :]
+
+    def total(self) -> "Moments":
+        return Moments(jnp.tensordot(jnp.ones_like(self.weight), self.sums, 1), self.controls)
+
+    def map_training_sets(self, function: Callable[..., PyTree], *each: PyTree) -> PyTree:
+        """`function` of the moments without each fold in turn and, last, with all of them.
+
+        Any further arguments have a leading axis with an entry for each of those.
+        """
+        # With G = sum_b G_b over folds b, the fit without fold b needs only G - G_b.
+        total, count = self.total().sums, len(self.sums)
+
+        def without(arguments: tuple[Array, PyTree]) -> PyTree:
+            fold, own = arguments
+            left_out = self.sums.at[fold].get(mode="clip") * (fold < count)
+            return function(Moments(total - left_out, self.controls), *own)
+
+        return jax.lax.map(without, (jnp.arange(count + 1), each))
+
+    def covariances(
+        self, centre_controls: bool = True
+    ) -> tuple[Float[Array, "*folds p p"], Float[Array, "*folds p k"]]:
+        """Of the controls with each other and with the integrands. A constant control gets zero."""
+        p = self.controls
+        products = self.sums[..., 1 : 1 + p, 1:] * safe_divide(1, self.weight)[..., None, None]
+        control_means, value_means = self.means
+        column = control_means[..., :, None]
+        cross = products[..., p:] - column * value_means[..., None, :]
+        if not centre_controls:
+            return products[..., :p], cross
+        squares = jnp.diagonal(products, axis1=-2, axis2=-1)
+        # Written so that NaN counts as varying, and spreads.
+        varies = ~(squares - control_means**2 <= 100 * epsilon(squares) * squares)
+        gram = products[..., :p] - column * control_means[..., None, :]
+        return gram * (varies[..., :, None] & varies[..., None, :]), cross * varies[..., None]
+
+
+def moments_of(
+    controls: Float[Array, "p n"], values: Float[Array, "n k"], weights: Float[Array, " n"]
+) -> Moments:
+    scale = safe_sqrt(weights)
+    # Joining the rows would cost a slow pass over them, so the ones go last and then move first.
+    rest = jnp.concatenate([values.T, jnp.ones_like(weights)[None]]) * scale
+    return Moments(jnp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
+
+
+def _gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
+    """XLA has no symmetric product, so a large one skips the block below the diagonal."""
+    return rows @ rows.T if len(rows) < 160 else _joint_gram(*jnp.split(rows, [len(rows) // 2]))
+
+
+def _joint_gram(top: Float[Array, "p n"], bottom: Float[Array, "q n"]) -> Float[Array, "p+q p+q"]:
+    corner = top @ bottom.T
+    return jnp.block([[_gram(top), corner], [corner.T, _gram(bottom)]])
+
+
+@public("cvjax")
+class Regression(eqx.Module):
+    """What a fit solves: coefficients such that `design() @ coefficients` tracks `sample.values`.
+
+    Attributes:
+        sample: The integrands and weights.
+    """
+
+    basis: Basis
+    sample: Sample
+
+    @property
+    def size(self) -> int:
+        """The number of controls."""
+        return self.basis.size
+
+    def design(self) -> Float[Array, "n p"]:
+        """The controls at every draw."""
+        return self.basis(self.sample).T
+
+    def summarise(self, folds: Folds) -> "Summary":
+        """Everything that most fits need, from one pass that never holds the design."""
+
+        def add(rows: Sample) -> tuple[Moments, Array]:
+            controls = self.basis(rows)
+            return moments_of(controls, rows.values, rows.weights), controls
+
+        return Summary(*sweep(add, self.sample, folds, self.size + self.sample.integrands))
+
+    def batch_sums(self, folds: Folds) -> Float[Array, "folds batches p"]:
+        return sweep(lambda rows: (None, self.basis(rows)), self.sample, folds, self.size)[1]
+
+
+class Summary(eqx.Module):
+    """The moments of each fold, and the weighted sums of the controls in each batch."""
+
+    moments: Moments
+    batch_sums: Float[Array, "folds batches p"]
+
+
+class LinearControl(eqx.Module):
+    basis: Basis
+    coefficients: Float[Array, "p k"]
+
+    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        return by_rows(lambda rows: self.basis(rows).T @ self.coefficients, sample, self.basis.size)

@@ -1,0 +1,1 @@
+"""The flat sample, its folds, and loops over its rows."""

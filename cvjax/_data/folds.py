@@ -1,0 +1,203 @@
+"""Contiguous blocks of rows, and loops over them in bounded memory."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from cvjax._data.sample import Sample, reweight, rows_of
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.public import public
+
+# Numbers that one step of a loop may hold: few enough to stay in a processor's cache.
+_STEP_FLOATS = 2**17
+# Error bars need only the sums of this many batches, however many draws there are.
+_MOST_BATCHES = 1024
+# Sixteen folds divide evenly among 2, 4, 8 or 16 chains or devices.
+DEFAULT_FOLDS = 16
+
+
+@public("cvjax")
+@dataclasses.dataclass(frozen=True)
+class Folds:
+    """`count` contiguous folds that cover `rows` rows, each cut into the same number of batches.
+
+    Random folds would put a draw's neighbour, or its repeat, in the set that predicts it.
+    """
+
+    rows: int
+    count: int
+
+    @property
+    def length(self) -> int:
+        """The rows in the longest fold."""
+        return -(-self.rows // self.count)
+
+    @property
+    def batches_per_fold(self) -> int:
+        return min(self.length, max(1, _MOST_BATCHES // self.count))
+
+    @property
+    def batch_starts(self) -> np.ndarray:
+        """The first row of each batch, and then `rows`. With few rows, some batches are empty."""
+        batches = self.count * self.batches_per_fold
+        return -(-np.arange(batches + 1) * self.rows // batches)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.batch_starts[:: self.batches_per_fold]
+
+    def labels(self) -> Int[Array, " n"]:
+        """The fold of each row."""
+        return (jnp.arange(self.rows)[:, None] >= self.starts[1:]).sum(1)
+
+    def batch_sums(
+        self, columns: Float[Array, "n c"], sample: Sample
+    ) -> Float[Array, "folds batches c"]:
+        """The sum of `columns` over each batch, under the weights of `sample`."""
+        return batch_sums(columns, sample, self)
+
+    def index(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of each fold, padded to one length, and which of them are real."""
+        rows = self.starts[:-1, None] + np.arange(self.length)
+        return np.minimum(rows, self.rows - 1), rows < self.starts[1:, None]
+
+
+def default_folds(sample: Sample, count: int = DEFAULT_FOLDS) -> Folds:
+    return Folds(sample.size, min(count, sample.size))
+
+
+def sweep(
+    function: Callable[[Sample], tuple[PyTree, PyTree[Float[Array, "_ r"]]]],
+    sample: Sample,
+    folds: Folds,
+    width: int,
+) -> tuple[PyTree, Float[Array, "folds batches c"]]:
+    """Run `function` over the sample, a few rows at a time.
+
+    It returns a sum over its rows, to which rows of weight zero must add nothing, and columns with
+    an entry for each row. The result is the first totalled for each fold, and the weighted sum of
+    the second for each batch. `width` is about how many numbers it holds for each row. Columns
+    are best returned in parts, since XLA does not vectorise a loop that ends by joining them.
+    """
+    shards = math.gcd(folds.count, _shards(sample.size))
+    per_fold, starts = folds.batches_per_fold, folds.batch_starts
+    size = int(np.diff(starts).max())
+    most_rows = max(_STEP_FLOATS // max(width, 1), min(2 * width, 1024))
+    # A step takes several short batches, or one piece of a long one.
+    pieces = -(-size // most_rows)
+    size = -(-size // pieces)
+    together = max(m for m in range(1, per_fold + 1) if per_fold % m == 0 and m * size <= most_rows)
+    shard_batches = (len(starts) - 1) // shards
+    firsts = starts[:shard_batches, None] + size * np.arange(pieces)
+    ends = np.broadcast_to(starts[1 : shard_batches + 1, None], firsts.shape)
+    bounds = np.stack([firsts, ends], -1).reshape(folds.count // shards, -1, together, 2)
+
+    def shard(arrays: dict[str, PyTree]) -> tuple[PyTree, Array]:
+        def visit(bound: Array) -> tuple[PyTree, Array]:
+            wanted = bound[:, :1] + jnp.arange(size)
+            rows = jax.tree.map(lambda x: x.at[wanted.ravel()].get(mode="clip"), arrays)
+            weights = rows["weights"].reshape(wanted.shape) * (wanted < bound[:, 1:])
+            total, columns = function(sample._replace(**rows | {"weights": weights.ravel()}))
+            parts = jax.tree.leaves(columns) or [weights.reshape(1, -1)[:0]]
+            sums = [(x.reshape(len(x), *wanted.shape) * weights).sum(2) for x in parts]
+            return total, jnp.concatenate(sums).T
+
+        visit = jax.checkpoint(visit, prevent_cse=False)
+
+        def fold(bounds: Array) -> tuple[PyTree, Array]:
+            if len(bounds) == 1:
+                return visit(bounds[0])
+
+            def add(so_far: PyTree, bound: Array) -> tuple[PyTree, Array]:
+                total, sums = visit(bound)
+                return jax.tree.map(jnp.add, so_far, total), sums
+
+            shapes, _ = jax.eval_shape(visit, bounds[0])
+            return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), bounds)
+
+        return jax.lax.map(fold, bounds)
+
+    totals, sums = _over_shards(shard, rows_of(sample), shards)
+    return totals, sums.reshape(folds.count, per_fold, pieces, sums.shape[-1]).sum(2)
+
+
+def batch_sums(
+    columns: Float[Array, "n c"], sample: Sample, folds: Folds
+) -> Float[Array, "folds batches c"]:
+    """The weighted sum of `columns` over each batch."""
+    if folds.batches_per_fold == folds.length:
+        starts = folds.batch_starts
+        rows = (columns * sample.weights[:, None])[np.minimum(starts[:-1], folds.rows - 1)]
+        return (rows * (np.diff(starts) > 0)[:, None]).reshape(
+            folds.count, folds.length, rows.shape[1]
+        )
+    only = sample._replace(extras=(columns,))
+    return sweep(lambda rows: (None, rows.extras[0].T), only, folds, columns.shape[1])[1]
+
+
+def fold_weights(sample: Sample, folds: Folds) -> Float[Array, " folds"]:
+    return batch_sums(jnp.ones_like(sample.weights)[:, None], sample, folds).sum((1, 2))
+
+
+def means_without(sums: Float[Array, "folds c"], weights: Float[Array, " folds"]) -> Array:
+    """From each fold's weighted sums and weight, the means over all the other folds."""
+    others = 1 - jnp.eye(len(weights), dtype=weights.dtype)
+    return safe_divide(others @ sums, (others @ weights)[:, None])
+
+
+def in_blocks(function: Callable[[PyTree], PyTree], arrays: PyTree, most_rows: int) -> PyTree:
+    """`function(arrays)`, for a function that treats each row alone, a block at a time."""
+    rows = len(jax.tree.leaves(arrays)[0])
+    if rows <= most_rows:
+        return function(arrays)
+    shards = _shards(rows)
+    length = rows // shards
+    steps = -(-length // max(most_rows, 1))
+    size = -(-length // steps)
+
+    def shard(arrays: PyTree) -> PyTree:
+        def visit(step: Array) -> PyTree:
+            wanted = step * size + jnp.arange(size)
+            return function(jax.tree.map(lambda x: x.at[wanted].get(mode="clip"), arrays))
+
+        outputs = jax.lax.map(jax.checkpoint(visit, prevent_cse=False), jnp.arange(steps))
+        return jax.tree.map(lambda x: x.reshape(steps * size, *x.shape[2:])[:length], outputs)
+
+    return _over_shards(shard, arrays, shards)
+
+
+def by_rows(function: Callable[[Sample], PyTree], sample: Sample, width: int) -> PyTree:
+    """`in_blocks` for a sample. `width` is about how many numbers `function` holds for a row."""
+    most_rows = max(8 * _STEP_FLOATS // max(width, 1), 64)
+    return in_blocks(lambda rows: function(sample._replace(**rows)), rows_of(sample), most_rows)
+
+
+def thin(sample: Sample, count: int) -> Sample:
+    """`count` evenly spaced rows, as one chain. Each device reads only the rows that it holds."""
+    if count >= sample.size:
+        return sample
+    shards = math.gcd(count, _shards(sample.size))
+    kept = Folds(sample.size, count).starts[: count // shards]
+    rows = _over_shards(lambda part: jax.tree.map(lambda x: x[kept], part), rows_of(sample), shards)
+    return reweight(sample._replace(**rows, chains=1), 1.0)
+
+
+def _shards(rows: int) -> int:
+    return math.gcd(rows, jax.device_count())
+
+
+def _over_shards(function: Callable[[PyTree], PyTree], arrays: PyTree, shards: int) -> PyTree:
+    """Apply `function` to equal parts of the rows side by side, and join the results.
+
+    There is a part for each device, so a loop over sharded rows reads only the rows it holds.
+    """
+    if shards == 1:
+        return function(arrays)
+    parts = jax.tree.map(lambda x: x.reshape(shards, len(x) // shards, *x.shape[1:]), arrays)
+    outputs = jax.vmap(function)(parts)
+    return jax.tree.map(lambda x: x.reshape(shards * x.shape[1], *x.shape[2:]), outputs)

@@ -1,0 +1,39 @@
+"""What a fit has to say besides its numbers."""
+
+import equinox as eqx
+import jax
+from jaxtyping import Array
+
+from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.public import public
+
+
+@public("cvjax")
+class Report(eqx.Module):
+    """Choices made for each integrand, and alarms.
+
+    Attributes:
+        details: Such as the order or the penalty, each an array with an entry for each integrand.
+        members: The weight of each member of a blend, likewise.
+        history: Curves recorded during training.
+    """
+
+    details: dict[str, Array] = eqx.field(default_factory=dict)
+    members: dict[str, Array] = eqx.field(default_factory=dict)
+    alarms: tuple[Alarm, ...] = ()
+    history: dict[str, Array] = eqx.field(default_factory=dict)
+
+    def __or__(self, other: "Report") -> "Report":
+        return Report(
+            self.details | other.details,
+            self.members | other.members,
+            self.alarms + other.alarms,
+            self.history | other.history,
+        )
+
+
+def last_of(reports: Report) -> Report:
+    """From reports stacked over fits, the choices of the last fit and the alarms of all."""
+    choices = reports.details, reports.members, reports.history
+    details, members, history = jax.tree.map(lambda x: x[-1], choices)
+    return Report(details, members, reports.alarms, history)

@@ -1,0 +1,96 @@
+"""The flat arrays that every method sees."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cvjax._runtime.public import public
+
+_PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras")
+
+
+@public("cvjax")
+class Sample(eqx.Module):
+    """Checked draws as flat arrays, one row a draw, chain after chain.
+
+    Attributes:
+        shifted: The draws minus `origin`, which is zero unless the draws would lose digits.
+        scores: Gradients of the log-density. Coordinates that no method asked for are zero.
+        raw_values: The integrands. Methods fit `values`, which are these in standard units.
+        weights: Non-negative, with sum 1. A row of weight zero must not influence a fit.
+        extras: Other arrays with a row for each draw, such as the user's own controls.
+        chains: The number of chains, each of the same length.
+        weighted: Whether the user gave weights.
+    """
+
+    shifted: Float[Array, "n d"]
+    scores: Float[Array, "n d"]
+    raw_values: Float[Array, "n k"]
+    weights: Float[Array, " n"]
+    extras: tuple[Float[Array, "n _"], ...]
+    origin: Float[Array, " d"]
+    centre: Float[Array, " k"]
+    scale: Float[Array, " k"]
+    chains: int = eqx.field(static=True, default=1)
+    weighted: bool = eqx.field(static=True, default=False)
+
+    @property
+    def draws(self) -> Float[Array, "n d"]:
+        """The draws as the user gave them."""
+        return self.shifted + self.origin
+
+    @property
+    def values(self) -> Float[Array, "n k"]:
+        """The integrands as `(f - centre) / scale`. Controls are in these units too."""
+        return (self.raw_values - self.centre) / self.scale
+
+    @property
+    def size(self) -> int:
+        return self.raw_values.shape[0]
+
+    @property
+    def dimension(self) -> int:
+        return self.shifted.shape[1]
+
+    @property
+    def integrands(self) -> int:
+        return self.raw_values.shape[1]
+
+    def _replace(self, **changes: Any) -> "Sample":
+        return dataclasses.replace(self, **changes)
+
+
+def rows_of(sample: Sample) -> dict[str, Any]:
+    return {name: getattr(sample, name) for name in _PER_ROW}
+
+
+def map_rows(function: Callable[[Array], Array], sample: Sample) -> Sample:
+    return sample._replace(**jax.tree.map(function, rows_of(sample)))
+
+
+def reweight(sample: Sample, factor: Array | float) -> Sample:
+    """Multiply the weights by `factor`, often a mask, and normalise them again."""
+    weights = sample.weights * factor
+    total = weights.sum()
+    return sample._replace(weights=weights / jnp.where(total > 0, total, 1))
+
+
+def window(sample: Sample, start: int, stop: int | None) -> Sample:
+    """The draws from `start` to `stop` of every chain, with their weights as they were."""
+
+    def cut(array: Array) -> Array:
+        length = sample.size // sample.chains
+        kept = array.reshape(sample.chains, length, *array.shape[1:])[:, start:stop]
+        return kept.reshape(kept.shape[0] * kept.shape[1], *array.shape[1:])
+
+    return map_rows(cut, sample)
+
+
+def select_integrands(sample: Sample, wanted: Array) -> Sample:
+    names = "raw_values", "centre", "scale"
+    return sample._replace(**{name: getattr(sample, name)[..., wanted] for name in names})

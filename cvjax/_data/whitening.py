@@ -1,0 +1,87 @@
+"""Affine coordinates in which the draws have mean zero and unit spread."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cvjax._numerics.lapack import qr, solve_lower
+from cvjax._numerics.linalg import epsilon, jittered_cholesky, location_and_scale, safe_divide
+
+
+class Whitening(eqx.Module):
+    """The coordinates `z = forward @ ((x - mean) / spread)`.
+
+    A coordinate that never moves has spread zero, and its draws and scores map to zero. Stein's
+    identity still holds for the others, given that one.
+
+    Attributes:
+        forward: None for the identity, which leaves each coordinate to itself.
+        backward: The inverse of `forward`.
+    """
+
+    mean: Float[Array, " d"]
+    spread: Float[Array, " d"]
+    forward: Float[Array, "d d"] | None = None
+    backward: Float[Array, "d d"] | None = None
+
+    def position(self, draws: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        standard = (draws - self.mean) * safe_divide(1, self.spread)
+        return standard if self.forward is None else standard @ self.forward.T
+
+    def score(self, scores: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """The gradient of the log-density with respect to `z`."""
+        standard = scores * self.spread
+        return standard if self.backward is None else standard @ self.backward
+
+    def stretched(self, scale: Array | float) -> "Whitening":
+        """The frame whose coordinates are these over `scale`."""
+        return Whitening(self.mean, self.spread * scale, self.forward, self.backward)
+
+
+def standardise(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whitening:
+    return Whitening(*location_and_scale(draws, weights))
+
+
+def covariance(frame: Whitening, draws: Array, weights: Array) -> Float[Array, "d d"]:
+    """The second moments in `frame`, as constants, with 1 for a coordinate that never moves."""
+    standard, weights = jax.lax.stop_gradient((frame.position(draws), weights))
+    matrix = (standard.T * weights) @ standard
+    return jnp.where(jnp.eye(len(matrix), dtype=bool) & (matrix == 0), 1, matrix)
+
+
+def decorrelate(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whitening:
+    """Whiten by a Cholesky factor. With few draws for the dimension, correlations are shrunk."""
+    frame = standardise(draws, weights)
+    matrix = covariance(frame, draws, weights)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    shrinkage = jnp.minimum(2 * len(matrix) * jax.lax.stop_gradient(weights @ weights), 1) ** 2
+    shrunk = matrix * jnp.where(identity > 0, 1, 1 - shrinkage)
+    factor, _ = jittered_cholesky(shrunk, 100 * epsilon(matrix))
+    return Whitening(frame.mean, frame.spread, solve_lower(factor, identity), factor)
+
+
+def principal_axes(
+    frame: Whitening, draws: Float[Array, "n d"], weights: Float[Array, " n"]
+) -> Whitening:
+    """Whiten along the principal axes of the covariance, even if the spreads are far apart.
+
+    An eigensolver would lose the narrow axes to rounding. A Cholesky factor, widest coordinate
+    first, keeps them, and QR steps then turn its columns towards the axes. Exact axes are not
+    needed: any frame gives the same span of controls, and a near one conditions it well.
+    """
+    order = jnp.argsort(-frame.spread)
+    matrix = covariance(frame, draws, weights)[order][:, order]
+    factor, _ = jittered_cholesky(matrix, 100 * epsilon(matrix))
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    relative = safe_divide(frame.spread, frame.spread.max())[order]
+
+    def turn(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rotation, lower = state
+        step, upper = qr(qr(lower)[1].T)
+        return rotation @ step, upper.T
+
+    rotation, _ = jax.lax.fori_loop(0, 3, turn, (identity, relative[:, None] * factor))
+    forward = rotation.T @ solve_lower(factor, identity)
+    undo = jnp.argsort(order)
+    return Whitening(frame.mean, frame.spread, forward[:, undo], (factor @ rotation)[undo])

@@ -1,0 +1,123 @@
+"""Kernel regression around a linear trend, with every leave-one-fold-out fit from one factor."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._data.folds import Folds
+from cvjax._numerics.lapack import qr, solve_factored, solve_lower, solve_positive
+from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
+
+# A triangular inverse skips its zeros in groups of about this many columns.
+_GROUP = 500
+
+
+class Refits(NamedTuple):
+    """For the fit without each fold: its errors on that fold, and its trend's coefficients."""
+
+    errors: Float[Array, "n k"]
+    coefficients: Float[Array, "folds q k"]
+
+
+class Kriging(eqx.Module):
+    """The fit `gram @ dual + trend @ coefficients` to `values`.
+
+    With K the Gram matrix at unit diagonal plus noise, `factor` is its Cholesky factor L, and
+    `directions` is `inv(K) @ trend @ lift`, where `lift @ lift.T = inv(trend.T @ inv(K) @ trend)`.
+    """
+
+    dual: Float[Array, "n k"]
+    coefficients: Float[Array, "q k"]
+    noise: Float[Array, " n"]
+    unit: Float[Array, "n 1"]
+    factor: Float[Array, "n n"]
+    directions: Float[Array, "n q"]
+    lift: Float[Array, "q q"]
+
+    @property
+    def residuals(self) -> Float[Array, "n k"]:
+        return self.noise[:, None] * self.dual
+
+    def refits(self, folds: Folds) -> Refits:
+        """Leave out each fold b, with no new factorisation (Dubrule, 1983).
+
+        With Q = inv(K) - directions directions', its errors there solve Q[b, b] e_b = dual[b].
+        Taking e_b from the values gives a fit whose dual is zero on b: the fit without that fold.
+        """
+        rows, real = folds.index()
+        directions = self.directions[rows] * real[..., None]
+        blocks = _inverse_blocks(self.factor, folds) - directions @ directions.mT
+        identity = jnp.eye(folds.length, dtype=blocks.dtype)
+        blocks = jnp.where(real[:, None] & real[..., None], blocks, identity)
+        dual = safe_divide(self.dual, self.unit)[rows] * real[..., None]
+        errors = solve_positive(blocks, dual)
+        coefficients = self.coefficients - self.lift @ (directions.mT @ errors)
+        flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
+        return Refits(safe_divide(flat, self.unit), coefficients)
+
+    def refitted(
+        self, probes: Float[Array, "fits c n"], refits: Refits, folds: Folds
+    ) -> Float[Array, "fits c k"]:
+        """`probes @ dual` for the fit without each fold and, last, for this one."""
+        scaled = probes[:-1].reshape(-1, len(self.dual)).T * self.unit
+        image = solve_factored(self.factor, scaled)
+        image = (image - self.directions @ (self.directions.T @ scaled)) * self.unit
+        rows, real = folds.index()
+        own = image.reshape(len(image), folds.count, -1)[rows, np.arange(folds.count)[:, None]]
+        return (probes @ self.dual).at[:-1].add(-own.mT @ (refits.errors[rows] * real[..., None]))
+
+
+def krige(
+    gram: Float[Array, "n n"],
+    trend: Float[Array, "n q"],
+    values: Float[Array, "n k"],
+    active: Bool[Array, " n"],
+    noise: Float[Array, " n"],
+    prior: Float[Array, " q"] | float = 0.0,
+) -> Kriging:
+    """Fit the `active` rows. `noise` is added to the diagonal, and more if rounding needs it.
+
+    `prior` is the precision of a prior at zero for the trend's coefficients.
+    """
+    size, diagonal = len(gram), jnp.eye(len(gram), dtype=bool)
+    total = jnp.diagonal(gram) + noise
+    unit = jnp.where(active, safe_divide(1, jnp.sqrt(jax.lax.stop_gradient(total))), 0)[:, None]
+    ones = jnp.where(unit > 0, total[:, None] * unit**2, 1)
+    scaled = jnp.where(diagonal, ones, unit * gram * unit.T)
+    # Rounding moves the eigenvalues of a matrix with entries near 1 by up to about this.
+    factor, ridge = jittered_cholesky(scaled, size * epsilon(gram))
+    # No rounding explains so large a ridge: the kernel is not positive definite.
+    values = jnp.where(ridge < 1000 * size * epsilon(gram), values, jnp.nan)
+    both = solve_lower(factor, unit * jnp.concatenate([trend, values], 1))
+    design, response = jnp.split(both, [trend.shape[1]], 1)
+
+    # QR, since the normal equations would square the condition number of the trend.
+    norms = safe_sqrt(jax.lax.stop_gradient((design**2).sum(0) + prior))
+    floor = jnp.sqrt(prior + jnp.where(norms > 0, 100 * epsilon(gram) * norms, 1) ** 2)
+    basis, upper = qr(jnp.concatenate([design, jnp.diag(floor)]))
+    basis, lift = basis[:size], solve_lower(upper.T, jnp.eye(len(upper), dtype=gram.dtype)).T
+    explained = basis.T @ response
+    both = jnp.concatenate([basis, response - basis @ explained], 1)
+    both = solve_lower(factor, both, transpose=True)
+    directions, dual = jnp.split(both, [trend.shape[1]], 1)
+    noise = (noise + ridge * total) * active
+    return Kriging(unit * dual, lift @ explained, noise, unit, factor, directions, lift)
+
+
+def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:
+    """Each fold's diagonal block of the inverse of `factor @ factor.T`."""
+    rows, _ = folds.index()
+    groups = np.array_split(rows, min(folds.count, max(len(factor) // _GROUP, 1)))
+
+    def blocks(group: np.ndarray) -> Array:
+        start = group[0, 0]
+        axes = jnp.arange(start, len(factor))[:, None] == group.ravel()
+        columns = solve_lower(factor[start:, start:], axes.astype(factor.dtype))
+        columns = columns.T.reshape(*group.shape, -1)
+        return columns @ columns.mT
+
+    return jnp.concatenate([blocks(group) for group in groups])

@@ -1,0 +1,121 @@
+"""Which draws fit the control variate, and which are averaged."""
+
+import abc
+import numbers
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from cvjax._data.folds import batch_sums, default_folds
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample, reweight, window
+from cvjax._error_bars.batches import (
+    Batches,
+    Mean,
+    allow_for_disagreement,
+    batches_of,
+    out_of_fold_mean,
+)
+from cvjax._methods.base import AbstractMethod, LeftOut
+from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.limits import require_integer
+from cvjax._runtime.public import public
+
+
+@public("cvjax")
+class AbstractSplit(eqx.Module):
+    """A way to divide the draws between fitting and averaging."""
+
+    @abc.abstractmethod
+    def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
+        """Estimate the mean of `sample.values`."""
+
+
+@public("cvjax")
+class Combined(AbstractSplit):
+    """Every draw both fits and is averaged, as in the papers.
+
+    It usually has the least error for a small model, and a bias of order 1 / n. The error bar
+    comes from fits that leave out a block, and includes an estimate of that bias.
+    """
+
+    def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
+        folds = default_folds(sample, method.traits.folds)
+        left_out = method.leave_folds_out(sample, folds, key, whole=True)
+        return combined_mean(batches_of(sample, folds), left_out), left_out.report
+
+
+@public("cvjax")
+class CrossFit(AbstractSplit):
+    """Each contiguous block is averaged under a fit to the others.
+
+    Pick it for a flexible method: no draw is corrected by a fit that has seen it.
+
+    Attributes:
+        folds: The number of blocks, or None for the number that suits the method. With as many
+            folds as chains, each fold is a chain.
+    """
+
+    folds: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.folds is not None:
+            require_integer("folds", self.folds, 2)
+
+    def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
+        if self.folds is not None and self.folds > sample.size:
+            raise ValueError(f"`folds` is {self.folds}, more than the {sample.size} draws.")
+        folds = default_folds(sample, self.folds or method.traits.folds)
+        left_out = method.leave_folds_out(sample, folds, key, whole=False)
+        return crossed_mean(batches_of(sample, folds), left_out), left_out.report
+
+
+@public("cvjax")
+class Holdout(AbstractSplit):
+    """The first draws fit and the rest are averaged, which is unbiased for independent draws.
+
+    Attributes:
+        train: How many draws of each chain fit: a count, or a fraction between 0 and 1.
+    """
+
+    train: int | float = eqx.field(static=True, default=0.5)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.train, numbers.Real) and 0 < float(self.train) < 1):
+            require_integer("train", self.train, 1)
+
+    def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
+        length = sample.size // sample.chains
+        count = round(self.train * length) if self.train < 1 else int(self.train)
+        if count < 1 or (length - count) * sample.chains < 2:
+            raise ValueError(
+                f"`train` is {self.train}, but of the {length} draws in a chain at least one must "
+                "fit and two must be left to average."
+            )
+        first, rest = window(sample, 0, count), window(sample, count, None)
+        empty = Alarm(
+            ~(first.weights > 0).any() | ((rest.weights > 0).sum() < 2),
+            "`log_weights` leave no weight on one side of the `Holdout` split.",
+        )
+        first, rest = reweight(first, 1.0), reweight(rest, 1.0)
+        trained = method.train(first, key)
+        folds = default_folds(rest)
+        mean = (
+            batches_of(rest, folds).minus(batch_sums(trained.control(rest), rest, folds)).average()
+        )
+        return mean, Report(alarms=(empty,)) | trained.report
+
+
+def crossed_mean(values: Batches, left_out: LeftOut) -> Mean:
+    mean = out_of_fold_mean(values, left_out.held_out, left_out.training_means)
+    if left_out.disagreement is None:
+        return mean
+    return allow_for_disagreement(mean, values, left_out.disagreement)
+
+
+def combined_mean(values: Batches, left_out: LeftOut) -> Mean:
+    crossed = crossed_mean(values, left_out)
+    value = values.mean - left_out.whole
+    bias = jax.lax.stop_gradient(value - crossed.value)
+    return Mean(value, crossed.variance + bias**2, crossed.dof)

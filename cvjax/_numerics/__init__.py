@@ -1,0 +1,1 @@
+"""Linear algebra and other array tools that know nothing of statistics."""

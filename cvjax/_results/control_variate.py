@@ -1,0 +1,139 @@
+"""A fitted control variate, as a function of new draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from cvjax._bases.given import PerDraw
+from cvjax._data.sample import Sample
+from cvjax._inputs.digits import subtract
+from cvjax._inputs.gather import takes_score
+from cvjax._inputs.layout import Layout, as_arrays
+from cvjax._methods.neural.control import NeuralControl
+from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
+from cvjax._runtime.compile import compiled
+from cvjax._runtime.public import public
+
+
+@public("cvjax")
+class ControlVariate(eqx.Module):
+    """A function with mean zero that tracks `f`, as returned by `cvjax.fit`.
+
+    `f(x) - cv(x, score)` has the mean of `f` and less variance. It is a pytree, so it passes
+    through `jax.jit`, and `jax.vmap(cv)` takes many draws.
+
+    Attributes:
+        details: What the method chose for each integrand, by name.
+        members: For a blend or a selection, the weight of each member, by name.
+        history: For `Neural`, the `"training"` and `"validation"` errors by `"step"`.
+    """
+
+    details: dict[str, PyTree[Array]]
+    members: dict[str, PyTree[Array]]
+    history: dict[str, Array]
+    _control: Callable[[Sample], Float[Array, "n k"]]
+    _origin: PyTree | None
+    _centre: Float[Array, " k"]
+    _scale: Float[Array, " k"]
+    _extras: tuple[PerDraw, ...]
+    _extra_sizes: tuple[int, ...] = eqx.field(static=True)
+    _draw: Layout = eqx.field(static=True)
+    _output: Layout = eqx.field(static=True)
+    _scored: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(
+        self, draw: PyTree, score: PyTree = None, *, controls: PyTree = None, context: Any = None
+    ) -> PyTree:
+        """The value at one draw, shaped like the output of `f`.
+
+        Args:
+            draw: One draw.
+            score: The gradient of the log-density there, if the method needs it.
+            controls: The controls there, if they were given to the fit as values.
+            context: For a network that was trained with contexts, any one. The result is then a
+                scalar, the control for that member of the family.
+        """
+        draw = self._like_draw(draw, "draw")
+        if score is not None:
+            score = self._like_draw(score, "score")
+        elif self._needs_score:
+            raise ValueError("This control variate needs the `score` at the draw.")
+        extras = tuple(
+            _extra_at(extra.source, size, draw, score, controls)
+            for extra, size in zip(self._extras, self._extra_sizes)
+        )
+        context = None if context is None else self._like_context(context)
+        shifted = subtract(draw, self._origin)
+        value, alarm = _evaluate(self, shifted, score, extras, context, quick=True)
+        raise_or_warn([alarm])
+        return value
+
+    @property
+    def _needs_score(self) -> bool:
+        return bool(self._scored) or any(takes_score(extra.source) for extra in self._extras)
+
+    def __hash__(self) -> int:
+        # Lets `jax.jit(cv)` work, which a hash of the arrays would not.
+        return id(self)
+
+    def _like_context(self, context: Any) -> Any:
+        known, array = getattr(self._control, "contexts", None), as_arrays(context, "context")
+        if known is None or array.shape != known.shape[1:]:
+            raise ValueError("`context` must be shaped like one row of the `context` of `Neural`.")
+        return array
+
+    def _like_draw(self, tree: PyTree, name: str) -> PyTree:
+        arrays = as_arrays(tree, name)
+        if Layout.of(arrays, 0) != self._draw:
+            raise ValueError(
+                f"`{name}` must be shaped like one draw, {self._draw}, not {Layout.of(arrays, 0)}. "
+                "For many draws, use `jax.vmap`."
+            )
+        return arrays
+
+
+def _extra_at(source: Any, size: int, draw: PyTree, score: PyTree, given: PyTree) -> PyTree:
+    if callable(source):
+        return source(draw, score) if takes_score(source) else source(draw)
+    if given is None:
+        raise ValueError(
+            "The controls were fitted as values, so they are unknown at a new draw. Pass them as "
+            "`cv(draw, controls=...)`, or give `cvjax.Controls` a function."
+        )
+    given = as_arrays(given, "controls")
+    if Layout.of(given, 0).size != size:
+        raise ValueError(f"`controls` must have {size} entries, as in the fit.")
+    return given
+
+
+@compiled
+def _evaluate(
+    cv: ControlVariate, shifted: PyTree, score: PyTree, extras: tuple[PyTree, ...], context: Any
+) -> tuple[PyTree, Alarm]:
+    dtype = cv._scale.dtype
+
+    def row(tree: PyTree) -> Array:
+        if tree is None:
+            return jnp.zeros((1, cv._draw.size), dtype)
+        return Layout.of(tree, 0).flatten(tree, 1, dtype)
+
+    scores = row(score)
+    if len(cv._scored) < cv._draw.size:
+        scores = jnp.where(jnp.isin(jnp.arange(cv._draw.size), jnp.array(cv._scored)), scores, 0)
+    given = row(shifted), scores, *map(row, extras)
+    values, weights = jnp.zeros_like(cv._scale)[None], jnp.ones(1, dtype)
+    origin = row(cv._origin)[0]
+    sample = Sample(*given[:2], values, weights, given[2:], origin, cv._centre, cv._scale)
+    alarm = Alarm(
+        ~jnp.isfinite(jnp.concatenate(given, 1)).all(),
+        "The `draw`, its `score` or its `controls` hold NaN or infinity.",
+    )
+    if context is not None and isinstance(cv._control, NeuralControl):
+        return nan_if_failed(
+            [alarm], cv._control.network(sample, context[None].astype(dtype))[0, 0]
+        ), alarm
+    value = cv._control(sample)[0] * cv._scale
+    return cv._output.unflatten(nan_if_failed([alarm], value)), alarm

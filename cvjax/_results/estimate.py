@@ -1,0 +1,84 @@
+"""The result of an estimate."""
+
+import operator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PyTree
+
+from cvjax._error_bars.batches import student_quantile
+from cvjax._results.table import as_html, as_text, is_printable, tabulate
+from cvjax._runtime.public import public
+
+
+@public("cvjax")
+class Estimate(eqx.Module):
+    """An expectation and its Monte Carlo error. Each array field is shaped like `f`'s output.
+
+    Attributes:
+        value: The estimate with control variates.
+        stderr: Its standard error, allowing for autocorrelation, weights and the fit.
+        plain: The ordinary weighted average.
+        plain_stderr: Its standard error.
+        dof: The degrees of freedom of `stderr`, which `interval` uses.
+        plain_dof: Those of `plain_stderr`.
+        details: What the method chose for each integrand, by name.
+        members: For a blend or a selection, the weight of each member, by name.
+        history: For `Neural`, the last fit's `"training"` and `"validation"` errors by `"step"`.
+        stein_statistic: The largest z-score in a test of Stein's identity, or 0 with no scores.
+            Under `jax.jit`, where nothing can warn, compare it with `stein_threshold`.
+        stein_threshold: What it exceeds about once in 1,000 runs with correct input.
+        method: The method and the split, in words.
+    """
+
+    value: PyTree[Array]
+    stderr: PyTree[Array]
+    plain: PyTree[Array]
+    plain_stderr: PyTree[Array]
+    dof: PyTree[Array]
+    plain_dof: PyTree[Array]
+    details: dict[str, PyTree[Array]]
+    members: dict[str, PyTree[Array]]
+    history: dict[str, Array]
+    stein_statistic: Array
+    stein_threshold: float = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+
+    @property
+    def variance_reduction(self) -> PyTree[Array]:
+        """`(plain_stderr / stderr) ** 2`: how many times more draws the plain mean would need."""
+
+        def ratio(plain: Array, ours: Array) -> Array:
+            return jnp.where((plain == 0) & (ours == 0), 1, (plain / jnp.asarray(ours)) ** 2)
+
+        return jax.tree.map(ratio, self.plain_stderr, self.stderr)
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
+        """The ends `(low, high)` of a Student t confidence interval for the expectation."""
+        return confidence_interval(self.value, self.stderr, self.dof, level)
+
+    def __repr__(self) -> str:
+        if not is_printable(self, self.stein_statistic):
+            return super().__repr__()
+        return as_text(self.method, tabulate(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(self.method, tabulate(self))
+
+
+def confidence_interval(
+    value: PyTree, stderr: PyTree, dof: PyTree, level: float
+) -> tuple[PyTree, PyTree]:
+    if not isinstance(level, Tracer) and not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+    def half_width(value: Array, stderr: Array, dof: Array) -> Array | np.ndarray:
+        half = jnp.where((level > 0) & (level < 1), student_quantile(level, dof), jnp.nan) * stderr
+        # A float64 value that was kept on the host stays there.
+        return np.asarray(half) if isinstance(value, np.ndarray) else half
+
+    half = jax.tree.map(half_width, value, stderr, dof)
+    return jax.tree.map(operator.sub, value, half), jax.tree.map(operator.add, value, half)

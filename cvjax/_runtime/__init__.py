@@ -1,0 +1,1 @@
+"""Compilation, alarms, limits, progress, sharding and optional dependencies."""

@@ -1,0 +1,96 @@
+"""Errors and warnings that depend on array values, and so must travel out of compiled code."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+from cvjax._runtime.public import public
+
+
+@public("cvjax")
+class CVJaxWarning(UserWarning):
+    """The base class of every warning that cvjax gives."""
+
+
+@public("cvjax")
+class PrecisionWarning(CVJaxWarning):
+    """The floating-point type cannot hold the digits of an input."""
+
+
+@public("cvjax")
+class FallbackWarning(CVJaxWarning):
+    """The requested fit gave an unusable answer, and a safer one took its place."""
+
+
+@public("cvjax")
+class ConvergenceWarning(CVJaxWarning):
+    """An iterative fit stopped early. The estimate is valid, but less precise than it could be."""
+
+
+@public("cvjax")
+class SteinWarning(CVJaxWarning):
+    """The scores do not belong to the draws, so the estimate is probably wrong."""
+
+
+@public("cvjax")
+class SampleWarning(CVJaxWarning):
+    """The draws are too few, too unevenly weighted or too poorly mixed for a reliable error bar."""
+
+
+class Alarm(eqx.Module):
+    """A condition computed on the device, and what to say if it holds.
+
+    `message` is a format string or a function of `facts`. Leading axes, from a map over folds or
+    integrands, are allowed: the first entry that is raised speaks.
+    """
+
+    raised: Bool[Array, "..."]
+    message: str | Callable[..., str] = eqx.field(static=True)
+    category: type[Exception] = eqx.field(static=True, default=ValueError)
+    facts: dict[str, Any] = eqx.field(default_factory=dict)
+
+    @property
+    def fatal(self) -> bool:
+        return not issubclass(self.category, Warning)
+
+    def text(self) -> str | None:
+        """The message, if the alarm is raised."""
+        raised = np.asarray(jax.device_get(self.raised))
+        if not raised.any():
+            return None
+        first = np.unravel_index(raised.argmax(), raised.shape)
+        facts = {name: np.asarray(fact)[first] for name, fact in jax.device_get(self.facts).items()}
+        return (self.message.format if isinstance(self.message, str) else self.message)(**facts)
+
+
+def nan_if_failed(alarms: Iterable[Alarm], array: Array) -> Array:
+    """`array`, or NaN if an error is raised. It multiplies, so that derivatives are NaN too."""
+    failed = jnp.array([jnp.any(alarm.raised) for alarm in alarms if alarm.fatal], bool).any()
+    return array * jnp.where(failed, jnp.nan, 1).astype(array.dtype)
+
+
+def raise_or_warn(alarms: Iterable[Alarm]) -> None:
+    """Raise the first error, or else give each warning. Traced alarms stay silent."""
+    for alarm in sorted(alarms, key=lambda alarm: not alarm.fatal):
+        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(alarm)):
+            continue
+        if text := alarm.text():
+            if not issubclass(alarm.category, Warning):
+                raise alarm.category(text)
+            warn(text, alarm.category)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cvjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

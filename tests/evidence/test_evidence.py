@@ -1,0 +1,89 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import cvjax
+from cvjax import evidence
+from examples.tempering import temper
+from tests import REFERENCE
+from tests.helpers import assert_calibrated, compilations, quick_jit, unchecked
+
+DATA = np.array([1.0, -2.0])
+TRUTH = stats.norm(0, 1.25**0.5).logpdf(DATA).sum()
+TEMPERATURES = np.linspace(0, 1, 12) ** 3
+
+
+def loglikelihood(x):
+    return jax.scipy.stats.norm.logpdf(DATA, x, 0.5).sum()
+
+
+def logprior(x):
+    return -x @ x / 2
+
+
+@unchecked
+def test_van_der_pol_matches_zvcv():
+    data = json.loads((REFERENCE / "van_der_pol.json").read_text())
+    expanded = data["expected"]["expanded"]
+    schedule = evidence.expand_temperatures(data["temperatures"], data["loglike"], 0.99)
+    np.testing.assert_allclose(schedule.temperatures, expanded["temperatures"], atol=1e-6)
+    assert schedule.population.tolist() == expanded["population"]
+    arguments = data["draws"], data["temperatures"], data["loglike"]
+    cases = [(None, case) for case in data["expected"]["given_temperatures"]]
+    for finer, case in [*cases, (schedule, expanded["results"][0])]:
+        options = {
+            "loglikelihood_score": data["loglike_gradient"],
+            "logprior_score": data["logprior_gradient"],
+            "method": cvjax.Polynomial(case["order"]),
+            "schedule": finer,
+        }
+        found = [evidence.thermodynamic(*arguments, order=q, **options).value for q in (1, 2)]
+        found.append(evidence.smc(*arguments, **options).value)
+        expected = [case[name] for name in ("thermodynamic_first", "thermodynamic_second", "smc")]
+        np.testing.assert_allclose(found, expected, rtol=1e-6 if finer else 1e-8)
+
+
+@unchecked
+@pytest.mark.slow
+def test_conjugate_model_on_blackjax_smc_is_covered():
+    @jax.jit
+    def sample(seed):
+        first, second = jax.random.split(jax.random.key(seed))
+        prior = jax.random.normal(first, (300, 2))
+        return temper(second, logprior, loglikelihood, prior, TEMPERATURES, 0.13)
+
+    arguments = TEMPERATURES, loglikelihood, logprior
+    options = {"method": cvjax.Polynomial(2)}
+    results = [evidence.smc(sample(0), *arguments, **options)]
+    with compilations() as seen:
+        results += [evidence.smc(sample(seed), *arguments, **options) for seed in range(1, 30)]
+    assert not seen
+    assert_calibrated(results, TRUTH, 0.85)
+    errors = np.mean([((r.value - TRUTH) ** 2, (r.plain - TRUTH) ** 2) for r in results], 0)
+    assert errors[0] < errors[1] / 5
+    run = quick_jit(lambda x: evidence.thermodynamic(x, *arguments, **options))
+    result = run(sample(0))
+    precision = 1 + 4 * TEMPERATURES
+    curve = -np.log(np.pi / 2) - 4 / precision - 2 * (DATA @ DATA) / precision**2
+    np.testing.assert_allclose(result.terms, curve, atol=1e-8)
+    assert abs(result.value - TRUTH) < 0.02
+    np.testing.assert_allclose(cvjax.plot.thermodynamic(result).lines[1].get_xydata()[:, 1], curve)
+    assert "log evidence" in str(result)
+
+
+def test_bad_input_names_its_cause():
+    x = np.random.default_rng(0).normal(size=(3, 50, 2))
+    for arguments, message in [
+        ((x, [0, 0.6, 0.5], loglikelihood, logprior), "rise"),
+        ((x, [0.1, 0.5, 1], loglikelihood, logprior), "rise"),
+        ((x, [0, 1], loglikelihood, logprior), "2 `temperatures`"),
+        ((x, [0, 0.5, 1], loglikelihood), "`logprior_score`"),
+        ((x, [0, 0.5, 1], x[..., 0], logprior), "`loglikelihood_score`"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            evidence.smc(*arguments)
+    with pytest.raises(ValueError, match="`cess`"):
+        evidence.expand_temperatures([0, 0.5, 1], x[..., 0], 1.0)

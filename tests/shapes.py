@@ -1,0 +1,32 @@
+"""What jaxtyping's import hook checks while the tests run: beartype, on the array annotations.
+
+Other annotations are left to pyright, so that a test of bad input meets cvjax's own message. A
+NumPy array may stand for a JAX one, as it does in JAX itself.
+"""
+
+import functools
+import operator
+import types
+import typing
+from typing import Any
+
+import beartype
+from jaxtyping import AbstractArray
+
+
+def shapes_only(hint):
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if isinstance(hint, type) and origin is None and issubclass(hint, AbstractArray):
+        return hint.dtype[Any, hint.dim_str]
+    if origin is tuple:
+        return tuple[tuple(part if part is ... else shapes_only(part) for part in parts)]
+    if origin in (typing.Union, types.UnionType):
+        kept = [part if part is types.NoneType else shapes_only(part) for part in parts]
+        return Any if Any in kept else functools.reduce(operator.or_, kept)
+    return Any
+
+
+def check(function):
+    hints = function.__annotations__
+    function.__annotations__ = {name: shapes_only(hint) for name, hint in hints.items()}
+    return beartype.beartype(function)

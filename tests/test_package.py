@@ -1,0 +1,27 @@
+import inspect
+import pickle
+
+import jaxtyping
+import numpy as np
+import pytest
+
+import cvjax
+from tests import ROOT
+
+MODULES = cvjax, cvjax.kernels, cvjax.evidence, cvjax.interop
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_public_classes_show_and_pickle_under_their_public_path(module):
+    classes = [x for name in module.__all__ if inspect.isclass(x := getattr(module, name))]
+    assert classes and {cls.__module__ for cls in classes} == {module.__name__}
+    assert b"._" not in pickle.dumps(classes) and pickle.loads(pickle.dumps(classes)) == classes
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {cvjax.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_shape_annotations_are_checked_in_the_tests():
+    with pytest.raises(jaxtyping.TypeCheckError):
+        cvjax.Mean(np.zeros(2), np.zeros(3), np.zeros(2))
