@@ -39,5 +39,5 @@ notebooks: .venv-notebooks/ready
 .PRECIOUS: .venv-%/ready
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -12,9 +12,7 @@ from tests import REFERENCE
 # Most of the suite's time is compilation, and the problems are too small to repay optimising.
 # XLA reads its flags once and exits at an unknown one, so another process asks which it knows.
 if "XLA_FLAGS" not in os.environ:
-    ask = (
-        "import cvjax, json; print(json.dumps(cvjax._runtime.compile.compiler_options(True) or {}))"
-    )
+    ask = "import cvjax, json; print(json.dumps(cvjax._runtime.compile.compiler_options(0) or {}))"
     known = json.loads(subprocess.check_output([sys.executable, "-c", ask]))
     os.environ["XLA_FLAGS"] = " ".join(f"--{name}={json.dumps(x)}" for name, x in known.items())
 os.environ["MPLBACKEND"] = "agg"

@@ -18,7 +18,7 @@ from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._results.table import as_text, entries, is_printable, shortened
 from cvjax._runtime.alarms import Alarm, SteinWarning, nan_if_failed, raise_or_warn, warn
-from cvjax._runtime.compile import compiled, is_traced
+from cvjax._runtime.compile import compiled_quickly, is_traced
 from cvjax._runtime.public import public
 
 
@@ -90,7 +90,7 @@ def diagnose(
     The arguments are those of `estimate`, which runs the same checks and warns.
     """
     inputs = gather_scores(draws, logdensity, score, chains, log_weights)
-    diagnosis, alarms = _diagnose(inputs, quick=True)
+    diagnosis, alarms = _diagnose(inputs)
     raise_or_warn(alarms)
     return diagnosis
 
@@ -98,12 +98,12 @@ def diagnose(
 def warn_of_scores(inputs: Inputs, statistic: Array, threshold: float) -> None:
     """Finding the cause takes more code, which is compiled only if it is needed."""
     if not is_traced((statistic, inputs)) and jax.device_get(statistic) > threshold:
-        message = _diagnose(inputs, quick=True)[0]._identity()
+        message = _diagnose(inputs)[0]._identity()
         if message:
             warn(message, SteinWarning)
 
 
-@compiled
+@compiled_quickly
 def _diagnose(inputs: Inputs) -> tuple[Diagnosis, list[Alarm]]:
     sample, _, alarms = flatten(inputs)
     centre, spread = location_and_scale(sample.shifted, sample.weights)

@@ -1,6 +1,7 @@
 """The ways in: check the inputs on the host, then make one compiled call."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -22,9 +23,10 @@ from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
 from cvjax._results.finish import finish
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
-from cvjax._runtime.compile import compiled, is_traced
+from cvjax._runtime.compile import Effort, compiled, compiling, is_traced, rehearse
 from cvjax._runtime.limits import require_instance
 from cvjax._runtime.progress import only_if_eager
+from cvjax._runtime.sharding import on_one_device
 
 LogDensity = Callable[[PyTree], Any]
 
@@ -100,7 +102,8 @@ def fit(
     """Fit a control variate to all the draws, for use on new ones. See `estimate`."""
     method, inputs, extras = _prepare(f, draws, logdensity, score, method, chains, log_weights, "f")
     functions = tuple(PerDraw(x.source if callable(x.source) else None, x.name) for x in extras)
-    control_variate, alarms, test = _fit(inputs, method, key, quick=_is_small(inputs, method))
+    with compiling(_effort(inputs, method)):
+        control_variate, alarms, test = _fit(inputs, method, key)
     raise_or_warn(alarms)
     warn_of_scores(inputs, *test)
     return eqx.tree_at(lambda cv: cv._extras, control_variate, functions)
@@ -137,7 +140,13 @@ def _run(
     if split is None:
         split = CrossFit() if method.traits.cross_fits else Combined()
     require_instance("split", split, AbstractSplit, "CrossFit(10)")
-    result, alarms = _estimate(inputs, method, split, key, log, quick=_is_small(inputs, method))
+    stepwise = method.traits.compiles_itself and type(split) in (CrossFit, Combined)
+    stepwise = stepwise and not is_traced((inputs, method)) and on_one_device(inputs)
+    with compiling(_effort(inputs, method)):
+        if stepwise:
+            rehearse(_estimate, inputs, method, split, key, log)
+        run = _estimate if stepwise else _estimate_at_once
+        result, alarms = run(inputs, method, split, key, log)
     raise_or_warn(alarms)
     warn_of_scores(inputs, result.stein_statistic, result.stein_threshold)
     if inputs.value_origin is None:
@@ -156,7 +165,6 @@ def _add_origin(value: Array, origin: np.ndarray) -> Array | np.ndarray:
     return np.asarray(np.asarray(value, np.float64) + origin)
 
 
-@compiled
 def _estimate(
     inputs: Inputs,
     method: AbstractMethod,
@@ -175,6 +183,9 @@ def _estimate(
         inputs.output,
         f"{method.traits.name}, {type(split).__name__}, {sample.size:,} draws",
     )
+
+
+_estimate_at_once = compiled(_estimate)
 
 
 @compiled
@@ -208,6 +219,19 @@ def _or_default(key: PRNGKeyArray | None) -> PRNGKeyArray:
     return jax.random.key(0) if key is None else key
 
 
-def _is_small(inputs: Inputs, method: AbstractMethod) -> bool:
+def _effort(inputs: Inputs, method: AbstractMethod) -> Effort:
+    """On up to a megabyte or so, optimising the loops takes seconds and saves milliseconds."""
     entries = inputs.draws.count * (inputs.draws.layout.size + inputs.output.size)
-    return entries <= 2**17 and not method.traits.iterates
+    if method.traits.compiles_itself:
+        return Effort.NONE if entries <= 2**10 else Effort.SOME
+    return Effort.NONE if entries <= 2**17 and not method.traits.iterates else Effort.FULL
+
+
+def estimate_targets(
+    values: Any, arguments: Mapping[str, Any], method: Any, split: Any, key: PRNGKeyArray | None
+) -> Estimate:
+    """`estimate` for values whose last axis holds a quantity, and then functions of it."""
+    given = (arguments.get(name) for name in ("draws", "logdensity", "score"))
+    rest = arguments.get("chains", False), arguments.get("log_weights"), "f"
+    method, inputs, _ = _prepare(values, *given, method, *rest)
+    return _run(dataclasses.replace(inputs, targets=values.shape[-1]), method, split, key, False)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from cvjax._api.estimate import estimate
+from cvjax._api.estimate import estimate_targets
 from cvjax._inputs.gather import read_log_weights
 from cvjax._inputs.layout import Layout
 from cvjax._methods.base import AbstractMethod
@@ -73,9 +73,9 @@ def summary(
         raise ValueError(
             f"`{names[bad.argmax()]}` holds NaN or infinity. Leave it out of `var_names`."
         )
-    centre = np.median(values[present], 0) if present.any() else 0
-    centred = np.stack([values - centre, (values - centre) ** 2], -2)
-    result = estimate(centred, **run, method=method, split=split, key=key)
+    centre = np.mean(values[present], 0) if present.any() else 0
+    centred = np.stack([values - centre, (values - centre) ** 2], -1)
+    result = estimate_targets(centred, run, method, split, key)
     ours, plain = _moments(result.value, result.stderr), _moments(result.plain, result.plain_stderr)
     if (lost := (ours["sd"] == 0) & (plain["sd"] > 0)).any():
         message = f"The controlled variance of `{names[lost.argmax()]}` is not positive."
@@ -84,7 +84,7 @@ def summary(
     table = pandas.DataFrame(ours | {f"plain_{name}": x for name, x in plain.items()}, index=names)
     table["mean"] += centre
     table["plain_mean"] += centre
-    table["variance_reduction"] = np.asarray(result.variance_reduction, float)[0]
+    table["variance_reduction"] = np.asarray(result.variance_reduction, float)[:, 0]
     return table
 
 
@@ -136,7 +136,10 @@ def _rows(name: str, variable: PyTree, leading: int, labels: dict[str, list[Any]
 
 def _moments(value: Any, stderr: Any) -> dict[str, np.ndarray]:
     """From the first two moments about a point near the mean."""
-    (mean, square), (mean_error, square_error) = np.asarray(value, float), np.asarray(stderr, float)
+    (mean, square), (mean_error, square_error) = (
+        np.asarray(value, float).T,
+        np.asarray(stderr, float).T,
+    )
     sd = np.sqrt(np.maximum(square - mean**2, 0))
     # The errors of the two moments may be correlated, so they add as if fully so.
     sd_error = (square_error + 2 * np.abs(mean) * mean_error) / np.where(sd > 0, 2 * sd, 1)

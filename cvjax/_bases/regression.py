@@ -84,8 +84,8 @@ class Moments(eqx.Module):
         squares = jnp.diagonal(products, axis1=-2, axis2=-1)
         # Written so that NaN counts as varying, and spreads.
         varies = ~(squares - control_means**2 <= 100 * epsilon(squares) * squares)
-        gram = products[..., :p] - column * control_means[..., None, :]
-        return gram * (varies[..., :, None] & varies[..., None, :]), cross * varies[..., None]
+        centred = products[..., :p] - column * control_means[..., None, :]
+        return centred * (varies[..., :, None] & varies[..., None, :]), cross * varies[..., None]
 
 
 def moments_of(
@@ -97,14 +97,14 @@ def moments_of(
     return Moments(jnp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
 
 
-def _gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
+def gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
     """XLA has no symmetric product, so a large one skips the block below the diagonal."""
     return rows @ rows.T if len(rows) < 160 else _joint_gram(*jnp.split(rows, [len(rows) // 2]))
 
 
 def _joint_gram(top: Float[Array, "p n"], bottom: Float[Array, "q n"]) -> Float[Array, "p+q p+q"]:
     corner = top @ bottom.T
-    return jnp.block([[_gram(top), corner], [corner.T, _gram(bottom)]])
+    return jnp.block([[gram(top), corner], [corner.T, gram(bottom)]])
 
 
 @public("cvjax")

@@ -12,6 +12,7 @@ from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean, batches_of
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, SampleWarning
+from cvjax._runtime.compile import compiled
 
 _FEW = (
     "The {draws:,} `draws` are worth only about {effective:.0f} independent ones, too few for a "
@@ -36,6 +37,7 @@ class Survey(NamedTuple):
     z_scores: Float[Array, " tests"]
 
 
+@compiled
 def survey(sample: Sample, scored: tuple[int, ...]) -> Survey:
     test, count = IdentityTest(sample, scored), sample.integrands
 

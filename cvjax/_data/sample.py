@@ -26,6 +26,8 @@ class Sample(eqx.Module):
         extras: Other arrays with a row for each draw, such as the user's own controls.
         chains: The number of chains, each of the same length.
         weighted: Whether the user gave weights.
+        targets: The integrands come in runs of this many. The first of each is a quantity, and the
+            others are functions of it, such as its square. A method may share work among them.
     """
 
     shifted: Float[Array, "n d"]
@@ -38,6 +40,7 @@ class Sample(eqx.Module):
     scale: Float[Array, " k"]
     chains: int = eqx.field(static=True, default=1)
     weighted: bool = eqx.field(static=True, default=False)
+    targets: int = eqx.field(static=True, default=1)
 
     @property
     def draws(self) -> Float[Array, "n d"]:
@@ -93,4 +96,6 @@ def window(sample: Sample, start: int, stop: int | None) -> Sample:
 
 def select_integrands(sample: Sample, wanted: Array) -> Sample:
     names = "raw_values", "centre", "scale"
-    return sample._replace(**{name: getattr(sample, name)[..., wanted] for name in names})
+    return sample._replace(
+        **{name: getattr(sample, name)[..., wanted] for name in names}, targets=1
+    )

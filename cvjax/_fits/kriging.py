@@ -45,30 +45,47 @@ class Kriging(eqx.Module):
     def refits(self, folds: Folds) -> Refits:
         """Leave out each fold b, with no new factorisation (Dubrule, 1983).
 
-        With Q = inv(K) - directions directions', its errors there solve Q[b, b] e_b = dual[b].
-        Taking e_b from the values gives a fit whose dual is zero on b: the fit without that fold.
+        With Q the `precision`, the errors there solve Q[b, b] e_b = dual[b]. Taking e_b from the
+        values gives a fit whose dual is zero on b: the fit without that fold.
         """
         rows, real = folds.index()
-        directions = self.directions[rows] * real[..., None]
-        blocks = _inverse_blocks(self.factor, folds) - directions @ directions.mT
-        identity = jnp.eye(folds.length, dtype=blocks.dtype)
-        blocks = jnp.where(real[:, None] & real[..., None], blocks, identity)
-        dual = safe_divide(self.dual, self.unit)[rows] * real[..., None]
-        errors = solve_positive(blocks, dual)
-        coefficients = self.coefficients - self.lift @ (directions.mT @ errors)
+        errors = self._solve_blocks(safe_divide(self.dual, self.unit)[rows], folds)
+        coefficients = self.coefficients - self.lift @ (self.directions[rows].mT @ errors)
         flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
         return Refits(safe_divide(flat, self.unit), coefficients)
 
-    def refitted(
-        self, probes: Float[Array, "fits c n"], refits: Refits, folds: Folds
-    ) -> Float[Array, "fits c k"]:
-        """`probes @ dual` for the fit without each fold and, last, for this one."""
-        scaled = probes[:-1].reshape(-1, len(self.dual)).T * self.unit
-        image = solve_factored(self.factor, scaled)
-        image = (image - self.directions @ (self.directions.T @ scaled)) * self.unit
+    @property
+    def precision(self) -> Float[Array, "n n"]:
+        """The map Q from values to their dual."""
+        return self._precision_times(jnp.diag(self.unit[:, 0])) * self.unit
+
+    def dual_weights(
+        self, probes: Float[Array, "fits c n"], folds: Folds
+    ) -> Float[Array, "fits c n"]:
+        """What to multiply values by for `probes @ dual`, without each fold and, last, with all.
+
+        Without fold b, the map from values to their dual is Q - Q[:, b] inv(Q[b, b]) Q[b, :].
+        """
+        (rows, _), size, fold = folds.index(), len(self.unit), np.arange(folds.count)[:, None]
+        image = self._precision_times(probes.reshape(-1, size).T * self.unit)
+        errors = self._solve_blocks(image.reshape(size, len(probes), -1)[rows, fold], folds)
+        spread = jnp.zeros((size, *probes.shape[:2]), probes.dtype).at[rows, fold].add(errors)
+        weights = (image - self._precision_times(spread.reshape(size, -1))) * self.unit
+        return weights.T.reshape(probes.shape)
+
+    def _precision_times(self, right: Float[Array, "n r"]) -> Float[Array, "n r"]:
+        """At unit diagonal, Q = inv(K) - directions directions'."""
+        return solve_factored(self.factor, right) - self.directions @ (self.directions.T @ right)
+
+    def _solve_blocks(self, right: Float[Array, "folds m r"], folds: Folds) -> Array:
+        """`inv(Q[b, b]) @ right[b]` at unit diagonal, and zero in a short fold's padding."""
         rows, real = folds.index()
-        own = image.reshape(len(image), folds.count, -1)[rows, np.arange(folds.count)[:, None]]
-        return (probes @ self.dual).at[:-1].add(-own.mT @ (refits.errors[rows] * real[..., None]))
+        blocks = (
+            _inverse_blocks(self.factor, folds) - self.directions[rows] @ self.directions[rows].mT
+        )
+        identity = jnp.eye(folds.length, dtype=blocks.dtype)
+        blocks = jnp.where(real[:, None] & real[..., None], blocks, identity)
+        return solve_positive(blocks, right * real[..., None])
 
 
 def krige(

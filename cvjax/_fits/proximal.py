@@ -39,11 +39,11 @@ class _Motion(NamedTuple):
 def minimise(
     problem: Problem,
     start: Iterate,
-    l1: Float[Array, "*#batch 1"],
-    l2: Float[Array, "*#batch 1"],
+    l1: Float[Array, "*#batch"],
+    l2: Float[Array, "*#batch"],
     tolerance: Array | float,
     max_steps: int,
-    skip: Bool[Array, "*#batch 1"],
+    skip: Bool[Array, "*#batch"],
 ) -> tuple[Iterate, Bool[Array, "fits k 1"]]:
     """Add `l1 |beta|_1 + l2 |beta|^2 / 2` to each loss and minimise. Also say which converged.
 
@@ -90,8 +90,8 @@ class _Round(NamedTuple):
 
     problem: Problem
     base: Float[Array, "fits k p"]
-    l1: Float[Array, "*#batch 1"]
-    l2: Float[Array, "*#batch 1"]
+    l1: Float[Array, "*#batch"]
+    l2: Float[Array, "*#batch"]
 
     def run(
         self, pull: Array, motion: _Motion, goal: Array, most_steps: Array

@@ -14,7 +14,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from cvjax._data.folds import in_blocks
-from cvjax._runtime.compile import compiler_options, is_traced
+from cvjax._runtime.compile import Effort, compiler_options, is_traced
 from cvjax._runtime.sharding import explicit_mesh
 
 # The size of the widest array in one batch: 8 MB in float64, about a processor's last cache.
@@ -58,8 +58,9 @@ def evaluate(function: Callable[..., PyTree], name: str, leading: int, *inputs: 
         program = _Program(closed.jaxpr, (text, _Same(opaque), *_hidden_constants(closed.jaxpr)))
         rows = math.prod(leaves[0].shape[:leading])
         loops = any(step.primitive.name in ("while", "scan") for step in _steps(closed.jaxpr))
-        quick = not loops and rows * _widest(closed.jaxpr) <= _BATCH_FLOATS and not is_traced(())
-        results = _run_compiled(quick)(program, leading, closed.consts, leaves)
+        small = not loops and rows * _widest(closed.jaxpr) <= _BATCH_FLOATS
+        effort = Effort.FULL if is_traced(()) or loops else Effort.NONE if small else Effort.SOME
+        results = _run_compiled(effort)(program, leading, closed.consts, leaves)
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
@@ -79,8 +80,8 @@ def _run(program: _Program, leading: int, constants: list[Any], leaves: list[Any
 
 
 @functools.cache
-def _run_compiled(quick: bool) -> Callable[..., list[Any]]:
-    return jax.jit(_run, static_argnums=(0, 1), compiler_options=compiler_options(quick))
+def _run_compiled(effort: Effort) -> Callable[..., list[Any]]:
+    return jax.jit(_run, static_argnums=(0, 1), compiler_options=compiler_options(effort))
 
 
 def _widest(jaxpr: core.Jaxpr) -> int:

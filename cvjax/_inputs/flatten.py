@@ -14,6 +14,7 @@ from cvjax._inputs.gather import Inputs
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, location_and_scale
 from cvjax._runtime.alarms import Alarm, PrecisionWarning
+from cvjax._runtime.compile import compiled
 
 _ROUNDED = (
     "`draws` lie so far from zero, for their spread, that their floating-point type has rounded "
@@ -39,6 +40,7 @@ def working_dtype(*trees: PyTree) -> Any:
     return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
 
 
+@compiled
 def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k"], list[Alarm]]:
     """The sample, the log of the factor taken out of the values if `log`, and the alarms."""
     axes, layout = inputs.draws.axes, inputs.draws.layout
@@ -88,7 +90,9 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
         alarms.append(_rounded(draws, weights))
     chains = math.prod(axes[:-1])
     per_row = draws, scores, values, weights, tuple(extras)
-    sample = Sample(*per_row, origin, centre, scale, chains, inputs.log_weights is not None)
+    sample = Sample(
+        *per_row, origin, centre, scale, chains, inputs.log_weights is not None, inputs.targets
+    )
     return sample, log_factor, alarms
 
 

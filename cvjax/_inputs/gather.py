@@ -50,6 +50,7 @@ class Inputs(eqx.Module):
     extra_names: tuple[str, ...] = eqx.field(static=True)
     values_name: str = eqx.field(static=True)
     scored: tuple[int, ...] = eqx.field(static=True)
+    targets: int = eqx.field(static=True, default=1)
 
     @property
     def output(self) -> Layout:

@@ -64,12 +64,15 @@ class Traits:
         cross_fits: Whether the default split is `CrossFit`, as suits a flexible method, and not
             `Combined`.
         iterates: Whether it has long loops, so that even a small problem is worth optimised code.
+        compiles_itself: Whether an eager call should run it on the host, with concrete arrays, so
+            that it can drive compiled programs of its own. It must still work when traced.
     """
 
     name: str
     folds: int = DEFAULT_FOLDS
     cross_fits: bool = False
     iterates: bool = False
+    compiles_itself: bool = False
 
 
 @public("cvjax")

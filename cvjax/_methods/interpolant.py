@@ -109,7 +109,9 @@ class _System:
         shares = fold_weights(self.sample, folds)
         sums = batch_sums(self.values[self.first], self.sample, folds).sum(1)
         probes = jnp.broadcast_to(self.weights * fit.noise, (folds.count + 1, 1, len(self.first)))
-        misfit = safe_divide(fit.refitted(probes, refits, folds)[:-1, 0], 1 - shares[:, None])
+        misfit = safe_divide(
+            fit.dual_weights(probes, folds)[:-1, 0] @ self.values, 1 - shares[:, None]
+        )
         return (
             batch_sums(controls[self.first], self.sample, folds),
             means_without(sums, shares) - constants - misfit,

@@ -2,12 +2,13 @@
 
 import abc
 import numbers
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
-from cvjax._data.folds import batch_sums, default_folds
+from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight, window
 from cvjax._error_bars.batches import (
@@ -19,6 +20,7 @@ from cvjax._error_bars.batches import (
 )
 from cvjax._methods.base import AbstractMethod, LeftOut
 from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_integer
 from cvjax._runtime.public import public
 
@@ -43,7 +45,7 @@ class Combined(AbstractSplit):
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
         folds = default_folds(sample, method.traits.folds)
         left_out = method.leave_folds_out(sample, folds, key, whole=True)
-        return combined_mean(batches_of(sample, folds), left_out), left_out.report
+        return _average(sample, folds, left_out, combined_mean), left_out.report
 
 
 @public("cvjax")
@@ -68,7 +70,7 @@ class CrossFit(AbstractSplit):
             raise ValueError(f"`folds` is {self.folds}, more than the {sample.size} draws.")
         folds = default_folds(sample, self.folds or method.traits.folds)
         left_out = method.leave_folds_out(sample, folds, key, whole=False)
-        return crossed_mean(batches_of(sample, folds), left_out), left_out.report
+        return _average(sample, folds, left_out, crossed_mean), left_out.report
 
 
 @public("cvjax")
@@ -105,6 +107,13 @@ class Holdout(AbstractSplit):
             batches_of(rest, folds).minus(batch_sums(trained.control(rest), rest, folds)).average()
         )
         return mean, Report(alarms=(empty,)) | trained.report
+
+
+@compiled
+def _average(
+    sample: Sample, folds: Folds, left_out: LeftOut, rule: Callable[[Batches, LeftOut], Mean]
+) -> Mean:
+    return rule(batches_of(sample, folds), left_out)
 
 
 def crossed_mean(values: Batches, left_out: LeftOut) -> Mean:

@@ -14,7 +14,7 @@ from cvjax._inputs.gather import takes_score
 from cvjax._inputs.layout import Layout, as_arrays
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
-from cvjax._runtime.compile import compiled
+from cvjax._runtime.compile import compiled_quickly
 from cvjax._runtime.public import public
 
 
@@ -67,7 +67,7 @@ class ControlVariate(eqx.Module):
         )
         context = None if context is None else self._like_context(context)
         shifted = subtract(draw, self._origin)
-        value, alarm = _evaluate(self, shifted, score, extras, context, quick=True)
+        value, alarm = _evaluate(self, shifted, score, extras, context)
         raise_or_warn([alarm])
         return value
 
@@ -109,7 +109,7 @@ def _extra_at(source: Any, size: int, draw: PyTree, score: PyTree, given: PyTree
     return given
 
 
-@compiled
+@compiled_quickly
 def _evaluate(
     cv: ControlVariate, shifted: PyTree, score: PyTree, extras: tuple[PyTree, ...], context: Any
 ) -> tuple[PyTree, Alarm]:

@@ -11,6 +11,7 @@ from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
 from cvjax._runtime.alarms import Alarm, FallbackWarning, nan_if_failed
+from cvjax._runtime.compile import compiled_quickly
 
 _NOT_POSITIVE = (
     "The controlled mean of exp(`log_f`) is not positive for integrand {integrand}, so it has no "
@@ -22,6 +23,7 @@ _OVERFLOW = (
 )
 
 
+@compiled_quickly
 def finish(
     controlled: Mean,
     survey: Survey,

@@ -1,7 +1,11 @@
-"""Compile a small problem quickly, and a large one well."""
+"""Compile a small problem quickly and a large one well, and several programs side by side."""
 
+import concurrent.futures
+import contextlib
+import contextvars
+import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +14,35 @@ from jax.core import Tracer
 
 from cvjax._runtime.sharding import with_auto_axes
 
-# On a small problem, optimising the loops takes seconds and saves milliseconds. Matrix products
-# and factorisations are library calls, and lose nothing.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+class Effort(enum.IntEnum):
+    """How hard XLA optimises loops on a CPU.
+
+    Each level takes about twice as long to compile as the one below. Matrix products and
+    factorisations are library calls, and lose nothing at any level.
+    """
+
+    NONE = 0
+    SOME = 1
+    FULL = 3
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, with exact matrix products and a keyword `quick` for small problems."""
+_effort = contextvars.ContextVar("effort", default=Effort.FULL)
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
+
+
+@contextlib.contextmanager
+def compiling(effort: Effort) -> Iterator[None]:
+    """Bound the effort for the programs that run inside."""
+    token = _effort.set(effort)
+    try:
+        yield
+    finally:
+        _effort.reset(token)
+
+
+def compiled(function: Callable[..., Any], effort: Effort = Effort.FULL) -> Callable[..., Any]:
+    """`eqx.filter_jit`, with exact matrix products and a bound on the effort."""
 
     def flat(arrays: tuple[Any, ...], rest: tuple[Any, ...], structure: Any) -> Any:
         statics = []
@@ -34,24 +60,56 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     flat.__name__ = function.__name__
 
     @functools.cache
-    def version(quick: bool) -> Callable[..., Any]:
-        return jax.jit(flat, static_argnums=(1, 2), compiler_options=compiler_options(quick))
+    def version(effort: Effort | None) -> Any:
+        options = None if effort is None else compiler_options(effort)
+        return jax.jit(flat, static_argnums=(1, 2), compiler_options=options)
 
     @functools.wraps(function)
-    def call(*arguments: Any, quick: bool = False) -> Any:
+    def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays = tuple(leaf if eqx.is_array(leaf) else None for leaf in leaves)
-        rest = tuple((None, None) if eqx.is_array(x) else (x, type(x)) for x in leaves)
+        arrays = tuple(leaf if _is_array(leaf) else None for leaf in leaves)
+        rest = tuple((None, None) if _is_array(x) else (x, type(x)) for x in leaves)
         # Only an outermost `jit` may set options.
-        quick = quick and not is_traced(arrays)
-        outputs, static = version(quick)(arrays, rest, structure)
+        traced = is_traced(arrays)
+        program = version(None if traced else min(effort, _effort.get()))
+        if _rehearsing.get() and not traced:
+            lowered = program.lower(arrays, rest, structure)
+            _compilers().submit(lowered.compile)
+            outputs, static = lowered.out_info
+            outputs = jax.tree.map(_like, outputs)
+        else:
+            outputs, static = program(arrays, rest, structure)
         return eqx.combine(outputs, static.tree)
 
     return call
 
 
-def compiler_options(quick: bool) -> dict[str, Any] | None:
-    return _known_quick_options() if quick and jax.default_backend() == "cpu" else None
+def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, for a function whose arrays are always small."""
+    return compiled(function, Effort.NONE)
+
+
+def rehearse(driver: Callable[..., Any], *arguments: Any) -> None:
+    """Start compiling, on other threads, the programs that `driver` will call from the host.
+
+    It runs on shapes alone, so it may touch arrays only through compiled functions. JAX's own
+    cache hands each program to the real run. Shapes that were rehearsed before are skipped.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((x.shape, x.dtype) if _is_array(x) else x for x in leaves)
+    seen = _rehearsals(driver, structure, shapes)
+    if seen:
+        return
+    seen.append(True)
+    token = _rehearsing.set(True)
+    try:
+        driver(*arguments)
+    finally:
+        _rehearsing.reset(token)
+
+
+def is_rehearsal() -> bool:
+    return _rehearsing.get()
 
 
 def is_traced(tree: Any) -> bool:
@@ -59,21 +117,52 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(x, Tracer) for x in (*jax.tree.leaves(tree), jax.device_put(False)))
 
 
+def may_hold(condition: Any) -> bool:
+    """A condition's value, or True if it is traced: then the caller must mask what it does.
+
+    A rehearsal takes an unknown condition to be false, and so compiles only what is sure to run.
+    """
+    if isinstance(condition, jax.ShapeDtypeStruct):
+        return False
+    return isinstance(condition, Tracer) or bool(jax.device_get(condition))
+
+
+def compiler_options(effort: Effort) -> dict[str, Any] | None:
+    if effort == Effort.FULL or jax.default_backend() != "cpu":
+        return None
+    return _known_options() | {"xla_backend_optimization_level": int(effort)}
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """Those that shorten compilation. Options come and go, so ask if this XLA has them."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@functools.cache
+def _compilers() -> concurrent.futures.Executor:
+    return concurrent.futures.ThreadPoolExecutor(2, "cvjax-compile")
+
+
+@functools.lru_cache(maxsize=256)
+def _rehearsals(*signature: Any) -> list[bool]:
+    return []
+
+
+def _is_array(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _like(output: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(output.shape, output.dtype, weak_type=output.weak_type)
+
+
 @jax.tree_util.register_static
 class _Static:
     def __init__(self, tree: Any) -> None:
         self.tree = tree
-
-
-@functools.cache
-def _known_quick_options() -> dict[str, Any]:
-    """XLA's options come and go, so ask which of them this version has."""
-
-    def known(name: str) -> bool:
-        try:
-            jax.jit(lambda: (), compiler_options={name: _QUICK[name]}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: value for name, value in _QUICK.items() if known(name)}

@@ -1,13 +1,17 @@
-"""A progress bar for a loop on the device, if tqdm is installed."""
+"""Progress bars, which show only in a terminal or a notebook, and only if tqdm is installed."""
 
 import importlib
 import importlib.util
+import sys
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
+# Work that ends within this many seconds shows no bar.
+_DELAY = 2
 _open_bars: list[Any] = []
 
 
@@ -22,7 +26,7 @@ class Progress(eqx.Module):
 def only_if_eager(method: PyTree, eager: bool) -> PyTree:
     """Hide every bar in `method` where a call to the host would be wrong."""
     allowed = jax.device_count() == 1 and getattr(jax.config, "jax_transfer_guard", None) is None
-    if eager and allowed and importlib.util.find_spec("tqdm"):
+    if eager and allowed and _can_show():
         return method
 
     def is_bar(node: Any) -> bool:
@@ -33,8 +37,30 @@ def only_if_eager(method: PyTree, eager: bool) -> PyTree:
 
 def _draw(done: Any, total: Any, finished: Any) -> None:
     if not _open_bars:
-        tqdm = importlib.import_module("tqdm.auto").tqdm
-        _open_bars.append(tqdm(desc="Training", total=int(total), delay=2, leave=False))
+        _open_bars.append(_bar("Training", int(total)))
     _open_bars[0].update(int(done) - _open_bars[0].n)
     if finished:
         _open_bars.pop().close()
+
+
+def counted(items: Any, description: str, size: int = 1) -> Iterator[Any]:
+    """The items of a loop on the host, each of which counts for `size`."""
+    if len(items) < 2 or not _can_show():
+        yield from items
+        return
+    with _bar(description, size * len(items)) as bar:
+        for item in items:
+            yield item
+            bar.update(size)
+
+
+def _can_show() -> bool:
+    """A bar that is written to a log would flood it."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    watched = hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
+    return watched and importlib.util.find_spec("tqdm") is not None
+
+
+def _bar(description: str, total: int) -> Any:
+    tqdm = importlib.import_module("tqdm").tqdm
+    return tqdm(desc=description, total=total, delay=_DELAY, leave=False)

@@ -23,3 +23,9 @@ def with_auto_axes(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTr
         return function(arrays)
     with use_abstract_mesh(mesh):
         return auto_axes(function, out_sharding=NamedSharding(mesh, PartitionSpec()))(arrays)
+
+
+def on_one_device(tree: PyTree) -> bool:
+    """Whether no concrete array in `tree` is spread over devices."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    return all(len(array.sharding.device_set) == 1 for array in arrays)

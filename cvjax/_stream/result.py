@@ -17,7 +17,7 @@ from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._results.estimate import Estimate
 from cvjax._results.finish import finish
 from cvjax._runtime.alarms import Alarm, SteinWarning
-from cvjax._runtime.compile import compiled
+from cvjax._runtime.compile import compiled_quickly
 from cvjax._stream.columns import Columns
 from cvjax._stream.state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved, transformed
 
@@ -28,7 +28,7 @@ _NOT_ZERO = (
 )
 
 
-@compiled
+@compiled_quickly
 def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alarm]]:
     state, scale = _standardised(closed(state), columns)
     k, total = len(scale), state._slots.value[:, 0].sum()

@@ -16,7 +16,7 @@ from cvjax._methods.polynomial import Polynomial
 from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
 from cvjax._runtime.alarms import raise_or_warn
-from cvjax._runtime.compile import compiled
+from cvjax._runtime.compile import compiled_quickly
 from cvjax._runtime.limits import require_memory
 from cvjax._runtime.public import public
 from cvjax._stream.columns import Columns
@@ -94,12 +94,12 @@ class Stream(eqx.Module):
         flat = [
             jax.tree.map(lambda x, s=s: x.reshape(-1, *x.shape[s.count.ndim :]), s) for s in states
         ]
-        return _merge(jax.tree.map(lambda *x: jnp.concatenate(x), *flat), self._columns, quick=True)
+        return _merge(jax.tree.map(lambda *x: jnp.concatenate(x), *flat), self._columns)
 
     def result(self, state: StreamState) -> Estimate:
         """The estimate so far, which is that of the `Combined` split, with its error bar."""
         state = self.merge(state) if state.count.ndim else state
-        result, alarms = summarise(state, self._columns, quick=True)
+        result, alarms = summarise(state, self._columns)
         raise_or_warn(alarms)
         return result
 
@@ -184,7 +184,7 @@ def stream(
     return Stream(f, Columns(Polynomial(2) if method is None else method))
 
 
-@compiled
+@compiled_quickly
 def _merge(states: StreamState, columns: Columns) -> StreamState:
     heaviest = jnp.argmax(states._level)
     origin, value_origin = states._origin[heaviest], states._value_origin[heaviest]

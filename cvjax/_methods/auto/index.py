@@ -1,145 +1,129 @@
-"""Each integrand's own controls: functions of the one direction that it varies along most."""
+"""Controls for a quantity that is a curved function of one direction: a single-index model."""
 
-import math
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from cvjax._bases.terms import powers
-from cvjax._data.folds import by_rows, thin
-from cvjax._data.sample import Sample
-from cvjax._data.whitening import Whitening
-from cvjax._methods.per_integrand import nearest_coordinates
-from cvjax._numerics.lapack import solve_positive
-from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
+from cvjax._methods.auto.fields import Regressions
+from cvjax._methods.auto.own import Directions
+from cvjax._methods.auto.study import Features, Rows, Study
+from cvjax._numerics.linalg import safe_divide, safe_sqrt, solve_small
+from cvjax._runtime.compile import compiled
 
-_DEGREE = 4
-_STEPS = 8
-# For each control: its field (0 for the direction, 1 for the spill), and its function of u, which
-# is a Hermite polynomial up to `_DEGREE` and a step beyond.
-_FIELD, _SHAPE = np.array(
-    [(0, m) for m in range(_DEGREE + 1 + _STEPS)]
-    + [(1, m) for m in (0, 1, *range(_DEGREE + 1, _DEGREE + 1 + _STEPS))],
-    np.int32,
-).T
-_IS_STEP = _SHAPE > _DEGREE
-SIZE = len(_SHAPE)
-# The controls of each variant: polynomials, which can be exact, or ones that grow slowly.
-VARIANTS = np.array([(_FIELD == 0) & ~_IS_STEP, _IS_STEP | (_SHAPE < 2)])
+# Smooth steps across the bulk of a standard variable, each overlapping its neighbours.
+_CENTRES = np.linspace(-2.5, 2.5, 8)
+_WIDTH = 1.3 * (_CENTRES[1] - _CENTRES[0])
 # Steps can imitate a constant wherever there are draws, so their coefficients are held back.
-PENALTIES = 0.1 * _IS_STEP
+PENALTIES = np.tile([0, 0, *[1.0] * len(_CENTRES)], 2)
+_ITERATIONS = 5
 
 
-class Indices(eqx.Module):
-    """Stein controls of the fields `g(u) * direction` and `g(u) * spill`, with u = direction . z.
+class Steps(Features):
+    """The fields g(u) V, for g a constant, a line or a smooth step, and u = direction . z.
 
-    `spill` is the covariance times `direction`. Its fields are the ones that can be exact on a
-    Gaussian, and those along `direction` are on independent coordinates. A spill that has seen a
-    draw would bias its control by dimension / draws, so there is one without each fold.
-
-    Attributes:
-        along: `direction` and then each spill, scaled so that the score along it has unit size.
+    V is the direction itself, which is right for a coordinate that is independent of the others,
+    and then the constant field that best explains u, which is right for a Gaussian.
     """
 
-    frame: Whitening
-    direction: Float[Array, "d k"]
-    along: Float[Array, "d along k"]
+    direction: Float[Array, "fits k d"]
+    fields: Float[Array, "fits k 2 d"]
 
-    def __call__(self, rows: Sample, folds: Float[Array, "n fits"]) -> Float[Array, "n k q"]:
-        """`folds` marks, for each row, which spill it takes."""
-        u = self.frame.position(rows.shifted) @ self.direction
-        drifts = jnp.tensordot(self.frame.score(rows.scores), self.along, 1)
-        slopes = (self.along * self.direction[:, None]).sum(0)
-        drift = jnp.stack([drifts[:, 0], (drifts[:, 1:] * folds[..., None]).sum(1)], -1)
-        slope = jnp.stack([jnp.broadcast_to(slopes[0], u.shape), folds @ slopes[1:]], -1)
-        degrees = np.arange(_DEGREE + 1)
-        norms = np.sqrt([math.factorial(m) for m in degrees]).astype(u.dtype)
-        hermite = jnp.moveaxis(powers(u, _DEGREE, hermite=True), 0, -1)
-        steps, step_slopes = _steps(u)
-        values = jnp.concatenate([hermite / norms, steps], -1)
-        lower = hermite[..., degrees - 1] * (degrees / norms).astype(u.dtype)
-        derivatives = jnp.concatenate([lower, step_slopes], -1)
-        both = values[:, :, None] * drift[..., None] + derivatives[:, :, None] * slope[..., None]
-        return both[:, :, _FIELD, _SHAPE]
+    def __call__(self, rows: Rows, fit: Array) -> Float[Array, "k q m"]:
+        direction, fields = self.direction[fit], self.fields[fit]
+        g, slope = jax.lax.optimization_barrier(_curves(direction @ rows.position))
+        control, along = fields @ rows.score, (fields * direction[:, None]).sum(-1, keepdims=True)
+        both = g[:, None] * control[:, :, None] + slope[:, None] * along[..., None]
+        return jax.lax.collapse(both, 1, 3)
 
 
-class IndexControl(eqx.Module):
-    indices: Indices
-    coefficients: Float[Array, "k q"]
+@compiled
+def any_curved(study: Study, directions: Directions, targets: Array) -> Bool[Array, ""]:
+    """Whether a quantity is mostly a curve in its linear predictor, and not in one coordinate.
 
-    def __call__(self, sample: Sample) -> Float[Array, "n k"]:
-        fits = self.indices.along.shape[1] - 1
-
-        def at(rows: Sample) -> Array:
-            last = jnp.zeros((rows.size, fits), rows.weights.dtype).at[:, -1].set(1)
-            return (self.indices(rows, last) * self.coefficients).sum(-1)
-
-        return by_rows(at, sample, self.coefficients.size)
-
-
-def find_indices(rows: Sample, folds: Float[Array, "n fits"], frame: Whitening) -> Indices:
-    """Take each integrand's nearest coordinate, or a better direction if a search finds one."""
-    rows = jax.lax.stop_gradient(rows)
-    z, weights = frame.position(rows.shifted), rows.weights
-    direction = jax.nn.one_hot(nearest_coordinates(rows), rows.dimension, dtype=z.dtype)
-    # A direction has as many parameters as dimensions, and is fitted to all the folds.
-    if 1 < rows.dimension <= rows.size / 10:
-        few = thin(rows, max(250, 10 * rows.dimension))
-        direction = _search(frame.position(few.shifted), few.values.T, few.weights, direction)
-    kept = (1 - folds)[..., None] * (weights[:, None] * (z @ direction.T))[:, None]
-    along = jnp.concatenate([direction.T[:, None], jnp.tensordot(z.T, kept, 1)], 1)
-    sizes = safe_sqrt(
-        weights @ (frame.score(rows.scores) @ along[:, np.array([0, -1])].swapaxes(0, 1)) ** 2
+    It is, if a square and a cube of the predictor explain half of what the line leaves, or if the
+    line leaves half of everything. Otherwise the search is not worth its time in many dimensions.
+    """
+    assert directions.predictor is not None
+    z, values = study.rows.position, targets[:, :, 0]
+    u = directions.predictor[-1] @ z
+    left, spread = values - u, study.mean(u**2)
+    curves = u**2 - spread[:, None], u**3 - 3 * spread[:, None] * u
+    explained = sum(safe_divide(study.mean(x * left) ** 2, study.mean(x**2)) for x in curves)
+    along = safe_divide(
+        study.mean(u * (directions.axis @ z)) ** 2, spread * study.mean((directions.axis @ z) ** 2)
     )
-    return Indices(
-        frame, direction.T, safe_divide(along, sizes[np.minimum(np.arange(along.shape[1]), 1)])
-    )
+    error = study.mean(left**2)
+    return ((error > 0.5) | ((explained > error / 2) & (error > 1e-4) & (along < 0.9))).any()
 
 
-def _steps(u: Array) -> tuple[Array, Array]:
-    """Smooth steps across the bulk of a standard variable, and their derivatives."""
-    width = 1.3 * 5 / (_STEPS - 1)
-    values = jnp.tanh((u[..., None] - np.linspace(-2.5, 2.5, _STEPS).astype(u.dtype)) / width)
-    return values, (1 - values**2) / width
+@compiled
+def find_steps(
+    study: Study, fits: Regressions | None, directions: Directions, targets: Array
+) -> Steps:
+    study, values = jax.lax.stop_gradient((study, targets[:, :, 0]))
+    z, axis = study.rows.position, directions.axis
+    if fits is None or directions.predictor is None:
+        direction = fitted = jnp.broadcast_to(axis, (len(z) + 1, *axis.shape))
+    else:
+        direction = single_index(study, fits, axis, directions.predictor[-1], values)
+        fitted = fits.field(direction[:-1] @ z).shift
+    fields = jnp.stack([direction, fitted], 2)
+    size = safe_sqrt(study.mean((jax.lax.collapse(fields[-1], 0, 2) @ study.rows.score) ** 2))
+    return Steps(direction, safe_divide(fields, size.reshape(-1, 2, 1)))
 
 
-def _search(z: Array, values: Float[Array, "k n"], weights: Array, nearest: Array) -> Array:
-    """Fit `values = g(direction . z)` by Gauss-Newton steps, from a line and from the long axis."""
-    covariance, size = (z.T * weights) @ z, z.shape[1]
-    longest = jnp.linalg.matrix_power(covariance / size**0.5, 4).sum(0)
+def single_index(
+    study: Study,
+    fits: Regressions,
+    axis: Float[Array, "k d"],
+    predictor: Float[Array, "k d"],
+    values: Float[Array, "folds k m"],
+) -> Float[Array, "fits k d"]:
+    """The direction a in `values = g(a . z)`, or else `axis`, scaled so that a . z is standard.
 
-    def step(state: tuple[Array, Array, Array], y: Array, moves: Array) -> tuple[Array, ...]:
-        direction, curve, _ = state
-        u = z @ direction
-        steps, slopes = _steps(u)
-        tangent = (curve[0] + slopes @ curve[1:])[:, None] * z * moves
-        design = jnp.concatenate([tangent, u[:, None], steps, jnp.ones_like(u)[:, None]], 1)
-        gram, cross = (design.T * weights) @ design, (weights * y) @ design
-        # Damping the direction also fixes its length, which the curve could absorb.
-        damping = jnp.where(np.arange(len(gram)) < size, 1e-4, 1e-7) + 100 * epsilon(gram)
-        gram += jnp.diag((damping * (1 + jnp.diagonal(gram))).astype(gram.dtype))
-        solution = solve_positive(gram, cross[:, None])[:, 0]
-        error = weights @ (y - design @ solution) ** 2
-        return unit(direction + solution[:size]), solution[size:-1], error
+    A Gauss-Newton step (Ichimura, 1993) regresses `u + g'(u) (values - g(u)) / mean(g'(u)^2)` on z,
+    with the mean in place of each row's own g'(u)^2, so that one factorisation serves all. The
+    search starts from the linear predictor and from the draws' longest axis.
+    """
+    z, weights, linear = study.rows.position, study.weights, fits.on_position
+    longest = jnp.ones_like(axis[:1])
+    for _ in range(3):
+        longest = (((longest @ z) * weights[:, None]) @ z.mT).sum(0) / z.shape[1] ** 0.5
+    starts = jnp.concatenate([axis, predictor, jnp.broadcast_to(longest, axis.shape)])
+    count, values = len(axis), jnp.tile(values, (1, 3, 1))
+    # The curves need few draws, so they take one of each batch.
+    batches = study.batch_weights.shape[1]
+    few_weights = weights[:, :batches].ravel()
+    few_weights = safe_divide(few_weights, few_weights.sum())
 
-    def unit(direction: Array) -> Array:
-        return safe_divide(direction, safe_sqrt(direction @ covariance @ direction))
+    def few(array: Array) -> Array:
+        return array[..., :batches].swapaxes(0, 1).reshape(array.shape[1], -1)
 
-    def descend(start: Array, y: Array, moves: Array) -> tuple[Array, Array]:
-        state = unit(start), jnp.zeros(1 + _STEPS, z.dtype), jnp.zeros((), z.dtype)
-        direction, _, error = jax.lax.fori_loop(0, 6, lambda _, s: step(s, y, moves), state)
-        return direction, error
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+        u = state[0] @ z
+        u = safe_divide(u, safe_sqrt(study.mean(u**2))[:, None])
+        g = _curves(few(u))[0]
+        gram, cross = (g * few_weights) @ g.mT, g @ (few(values) * few_weights)[..., None]
+        curve = solve_small(gram + 1e-5 * jnp.eye(g.shape[1], dtype=z.dtype), cross)
+        fitted, slope = ((part * curve).sum(-2) for part in _curves(u))
+        response = u + safe_divide(slope * (values - fitted), study.mean(slope**2)[:, None])
+        moved = ((response * linear.root_weights) @ linear.gain.mT).sum(0)[:, 1:] * linear.unit
+        return (moved.at[:count].set(axis), response, study.mean((values - fitted) ** 2)), None
 
-    def best(y: Array, nearest: Array) -> Array:
-        ridged = covariance + 1e-3 * jnp.eye(size, dtype=z.dtype)
-        line = solve_positive(ridged, z.T @ (weights * y)[:, None])[:, 0]
-        starts, moves = jnp.stack([nearest, line, longest]), jnp.array([0, 1, 1], z.dtype)
-        directions, errors = jax.vmap(descend, (0, None, 0))(starts, y, moves)
-        # A direction fitted to all folds must earn its place clearly.
-        errors = jnp.nan_to_num(errors, nan=jnp.inf) * (1 + moves) + 1e-4 * moves
-        return jnp.where(jnp.argmin(errors) == 0, nearest, directions[jnp.argmin(errors)])
+    start = starts, values, jnp.zeros_like(starts[:, 0])
+    (_, responses, errors), _ = jax.lax.scan(step, start, length=_ITERATIONS)
+    # A fitted direction has d parameters, so it must at least halve the error.
+    errors = jnp.nan_to_num(errors, nan=jnp.inf).reshape(3, count)
+    best = jnp.argmin(errors.at[1:].set(2 * errors[1:] + 1e-4), 0)
+    found = fits.predictor(responses[:, best * count + jnp.arange(count)])
+    return jnp.where(best[:, None] == 0, axis, found)
 
-    return jax.vmap(best)(values, nearest)
+
+def _curves(u: Float[Array, "*batch m"]) -> tuple[Array, Array]:
+    """A constant, a line and the steps, along a new axis before the last; and their derivatives."""
+    u = u[..., None, :]
+    centres = np.r_[0, 0, _CENTRES].astype(u.dtype)[:, None]
+    steps, place = jnp.tanh((u - centres) / float(_WIDTH)), np.arange(len(centres))[:, None]
+    slopes = jnp.where(place < 2, place.astype(u.dtype), (1 - steps**2) / float(_WIDTH))
+    return jnp.where(place == 0, 1, jnp.where(place == 1, u, steps)), slopes

@@ -1,141 +1,177 @@
 """The default method. docs/auto.md explains the design."""
 
-from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cvjax._data.folds import Folds, default_folds
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample, select_integrands
-from cvjax._data.whitening import Whitening, decorrelate, standardise
-from cvjax._error_bars.batches import Batches, batches_of
-from cvjax._methods.auto import kernels, polynomials
-from cvjax._methods.auto.combine import Combination, combine
-from cvjax._methods.auto.index import IndexControl, Indices, find_indices
-from cvjax._methods.auto.shared import Fits, Study, joined
+from cvjax._data.sample import Sample
+from cvjax._methods.auto.ensemble import Block, Ensemble, Outcome
+from cvjax._methods.auto.groups import over_groups
+from cvjax._methods.auto.plan import Recipe
+from cvjax._methods.auto.study import Columns, FeatureControl, Given, evaluate
 from cvjax._methods.base import AbstractMethod, LeftOut, SummedControl, Trained, Traits
+from cvjax._runtime.compile import compiled, compiled_quickly
 from cvjax._runtime.public import public
-
-# Integrands taken at once, which bounds memory.
-_GROUP = 48
 
 
 @public("cvjax")
 class Auto(AbstractMethod):
-    """The default: a cross-fitted blend, for each integrand, of members chosen by the sizes.
+    """The default: a cross-fitted blend of several families of Stein controls, for each integrand.
 
-    The members are the plain mean, polynomial vector fields and two kernels, each alone and joined
-    with functions of the one direction that the integrand varies along most. `result.members` has
-    their weights. Past about 10,000 draws, time is linear in the draws and in the integrands.
+    Every control is `div(V) + V . s` for some vector field V. The shared members are polynomial
+    fields, kernels, and affine fields that bend with a few hub coordinates, such as the log scales
+    of a hierarchical model. Each is fitted jointly with a few controls of the integrand's own, and
+    the results are blended by their errors on draws that they did not see (Breiman, 1996).
+
+    Pick it unless compile time matters most. `result.members` has the weights. Time and memory are
+    linear in the integrands and, past about 8,000 draws, in the draws.
     """
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        blend = _Blend(sample, default_folds(sample))
-        combination, indices, coefficients = blend.run()
-        own = IndexControl(Indices(blend.standard, *indices), -combination.mixture[..., 1:].sum(1))
-        shared = [c for family, x in zip(blend.families, coefficients) for c in family.control(x)]
-        return Trained(SummedControl((own, *shared)), blend.report(combination))
+        means = _Means(sample, default_folds(sample))
+        ensemble, study = means.ensemble, means.ensemble.study
+        owners = np.array(
+            [[r.member == m for r in means.recipes] for m in range(len(ensemble.members))]
+        )
+
+        def run(group: Any, kept: Any, wanted: set[str]) -> tuple[Outcome, Any]:
+            targets, blocks, outcome = means.fit(group, kept, set(means.widths) or wanted)
+            columns = tuple(block.columns.values for block in blocks.values())
+            responses, slopes = _responses(targets.values, columns, outcome, owners)
+            own = [
+                FeatureControl(study.whitening, block.features, part)
+                for block, part in zip(blocks.values(), slopes)
+            ]
+            shared = [_coefficients(ensemble.prepared(m)[1], y) for m, y in enumerate(responses)]
+            return outcome, (own, shared, outcome.weights)
+
+        (own, shared, weights), places = over_groups(ensemble, means.recipes, means.count, run)
+        parts = [
+            FeatureControl(study.whitening, ensemble.prepared(m)[0], _in_order(stack, places))
+            for m, stack in enumerate(shared)
+        ]
+        control = SummedControl(
+            (_Grouped(SummedControl(tuple(own)), jax.device_put(places)), *parts)
+        )
+        return Trained(control, report(ensemble, means.recipes, weights, places))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        blend = _Blend(sample, folds)
-        combination, _, _ = blend.run()
-        return LeftOut(*combination[:3], blend.report(combination), combination.disagreement)
+        means = _Means(sample, folds)
+
+        def run(group: Any, kept: Any, wanted: set[str]) -> tuple[Outcome, Any]:
+            targets, _, outcome = means.fit(group, kept, wanted)
+            return outcome, (control_table(targets, outcome), outcome.weights)
+
+        (tables, weights), places = over_groups(means.ensemble, means.recipes, means.count, run)
+        return left_out(tables, places, report(means.ensemble, means.recipes, weights, places))
 
     @property
     def traits(self) -> Traits:
-        return Traits("Auto", cross_fits=True)
+        return Traits("Auto", cross_fits=True, compiles_itself=True)
 
 
-class _Blend:
+class _Means:
     def __init__(self, sample: Sample, folds: Folds) -> None:
-        self.values = batches_of(sample, folds)
-        labels = folds.labels()[:, None].astype(sample.weights.dtype)
-        self.study = Study(
-            sample._replace(extras=(labels,)), self.values.weights.sum((1, 2)), folds
+        self.sample, self.ensemble = sample, Ensemble(sample, folds)
+        self.count = sample.integrands // sample.targets
+        self.recipes = self.ensemble.recipes(self.count, self.ensemble.variants(sample.targets))
+        self.widths: dict[str, int] = {}
+
+    def fit(
+        self, group: Any, kept: Any, wanted: set[str]
+    ) -> tuple[Columns, dict[str, Block], Outcome]:
+        ensemble = self.ensemble
+        targets = evaluate(ensemble.study, Given(self.sample.targets), _values(self.sample, group))
+        blocks, promising = ensemble.blocks(targets, wanted, pilot=not self.widths)
+        # The pilot comes first, and the others use no block that it lacked.
+        self.widths = self.widths or {name: len(block.penalties) for name, block in blocks.items()}
+        return (
+            targets,
+            blocks,
+            ensemble.blend(targets, blocks, self.widths, self.recipes, kept, promising),
         )
-        rows, few_folds = self.study.few(polynomials.MOST_ROWS)
-        frame = self.standard = standardise(rows.shifted, rows.weights)
-        if 2 * rows.dimension < rows.size and rows.dimension <= 512:
-            frame = decorrelate(rows.shifted, rows.weights)
-        self.families = _families(self.study, frame, rows.size - few_folds.length)
-
-    def run(self) -> tuple[Combination, tuple[Array, Array], list[Array]]:
-        """The combination, the vectors of the indices, and each family's coefficients."""
-        count = self.study.sample.integrands
-        groups = -(-count // _GROUP)
-        if groups == 1:
-            combination, indices, coefficients = self._fit(self.study.sample, self.values)
-            return combination, indices, coefficients
-        size = -(-count // groups)
-
-        def fit(wanted: Array) -> Any:
-            values = self.values.of(self.values.sums[..., wanted])
-            return self._fit(select_integrands(self.study.sample, wanted), values)
-
-        def join(axis: int) -> Callable[[Array], Array]:
-            def along(stacked: Array) -> Array:
-                stacked = jnp.moveaxis(stacked, axis, 1)
-                flat = stacked.reshape(groups * size, *stacked.shape[2:])[:count]
-                return jnp.moveaxis(flat, 0, axis if axis < 0 else axis - 1)
-
-            return along
-
-        wanted = np.minimum(np.arange(groups * size), count - 1).reshape(groups, size)
-        combination, *rest = jax.lax.map(jax.checkpoint(fit), wanted)
-        combination = Combination(*map(join(-1), combination[:4]), *map(join(1), combination[4:]))
-        return combination, *jax.tree.map(join(-1), rest)
-
-    def _fit(self, sample: Sample, values: Batches) -> Any:
-        study = Study(sample, self.study.shares, self.study.folds)
-        few, _ = study.few(kernels.MOST_ROWS)
-
-        def controls(rows: Sample) -> Float[Array, "n k q"]:
-            return indices(rows, study.membership(rows))
-
-        indices = find_indices(few, study.membership(few), self.standard)
-
-        def own(rows: Sample) -> Array:
-            return controls(rows).reshape(rows.size, -1)
-
-        def responses(size: int) -> Array:
-            rows, _ = study.few(size)
-            both = jnp.concatenate([rows.values[..., None], controls(rows)], -1)
-            return both.reshape(rows.size, -1)
-
-        tables = {size: responses(size) for size in {f.rows.size for f in self.families}}
-        largest = tables[max(tables)].reshape(max(tables), sample.integrands, -1)
-        sums = study.sums(own, largest[..., 1:].reshape(max(tables), -1))
-        fits, coefficients = zip(*(f.fit(study, tables[f.rows.size]) for f in self.families))
-        plain = Fits(*(jnp.zeros_like(array[:1]) for array in fits[0]))
-        sums = sums.reshape(*values.sums.shape, -1)
-        combination = combine(study, values, sums, joined([plain, *fits]))
-        ends = np.cumsum([1, *map(len, coefficients)])
-        mixed = [
-            _mixed(each, combination.mixture[:, start:stop])
-            for each, start, stop in zip(coefficients, ends, ends[1:])
-        ]
-        return combination, (indices.direction, indices.along), mixed
-
-    def report(self, combination: Combination) -> Report:
-        names = ["plain", *(name for family in self.families for name in family.names)]
-        alone, joint = combination.weights[..., 0].T, combination.weights[..., 1:].sum(-1).T
-        with_index = ["index", *(f"{name} + index" for name in names[1:])]
-        return Report(members=dict(zip(names, alone)) | dict(zip(with_index, joint)))
 
 
-def _families(study: Study, frame: Whitening, training_rows: int) -> list[Any]:
-    sizes = polynomials.affordable(training_rows, study.sample.dimension)
-    nested = [polynomials.Polynomials(study, frame, sizes)] if sizes else []
-    return [*nested, kernels.Kernels(study, frame)]
+class _Grouped(eqx.Module):
+    """Controls stacked by group, and the place of each quantity among them."""
+
+    controls: SummedControl
+    places: Int[Array, " k"]
+
+    def __call__(self, sample: Sample) -> Float[Array, "n integrands"]:
+        def one(control: Any) -> Array:
+            size = len(control.parts[0].coefficients)
+            return sum(part(sample) for part in control.parts).T.reshape(size, -1, sample.size)
+
+        values = jax.lax.collapse(jax.lax.map(one, self.controls), 0, 2)
+        return values[self.places].reshape(-1, sample.size).T
 
 
-def _mixed(coefficients: Float[Array, "m p r"], mixture: Float[Array, "k m responses"]) -> Array:
-    mixture = jnp.moveaxis(mixture, 0, 1)[:, None]
-    coefficients = coefficients.reshape(*coefficients.shape[:2], *mixture.shape[2:])
-    return (jnp.where(mixture != 0, coefficients, 0) * mixture).sum(-1)
+@compiled
+def _values(sample: Sample, group: Int[Array, " k"]) -> Float[Array, "n columns"]:
+    wanted = (group[:, None] * sample.targets + jnp.arange(sample.targets)).ravel()
+    return (sample.raw_values[:, wanted] - sample.centre[wanted]) / sample.scale[wanted]
+
+
+def control_table(targets: Columns, outcome: Outcome) -> Float[Array, "k targets fits entries"]:
+    return _difference(targets.table, outcome.blended.residuals)
+
+
+@compiled_quickly
+def _difference(table: Array, residuals: Array) -> Array:
+    return jnp.moveaxis(table - residuals, 0, 2)
+
+
+@compiled_quickly
+def _in_order(stack: Array, places: Array) -> Array:
+    return jax.lax.collapse(stack, 0, 2)[places]
+
+
+@compiled_quickly
+def left_out(tables: Array, places: Array, report: Report) -> LeftOut:
+    table = jnp.moveaxis(jax.lax.collapse(_in_order(tables, places), 0, 2), 0, -1)
+    return LeftOut(table[:-1, :-1], table[:-1, -1], table[-1, -1], report)
+
+
+def report(ensemble: Ensemble, recipes: list[Recipe], weights: Array, places: np.ndarray) -> Report:
+    """Each member's weight, with whichever own controls. `"own"` is for those alone."""
+    names = ["own" if r.member is None else ensemble.members[r.member].name for r in recipes]
+    return _report(weights, places, tuple(names))
+
+
+@compiled_quickly
+def _report(stack: Float[Array, "groups recipes k targets"], places: Array, names: tuple) -> Report:
+    weights = _in_order(jnp.moveaxis(stack, 1, -1), places).reshape(-1, len(names))
+    members = {name: weights @ (np.array(names) == name).astype(stack.dtype) for name in names}
+    return Report(members={"plain": jnp.maximum(1 - weights.sum(1), 0)} | members)
+
+
+@compiled
+def _responses(
+    targets: Array, own: tuple[Array, ...], outcome: Outcome, owners: Array
+) -> tuple[list[Array], list[Array]]:
+    """What each member is finally fitted to, and the coefficients of each block of own controls.
+
+    A member is linear in its responses, so its part in all its recipes is one fit.
+    """
+    weights = outcome.weights[..., None]
+    slopes = weights * jnp.where(weights > 0, jnp.stack([x[-1] for x in outcome.slopes]), 0)
+    shares, parts = (jnp.tensordot(owners.astype(x.dtype), x, 1) for x in (weights, slopes))
+    columns, ends = jnp.concatenate(own, 2), np.cumsum([block.shape[2] for block in own])
+    responses = [share * targets - part @ columns for share, part in zip(shares, parts)]
+    return responses, jnp.split(slopes.sum(0), ends[:-1], -1)
+
+
+@compiled
+def _coefficients(smoother: Any, responses: Array) -> Float[Array, "k targets p"]:
+    found = smoother.coefficients(jax.lax.collapse(responses, 1, 3))
+    # A member that failed has no weight, and so responses of zero.
+    return jnp.nan_to_num(found).reshape(*responses.shape[1:3], -1)
