@@ -16,8 +16,8 @@ test: lint
 	.venv-test/bin/mkdocs build --strict
 	.venv-test/bin/python $(PYTEST) -m "not slow"
 
-test-slow: .venv-test/ready
-	.venv-test/bin/python $(PYTEST) -m slow
+test-slow: .venv-slow/ready
+	.venv-slow/bin/python $(PYTEST) -m slow
 
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python $(PYTEST) -m "not slow"

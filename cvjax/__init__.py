@@ -1,10 +1,10 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
-from cvjax import controls, evidence, interop, kernels, plot
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from cvjax._api.diagnose import Diagnosis, diagnose
-from cvjax._api.discrepancy import stein_discrepancy
 from cvjax._api.estimate import estimate, estimate_log, fit
-from cvjax._api.summary import summary
 from cvjax._bases.regression import Regression
 from cvjax._bases.stein import stein_operator
 from cvjax._data.folds import Folds
@@ -12,21 +12,12 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean
 from cvjax._fits.base import AbstractFit, FitTraits, Solution
-from cvjax._fits.correlated import AsymptoticVariance, DellaportasKontoyiannis
-from cvjax._fits.descent import Descent
-from cvjax._fits.elastic_net import ElasticNet, Lasso
 from cvjax._fits.least_squares import LeastSquares
-from cvjax._fits.refit import LassoThenLeastSquares
-from cvjax._fits.ridge import Ridge
 from cvjax._methods.auto.method import Auto
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
-from cvjax._methods.controls import Controls
-from cvjax._methods.kernel import Kernel
-from cvjax._methods.neural.method import Neural
 from cvjax._methods.polynomial import Polynomial
 from cvjax._methods.select import Select
 from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
-from cvjax._methods.stack import Stack
 from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
 from cvjax._runtime.alarms import (
@@ -36,9 +27,25 @@ from cvjax._runtime.alarms import (
     PrecisionWarning,
     SampleWarning,
     SteinWarning,
+    TailWarning,
 )
-from cvjax._stream.state import StreamState
-from cvjax._stream.stream import Stream, stream
+
+if TYPE_CHECKING:
+    from cvjax import controls, evidence, interop, kernels, plot
+    from cvjax._api.discrepancy import stein_discrepancy
+    from cvjax._api.quantile import probability, quantile
+    from cvjax._api.summary import summary
+    from cvjax._fits.correlated import AsymptoticVariance, DellaportasKontoyiannis
+    from cvjax._fits.descent import Descent
+    from cvjax._fits.elastic_net import ElasticNet, Lasso
+    from cvjax._fits.refit import LassoThenLeastSquares
+    from cvjax._fits.ridge import Ridge
+    from cvjax._methods.controls import Controls
+    from cvjax._methods.kernel import Kernel
+    from cvjax._methods.neural.method import Neural
+    from cvjax._methods.stack import Stack
+    from cvjax._stream.state import StreamState
+    from cvjax._stream.stream import Stream, stream
 
 __version__ = "0.2.0"
 
@@ -83,6 +90,7 @@ __all__ = [
     "SteinWarning",
     "Stream",
     "StreamState",
+    "TailWarning",
     "Trained",
     "Traits",
     "controls",
@@ -94,8 +102,44 @@ __all__ = [
     "interop",
     "kernels",
     "plot",
+    "probability",
+    "quantile",
     "stein_discrepancy",
     "stein_operator",
     "stream",
     "summary",
 ]
+
+# Loaded on first use, so that `import cvjax` takes little longer than importing JAX.
+_LAZY = {
+    "AsymptoticVariance": "_fits.correlated",
+    "Controls": "_methods.controls",
+    "DellaportasKontoyiannis": "_fits.correlated",
+    "Descent": "_fits.descent",
+    "ElasticNet": "_fits.elastic_net",
+    "Kernel": "_methods.kernel",
+    "Lasso": "_fits.elastic_net",
+    "LassoThenLeastSquares": "_fits.refit",
+    "Neural": "_methods.neural.method",
+    "Ridge": "_fits.ridge",
+    "Stack": "_methods.stack",
+    "Stream": "_stream.stream",
+    "StreamState": "_stream.state",
+    "probability": "_api.quantile",
+    "quantile": "_api.quantile",
+    "stein_discrepancy": "_api.discrepancy",
+    "stream": "_stream.stream",
+    "summary": "_api.summary",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"cvjax.{_LAZY[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"cvjax.{name}")
+    raise AttributeError(f"module 'cvjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

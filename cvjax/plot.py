@@ -1,13 +1,17 @@
 """Pictures, with Matplotlib. Each function draws on `ax`, or on a new one, and returns it."""
 
+import re
 import warnings
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from cvjax._api.estimate import estimate
-from cvjax._inputs.gather import read_draws
+from cvjax._api.quantile import probability
+from cvjax._inputs.gather import per_draw, read_draws, read_log_weights
 from cvjax._inputs.layout import Layout
 from cvjax._results.estimate import Estimate, confidence_interval
 from cvjax._results.table import entries
@@ -15,7 +19,15 @@ from cvjax._runtime.alarms import CVJaxWarning
 from cvjax._runtime.extras import import_extra
 from cvjax.evidence import Evidence
 
-__all__ = ["intervals", "running", "thermodynamic", "training", "variance_reduction"]
+__all__ = [
+    "distribution",
+    "forest",
+    "intervals",
+    "running",
+    "thermodynamic",
+    "training",
+    "variance_reduction",
+]
 
 _STYLES = {"plain": {"color": "0.55"}, "controlled": {"color": "C0"}}
 
@@ -95,6 +107,87 @@ def running(
         ax.plot(lengths, value, label=label, **style)
         ax.fill_between(lengths, low, high, alpha=0.25, linewidth=0, **style)
     ax.set(xlabel="draws in each chain" if chains else "draws", ylabel=_names(last)[index])
+    ax.legend(frameon=False)
+    return ax
+
+
+def forest(table: Any, *, ax: Any = None) -> Any:
+    """Each row's median and interval, from a `cvjax.summary` with at least two `quantiles`.
+
+    The interval runs between the outermost quantiles. A bar at each end and at the median spans two
+    Monte Carlo errors either way, and grey crosses are the plain estimates.
+    """
+    names = [name for name in getattr(table, "columns", ()) if re.fullmatch(r"q[\d.e-]+", name)]
+    if len(names) < 2:
+        raise ValueError(
+            "This needs a table from `cvjax.summary(..., quantiles=[0.05, 0.5, 0.95])`."
+        )
+    names.sort(key=lambda name: float(name[1:]))
+    ax, rows, style = _axes(ax, len(table)), np.arange(len(table)), _STYLES["controlled"]
+    label = f"{names[0][1:]}% to {names[-1][1:]}%"
+    ax.hlines(rows, table[names[0]], table[names[-1]], linewidth=1, label=label, **style)
+    for place, name in enumerate(names):
+        first, errors = place == 0, 2 * table[f"mcse_{name}"]
+        ax.barh(rows, 2 * errors, 0.5, table[name] - errors, color="C1", label="2 errors" * first)
+        ax.plot(table[name], rows, "o" if name == "q50" else "|", markersize=4, **style)
+        ax.plot(
+            table[f"plain_{name}"],
+            rows + 0.3,
+            "x",
+            markersize=4,
+            label="plain" * first,
+            **_STYLES["plain"],
+        )
+    ax.set_yticks(rows, list(table.index))
+    ax.use_sticky_edges = False
+    ax.set(ylim=(len(rows) - 0.4, -1.4))
+    ax.legend(ncols=3, loc="upper center", frameon=False)
+    return ax
+
+
+def distribution(
+    f: Any,
+    draws: PyTree,
+    logdensity: Any = None,
+    *,
+    index: int = 0,
+    points: int = 15,
+    level: float = 0.95,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """The distribution function of flat entry `index`, plain and controlled, each with its band.
+
+    The bands hold at each of the `points` alone. The other arguments are those of `cvjax.estimate`.
+    """
+    arrays = read_draws(draws, options.get("chains", False))
+    values = per_draw(f, "f", arrays)
+    output = Layout.of(values, len(arrays.axes))
+    if not 0 <= index < output.size:
+        raise ValueError(f"`index` is {index}, but `f` has {output.size} entries.")
+
+    def entry(tree: PyTree, rows: int) -> Any:
+        return output.flatten(tree, rows, jnp.result_type(float))[:, index]
+
+    column = entry(values, arrays.count).reshape(arrays.axes)
+    one = (lambda draw: entry(jax.tree.map(jnp.asarray, f(draw)), 1)[0]) if callable(f) else column
+    logs = read_log_weights(options.get("log_weights"), arrays)
+    weights = np.ones(arrays.count) if logs is None else np.exp(np.ravel(logs) - np.max(logs))
+    # The ends leave a dozen draws outside, which is enough for an error bar.
+    edge = min(max(12 * (weights @ weights) / weights.sum() ** 2, 0.01), 0.25)
+    kept = weights > 0
+    ends = np.quantile(
+        np.ravel(column)[kept], [edge, 1 - edge], weights=weights[kept], method="inverted_cdf"
+    )
+    grid = np.linspace(ends[0], ends[1], points)
+    bands = _bands(probability(one, draws, logdensity, below=grid, **options), level)
+    ax = _axes(ax)
+    for label, (value, low, high) in bands.items():
+        ax.plot(grid, value, label=label, linewidth=1, **_STYLES[label])
+        ax.fill_between(
+            grid, low.clip(0), high.clip(0, 1), alpha=0.3, linewidth=0, **_STYLES[label]
+        )
+    ax.set(xlabel=output.names("f")[index], ylabel="probability below")
     ax.legend(frameon=False)
     return ax
 

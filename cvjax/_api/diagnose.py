@@ -17,7 +17,7 @@ from cvjax._inputs.gather import Inputs, gather_scores
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._results.table import as_text, entries, is_printable, shortened
-from cvjax._runtime.alarms import Alarm, SteinWarning, nan_if_failed, raise_or_warn, warn
+from cvjax._runtime.alarms import Alarm, SteinWarning, listed, nan_if_failed, raise_or_warn, warn
 from cvjax._runtime.compile import compiled_quickly, is_traced
 from cvjax._runtime.public import public
 
@@ -68,10 +68,9 @@ class Diagnosis(eqx.Module):
             return None
         deviates, names = self._deviates(), self._names()
         failed = np.flatnonzero((np.abs(deviates) > self.threshold).any(0))
-        more = f" and {len(failed) - 6} more" * (len(failed) > 6)
         cause = likely_cause(self._symptoms, deviates[:, self._scored], self.threshold)
         return (
-            f"The scores fail Stein's identity at {', '.join(names[j] for j in failed[:6])}{more} "
+            f"The scores fail Stein's identity at {listed([names[j] for j in failed])} "
             f"(z = {self.statistic:.1f}, limit {self.threshold:.1f}), so control variates will "
             f"give a wrong answer. Most likely {cause} `cvjax.diagnose` has the full report."
         )
@@ -84,12 +83,13 @@ def diagnose(
     score: Callable[[PyTree], PyTree] | PyTree | None = None,
     chains: bool = False,
     log_weights: ArrayLike | None = None,
+    diverging: ArrayLike | None = None,
 ) -> Diagnosis:
     """Check that the scores belong to the draws, and that the draws are enough.
 
     The arguments are those of `estimate`, which runs the same checks and warns.
     """
-    inputs = gather_scores(draws, logdensity, score, chains, log_weights)
+    inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging)
     diagnosis, alarms = _diagnose(inputs)
     raise_or_warn(alarms)
     return diagnosis
@@ -109,11 +109,13 @@ def _diagnose(inputs: Inputs) -> tuple[Diagnosis, list[Alarm]]:
     centre, spread = location_and_scale(sample.shifted, sample.weights)
     scale = jnp.where(spread > 0, spread, 1)
     found = survey(
-        sample._replace(raw_values=sample.shifted, centre=centre, scale=scale), inputs.scored
+        sample._replace(raw_values=sample.shifted, centre=centre, scale=scale, targets=1),
+        inputs.tested,
+        inputs.controls,
     )
     deviates = jnp.zeros((len(TRIALS), sample.dimension), scale.dtype)
     deviates = nan_if_failed(
-        alarms, deviates.at[:, inputs.scored].set(found.z_scores.reshape(len(TRIALS), -1))
+        alarms, deviates.at[:, inputs.tested].set(found.z_scores.reshape(len(TRIALS), -1))
     )
     unflatten = inputs.draws.layout.unflatten
     diagnosis = Diagnosis(
@@ -121,8 +123,8 @@ def _diagnose(inputs: Inputs) -> tuple[Diagnosis, list[Alarm]]:
         found.threshold,
         dict(zip(TRIALS, map(unflatten, deviates))),
         unflatten(nan_if_failed(alarms, found.effective_draws)),
-        symptoms(IdentityTest(sample, inputs.scored), sample),
+        symptoms(IdentityTest(sample, inputs.tested), sample),
         [*alarms, *found.alarms],
-        inputs.scored,
+        inputs.tested,
     )
     return diagnosis, alarms

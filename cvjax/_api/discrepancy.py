@@ -11,6 +11,7 @@ from cvjax._inputs.gather import Inputs, gather_scores
 from cvjax._numerics.linalg import safe_sqrt
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
 from cvjax._runtime.compile import compiled
+from cvjax._runtime.programs import current
 from cvjax.kernels import InverseMultiquadric
 from cvjax.kernels._stein import require_kernel, stein_kernel
 
@@ -24,6 +25,7 @@ def stein_discrepancy(
     stein_order: int = 1,
     chains: bool = False,
     log_weights: ArrayLike | None = None,
+    diverging: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """How far the draws are from the target: the root of the Stein kernel's mean over all pairs.
 
@@ -33,8 +35,8 @@ def stein_discrepancy(
     """
     kernel = InverseMultiquadric(1.0) if kernel is None else kernel
     require_kernel(kernel, stein_order)
-    inputs = gather_scores(draws, logdensity, score, chains, log_weights)
-    value, alarms = _discrepancy(inputs, kernel, stein_order)
+    inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging)
+    value, alarms = _discrepancy(inputs, current(kernel), stein_order)
     raise_or_warn(alarms)
     return value
 

@@ -1,23 +1,26 @@
-"""A table of posterior means and standard deviations."""
+"""A table of posterior means, standard deviations and quantiles."""
 
-import itertools
-import os
-import re
+import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from cvjax._api.estimate import estimate_targets
+from cvjax._api.pipeline import Task, announce, expectations, prepare
+from cvjax._api.quantile import quantiles as controlled_quantiles
+from cvjax._api.quantile import read_levels
+from cvjax._api.rows import Rows, read_rows
+from cvjax._checks.rhat import rank_rhat
 from cvjax._inputs.gather import read_log_weights
-from cvjax._inputs.layout import Layout
 from cvjax._methods.base import AbstractMethod
+from cvjax._methods.polynomial import Polynomial
 from cvjax._methods.splits import AbstractSplit
-from cvjax._runtime.alarms import FallbackWarning, warn
+from cvjax._results.estimate import Estimate
+from cvjax._runtime.alarms import FallbackWarning, SampleWarning, listed, warn
 from cvjax._runtime.extras import import_extra
-from cvjax.interop import Run, from_arviz, from_draws, from_numpyro
+from cvjax.interop._any import read_run
 
 Function = Callable[[PyTree], PyTree]
 
@@ -29,6 +32,7 @@ def summary(
     var_names: str | Sequence[str] | None = None,
     filter_vars: Literal["like", "regex"] | None = None,
     derived: Mapping[str, Function] | Function | None = None,
+    quantiles: float | Sequence[float] | None = None,
     method: AbstractMethod | None = None,
     split: AbstractSplit | None = None,
     key: PRNGKeyArray | None = None,
@@ -37,110 +41,138 @@ def summary(
     """A pandas table with a row for each scalar in a finished run, in the manner of ArviZ's.
 
     The columns are `mean`, `sd`, `mcse_mean` and `mcse_sd`; the same four with `plain_` in front;
-    and the `variance_reduction` of the mean.
+    the `variance_reduction` of the mean; `r_hat`; `ess`, the number of independent draws that the
+    controlled mean is worth; and `tail_k` and `tail_k_sd`, the tail indices of the mean and the sd.
 
     Args:
-        run: A NumPyro `MCMC`; an ArviZ `InferenceData` or `DataTree`, or its netCDF file; plain
-            draws; or a `cvjax.interop.Run`.
-        model_args: For NumPyro, the model's arguments. For plain draws, the log-density.
+        run: A NumPyro `MCMC`; a PyMC or nutpie trace, or its file; CmdStan's files, their folder
+            or a CmdStanPy fit; plain draws; or a `cvjax.interop.Run`.
+        model_args: For NumPyro, the model's arguments. For PyMC, the model. For plain draws, the
+            log-density.
         var_names: The variables to report. A name that starts with `~` is left out.
         filter_vars: Read `var_names` as parts of names, or as regular expressions.
         derived: More quantities, by name: functions of one draw of the constrained variables.
             One function that returns a dictionary works too.
+        quantiles: Levels between 0 and 1. Each adds columns such as `q5`, `mcse_q5` and `plain_q5`.
         method: As for `estimate`.
         split: Likewise.
         key: Likewise.
         model_kwargs: For NumPyro, the model's keyword arguments. For plain draws, `score`,
-            `chains` and `log_weights`.
+            `chains`, `log_weights` and `diverging`.
     """
     pandas = import_extra("pandas", "pandas")
-    run = _adapt(run, model_args, model_kwargs)
-    draws, extra = run._posterior_draws(), _derive(run, derived)
-    posterior = _by_name(run.posterior, "x")
-    if repeated := sorted(posterior.keys() & extra.keys()):
-        raise ValueError(f"`derived` repeats the names {repeated} of the run's own variables.")
-    variables = posterior | extra
-    wanted = _filter(list(variables), var_names, filter_vars)
-    names = [row for n in wanted for row in _rows(n, variables[n], len(draws.axes), run.labels)]
-    leaves = [leaf for name in wanted for leaf in jax.tree.leaves(variables[name])]
-    values = np.concatenate([np.asarray(x, float).reshape(*draws.axes, -1) for x in leaves], -1)
-
-    log_weights = read_log_weights(run.get("log_weights"), draws)
-    present = (
-        np.ones(draws.axes, bool) if log_weights is None else np.asarray(log_weights) > -np.inf
+    ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
+    ours |= {"quantiles": quantiles, "method": method, "split": split, "key": key}
+    run, ours = read_run(run, model_args, model_kwargs, ours)
+    levels = None
+    if np.size(ours["quantiles"] if ours["quantiles"] is not None else []):
+        levels = read_levels(ours["quantiles"], "quantiles").ravel()
+    rows = read_rows(run, ours["var_names"], ours["filter_vars"], ours["derived"])
+    log_weights = read_log_weights(run.get("log_weights"), run._posterior_draws())
+    logs = (
+        np.zeros(rows.values.shape[:-1]) if log_weights is None else np.asarray(log_weights, float)
     )
-    if (bad := ~np.isfinite(values[present]).all(0)).any():
-        raise ValueError(
-            f"`{names[bad.argmax()]}` holds NaN or infinity. Leave it out of `var_names`."
-        )
-    centre = np.mean(values[present], 0) if present.any() else 0
-    centred = np.stack([values - centre, (values - centre) ** 2], -1)
-    result = estimate_targets(centred, run, method, split, key)
+    standard, centre, unit, finite = _standardised(rows, logs)
+
+    method = Polynomial(0) if ours["method"] is None and run._plain_only else ours["method"]
+    options = {"method": method, "split": ours["split"], "key": ours["key"]}
+    task = prepare(np.stack([standard, standard**2], -1), "f", **run, **options)
+    result, alarms = expectations(_with_inputs(task, targets=2))
+    columns = _moment_columns(result, centre, unit, rows.names)
+    columns["r_hat"] = _rhat(standard, logs > -np.inf)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns["ess"] = (columns["sd"] / columns["mcse_mean"]) ** 2
+    columns["tail_k"], columns["tail_k_sd"] = np.asarray(result.tail_k, float).T
+    if levels is not None:
+        found, more = _quantile_columns(task, rows, levels, centre, unit, finite)
+        columns, alarms = columns | found, [*alarms, *more]
+    named = [label for name in rows.names for label in (name, f"the sd of {name}")]
+    announce(task, result, alarms, lambda count: named if count > len(rows.names) else rows.names)
+    return pandas.DataFrame(
+        {n: np.where(finite, x, np.nan) for n, x in columns.items()}, rows.names
+    )
+
+
+def _with_inputs(task: Task, **changes: Any) -> Task:
+    return task._replace(inputs=dataclasses.replace(task.inputs, **changes))
+
+
+def _standardised(rows: Rows, log_weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The values about their mean and in a unit near their spread; both of those; and which are finite.
+
+    This is done in float64, so that their squares keep their digits and stay in range.
+    """
+    present = log_weights > -np.inf
+    finite = np.isfinite(rows.values[present]).all(0)
+    if not finite.all():
+        bad = listed([name for name, good in zip(rows.names, finite) if not good])
+        warn(f"The row of {bad} is NaN, since some draws there are NaN or infinite.", SampleWarning)
+    values = np.where(finite & present[..., None], rows.values, 0)
+    # Bad weights get their own message later.
+    with np.errstate(invalid="ignore"):
+        weights = np.nan_to_num(np.exp(log_weights - log_weights.max())).ravel()
+    flat, weights = values.reshape(len(weights), -1), weights / max(weights.sum(), 1)
+    first = flat[weights.argmax()].copy()
+    flat -= first
+    offset = weights @ flat
+    flat -= offset
+    unit = np.ldexp(1.0, np.frexp(weights @ np.abs(flat))[1])
+    return (flat / unit).reshape(values.shape), first + offset, unit, finite
+
+
+def _moment_columns(
+    result: Estimate, centre: np.ndarray, unit: np.ndarray, names: list[str]
+) -> dict[str, np.ndarray]:
     ours, plain = _moments(result.value, result.stderr), _moments(result.plain, result.plain_stderr)
     if (lost := (ours["sd"] == 0) & (plain["sd"] > 0)).any():
-        message = f"The controlled variance of `{names[lost.argmax()]}` is not positive."
-        warn(f"{message} Its plain `sd` is used.", FallbackWarning)
+        which = listed([name for name, flag in zip(names, lost) if flag])
+        warn(
+            f"The controlled variance of {which} is not positive. Its plain `sd` is used.",
+            FallbackWarning,
+        )
         ours |= {name: np.where(lost, plain[name], ours[name]) for name in ("sd", "mcse_sd")}
-    table = pandas.DataFrame(ours | {f"plain_{name}": x for name, x in plain.items()}, index=names)
-    table["mean"] += centre
-    table["plain_mean"] += centre
-    table["variance_reduction"] = np.asarray(result.variance_reduction, float)[:, 0]
-    return table
-
-
-def _adapt(run: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Run:
-    if hasattr(run, "get_samples"):
-        return from_numpyro(run, *arguments, **options)
-    is_trace = isinstance(run, str | os.PathLike) or hasattr(type(run), "groups")
-    if not (is_trace or isinstance(run, Run)):
-        return from_draws(run, *arguments, **options)
-    if arguments or options:
-        raise TypeError("This `run` holds its own scores, and takes no model arguments.")
-    return run if isinstance(run, Run) else from_arviz(run)
-
-
-def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:
-    if hasattr(tree, "_asdict"):
-        return tree._asdict()
-    return {str(name): x for name, x in tree.items()} if isinstance(tree, dict) else {default: tree}
-
-
-def _derive(run: Run, derived: Any) -> dict[str, PyTree]:
-    if callable(derived):
-        return _by_name(run.evaluate(derived), "derived")
-    if not all(map(callable, (derived or {}).values())):
-        raise TypeError("`derived` must map each name to a function of one draw.")
-    return {name: run.evaluate(function) for name, function in (derived or {}).items()}
-
-
-def _filter(names: list[str], patterns: Any, kind: str | None) -> list[str]:
-    tests = {None: str.__eq__, "like": lambda pattern, name: pattern in name, "regex": re.search}
-    if kind not in tests:
-        raise ValueError(f"`filter_vars` must be None, 'like' or 'regex', not {kind!r}.")
-    kept, dropped = [], []
-    for pattern in [patterns] if isinstance(patterns, str) else patterns or []:
-        found = [name for name in names if tests[kind](pattern.removeprefix("~"), name)]
-        if not found:
-            raise ValueError(f"`var_names` has {pattern!r}, but the variables are {names}.")
-        (dropped if pattern.startswith("~") else kept).extend(found)
-    if not (wanted := [name for name in dict.fromkeys(kept or names) if name not in dropped]):
-        raise ValueError("`var_names` leaves no variable.")
-    return wanted
-
-
-def _rows(name: str, variable: PyTree, leading: int, labels: dict[str, list[Any]]) -> list[str]:
-    if labels.get(name):
-        return [f"{name}[{', '.join(map(str, x))}]" for x in itertools.product(*labels[name])]
-    return Layout.of({name: variable}, leading).names(name)
+    both = ours | {f"plain_{name}": x for name, x in plain.items()}
+    both = {n: x * unit + centre * (n in ("mean", "plain_mean")) for n, x in both.items()}
+    neither = plain["mcse_mean"] == ours["mcse_mean"]
+    return both | {
+        "variance_reduction": ((plain["mcse_mean"] + neither) / (ours["mcse_mean"] + neither)) ** 2
+    }
 
 
 def _moments(value: Any, stderr: Any) -> dict[str, np.ndarray]:
     """From the first two moments about a point near the mean."""
-    (mean, square), (mean_error, square_error) = (
-        np.asarray(value, float).T,
-        np.asarray(stderr, float).T,
-    )
+    (mean, square), (mean_error, square_error) = (np.asarray(x, float).T for x in (value, stderr))
     sd = np.sqrt(np.maximum(square - mean**2, 0))
     # The errors of the two moments may be correlated, so they add as if fully so.
     sd_error = (square_error + 2 * np.abs(mean) * mean_error) / np.where(sd > 0, 2 * sd, 1)
     return {"mean": mean, "sd": sd, "mcse_mean": mean_error, "mcse_sd": sd_error}
+
+
+def _rhat(values: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """On as many draws of each chain as the shortest has. It takes no account of weights."""
+    values, present = values.reshape(-1, *values.shape[-2:]), present.reshape(-1, present.shape[-1])
+    if present.all():
+        return rank_rhat(values)
+    chains = [chain[kept] for chain, kept in zip(values, present) if kept.any()]
+    return rank_rhat(np.stack([chain[: min(map(len, chains))] for chain in chains]))
+
+
+def _quantile_columns(
+    task: Task, rows: Rows, levels: np.ndarray, centre: Any, unit: Any, finite: np.ndarray
+) -> tuple[dict[str, np.ndarray], list[Any]]:
+    # An origin is taken out only where float32 needs it, so that whole numbers stay whole.
+    origin = np.where(np.abs(centre) > 64 * unit, np.round(centre / unit) * unit, 0)
+    values = np.where(finite, (rows.values - origin) / unit, 0).astype(task.inputs.values.dtype)
+    function = rows.function and functools.partial(_scaled, rows.function, unit)
+    task = _with_inputs(task, values=values, value_origin=None)
+    result, alarms = controlled_quantiles(task, levels, function, checks=False)
+    parts = (np.asarray(x, float).T * unit for x in (result.value, result.stderr, result.plain))
+    columns = {}
+    for level, value, stderr, plain in zip(levels, *parts):
+        name = f"q{100 * level:.10g}"
+        columns |= {name: value + origin, f"mcse_{name}": stderr, f"plain_{name}": plain + origin}
+    return columns, alarms
+
+
+def _scaled(function: Function, unit: np.ndarray, draw: PyTree) -> Any:
+    return function(draw) / unit

@@ -55,6 +55,8 @@ def stein_operator(
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
         return ravel_pytree(zeros)[1](second_order(flat, x, s))
 
+    # Its signature cannot tell `cvjax.Controls` that it needs the score.
+    vars(operator)["_needs_score"] = logdensity is None
     return operator
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening, standardise
@@ -23,11 +23,17 @@ class IdentityTest(eqx.Module):
     """For each scored coordinate z, the controls `g(z) s + g'(z)` of three bounded functions g."""
 
     frame: Whitening
+    active: Bool[Array, " c"]
     coordinates: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, sample: Sample, coordinates: tuple[int, ...]) -> None:
+    def __init__(
+        self, sample: Sample, coordinates: tuple[int, ...], optional: bool = False
+    ) -> None:
+        """If the scores are `optional`, one that is zero throughout was not given."""
         self.coordinates = coordinates
         self.frame = standardise(self._take(sample.shifted), sample.weights)
+        given = (self._take(sample.scores) != 0).any(0) if optional else True
+        self.active = (self.frame.spread > 0) & given
 
     def standard(self, rows: Sample) -> tuple[Float[Array, "n c"], Float[Array, "n c"]]:
         draws, scores = jax.lax.stop_gradient((self._take(rows.shifted), self._take(rows.scores)))
@@ -37,7 +43,7 @@ class IdentityTest(eqx.Module):
         # Bounded functions keep these from being skewed, which would cause false alarms.
         z, s = (array.T for array in self.standard(rows))
         bump = jax.lax.rsqrt(1 + z**2)
-        cube = bump**3 * (self.frame.spread > 0)[:, None]
+        cube = bump**3 * self.active[:, None]
         return [s, z * bump * s + cube, bump * s - z * cube]
 
     def _take(self, array: Array) -> Array:

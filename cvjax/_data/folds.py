@@ -19,6 +19,9 @@ _STEP_FLOATS = 2**17
 _MOST_BATCHES = 1024
 # Sixteen folds divide evenly among 2, 4, 8 or 16 chains or devices.
 DEFAULT_FOLDS = 16
+# Fewer rows are not padded, since a method's limits then turn on each one. Nor are more, for which
+# a copy would cost more than the odd compilation.
+PADDED_ROWS = range(64, 2**15 + 1)
 
 
 @public("cvjax")
@@ -201,3 +204,18 @@ def _over_shards(function: Callable[[PyTree], PyTree], arrays: PyTree, shards: i
     parts = jax.tree.map(lambda x: x.reshape(shards, len(x) // shards, *x.shape[1:]), arrays)
     outputs = jax.vmap(function)(parts)
     return jax.tree.map(lambda x: x.reshape(shards * x.shape[1], *x.shape[2:]), outputs)
+
+
+def nominal_size(rows: int) -> int:
+    """`rows`, rounded down to one of eight sizes in each doubling."""
+    return rows - rows % (1 << max(rows.bit_length() - 4, 0))
+
+
+def padded_size(rows: int) -> int:
+    """A size that nearby ones share, and that the default folds cut into equal batches."""
+    if rows not in PADDED_ROWS:
+        return rows
+    step = (
+        max(1 << (rows.bit_length() - 4), DEFAULT_FOLDS) if rows <= _MOST_BATCHES else _MOST_BATCHES
+    )
+    return -(-rows // step) * step

@@ -28,6 +28,8 @@ class Sample(eqx.Module):
         weighted: Whether the user gave weights.
         targets: The integrands come in runs of this many. The first of each is a quantity, and the
             others are functions of it, such as its square. A method may share work among them.
+        nominal: If rows of weight zero were added so that compiled code can be reused, about how
+            many draws there are without them. See `Traits.pads`.
     """
 
     shifted: Float[Array, "n d"]
@@ -41,6 +43,7 @@ class Sample(eqx.Module):
     chains: int = eqx.field(static=True, default=1)
     weighted: bool = eqx.field(static=True, default=False)
     targets: int = eqx.field(static=True, default=1)
+    nominal: int | None = eqx.field(static=True, default=None)
 
     @property
     def draws(self) -> Float[Array, "n d"]:

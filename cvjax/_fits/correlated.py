@@ -13,7 +13,7 @@ from cvjax._bases.regression import Regression
 from cvjax._data.sample import Sample
 from cvjax._fits.base import CHEAPER, AbstractFit, Solution
 from cvjax._numerics.linalg import safe_divide, solve_semidefinite
-from cvjax._runtime.limits import require_integer
+from cvjax._runtime.limits import SizeError, require_integer
 from cvjax._runtime.public import public
 
 
@@ -48,7 +48,7 @@ class AsymptoticVariance(AbstractFit):
         window = min(self.window or math.isqrt(length), length)
         batches = sample.chains * -(-length // window)
         if size >= batches:
-            raise ValueError(
+            raise SizeError(
                 f"`AsymptoticVariance` cannot fit {size:,} controls from {batches:,} windows of "
                 f"{window:,} draws. Use a shorter `window`, or `LeastSquares`. {CHEAPER}"
             )

@@ -13,7 +13,7 @@ from cvjax._fits.base import CHEAPER, AbstractFit, Solution
 from cvjax._numerics.distinct import count_distinct
 from cvjax._numerics.linalg import epsilon, safe_divide, solve_semidefinite
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.limits import require_memory
+from cvjax._runtime.limits import SizeError, require_memory
 from cvjax._runtime.public import public
 
 _TOO_FEW = (
@@ -96,5 +96,5 @@ class LeastSquares(AbstractFit):
     def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
         coefficients = controls + self.intercept
         if coefficients > draws:
-            raise ValueError(_TOO_FEW.format(coefficients=coefficients, draws=draws))
+            raise SizeError(_TOO_FEW.format(coefficients=coefficients, draws=draws))
         require_memory(64 * controls**2, f"Least squares on {controls:,} controls", CHEAPER)

@@ -14,7 +14,7 @@ from cvjax._fits.base import CHEAPER, AbstractFit, Solution
 from cvjax._fits.paths import Chosen
 from cvjax._fits.problems import GramProblem, Problem, problem_of
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
-from cvjax._runtime.limits import require_integer, require_memory, require_number
+from cvjax._runtime.limits import SizeError, require_integer, require_memory, require_number
 
 _NEGATIVE = "`penalty` must be a finite number that is not negative"
 _UNCONVERGED = (
@@ -65,7 +65,7 @@ class AbstractPenalised(AbstractFit):
 
     def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
         if self.penalty is None and self.folds > draws:
-            raise ValueError(f"`folds` is {self.folds}, more than the {draws} draws.")
+            raise SizeError(f"`folds` is {self.folds}, more than the {draws} draws.")
         matrices = 4 * (self.folds * controls if controls <= draws else draws)
         iterates = 12 * self.folds * integrands
         require_memory(controls * (matrices + iterates), f"A fit of {controls:,} controls", CHEAPER)

@@ -4,11 +4,16 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from cvjax._runtime.alarms import PrecisionWarning, warn
+
 # A mean this many spreads from zero costs float32 three of its seven digits.
 _FAR = 1e3
+# Float32 reaches 2^-126, and an error bar can be 2^-40 of its value.
+_MOST_EXPONENT = 80
 
 
 def is_narrowed(leaf: Any) -> bool:
@@ -42,3 +47,30 @@ def subtract(tree: PyTree, origin: PyTree | None) -> PyTree:
         return leaf - (np.asarray(point, np.float64) if known else point)
 
     return tree if origin is None else jax.tree.map(shift, tree, origin)
+
+
+def far_unit(tree: PyTree, leading: int) -> PyTree | None:
+    """A power of two to divide by on the host, for entries that float32 has no range for."""
+
+    def unit(leaf: Any) -> np.ndarray:
+        if not (is_narrowed(leaf) and leaf.dtype.kind == "f" and leaf.size):
+            return np.ones(leaf.shape[leading:])
+        size = np.abs(leaf).max(tuple(range(leading)), where=np.isfinite(leaf), initial=0)
+        exponent = np.frexp(size)[1]
+        return np.ldexp(1.0, np.where(np.abs(exponent) > _MOST_EXPONENT, exponent, 0))
+
+    units = jax.tree.map(unit, tree)
+    return units if any((leaf != 1).any() for leaf in jax.tree.leaves(units)) else None
+
+
+def widened(tree: PyTree, name: str) -> PyTree:
+    """Half-precision arrays as float32, with a warning: the digits that they lost stay lost."""
+    half = {x.dtype for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)}
+    if not (half := {dtype for dtype in half if dtype.itemsize < 4}):
+        return tree
+    warn(
+        f"`{name}` is {min(map(str, half))}, which keeps about three digits. The error bar does not "
+        "know of that rounding. Sample and store in float32 or float64.",
+        PrecisionWarning,
+    )
+    return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype in half else x, tree)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from cvjax._checks.chains import divergences
+from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
 from cvjax._inputs.gather import Inputs
 from cvjax._inputs.layout import Layout
@@ -18,8 +20,10 @@ from cvjax._runtime.compile import compiled
 
 _ROUNDED = (
     "`draws` lie so far from zero, for their spread, that their floating-point type has rounded "
-    "coordinate {column} coarsely. Sample and estimate in float64, or centre the model."
+    "coordinate {column} to too few digits. Sample and estimate in float64, or centre the model."
 )
+# Enough to see how the draws were rounded.
+_ROWS_FOR_DIGITS = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +31,11 @@ class _BadEntry:
     """The message for the first entry of an argument that is not finite."""
 
     subject: str
-    axes: tuple[int, ...]
+    chains: int
 
-    def __call__(self, row: Any) -> str:
-        chain, draw = divmod(int(row), self.axes[-1])
-        place = f"row {row}" if len(self.axes) == 1 else f"chain {chain}, draw {draw} (row {row})"
+    def __call__(self, row: Any, last: Any) -> str:
+        chain, draw = divmod(int(row), (int(last) + 1) // self.chains)
+        place = f"row {row}" if self.chains == 1 else f"chain {chain}, draw {draw} (row {row})"
         return f"{self.subject}, first at {place}."
 
 
@@ -51,7 +55,7 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
 
     def checked(flat: Array, subject: str, allowed: float | None = None) -> Array:
         bad = ~jnp.isfinite(flat) if allowed is None else ~jnp.isfinite(flat) & (flat != allowed)
-        alarms.append(_first_bad(bad & present[:, None], subject, axes))
+        alarms.append(_first_bad(bad & present[:, None], subject, inputs))
         if inputs.log_weights is None:
             return flat
         # A draw of weight zero may lie outside the support, so it may hold anything.
@@ -71,12 +75,17 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
     if inputs.scores is not None:
         scores = flat(inputs.scores)
         if len(inputs.scored) < layout.size:
-            scores = jnp.where(np.isin(np.arange(layout.size), inputs.scored), scores, 0)
+            scored, tested = (
+                np.isin(np.arange(layout.size), x) for x in (inputs.scored, inputs.tested)
+            )
+            # A score that the method does not read may be NaN. Then it is zero, and goes untested.
+            known = jnp.isfinite(jnp.where(present[:, None], scores, 0)).all(0)
+            scores = jnp.where(scored | (tested & known), scores, 0)
         given = inputs.logdensities is None
         scores = checked(scores, "`score`" if given else "The score (gradient of `logdensity`)")
     extras = [checked(flat(x), f"`{name}`") for x, name in zip(inputs.extras, inputs.extra_names)]
 
-    uniform = inputs.log_weights is None and inputs.logdensities is None
+    uniform = all(x is None for x in (inputs.log_weights, inputs.logdensities, inputs.padding))
     weights = jnp.full(rows, 1 / rows, dtype) if uniform else jax.nn.softmax(log_weights)
     log_factor = jnp.zeros(values.shape[1], dtype)
     if log:
@@ -86,24 +95,30 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
     origin = jnp.zeros(layout.size, dtype)
     if inputs.origin is not None:
         origin = layout.flatten(inputs.origin, 1, dtype)[0]
-    if inputs.scores is not None:
-        alarms.append(_rounded(draws, weights))
-    chains = math.prod(axes[:-1])
+    chains, nominal = _chains(inputs), inputs.padding and inputs.padding[2]
+    if inputs.diverging is not None:
+        alarms.append(
+            divergences(((flat(inputs.diverging)[:, 0] > 0) & present).reshape(chains, -1))
+        )
     per_row = draws, scores, values, weights, tuple(extras)
-    sample = Sample(
-        *per_row, origin, centre, scale, chains, inputs.log_weights is not None, inputs.targets
-    )
+    static = chains, inputs.log_weights is not None, inputs.targets, nominal
+    sample = Sample(*per_row, origin, centre, scale, *static)
+    if inputs.scored:
+        alarms.append(_rounded(thin(sample, _ROWS_FOR_DIGITS)))
     return sample, log_factor, alarms
 
 
 def _log_weights(inputs: Inputs, dtype: Any) -> tuple[Float[Array, " n"], list[Alarm]]:
+    mask = jnp.zeros(inputs.draws.count, dtype)
+    if inputs.padding is not None:
+        mask = jnp.where(jnp.diff(inputs.padding[0], prepend=-1) > 0, mask, -jnp.inf)
     if inputs.log_weights is None:
-        return jnp.zeros(inputs.draws.count, dtype), []
+        return mask, []
     log_weights = jnp.asarray(inputs.log_weights).reshape(-1, 1) * 1.0
     bad = ~(log_weights < jnp.inf)
-    relative = (log_weights - jax.lax.stop_gradient(log_weights.max()))[:, 0].astype(dtype)
+    relative = (log_weights - jax.lax.stop_gradient(log_weights.max()))[:, 0].astype(dtype) + mask
     return relative, [
-        _first_bad(bad, "`log_weights`", inputs.draws.axes, "NaN or +inf"),
+        _first_bad(bad, "`log_weights`", inputs, "NaN or +inf"),
         Alarm(
             jnp.all(log_weights == -jnp.inf), "`log_weights` are all -inf: all weights are zero."
         ),
@@ -115,7 +130,7 @@ def _log_weights(inputs: Inputs, dtype: Any) -> tuple[Float[Array, " n"], list[A
 
 
 def _first_bad(
-    bad: Bool[Array, "n _"], subject: str, axes: tuple[int, ...], kind: str = "NaN or infinite"
+    bad: Bool[Array, "n _"], subject: str, inputs: Inputs, kind: str = "NaN or infinite"
 ) -> Alarm:
     rows = len(bad)
     # A joint reduction holds no array of the size of the input.
@@ -126,7 +141,14 @@ def _first_bad(
         lambda a, b: (a[0] | b[0], jnp.minimum(a[1], b[1])),
         (0, 1),
     )
-    return Alarm(raised, _BadEntry(f"{subject} is {kind}", axes), facts={"row": row})
+    facts = {"row": row, "last": jnp.array(rows - 1)}
+    if inputs.padding is not None:
+        facts = {name: inputs.padding[0][place] for name, place in facts.items()}
+    return Alarm(raised, _BadEntry(f"{subject} is {kind}", _chains(inputs)), facts=facts)
+
+
+def _chains(inputs: Inputs) -> int:
+    return math.prod(inputs.draws.axes[:-1]) if inputs.padding is None else inputs.padding[1]
 
 
 def _exponentiate(logs: Array, weights: Array) -> tuple[Array, Array]:
@@ -137,7 +159,13 @@ def _exponentiate(logs: Array, weights: Array) -> tuple[Array, Array]:
     return jnp.exp(jnp.where(weights[:, None] > 0, logs - factor, -jnp.inf)), factor
 
 
-def _rounded(draws: Array, weights: Array) -> Alarm:
-    mean, spread = location_and_scale(draws, weights)
-    coarse = (spread > 0) & (epsilon(draws) * jnp.abs(mean) > 0.01 * spread)
+def _rounded(sample: Sample) -> Alarm:
+    """A step between floats of over 1% of the spread. Draws may have been stored in fewer bits."""
+    draws = jax.lax.stop_gradient(sample.shifted)
+    mean, spread = location_and_scale(draws, sample.weights)
+    step = epsilon(draws)
+    for bits in 23, 10, 7:  # The fractions of float32, float16 and bfloat16.
+        fits = (jax.lax.reduce_precision(draws, 8, bits) == draws).all(0)
+        step = jnp.where(fits, 2.0**-bits, step)
+    coarse = (spread > 0) & (step * jnp.abs(mean) > 0.01 * spread)
     return Alarm(coarse.any(), _ROUNDED, PrecisionWarning, {"column": jnp.argmax(coarse)})

@@ -15,6 +15,8 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
     """Turn lists of numbers, pandas objects and the like into arrays. NumPy stays on the host."""
 
     def convert(leaf: Any) -> Any:
+        if has_chain_dimension(leaf):
+            leaf = leaf.transpose("chain", "draw", ...)
         if isinstance(leaf, np.ma.MaskedArray):
             leaf = np.ma.filled(leaf.astype(float), np.nan)
         try:
@@ -27,10 +29,17 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
             raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}.")
         return array
 
+    if hasattr(tree, "data_vars"):
+        tree = {str(key): variable for key, variable in tree.data_vars.items()}
     arrays = jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
     if not jax.tree.leaves(arrays):
         raise ValueError(f"`{name}` is empty.")
     return arrays
+
+
+def has_chain_dimension(thing: Any) -> bool:
+    """Whether this is an xarray object whose dimensions say which axes are (chain, draw)."""
+    return hasattr(thing, "coords") and {"chain", "draw"} <= set(thing.dims)
 
 
 def _is_list_of_numbers(node: Any) -> bool:

@@ -50,7 +50,6 @@ class LeftOut(eqx.Module):
     training_means: Float[Array, "folds k"]
     whole: Float[Array, " k"]
     report: Report = eqx.field(default_factory=Report)
-    disagreement: Float[Array, " k"] | None = None
 
 
 @public("cvjax")
@@ -66,6 +65,8 @@ class Traits:
         iterates: Whether it has long loops, so that even a small problem is worth optimised code.
         compiles_itself: Whether an eager call should run it on the host, with concrete arrays, so
             that it can drive compiled programs of its own. It must still work when traced.
+        pads: Whether rows of weight zero can be added without changing its result. Then a call
+            with a few more or fewer draws reuses its compiled code.
     """
 
     name: str
@@ -73,6 +74,7 @@ class Traits:
     cross_fits: bool = False
     iterates: bool = False
     compiles_itself: bool = False
+    pads: bool = False
 
 
 @public("cvjax")

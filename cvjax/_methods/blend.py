@@ -1,8 +1,10 @@
 """Methods that weigh other methods by their out-of-fold residuals."""
 
 import abc
+import dataclasses
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,9 +17,10 @@ from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches, batches_of
 from cvjax._fits.problems import without_own_fold
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import epsilon
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.limits import require_instance
+from cvjax._runtime.limits import SizeError, require_instance
 
 
 class AbstractBlend(AbstractMethod):
@@ -34,20 +37,40 @@ class AbstractBlend(AbstractMethod):
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         folds = default_folds(sample, self.traits.folds)
-        members = [method.leave_folds_out(sample, folds, key, False) for method in self.methods]
+        members = self._members(sample, folds, key, False)
         weights = self._weights(members, batches_of(sample, folds))[-1]
-        trained = [method.train(sample, key) for method in self.methods]
+        trained = self._each(sample, lambda method: method.train(sample, key))
         control = Blended(tuple(member.control for member in trained), weights)
         return Trained(control, self._report([member.report for member in trained], weights))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        members = [method.leave_folds_out(sample, folds, key, whole) for method in self.methods]
+        members = self._members(sample, folds, key, whole)
         values, parts = batches_of(sample, folds), stacked(members)
         weights = self._weights(members, values)
         report = self._report([member.report for member in members], weights[-1])
-        return LeftOut(*blend(*parts, weights), report, self._disagreement(values, parts[0]))
+        return LeftOut(*blend(*parts, weights), report)
+
+    def _members(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> list[LeftOut]:
+        return self._each(sample, lambda method: method.leave_folds_out(sample, folds, key, whole))
+
+    def _each(self, sample: Sample, fit: Callable[[AbstractMethod], Any]) -> list[Any]:
+        """A member that is too large for these draws stands in as a plain mean that failed."""
+
+        def attempt(method: AbstractMethod) -> Any:
+            refusal = _refusal(method, sample.size, sample.dimension)
+            if refusal is None:
+                try:
+                    return fit(method)
+                except SizeError as error:
+                    refusal = error
+            report = Report(alarms=(Alarm(jnp.array(True), str(refusal)),))
+            return dataclasses.replace(fit(Plain()), report=report)
+
+        return [attempt(method) for method in self.methods]
 
     def _weights(self, members: list[LeftOut], values: Batches) -> Float[Array, "fits k m"]:
         succeeded = jnp.stack([~_failed(member.report) for member in members])
@@ -56,7 +79,7 @@ class AbstractBlend(AbstractMethod):
     def _report(self, reports: list[Report], weights: Float[Array, "k m"]) -> Report:
         hopeless = jnp.stack([_failed(report) for report in reports]).all()
         alarms = tuple(
-            eqx.tree_at(lambda a: a.raised, alarm, alarm.raised & matters)
+            dataclasses.replace(alarm, raised=alarm.raised & matters)
             for report, weight in zip(reports, weights.T)
             for alarm in report.alarms
             for matters in [hopeless if alarm.fatal else (weight > 0.1).any()]
@@ -68,12 +91,10 @@ class AbstractBlend(AbstractMethod):
     def _details(self, reports: list[Report], weights: Float[Array, "k m"]) -> dict[str, Array]:
         return {}
 
-    def _disagreement(self, values: Batches, held_out: Array) -> Array | None:
-        return None
-
     def check_size(self, draws: int, dimension: int) -> None:
-        for method in self.methods:
-            method.check_size(draws, dimension)
+        refusals = [_refusal(method, draws, dimension) for method in self.methods]
+        if refusals[0] is not None and all(refusals):
+            raise refusals[0]
 
     @property
     def traits(self) -> Traits:
@@ -139,18 +160,6 @@ def fit_weights(
     return jax.vmap(jax.vmap(weigh), (0, None))(products, usable)
 
 
-def disagreement(values: Batches, held_out: Float[Array, "folds batches k m"]) -> Array:
-    """The variance between the members' estimates, each weighted by its precision."""
-    residuals = jax.lax.stop_gradient(values.sums[..., None] - held_out)
-    means = residuals.sum((0, 1))
-    errors = ((residuals - jax.lax.stop_gradient(values.weights)[..., None] * means) ** 2).sum(
-        (0, 1)
-    )
-    errors = jnp.where(jnp.isfinite(errors), errors + epsilon(errors) ** 3, jnp.inf)
-    shares = jax.nn.softmax(-jnp.log(errors))
-    return _mix((means - _mix(means, shares)[:, None]) ** 2, shares)
-
-
 def pick_best(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Float[Array, " m"]:
     """All the weight on the least error. Of members that tie, or are exact, the first wins."""
     errors = jnp.where(usable, jnp.diagonal(products), jnp.inf)
@@ -170,3 +179,11 @@ def _failed(report: Report) -> Bool[Array, ""]:
 def _unique(names: list[str]) -> list[str]:
     counts = Counter(names)
     return [name if counts[name] == 1 else f"{name} #{i}" for i, name in enumerate(names)]
+
+
+def _refusal(method: AbstractMethod, draws: int, dimension: int) -> ValueError | None:
+    try:
+        method.check_size(draws, dimension)
+    except ValueError as error:
+        return error
+    return None

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cvjax._bases.polynomial import count_terms
 from cvjax._data.folds import Folds
+from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
@@ -100,7 +101,7 @@ class Kernel(AbstractMethod):
         if self.landmarks is None:
             return Interpolant(self.kernels, *shared, self.one_in_denominator)
         methods = [Nystrom(kernel, *shared, self.landmarks) for kernel in self.kernels]
-        return methods[0] if len(methods) == 1 else Select(methods)
+        return methods[0] if len(methods) == 1 else _BestKernel(methods)
 
     def check_size(self, draws: int, dimension: int) -> None:
         terms = count_terms(dimension, self.order)
@@ -115,9 +116,14 @@ class Kernel(AbstractMethod):
 
     @property
     def traits(self) -> Traits:
-        kernel = self.kernels[0]
+        kernel = getattr(self.kernels[0], "function", self.kernels[0])
         name = getattr(kernel, "__name__", type(kernel).__name__)
         parts = [name if len(self.kernels) == 1 else f"best of {len(self.kernels)}"]
         parts += [f"order {self.order}"] * bool(self.order)
         parts += ["Nystrom"] * (self.landmarks is not None)
         return Traits(f"Kernel({', '.join(parts)})", iterates=True)
+
+
+class _BestKernel(Select):
+    def _details(self, reports: list[Report], weights: Array) -> dict[str, Array]:
+        return {"kernel": weights.argmax(1)}

@@ -11,6 +11,7 @@ from cvjax._data.folds import Folds, fold_weights, means_without
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._fits.base import AbstractFit, Solution
+from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 
 
@@ -55,4 +56,6 @@ def apply_fits(
 
 
 def linear_traits(name: str, fit: AbstractFit) -> Traits:
-    return Traits(name, fit.traits.folds, iterates=fit.traits.iterates)
+    return Traits(
+        name, fit.traits.folds, iterates=fit.traits.iterates, pads=type(fit) is LeastSquares
+    )

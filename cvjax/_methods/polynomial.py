@@ -1,5 +1,6 @@
 """Zero-variance control variates."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -135,7 +136,13 @@ class Polynomial(AbstractMethod):
     def traits(self) -> Traits:
         subset = "" if self.subset is None else ", subset"
         name = f"Polynomial({self.order}, {type(self.fit).__name__}{subset})"
-        return linear_traits(name, self.fit)
+        traits = linear_traits(name, self.fit)
+        # The choices of order and of the nearest coordinate depend on the number of rows.
+        return (
+            dataclasses.replace(traits, pads=False)
+            if self.order == "auto" or self._separate
+            else traits
+        )
 
 
 class FixedPolynomial(AbstractLinearMethod):

@@ -11,13 +11,8 @@ from jaxtyping import PRNGKeyArray
 from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight, window
-from cvjax._error_bars.batches import (
-    Batches,
-    Mean,
-    allow_for_disagreement,
-    batches_of,
-    out_of_fold_mean,
-)
+from cvjax._error_bars.batches import Batches, Mean, batches_of
+from cvjax._error_bars.controlled import controlled_mean
 from cvjax._methods.base import AbstractMethod, LeftOut
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.compile import compiled
@@ -66,11 +61,9 @@ class CrossFit(AbstractSplit):
             require_integer("folds", self.folds, 2)
 
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
-        if self.folds is not None and self.folds > sample.size:
-            raise ValueError(f"`folds` is {self.folds}, more than the {sample.size} draws.")
-        folds = default_folds(sample, self.folds or method.traits.folds)
+        folds = cross_folds(self, method, sample)
         left_out = method.leave_folds_out(sample, folds, key, whole=False)
-        return _average(sample, folds, left_out, crossed_mean), left_out.report
+        return cross_fitted(sample, folds, left_out), left_out.report
 
 
 @public("cvjax")
@@ -103,10 +96,20 @@ class Holdout(AbstractSplit):
         first, rest = reweight(first, 1.0), reweight(rest, 1.0)
         trained = method.train(first, key)
         folds = default_folds(rest)
-        mean = (
-            batches_of(rest, folds).minus(batch_sums(trained.control(rest), rest, folds)).average()
+        mean = controlled_mean(
+            batches_of(rest, folds), batch_sums(trained.control(rest), rest, folds)
         )
         return mean, Report(alarms=(empty,)) | trained.report
+
+
+def cross_folds(split: CrossFit, method: AbstractMethod, sample: Sample) -> Folds:
+    if split.folds is not None and split.folds > sample.size:
+        raise ValueError(f"`folds` is {split.folds}, more than the {sample.size} draws.")
+    return default_folds(sample, split.folds or method.traits.folds)
+
+
+def cross_fitted(sample: Sample, folds: Folds, left_out: LeftOut) -> Mean:
+    return _average(sample, folds, left_out, crossed_mean)
 
 
 @compiled
@@ -117,14 +120,11 @@ def _average(
 
 
 def crossed_mean(values: Batches, left_out: LeftOut) -> Mean:
-    mean = out_of_fold_mean(values, left_out.held_out, left_out.training_means)
-    if left_out.disagreement is None:
-        return mean
-    return allow_for_disagreement(mean, values, left_out.disagreement)
+    return controlled_mean(values, left_out.held_out, left_out.training_means)
 
 
 def combined_mean(values: Batches, left_out: LeftOut) -> Mean:
     crossed = crossed_mean(values, left_out)
     value = values.mean - left_out.whole
     bias = jax.lax.stop_gradient(value - crossed.value)
-    return Mean(value, crossed.variance + bias**2, crossed.dof)
+    return Mean(value, crossed.variance + bias**2, crossed.dof, crossed.tail_k)

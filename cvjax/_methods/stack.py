@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cvjax._error_bars.batches import Batches
 from cvjax._methods.base import AbstractMethod
-from cvjax._methods.blend import AbstractBlend, checked_methods, disagreement, pick_best
+from cvjax._methods.blend import AbstractBlend, checked_methods, pick_best
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.public import public
@@ -36,9 +35,6 @@ class Stack(AbstractBlend):
 
     def _weigh(self, products: Array, usable: Array) -> Array:
         return convex_weights(products, usable)
-
-    def _disagreement(self, values: Batches, held_out: Array) -> Array:
-        return disagreement(values, held_out)
 
 
 def convex_weights(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Float[Array, " m"]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -61,10 +62,11 @@ class ControlVariate(eqx.Module):
             score = self._like_draw(score, "score")
         elif self._needs_score:
             raise ValueError("This control variate needs the `score` at the draw.")
-        extras = tuple(
-            _extra_at(extra.source, size, draw, score, controls)
-            for extra, size in zip(self._extras, self._extra_sizes)
-        )
+        with jax.default_matmul_precision("highest"):
+            extras = tuple(
+                _extra_at(extra.source, size, draw, score, controls)
+                for extra, size in zip(self._extras, self._extra_sizes)
+            )
         context = None if context is None else self._like_context(context)
         shifted = subtract(draw, self._origin)
         value, alarm = _evaluate(self, shifted, score, extras, context)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from cvjax._error_bars.batches import student_quantile
+from cvjax._error_bars.student import student_quantile
 from cvjax._results.table import as_html, as_text, is_printable, tabulate
 from cvjax._runtime.public import public
 
@@ -32,6 +32,10 @@ class Estimate(eqx.Module):
             Under `jax.jit`, where nothing can warn, compare it with `stein_threshold`.
         stein_threshold: What it exceeds about once in 1,000 runs with correct input.
         method: The method and the split, in words.
+        tail_k: The Pareto index of the tails of what is left after control. Above 0.5 that has no
+            variance, and above 1 no mean. It is good to about 0.15.
+        findings: For each cause of a warning, by name, whether it holds. Under `jax.jit`, where
+            nothing can warn, read these.
     """
 
     value: PyTree[Array]
@@ -46,27 +50,28 @@ class Estimate(eqx.Module):
     stein_statistic: Array
     stein_threshold: float = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    tail_k: PyTree[Array] = None
+    findings: dict[str, Array] = eqx.field(default_factory=dict)
+    _is_probability: bool = eqx.field(static=True, default=False, repr=False)
 
     @property
     def variance_reduction(self) -> PyTree[Array]:
         """`(plain_stderr / stderr) ** 2`: how many times more draws the plain mean would need."""
-
-        def ratio(plain: Array, ours: Array) -> Array:
-            return jnp.where((plain == 0) & (ours == 0), 1, (plain / jnp.asarray(ours)) ** 2)
-
-        return jax.tree.map(ratio, self.plain_stderr, self.stderr)
+        return jax.tree.map(_squared_ratio, self.plain_stderr, self.stderr)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
         """The ends `(low, high)` of a Student t confidence interval for the expectation."""
-        return confidence_interval(self.value, self.stderr, self.dof, level)
+        ends = confidence_interval(self.value, self.stderr, self.dof, level)
+        return jax.tree.map(lambda end: end.clip(0, 1), ends) if self._is_probability else ends
 
     def __repr__(self) -> str:
         if not is_printable(self, self.stein_statistic):
             return super().__repr__()
         return as_text(self.method, tabulate(self))
 
-    def _repr_html_(self) -> str:
-        return as_html(self.method, tabulate(self))
+    def _repr_html_(self) -> str | None:
+        printable = is_printable(self, self.stein_statistic)
+        return as_html(self.method, tabulate(self)) if printable else None
 
 
 def confidence_interval(
@@ -76,9 +81,18 @@ def confidence_interval(
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
 
     def half_width(value: Array, stderr: Array, dof: Array) -> Array | np.ndarray:
-        half = jnp.where((level > 0) & (level < 1), student_quantile(level, dof), jnp.nan) * stderr
+        factor = jnp.where((level > 0) & (level < 1), student_quantile(level, dof), jnp.nan)
         # A float64 value that was kept on the host stays there.
-        return np.asarray(half) if isinstance(value, np.ndarray) else half
+        return (
+            np.asarray(factor) * np.asarray(stderr)
+            if isinstance(value, np.ndarray)
+            else factor * stderr
+        )
 
     half = jax.tree.map(half_width, value, stderr, dof)
     return jax.tree.map(operator.sub, value, half), jax.tree.map(operator.add, value, half)
+
+
+def _squared_ratio(plain: Array, ours: Array) -> Array:
+    neither = (plain == 0) & (ours == 0)
+    return ((plain + neither) / (ours + neither)) ** 2

@@ -10,13 +10,21 @@ from cvjax._error_bars.batches import Mean
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.alarms import Alarm, FallbackWarning, nan_if_failed
+from cvjax._runtime.alarms import Alarm, FallbackWarning, TailWarning, findings, nan_if_failed
 from cvjax._runtime.compile import compiled_quickly
 
 _NOT_POSITIVE = (
     "The controlled mean of exp(`log_f`) is not positive for integrand {integrand}, so it has no "
     "log, and the plain mean is used there. A few draws dominate: use more, or a lower order."
 )
+_HEAVY = (
+    "A few draws in a heavy tail rule {quantities} (Pareto k up to {index:.2f}), so the error bar may "
+    "be far too small, and above k = 1 there is no mean at all. Report quantiles or a log instead, "
+    "or take far more draws. With `log_weights`, widen the proposal."
+)
+# Below this tail index, even the fourth moment exists. With this share of the variance left, a fit
+# is exact for all that float32 can tell.
+_LIGHT, _EXACT = 0.25, 1e-6
 _OVERFLOW = (
     "`method` gave a result that is not finite although the inputs are, most likely by overflow. "
     "Turn on `jax_enable_x64`, rescale the draws, or use a lower order."
@@ -42,6 +50,9 @@ def finish(
         *survey.alarms,
         Alarm(~finite, _OVERFLOW, FloatingPointError),
     ]
+    index = plain.tail_k if controlled.tail_k is None else controlled.tail_k
+    controlled = Mean(controlled.value, controlled.variance, controlled.dof, index)
+    alarms.append(_heavy_tail(survey, controlled))
     if log_factor is not None:
         unusable = (centre + scale * controlled.value <= 0) & (centre > 0)
         facts = {"integrand": jnp.argmax(unusable)}
@@ -65,7 +76,23 @@ def finish(
         plain.dof,
         *jax.lax.stop_gradient((report.details, report.members)),
     )
-    identity = nan_if_failed(alarms, survey.statistic), survey.threshold
-    return Estimate(
-        *[*jax.tree.map(output.unflatten, flat), report.history, *identity, description]
-    ), alarms
+    fields = jax.tree.map(output.unflatten, flat)
+    statistic = nan_if_failed(alarms, survey.statistic)
+    found = findings(alarms)
+    found["stein"] = (statistic > survey.threshold) | found.get("stein", False)
+    tail_k = output.unflatten(nan_if_failed(alarms, jnp.asarray(controlled.tail_k)))
+    rest = report.history, statistic, survey.threshold, description, tail_k, found
+    return Estimate(*[*fields, *rest]), alarms
+
+
+def _heavy_tail(survey: Survey, controlled: Mean) -> Alarm:
+    """A heavy tail does no harm if the control has removed it.
+
+    Nor does one that only the residuals have. That is the control's extrapolation, which the error
+    bar allows for.
+    """
+    index = jnp.asarray(controlled.tail_k)
+    removed = (index < _LIGHT) | (controlled.variance < _EXACT * survey.plain.variance)
+    heavy = survey.heavy & ~removed
+    facts = {"quantities": heavy, "index": jnp.where(heavy, survey.plain.tail_k, 0).max()}
+    return Alarm(heavy.any(), _HEAVY, TailWarning, facts, "heavy_tail")

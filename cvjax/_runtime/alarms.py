@@ -14,6 +14,9 @@ from jaxtyping import Array, Bool
 
 from cvjax._runtime.public import public
 
+# The names of so many integrands. It is a function since they are seldom needed.
+Names = Callable[[int], list[str]]
+
 
 @public("cvjax")
 class CVJaxWarning(UserWarning):
@@ -45,29 +48,48 @@ class SampleWarning(CVJaxWarning):
     """The draws are too few, too unevenly weighted or too poorly mixed for a reliable error bar."""
 
 
+@public("cvjax")
+class TailWarning(SampleWarning):
+    """A few draws in a tail rule the estimate, so its error bar may be too small."""
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"integrand {place}" for place in range(count)]
+
+
 class Alarm(eqx.Module):
     """A condition computed on the device, and what to say if it holds.
 
     `message` is a format string or a function of `facts`. Leading axes, from a map over folds or
-    integrands, are allowed: the first entry that is raised speaks.
+    integrands, are allowed: the first entry that is raised speaks. A fact called `quantities` is a
+    mask of the integrands concerned, and reaches the message as their names.
+
+    Attributes:
+        finding: For a warning, its key in `Estimate.findings`. The default comes from its class.
     """
 
     raised: Bool[Array, "..."]
     message: str | Callable[..., str] = eqx.field(static=True)
     category: type[Exception] = eqx.field(static=True, default=ValueError)
     facts: dict[str, Any] = eqx.field(default_factory=dict)
+    finding: str = eqx.field(static=True, default="")
 
     @property
     def fatal(self) -> bool:
         return not issubclass(self.category, Warning)
 
-    def text(self) -> str | None:
+    def text(self, names: Names = _numbered) -> str | None:
         """The message, if the alarm is raised."""
         raised = np.asarray(jax.device_get(self.raised))
         if not raised.any():
             return None
         first = np.unravel_index(raised.argmax(), raised.shape)
-        facts = {name: np.asarray(fact)[first] for name, fact in jax.device_get(self.facts).items()}
+        facts: dict[str, Any] = {
+            name: np.asarray(fact)[first] for name, fact in jax.device_get(self.facts).items()
+        }
+        if "quantities" in facts:
+            mask = facts["quantities"]
+            facts["quantities"] = listed([name for name, m in zip(names(len(mask)), mask) if m])
         return (self.message.format if isinstance(self.message, str) else self.message)(**facts)
 
 
@@ -77,15 +99,32 @@ def nan_if_failed(alarms: Iterable[Alarm], array: Array) -> Array:
     return array * jnp.where(failed, jnp.nan, 1).astype(array.dtype)
 
 
-def raise_or_warn(alarms: Iterable[Alarm]) -> None:
-    """Raise the first error, or else give each warning. Traced alarms stay silent."""
+def raise_or_warn(alarms: Iterable[Alarm], names: Names = _numbered) -> None:
+    """Raise the first error, or else warn once for each finding. Traced alarms stay silent."""
+    said = set()
     for alarm in sorted(alarms, key=lambda alarm: not alarm.fatal):
         if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(alarm)):
             continue
-        if text := alarm.text():
+        if (cause := alarm.finding or alarm.message) not in said and (text := alarm.text(names)):
             if not issubclass(alarm.category, Warning):
                 raise alarm.category(text)
+            said.add(cause)
             warn(text, alarm.category)
+
+
+def findings(alarms: Iterable[Alarm]) -> dict[str, Bool[Array, ""]]:
+    """Whether each kind of warning is raised."""
+    found: dict[str, Any] = {}
+    for alarm in alarms:
+        if not alarm.fatal:
+            key = alarm.finding or alarm.category.__name__.removesuffix("Warning").lower()
+            found[key] = jnp.any(alarm.raised) | found.get(key, False)
+    return found
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    names = list(dict.fromkeys(names))
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -117,13 +117,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(x, Tracer) for x in (*jax.tree.leaves(tree), jax.device_put(False)))
 
 
-def may_hold(condition: Any) -> bool:
+def may_hold(condition: Any, rehearsed: bool = False) -> bool:
     """A condition's value, or True if it is traced: then the caller must mask what it does.
 
-    A rehearsal takes an unknown condition to be false, and so compiles only what is sure to run.
+    A rehearsal cannot know it, and takes it to be `rehearsed`.
     """
     if isinstance(condition, jax.ShapeDtypeStruct):
-        return False
+        return rehearsed
     return isinstance(condition, Tracer) or bool(jax.device_get(condition))
 
 

@@ -11,6 +11,10 @@ from jax.core import Tracer
 _GIGABYTE = 2**30
 
 
+class SizeError(ValueError):
+    """A method is too large for the draws or for the memory. A blend passes over such a member."""
+
+
 def require_integer(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
@@ -49,10 +53,13 @@ def require_optimizer(optimizer: Any) -> None:
 
 def require_memory(floats: int, what: str, advice: str) -> None:
     """Refuse work that holds `floats` numbers at once, if that is more than the device has."""
-    needed = floats * jax.dtypes.canonicalize_dtype(float).itemsize
+    require_bytes(floats * jax.dtypes.canonicalize_dtype(float).itemsize, what, advice)
+
+
+def require_bytes(needed: int, what: str, advice: str) -> None:
     available = _memory_limit()
     if needed > available:
-        raise ValueError(
+        raise SizeError(
             f"{what} would need about {needed / _GIGABYTE:,.0f} GB of memory, and the limit here "
             f"is {available / _GIGABYTE:.0f} GB. {advice}"
         )

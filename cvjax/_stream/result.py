@@ -9,6 +9,8 @@ from cvjax._checks.identity import threshold, z_scores_of
 from cvjax._checks.survey import Survey, too_few
 from cvjax._data.report import Report
 from cvjax._error_bars.batches import Batches, Mean, allow_for_spread
+from cvjax._error_bars.controlled import controlled_mean
+from cvjax._error_bars.pareto import is_heavy, tail_index
 from cvjax._fits.base import Solution
 from cvjax._fits.least_squares import LeastSquares, too_few_distinct
 from cvjax._methods.linear import apply_fits
@@ -16,7 +18,7 @@ from cvjax._methods.splits import combined_mean
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._results.estimate import Estimate
 from cvjax._results.finish import finish
-from cvjax._runtime.alarms import Alarm, SteinWarning
+from cvjax._runtime.alarms import Alarm, PrecisionWarning, SteinWarning
 from cvjax._runtime.compile import compiled_quickly
 from cvjax._stream.columns import Columns
 from cvjax._stream.state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved, transformed
@@ -24,18 +26,25 @@ from cvjax._stream.state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved
 _BAD = "The stream was given a NaN or infinite draw, value, score or weight, first at step {step}."
 _NOT_ZERO = (
     "The controls do not have mean zero (z = {statistic:.1f}), so the estimate is probably wrong. "
-    "Check the scores with `cvjax.diagnose` on a short run, and start the stream after warm-up."
+    "Each score must be the gradient of the whole log-density, and not of the likelihood alone. "
+    "Check them with `cvjax.diagnose` on a short run, and start the stream after warm-up."
+)
+_UNDERFLOW = (
+    "`f` is so small that its squares are lost to rounding, so the error bar is wrong. Multiply it "
+    "by a constant, or turn on `jax_enable_x64` for more precision."
 )
 
 
 @compiled_quickly
 def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alarm]]:
+    sizes = jnp.abs(state._slots.value[:, -len(state._value_origin) :]).max(0)
+    tiny = ((sizes > 0) & (sizes < 1e4 * jnp.finfo(sizes.dtype).tiny ** 0.5)).any()
     state, scale = _standardised(closed(state), columns)
     k, total = len(scale), state._slots.value[:, 0].sum()
     p = len(state._closed) - 1 - k
     sums = safe_divide(state._slots.value, total).reshape(FOLDS, SLOTS // FOLDS, -1)
     moments = Moments(safe_divide(state._products.value, total), p)
-    values = Batches(sums[..., 1 + p :], sums[..., :1], tuple(range(SLOTS)), (0,) * SLOTS)
+    values = Batches(sums[..., 1 + p :], sums[..., :1], (0,) * SLOTS)
     controls = sums[..., 1 : 1 + p]
     alarms = [
         Alarm(state._first_bad < NO_ROW, _BAD, facts={"step": state._first_bad}),
@@ -45,7 +54,7 @@ def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alar
     solution = _solve(columns, moments, scale, state.count)
     coefficients = solution.coefficients[-1]
     if columns.fit is None:
-        controlled = values.minus(controls @ coefficients).average()
+        controlled = controlled_mean(values, controls @ coefficients)
     else:
         controlled = combined_mean(values, apply_fits(solution, controls, moments.weight))
 
@@ -57,18 +66,23 @@ def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alar
         return allow_for_spread(mean, (residual * (state._between @ residual)).sum(0), state._runs)
 
     plain = across_runs(values.average(), 0 * coefficients)
+    index = tail_index(values.terms, values.count)
+    plain = Mean(plain.value, plain.variance, plain.dof, index)
     # Higher terms are too skewed to test.
     tested = min(p, count_terms(len(state._origin), 2)) if columns.order > 2 else p
     z_scores = z_scores_of(values.of(controls[..., :tested]).average())
     statistic, limit = jnp.abs(z_scores).max(initial=0), threshold(tested)
     effective = jnp.where(plain.variance > 0, safe_divide(1, plain.variance), state.count)
     warnings = [
-        Alarm(statistic > limit, _NOT_ZERO, SteinWarning, {"statistic": statistic}),
+        Alarm(statistic > limit, _NOT_ZERO, SteinWarning, {"statistic": statistic}, "stein"),
+        Alarm(tiny, _UNDERFLOW, PrecisionWarning),
         too_few(state.count, effective.min()),
     ]
     return finish(
         across_runs(controlled, coefficients),
-        Survey(plain, effective, statistic, limit, warnings, z_scores),
+        Survey(
+            plain, is_heavy(index, values.count), effective, statistic, limit, warnings, z_scores
+        ),
         (state._value_origin, scale, None),
         solution.report,
         alarms,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from cvjax._inputs.flatten import working_dtype
 from cvjax._inputs.gather import takes_score
@@ -84,7 +84,10 @@ class Stream(eqx.Module):
         if log_weight is not None and jnp.shape(log_weight) != axes:
             raise ValueError(f"`log_weight` must have the shape {axes}, one number for each draw.")
         rows = draw, score, None if log_weight is None else jnp.asarray(log_weight)
-        return self._update(state, *(rows if leading else jax.tree.map(lambda x: x[None], rows)))
+        with jax.default_matmul_precision("highest"):
+            return self._update(
+                state, *(rows if leading else jax.tree.map(lambda x: x[None], rows))
+            )
 
     def merge(self, state: StreamState, *others: StreamState) -> StreamState:
         """Pool runs, in any order. A state may have leading axes, as from `jax.vmap`."""
@@ -100,7 +103,7 @@ class Stream(eqx.Module):
         """The estimate so far, which is that of the `Combined` split, with its error bar."""
         state = self.merge(state) if state.count.ndim else state
         result, alarms = summarise(state, self._columns)
-        raise_or_warn(alarms)
+        raise_or_warn(alarms, lambda _: state._output.names("f"))
         return result
 
     def wrap(self, algorithm: Any) -> Any:
@@ -113,9 +116,16 @@ class Stream(eqx.Module):
             sampler = algorithm.init(position, *arguments, **options)
             if not hasattr(sampler, "logdensity_grad"):
                 raise TypeError("`algorithm` keeps no `logdensity_grad`. Call `update` yourself.")
+            # BlackJAX's `mgrad_gaussian` keeps its Gaussian prior apart from its "log-density".
+            if hasattr(sampler, "U_grad_x"):
+                raise TypeError(
+                    "`algorithm` keeps the gradient of the likelihood alone. Call `update` "
+                    "yourself, with the prior's gradient added."
+                )
             return Streaming(sampler, self.init(position))
 
-        def step(key: PRNGKeyArray, state: Streaming, **options: Any) -> tuple[Streaming, Any]:
+        def step(rng_key: Any = None, state: Any = None, **options: Any) -> tuple[Streaming, Any]:
+            key = options.pop("key") if rng_key is None else rng_key
             sampler, info = algorithm.step(key, state.sampler, **options)
             stream = self.update(state.stream, sampler.position, sampler.logdensity_grad)
             return Streaming(sampler, stream), info

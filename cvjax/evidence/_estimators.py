@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.estimate import estimate, estimate_log
+from cvjax._bases.given import bind
+from cvjax._inputs.gather import reads_scores
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit
 from cvjax._numerics.linalg import safe_divide
@@ -118,7 +120,9 @@ def smc(
 
 
 def _needs_scores(method: AbstractMethod | None) -> Callable[[int], bool]:
-    return lambda d: not isinstance(method, AbstractMethod) or bool(method.scored_coordinates(d))
+    if not isinstance(method, AbstractMethod):
+        return lambda _: True
+    return lambda d: reads_scores(method.scored_coordinates(d), bind(method)[1])
 
 
 def _evidence(data: Populations, totals: Any, errors: Any, terms: Any, name: str) -> Evidence:

@@ -1,12 +1,17 @@
 """A sampler's output, in the space where it was sampled and in the one that the user reads."""
 
+import copy
+import functools
+import pickle
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from cvjax._inputs.gather import Draws, per_draw, read_draws, require_same_columns
+from cvjax._inputs.gather import Draws, per_draw, read_draws, read_scores, require_same_columns
+from cvjax._inputs.layout import has_chain_dimension
 from cvjax._runtime.public import public
 
 
@@ -14,24 +19,37 @@ from cvjax._runtime.public import public
 class Run(Mapping[str, Any]):
     """The keyword arguments for `estimate`, `fit` or `diagnose`: pass it as `**run`.
 
-    Its draws are unconstrained, so write an integrand as `run.evaluate(f)`.
+    Its draws are unconstrained, so write an integrand as `run.evaluate(f)`. It can be pickled: a
+    log-density that cannot is replaced by its scores.
 
     Attributes:
         posterior: The variables that the model names, with the leading axes of the draws.
         labels: For some of those, the names along each further axis.
     """
 
+    # One draw of `posterior` from one of the sampler's, where that map is a JAX function.
+    _constrain: Callable[[PyTree], PyTree] | None = None
+    # Whether Stein's identity fails on these draws, so that a summary should not use it.
+    _plain_only = False
+    _separator = ", "
+
     def __init__(
         self, posterior: PyTree, labels: dict[str, list[Any]] | None = None, **arguments: Any
     ) -> None:
         self.posterior, self.labels, self._arguments = posterior, labels or {}, arguments
+        if arguments.get("diverging") is None or _none_set(arguments["diverging"]):
+            arguments.pop("diverging", None)
 
     def evaluate(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The values of `f`, a function of one draw of `posterior`."""
         return per_draw(f, "f", self._posterior_draws())
 
     def _posterior_draws(self) -> Draws:
-        return read_draws(self.posterior, self["chains"], "posterior")
+        draws = read_draws(self.posterior, self["chains"], "posterior")
+        if type(self["draws"]) is not list:
+            return draws
+        lengths = read_draws(self["draws"], self["chains"]).lengths
+        return Draws(draws.tree, draws.axes, draws.layout, lengths)
 
     def __getitem__(self, name: str) -> Any:
         return self._arguments[name]
@@ -45,6 +63,25 @@ class Run(Mapping[str, Any]):
     def __repr__(self) -> str:
         return f"Run(posterior={jax.tree.map(jax.numpy.shape, self.posterior)})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        state, functions = dict(vars(self)), (self.get("logdensity"), self.get("score"))
+        if not all(_can_pickle(function) for function in functions if callable(function)):
+            draws = read_draws(self["draws"], self["chains"])
+            scores = read_scores(draws, *functions, True)[1]
+            state["_arguments"] = self._arguments | {"logdensity": None, "score": scores}
+        return state if _can_pickle(self._constrain) else state | {"_constrain": None}
+
+    def __copy__(self) -> "Run":
+        """Unlike a pickle, a copy keeps the functions."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Run":
+        twin = copy.copy(self)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
 
 def from_draws(
     draws: PyTree,
@@ -53,13 +90,49 @@ def from_draws(
     score: Callable[[PyTree], PyTree] | PyTree | None = None,
     chains: bool = False,
     log_weights: ArrayLike | None = None,
+    diverging: ArrayLike | None = None,
 ) -> Run:
     """Plain draws, as from BlackJAX. The arguments are those of `cvjax.estimate`."""
     require_same_columns(draws, score)
-    posterior = read_draws(draws, chains).tree
-    if hasattr(draws, "columns"):
-        posterior = {str(name): posterior[:, j] for j, name in enumerate(draws.columns)}
-    elif isinstance(draws, dict):
-        posterior = {name: posterior[name] for name in draws}
+    arrays, labels = read_draws(draws, chains), {}
+    first = draws[0] if arrays.lengths else draws
+    columns = tuple(map(str, getattr(first, "columns", ())))
+    keys = tuple(first) if isinstance(first, dict) else ()
+    if has_chain_dimension(draws):
+        variables = getattr(draws, "data_vars", {"x": draws})
+        labels = {str(name): labels_of(variable) for name, variable in variables.items()}
+        keys = tuple(labels) if hasattr(draws, "data_vars") else ()
+    name = functools.partial(_named, columns, keys)
     arguments = {"logdensity": logdensity, "score": score, "log_weights": log_weights}
-    return Run(posterior, draws=draws, chains=chains, **arguments)
+    chains = len(arrays.axes) > 1
+    run = Run(
+        name(arrays.tree), labels, draws=draws, chains=chains, diverging=diverging, **arguments
+    )
+    run._constrain = name
+    return run
+
+
+def labels_of(variable: Any) -> list[Any]:
+    """The coordinates of an xarray variable, along each axis but the chain and the draw."""
+    return [
+        variable[axis].values.tolist() for axis in variable.dims if axis not in ("chain", "draw")
+    ]
+
+
+def _named(columns: tuple[str, ...], keys: tuple[Any, ...], tree: PyTree) -> PyTree:
+    """The draws by name, in the user's order."""
+    if columns:
+        return {name: tree[..., j] for j, name in enumerate(columns)}
+    return {name: tree[name] for name in keys} if keys else tree
+
+
+def _none_set(flags: Any) -> bool:
+    return not any(np.any(leaf) for leaf in jax.tree.leaves(flags))
+
+
+def _can_pickle(thing: Any) -> bool:
+    try:
+        pickle.dumps(thing)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True

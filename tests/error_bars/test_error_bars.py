@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import cvjax
-from cvjax._error_bars.batches import student_quantile
+from cvjax._error_bars.student import student_quantile
 from tests.helpers import (
     SMOOTH_MEANS,
     assert_calibrated,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cvjax._data.folds import Folds
+from cvjax._data.folds import Folds, nominal_size
 from cvjax._data.sample import Sample
 from cvjax._methods.auto import fields, index, members, own, plan, stacking
 from cvjax._methods.auto.plan import Recipe
@@ -49,15 +49,22 @@ class Outcome(NamedTuple):
 class Ensemble:
     """The members for one sample, each prepared when it is first needed."""
 
-    def __init__(self, sample: Sample, folds: Folds) -> None:
+    def __init__(self, sample: Sample, folds: Folds, refinements: bool = True) -> None:
+        """Without `refinements`, a problem that is not small gets only its first member."""
         self.study = study = arrange(sample, folds)
-        draws = min(sample.size, study.weights.size) * (folds.count - 1) // folds.count
+        draws = (
+            min(sample.nominal or nominal_size(sample.size), study.weights.size)
+            * (folds.count - 1)
+            // folds.count
+        )
         most = min(members.MAIN_SHARE * draws, members.MOST_MAIN)
         self.fits = self.hubs = None
         if sample.dimension <= most * 7 / 6:
             self.fits = fields.regressions(study, 2 * sample.dimension <= most)
             self.hubs = fields.find_hubs(study, self.fits)
         self.members = members.members(study, draws, self.fits, self.hubs)
+        if not (refinements or members.is_small(study)):
+            self.members = self.members[:1]
         self.draws = draws
         self.prepared = functools.cache(lambda place: self.members[place].prepare())
 

@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample
 from cvjax._methods.auto.ensemble import Ensemble, Outcome
 from cvjax._methods.auto.plan import Recipe, worth_keeping
-from cvjax._runtime.compile import compiled_quickly, is_rehearsal, is_traced
+from cvjax._methods.base import LeftOut
+from cvjax._runtime.compile import compiled, compiled_quickly, is_rehearsal, is_traced
 from cvjax._runtime.progress import counted
 
 # Enough columns for matrix products to run at full speed, and few enough to stay near the cache.
@@ -33,6 +36,7 @@ def over_groups(
     size = min(_GROUP, 1 << (count - 1).bit_length())
     wanted = (np.arange(groups)[:, None] + groups * np.arange(size)).astype(np.int32)
     places = np.arange(count) % groups * size + np.arange(count) // groups
+    places = places.astype(np.int32)
     wanted = np.where(wanted < count, wanted, wanted % count)
 
     def blocks(kept: np.ndarray) -> set[str]:
@@ -81,3 +85,33 @@ def _stack(trees: list[PyTree]) -> PyTree:
 @compiled_quickly
 def _join(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+@compiled
+def take_values(sample: Sample, group: Int[Array, " k"]) -> Float[Array, "n columns"]:
+    wanted = (group[:, None] * sample.targets + jnp.arange(sample.targets)).ravel()
+    return (sample.raw_values[:, wanted] - sample.centre[wanted]) / sample.scale[wanted]
+
+
+@compiled_quickly
+def in_order(stacks: PyTree, places: Array) -> PyTree:
+    return jax.tree.map(lambda stack: jax.lax.collapse(stack, 0, 2)[places], stacks)
+
+
+@compiled_quickly
+def left_out(tables: Array, places: Array, choices: Report) -> LeftOut:
+    table = jnp.moveaxis(jax.lax.collapse(in_order(tables, places), 0, 2), 0, -1)
+    return LeftOut(table[:-1, :-1], table[:-1, -1], table[-1, -1], choices)
+
+
+def report(ensemble: Ensemble, recipes: list[Recipe], weights: Array, places: np.ndarray) -> Report:
+    """Each member's weight, with whichever own controls. `"own"` is for those alone."""
+    names = ["own" if r.member is None else ensemble.members[r.member].name for r in recipes]
+    return _report(weights, places, tuple(names))
+
+
+@compiled_quickly
+def _report(stack: Float[Array, "groups recipes k targets"], places: Array, names: tuple) -> Report:
+    weights = in_order(jnp.moveaxis(stack, 1, -1), places).reshape(-1, len(names))
+    members = {name: weights @ (np.array(names) == name).astype(stack.dtype) for name in names}
+    return Report(members={"plain": jnp.maximum(1 - weights.sum(1), 0)} | members)

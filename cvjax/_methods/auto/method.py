@@ -9,11 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cvjax._data.folds import Folds, default_folds
-from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._methods.auto.ensemble import Block, Ensemble, Outcome
-from cvjax._methods.auto.groups import over_groups
-from cvjax._methods.auto.plan import Recipe
+from cvjax._methods.auto.groups import in_order, left_out, over_groups, report, take_values
 from cvjax._methods.auto.study import Columns, FeatureControl, Given, evaluate
 from cvjax._methods.base import AbstractMethod, LeftOut, SummedControl, Trained, Traits
 from cvjax._runtime.compile import compiled, compiled_quickly
@@ -53,11 +51,11 @@ class Auto(AbstractMethod):
 
         (own, shared, weights), places = over_groups(ensemble, means.recipes, means.count, run)
         parts = [
-            FeatureControl(study.whitening, ensemble.prepared(m)[0], _in_order(stack, places))
+            FeatureControl(study.whitening, ensemble.prepared(m)[0], in_order(stack, places))
             for m, stack in enumerate(shared)
         ]
         control = SummedControl(
-            (_Grouped(SummedControl(tuple(own)), jax.device_put(places)), *parts)
+            (_Grouped(SummedControl(tuple(own)), jax.device_put(places.astype(np.int32))), *parts)
         )
         return Trained(control, report(ensemble, means.recipes, weights, places))
 
@@ -68,14 +66,14 @@ class Auto(AbstractMethod):
 
         def run(group: Any, kept: Any, wanted: set[str]) -> tuple[Outcome, Any]:
             targets, _, outcome = means.fit(group, kept, wanted)
-            return outcome, (control_table(targets, outcome), outcome.weights)
+            return outcome, (_difference(targets.table, outcome.blended.residuals), outcome.weights)
 
         (tables, weights), places = over_groups(means.ensemble, means.recipes, means.count, run)
         return left_out(tables, places, report(means.ensemble, means.recipes, weights, places))
 
     @property
     def traits(self) -> Traits:
-        return Traits("Auto", cross_fits=True, compiles_itself=True)
+        return Traits("Auto", cross_fits=True, compiles_itself=True, pads=True)
 
 
 class _Means:
@@ -89,7 +87,9 @@ class _Means:
         self, group: Any, kept: Any, wanted: set[str]
     ) -> tuple[Columns, dict[str, Block], Outcome]:
         ensemble = self.ensemble
-        targets = evaluate(ensemble.study, Given(self.sample.targets), _values(self.sample, group))
+        targets = evaluate(
+            ensemble.study, Given(self.sample.targets), take_values(self.sample, group)
+        )
         blocks, promising = ensemble.blocks(targets, wanted, pilot=not self.widths)
         # The pilot comes first, and the others use no block that it lacked.
         self.widths = self.widths or {name: len(block.penalties) for name, block in blocks.items()}
@@ -115,43 +115,9 @@ class _Grouped(eqx.Module):
         return values[self.places].reshape(-1, sample.size).T
 
 
-@compiled
-def _values(sample: Sample, group: Int[Array, " k"]) -> Float[Array, "n columns"]:
-    wanted = (group[:, None] * sample.targets + jnp.arange(sample.targets)).ravel()
-    return (sample.raw_values[:, wanted] - sample.centre[wanted]) / sample.scale[wanted]
-
-
-def control_table(targets: Columns, outcome: Outcome) -> Float[Array, "k targets fits entries"]:
-    return _difference(targets.table, outcome.blended.residuals)
-
-
 @compiled_quickly
 def _difference(table: Array, residuals: Array) -> Array:
     return jnp.moveaxis(table - residuals, 0, 2)
-
-
-@compiled_quickly
-def _in_order(stack: Array, places: Array) -> Array:
-    return jax.lax.collapse(stack, 0, 2)[places]
-
-
-@compiled_quickly
-def left_out(tables: Array, places: Array, report: Report) -> LeftOut:
-    table = jnp.moveaxis(jax.lax.collapse(_in_order(tables, places), 0, 2), 0, -1)
-    return LeftOut(table[:-1, :-1], table[:-1, -1], table[-1, -1], report)
-
-
-def report(ensemble: Ensemble, recipes: list[Recipe], weights: Array, places: np.ndarray) -> Report:
-    """Each member's weight, with whichever own controls. `"own"` is for those alone."""
-    names = ["own" if r.member is None else ensemble.members[r.member].name for r in recipes]
-    return _report(weights, places, tuple(names))
-
-
-@compiled_quickly
-def _report(stack: Float[Array, "groups recipes k targets"], places: Array, names: tuple) -> Report:
-    weights = _in_order(jnp.moveaxis(stack, 1, -1), places).reshape(-1, len(names))
-    members = {name: weights @ (np.array(names) == name).astype(stack.dtype) for name in names}
-    return Report(members={"plain": jnp.maximum(1 - weights.sum(1), 0)} | members)
 
 
 @compiled

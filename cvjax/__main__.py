@@ -1,0 +1,131 @@
+"""The `cvjax` command, which prints the summary of a run that is on disk."""
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import cvjax
+from cvjax._results.table import as_text, rounded
+from cvjax.interop._stan import is_cmdstan
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", cvjax.CVJaxWarning)
+            table = _summary(options)
+        for warning in caught:
+            if issubclass(warning.category, cvjax.CVJaxWarning):
+                print(f"cvjax: warning: {warning.message}", file=sys.stderr)
+        if options.csv is not None:
+            target = sys.stdout if options.csv == "-" else options.csv
+            table.rename(index=_as_text).to_csv(target, index_label="name", lineterminator="\n")
+        if options.csv != "-":
+            print(_format(table), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (OSError, ValueError, TypeError, ImportError, FloatingPointError, MemoryError) as error:
+        print("cvjax: error:", *str(error).replace("`var_names`", "--var").split(), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def run() -> None:
+    """The process is ours, so unlike the library it may choose JAX's settings."""
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+        jax.config.update("jax_compilation_cache_dir", str(home / "cvjax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    sys.exit(main())
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        self.exit(2, f"cvjax: error: {message}. See cvjax --help.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="cvjax",
+        usage="cvjax FILES... [--var NAME...] [--quantiles [LEVEL...]] [--csv [FILE]]",
+        description="Summarise a posterior, with control variates for smaller Monte Carlo errors.",
+    )
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILES",
+        help="CmdStan's output and diagnostic files, or their folder; or one saved nutpie run",
+    )
+    parser.add_argument("--version", action="version", version=f"cvjax {cvjax.__version__}")
+    parser.add_argument(
+        "--var", nargs="+", action="extend", metavar="NAME", help="report only these variables"
+    )
+    parser.add_argument(
+        "--quantiles",
+        nargs="*",
+        type=_levels,
+        metavar="LEVEL",
+        help="add quantiles at these levels between 0 and 1 (with none: 0.05 0.5 0.95)",
+    )
+    parser.add_argument(
+        "--csv",
+        nargs="?",
+        const="-",
+        metavar="FILE",
+        help="write every column as CSV to FILE, or with no FILE to standard output",
+    )
+    return parser
+
+
+def _levels(text: str) -> list[float]:
+    try:
+        return [float(level) for level in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _summary(options: argparse.Namespace) -> Any:
+    if options.csv not in (None, "-") and os.path.exists(options.csv):
+        with open(options.csv, "rb") as file:
+            if file.read(5) not in (b"name,", b""):
+                raise ValueError(f"--csv would overwrite {options.csv}, which is not a summary.")
+    levels = options.quantiles
+    if levels is not None:
+        levels = [level for each in levels for level in each] or [0.05, 0.5, 0.95]
+    names = options.var and [name for each in options.var for name in each.split(",")]
+    files = options.files
+    source = files[0] if len(files) == 1 and not is_cmdstan(files[0]) else files
+    return cvjax.summary(source, var_names=names, quantiles=levels)
+
+
+def _format(table: Any) -> str:
+    """Each estimate down to the second digit of its error."""
+    columns = {"": list(table.index)}
+    for name in [name for name in table if f"mcse_{name}" in table and "plain" not in name]:
+        columns[name] = list(map(rounded, table[name], table[f"mcse_{name}"]))
+        columns[f"mcse_{name}"] = [f"{x:.2g}" for x in table[f"mcse_{name}"]]
+    for name, form in {"variance_reduction": ".3g", "ess": ".3g", "r_hat": ".3f"}.items():
+        columns[name] = [format(x, form) for x in table[name]]
+    return as_text("", [list(columns), *map(list, zip(*columns.values()))]).lstrip("\n")
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would read these as a formula, a number, a date or a truth value."""
+    months = "jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec"
+    risky = re.match(rf"[-=+@\s\d]|(true|false|({months})\d+)$", name, re.IGNORECASE)
+    return "'" + name if risky else name
+
+
+if __name__ == "__main__":
+    run()

@@ -1,0 +1,87 @@
+"""From the controlled probability below a threshold to a reported probability or quantile."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float
+
+from cvjax._data.order import Sorted
+from cvjax._methods.auto.indicators import Scale
+from cvjax._numerics.linalg import safe_divide
+
+
+class Tail(NamedTuple):
+    """An estimate at each threshold. At first, it is the change from the plain probability."""
+
+    value: Float[Array, "k levels"]
+    variance: Float[Array, "k levels"]
+    dof: Float[Array, "k levels"]
+
+
+def probability(change: Tail, below: Array, draws: Array, rare: Array, above: bool) -> Tail:
+    """A rare event's variance is at least that of Agresti and Coull (1998), which is never zero."""
+    value, adjusted = jnp.clip(below + change.value, 0, 1), (below * draws + 2) / (draws + 4)
+    variance = jnp.maximum(change.variance, rare * adjusted * (1 - adjusted) / draws)
+    return Tail(1 - value if above else value, variance, jnp.where(rare, draws, change.dof))
+
+
+def quantile(
+    change: Tail,
+    scale: Scale | None,
+    order: Sorted,
+    level: Float[Array, "k levels"],
+    draws: Float[Array, ""],
+    rare: Bool[Array, "k levels"],
+    atoms: Bool[Array, "k 1"],
+) -> Tail:
+    """The root of the controlled distribution function F, by a Newton step from the plain one."""
+    start, error = order.quantile(level), jnp.sqrt(change.variance)
+    # The slope of the quantile function, over the window of Hall and Sheather (1988).
+    z = ndtri(level)
+    window = (1.96**2 / draws * 1.5 * _normal(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
+    window = jnp.maximum(jnp.minimum(window, jnp.minimum(level, 1 - level) / 2), 2 / draws)
+    low, high = jnp.maximum(level - window, 0), jnp.minimum(level + window, 1)
+    sparsity = (order.quantile(high) - order.quantile(low)) / (high - low)
+    doubt, curvature = (draws * (high - low)) ** -0.5, 0.0
+    if scale is not None:
+        sparsity = jnp.where(scale.smooth, safe_divide(1, scale.density), sparsity)
+        doubt = jnp.where(scale.smooth, scale.density_error, doubt)
+        curvature = jnp.where(scale.smooth, scale.curvature, 0)
+
+    # The step is taken in the probit of F, which is nearly straight, and F(start) = level + change.
+    reached = ndtri(jnp.clip(level + change.value, level / 4, (3 + level) / 4))
+    step = jnp.where(rare, 0, (z - reached) * _normal(reached) * sparsity)
+    value = start + step + curvature * step**2 / 2
+    variance = (error * sparsity) ** 2 + (doubt * step) ** 2
+
+    # The plain quantile at the corrected level needs no density. It also checks the step, which
+    # fails where the density has a gap or an edge.
+    corrected = level - change.value
+    margin = jnp.sqrt(change.variance + jnp.abs(change.value) / draws)
+    lowest, middle, highest = (order.statistic(corrected + m * margin) for m in (-2, 0, 2))
+    reach = 4 * margin + 3 / draws
+    inside = (order.quantile(corrected - reach) <= value) & (
+        value <= order.quantile(corrected + reach)
+    )
+    spread = jnp.maximum(highest - middle, middle - lowest) / 2
+    gap = spread > 4 * margin * sparsity + 4 * sparsity / draws
+    by_rank = (atoms | ~inside | gap) & ~rare
+    value = jnp.where(by_rank, jnp.where(atoms, middle, order.quantile(corrected)), value)
+    variance = jnp.where(by_rank, spread**2, variance)
+
+    # In an exponential tail of scale b, the m-th draw from the end has the error 1.3 b / sqrt(m),
+    # and a quantile that m < 1 draws should pass lies a further b log(1 / m) out.
+    count, side = jnp.minimum(level, 1 - level) * draws, jnp.where(level < 0.5, 0, 1)
+    ends = (order.quantile(jnp.abs(side - jnp.minimum(m / draws, 0.5))) for m in (2, 16))
+    size = jnp.abs(next(ends) - next(ends)) / jnp.log(6)
+    rough = size * (1.3 / jnp.sqrt(jnp.maximum(count, 1)) - jnp.log(jnp.minimum(count, 1)))
+    variance = jnp.where(rare, jnp.maximum(variance, rough**2), variance)
+    # Sorting never moves an estimate further from a truth that is in order.
+    return Tail(
+        jnp.sort(value, 1), variance, jnp.where(rare, jnp.minimum(change.dof, 6), change.dof)
+    )
+
+
+def _normal(z: Array) -> Array:
+    return jnp.exp(-(z**2) / 2) / (2 * jnp.pi) ** 0.5

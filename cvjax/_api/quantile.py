@@ -1,0 +1,231 @@
+"""Quantiles and tail probabilities."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from cvjax._api.distribution import Question, answer
+from cvjax._api.pipeline import Task, announce, execute, in_range, in_user_units, prepare
+from cvjax._inputs.flatten import working_dtype
+from cvjax._inputs.layout import as_arrays
+from cvjax._methods.auto.method import Auto
+from cvjax._methods.base import AbstractMethod
+from cvjax._methods.splits import AbstractSplit
+from cvjax._results.estimate import Estimate
+from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.compile import compiled_quickly
+from cvjax._runtime.programs import Program, trace
+
+# The gradient of one quantity costs as much as evaluating them all. Past this many quantities times
+# that cost, which is a few seconds for 4,000 draws, their linear indices serve instead.
+_MOST_GRADIENT_WORK = 10**6
+
+
+def quantile(
+    f: Callable[[PyTree], PyTree] | PyTree,
+    draws: PyTree,
+    logdensity: Callable[[PyTree], Any] | None = None,
+    *,
+    q: ArrayLike | list[float],
+    score: Callable[[PyTree], PyTree] | PyTree | None = None,
+    method: AbstractMethod | None = None,
+    split: AbstractSplit | None = None,
+    chains: bool = False,
+    log_weights: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    diverging: ArrayLike | None = None,
+) -> Estimate:
+    """Estimate quantiles of each entry of `f`. The other arguments are those of `estimate`.
+
+    A quantile is the root of the controlled distribution function. The default method has controls
+    with a kink at the threshold, which gain most if `f` is a function and not its values.
+
+    Args:
+        q: A level between 0 and 1, or several, which then are the leading axes of the result.
+    """
+    options = score, method, split, chains, log_weights, key, diverging
+    task = prepare(f, "f", draws, logdensity, *options)
+    levels = read_levels(q, "q")
+    result, alarms = quantiles(task, levels.ravel(), f, checks=True)
+    announce(task, result, alarms)
+    return _shaped(result, task, levels.shape)
+
+
+def probability(
+    f: Callable[[PyTree], PyTree] | PyTree,
+    draws: PyTree,
+    logdensity: Callable[[PyTree], Any] | None = None,
+    *,
+    below: ArrayLike | list[float] | None = None,
+    above: ArrayLike | list[float] | None = None,
+    score: Callable[[PyTree], PyTree] | PyTree | None = None,
+    method: AbstractMethod | None = None,
+    split: AbstractSplit | None = None,
+    chains: bool = False,
+    log_weights: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    diverging: ArrayLike | None = None,
+) -> Estimate:
+    """Estimate `P(f <= below)` or `P(f > above)` for each entry of `f`. See `quantile`.
+
+    Args:
+        below: A threshold, or an array that broadcasts against the output of `f`. Any further
+            leading axes are more thresholds.
+        above: Likewise. Give one of the two.
+    """
+    if (below is None) == (above is None):
+        raise ValueError("Pass either `below` or `above`.")
+    options = score, method, split, chains, log_weights, key, diverging
+    task = in_range(prepare(f, "f", draws, logdensity, *options))
+    name, given = ("below", below) if above is None else ("above", above)
+    thresholds, axes = _read_thresholds(given, name, task)
+    question = Question(None, thresholds, above is not None, _differentiable(f, task), True)
+    result, alarms = _ask(task, question)
+    announce(task, result, alarms)
+    result = dataclasses.replace(result, _is_probability=True)
+    return _shaped(result, task, axes)
+
+
+def quantiles(task: Task, levels: Any, f: Any, checks: bool) -> tuple[Estimate, list[Alarm]]:
+    """An estimate shaped (flat entry, level), in the user's units, and its alarms."""
+    task = in_range(task)
+    arrays = jnp if isinstance(levels, jax.Array) else np
+    order = arrays.argsort(levels)
+    result, alarms = _ask(
+        task, Question(levels[order], None, False, _differentiable(f, task), checks)
+    )
+    result = _map_entries(_reordered, result, arrays.argsort(order))
+
+    def flat(tree: PyTree | None) -> np.ndarray | None:
+        leaves = jax.tree.leaves(tree)
+        return np.concatenate([np.ravel(x) for x in leaves])[:, None] if leaves else None
+
+    inputs = dataclasses.replace(task.inputs, value_origin=flat(task.inputs.value_origin))
+    return in_user_units(result, task._replace(inputs=inputs, unit=flat(task.unit))), alarms
+
+
+def read_levels(levels: Any, name: str) -> Any:
+    array = as_arrays(levels, name)
+    if not hasattr(array, "shape") or not array.size:
+        raise ValueError(f"`{name}` must be a number or a list of numbers, not {levels!r}.")
+    if isinstance(array, jax.core.Tracer):
+        return jnp.where((array > 0) & (array < 1), array, jnp.nan)
+    array = np.asarray(array, float)
+    if not ((array > 0) & (array < 1)).all():
+        raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.05, not {levels!r}.")
+    return array
+
+
+def _read_thresholds(given: Any, name: str, task: Task) -> tuple[Any, tuple[int, ...]]:
+    """Thresholds shaped (flat entry, level) in the units of the inputs, and the levels' axes."""
+    array, inputs = as_arrays(given, name), task.inputs
+    traced = isinstance(array, jax.core.Tracer)
+    if not hasattr(array, "shape") or not array.size or (not traced and np.isnan(array).any()):
+        raise ValueError(f"`{name}` must be a number or an array of numbers, not {given!r}.")
+    arrays, shapes = jnp if traced else np, inputs.output.shapes
+    axes = array.shape[: max(array.ndim - max(map(len, shapes)), 0)]
+    own = array.shape[len(axes) :]
+    if any(
+        len(own) > len(s) or any(a not in (1, b) for a, b in zip(own[::-1], s[::-1]))
+        for s in shapes
+        if math.prod(own) > 1
+    ):
+        raise ValueError(
+            f"`{name}` has the shape {array.shape}, which does not fit `f`: {inputs.output}."
+        )
+    rows = arrays.asarray(array, float).reshape(-1, *(own if math.prod(own) > 1 else ()))
+    origins = jax.tree.leaves(inputs.value_origin) or [0] * len(shapes)
+    units = jax.tree.leaves(task.unit) or [1] * len(shapes)
+    columns = [
+        arrays.concatenate(
+            [
+                arrays.broadcast_to((row - o) / u, s).ravel()
+                for s, o, u in zip(shapes, origins, units)
+            ]
+        )
+        for row in rows
+    ]
+    return arrays.stack(columns, 1), axes
+
+
+def _ask(task: Task, question: Question) -> tuple[Estimate, list[Alarm]]:
+    inputs, question = jax.tree.map(_without_derivative, (task.inputs, question))
+    result, alarms = execute(answer, task._replace(inputs=inputs), question)
+    return dataclasses.replace(result, method=task.description), alarms
+
+
+def _without_derivative(leaf: Any) -> Any:
+    return _refuse_derivative(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+@jax.custom_jvp
+def _refuse_derivative(array: Array) -> Array:
+    return array
+
+
+@_refuse_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "Quantiles and probabilities have no derivative here. Differentiate `cvjax.estimate` of a "
+        "smooth function instead, or use `jax.lax.stop_gradient` on the inputs."
+    )
+
+
+def _differentiable(f: Any, task: Task) -> Program | None:
+    """`f` from a flat draw to its flat entries, if the default method can use its gradient."""
+    inputs, layout = task.inputs, task.inputs.draws.layout
+    work = inputs.output.size * (inputs.output.size + layout.size)
+    if not callable(f) or type(task.method) is not Auto or work > _MOST_GRADIENT_WORK:
+        return None
+    dtype = working_dtype(inputs.draws.tree, inputs.values, inputs.scores, inputs.extras)
+
+    def flat(draw: Array) -> Array:
+        leaves = jax.tree.leaves(f(layout.unflatten(draw)))
+        return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves])
+
+    draw = jax.ShapeDtypeStruct((layout.size,), dtype)
+    try:
+        program, _ = trace(flat, draw)
+        # Both modes are needed, and a loop or a callback may lack one.
+        jax.eval_shape(lambda x: jax.jvp(program, (x,), (x,)), draw)
+        jax.eval_shape(jax.grad(lambda x: program(x)[0].sum()), draw)
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    return program
+
+
+def _map_entries(function: Callable[..., Any], result: Estimate, *arguments: Any) -> Estimate:
+    names = [
+        "value",
+        "stderr",
+        "plain",
+        "plain_stderr",
+        "dof",
+        "plain_dof",
+        "details",
+        "members",
+        "tail_k",
+    ]
+    return dataclasses.replace(
+        result, **function({n: getattr(result, n) for n in names}, *arguments)
+    )
+
+
+@compiled_quickly
+def _reordered(fields: PyTree, order: Array) -> PyTree:
+    return jax.tree.map(lambda x: x[:, order], fields)
+
+
+def _shaped(result: Estimate, task: Task, axes: tuple[int, ...]) -> Estimate:
+    """From (flat entry, level) to the levels' axes, followed by those of the output of `f`."""
+
+    def shape(fields: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: task.inputs.output.unflatten(x.T.reshape(*axes, -1)), fields)
+
+    return _map_entries(shape, result)

@@ -1,0 +1,52 @@
+"""How heavy a tail is: the shape k of a generalised Pareto distribution that is fitted to it.
+
+Moments of order 1 / k and above do not exist. So above 0.5 there is no variance, and above 1 no
+mean. A sum of a few draws has the tail of one, so the fit can use sums over batches.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._numerics.linalg import safe_divide
+
+# The size of the grid of Zhang and Stephens (2009) for the longest tail here, which has 96 terms.
+_GRID = 30
+
+
+def tail_index(terms: Float[Array, "terms k"], count: Float[Array, ""]) -> Float[Array, " k"]:
+    """The estimate of Zhang and Stephens (2009) for the largest of `count` terms, in size.
+
+    For each b on a grid, the likeliest shape for the excesses x is k = mean(log(1 - b x)), and its
+    log-likelihood is m (log(-b / k) - k - 1). The estimate takes the posterior mean of b. It is 0 if
+    there are too few terms, or too few distinct ones, to tell.
+    """
+    longest = min(math.ceil(3 * len(terms) ** 0.5), len(terms) - 1)
+    length = _tail_length(count).astype(int)
+    largest = jax.lax.top_k(jnp.abs(terms).T, longest + 1)[0]
+    excess = jnp.maximum(largest - largest[:, length, None], 0)
+    excess = safe_divide(excess, excess[:, :1])
+    quartile = excess[:, length - (length + 2) // 4, None]
+
+    def shape(b: Array) -> Array:
+        return jnp.log1p(-b[..., None] * excess[:, None]).sum(-1) / length
+
+    steps = 1 - np.sqrt(_GRID / (np.arange(_GRID) + 0.5))
+    grid = 1 + safe_divide(steps.astype(terms.dtype), 3 * quartile)
+    shapes = shape(grid)
+    posterior = jax.nn.softmax(length * (jnp.log(-grid / shapes) - shapes))
+    index = shape((posterior * grid).sum(1, keepdims=True))[:, 0]
+    return jnp.where((length >= 5) & jnp.isfinite(index), index, 0)
+
+
+def is_heavy(index: Array, count: Float[Array, ""]) -> Bool[Array, "..."]:
+    """Whether `index` is above 0.5 by its standard error there, which is 1.5 / sqrt(m)."""
+    return index > 0.5 + 1.5 / jnp.sqrt(_tail_length(count))
+
+
+def _tail_length(count: Array) -> Array:
+    """As in Vehtari et al. (2024)."""
+    return jnp.ceil(jnp.minimum(count / 5, 3 * jnp.sqrt(count)))
