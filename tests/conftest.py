@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from tests import REFERENCE
+from tests import REFERENCE, shapes  # noqa: F401 (the import hook looks `shapes` up on `tests`)
 
 # Most of the suite's time is compilation, and the problems are too small to repay optimising.
 # XLA reads its flags once and exits at an unknown one, so another process asks which it knows.

@@ -29,7 +29,8 @@ from cvjax._runtime.programs import Program
 
 _RARE = (
     "Fewer than {least} draws lie in the tail beyond a threshold of {quantities}. So the plain "
-    "estimate is used there, and its error bar is rough. Take more draws, or a level nearer the middle."
+    "estimate is used there, and its error bar is rough. Take more draws, or a level nearer the "
+    "middle."
 )
 # With fewer draws beyond a threshold, neither a fit nor a normal approximation can be trusted.
 _ENOUGH = 10

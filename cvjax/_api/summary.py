@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
 from cvjax._api.pipeline import Task, announce, expectations, prepare
 from cvjax._api.quantile import quantiles as controlled_quantiles
@@ -35,7 +35,7 @@ def summary(
     quantiles: float | Sequence[float] | None = None,
     method: AbstractMethod | None = None,
     split: AbstractSplit | None = None,
-    key: PRNGKeyArray | None = None,
+    key: Any = None,
     **model_kwargs: Any,
 ) -> Any:
     """A pandas table with a row for each scalar in a finished run, in the manner of ArviZ's.
@@ -98,7 +98,7 @@ def _with_inputs(task: Task, **changes: Any) -> Task:
 
 
 def _standardised(rows: Rows, log_weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The values about their mean and in a unit near their spread; both of those; and which are finite.
+    """The values about their mean, in a unit near their spread; those two; and which are finite.
 
     This is done in float64, so that their squares keep their digits and stay in range.
     """

@@ -83,7 +83,8 @@ def swapped_axes(sample: Sample) -> list[Alarm]:
         return []
     z = standardise(sample.shifted, sample.weights).position(sample.shifted)
     z = z.reshape(sample.chains, length, -1)
-    # Squares show the dependence of a sampler whose draws are uncorrelated, as those of NUTS can be.
+    # Squares show the dependence of a sampler whose draws are uncorrelated, as those of NUTS can
+    # be.
     both = jnp.concatenate([z, jnp.abs(z) - jnp.abs(z).mean((0, 1))], 2)
     products = (both[1:] * both[:-1]).sum(1)
     scores = safe_divide(jnp.abs(products.sum(0)), jnp.sqrt((products**2).sum(0)))

@@ -25,8 +25,8 @@ _DOMINATED = (
     "{draws:,}, so the error bar is unreliable. Use a wider proposal, or more draws."
 )
 _HEAVY_WEIGHTS = (
-    "The weights in `log_weights` have a heavy tail (Pareto k = {index:.2f}), so their variance may "
-    "be infinite and the error bar too small. Use a proposal with wider tails."
+    "The weights in `log_weights` have a heavy tail (Pareto k = {index:.2f}), so their variance "
+    "may be infinite and the error bar too small. Use a proposal with wider tails."
 )
 _NOT_ZERO = (
     "Entry {column} of `controls` does not have mean zero (z = {z:.0f}), so the estimate is "

@@ -25,11 +25,11 @@ class Whitening(eqx.Module):
     forward: Float[Array, "d d"] | None = None
     backward: Float[Array, "d d"] | None = None
 
-    def position(self, draws: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def position(self, draws: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
         standard = (draws - self.mean) * safe_divide(1, self.spread)
         return standard if self.forward is None else standard @ self.forward.T
 
-    def score(self, scores: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def score(self, scores: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
         """The gradient of the log-density with respect to `z`."""
         standard = scores * self.spread
         return standard if self.backward is None else standard @ self.backward

@@ -71,7 +71,7 @@ class Batches(eqx.Module):
 
     @property
     def dominance(self) -> Float[Array, " k"]:
-        """About 1 / m if m terms carry the variance, and 0 for Gaussian ones: the excess kurtosis."""
+        """The excess kurtosis: about 1 / m if m terms carry the variance, and 0 if Gaussian."""
         squares = self.terms**2
         return jnp.maximum((safe_divide(squares, squares.sum(0)) ** 2).sum(0) - 3 / self.count, 0)
 

@@ -62,7 +62,7 @@ def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> F
 
 
 def unseen_tail(values: Batches, residuals: Batches) -> tuple[Array, Array]:
-    """S * D and g. A fit that is exact to within rounding holds everywhere, so it counts as no gain."""
+    """S * D and g. A fit that is exact to within rounding holds everywhere, and counts as 1."""
     before, after = ((batches.terms**2).sum(0) for batches in (values, residuals))
     exact = after <= (100 * epsilon(after)) ** 2 * before
     return after * residuals.dominance, jnp.where(exact, 1, jnp.maximum(before / after, 1))

@@ -18,15 +18,16 @@ _GRID = 30
 
 
 def tail_index(terms: Float[Array, "terms k"], count: Float[Array, ""]) -> Float[Array, " k"]:
-    """The estimate of Zhang and Stephens (2009) for the largest of `count` terms, in size.
+    """The estimate of Zhang and Stephens (2009) for the longer tail of `count` centred terms.
 
     For each b on a grid, the likeliest shape for the excesses x is k = mean(log(1 - b x)), and its
-    log-likelihood is m (log(-b / k) - k - 1). The estimate takes the posterior mean of b. It is 0 if
-    there are too few terms, or too few distinct ones, to tell.
+    log-likelihood is m (log(-b / k) - k - 1). The estimate takes the posterior mean of b. It is 0
+    if there are too few terms, or too few distinct ones, to tell.
     """
     longest = min(math.ceil(3 * len(terms) ** 0.5), len(terms) - 1)
     length = _tail_length(count).astype(int)
-    largest = jax.lax.top_k(jnp.abs(terms).T, longest + 1)[0]
+    side = jnp.where(terms.max(0) >= -terms.min(0), 1, -1)
+    largest = jax.lax.top_k((side * terms).T, longest + 1)[0]
     excess = jnp.maximum(largest - largest[:, length, None], 0)
     excess = safe_divide(excess, excess[:, :1])
     quartile = excess[:, length - (length + 2) // 4, None]

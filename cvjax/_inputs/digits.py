@@ -69,8 +69,8 @@ def widened(tree: PyTree, name: str) -> PyTree:
     if not (half := {dtype for dtype in half if dtype.itemsize < 4}):
         return tree
     warn(
-        f"`{name}` is {min(map(str, half))}, which keeps about three digits. The error bar does not "
-        "know of that rounding. Sample and store in float32 or float64.",
+        f"`{name}` is {min(map(str, half))}, which keeps about three digits. The error bar does "
+        "not know of that rounding. Sample and store in float32 or float64.",
         PrecisionWarning,
     )
     return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype in half else x, tree)

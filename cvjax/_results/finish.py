@@ -18,9 +18,9 @@ _NOT_POSITIVE = (
     "log, and the plain mean is used there. A few draws dominate: use more, or a lower order."
 )
 _HEAVY = (
-    "A few draws in a heavy tail rule {quantities} (Pareto k up to {index:.2f}), so the error bar may "
-    "be far too small, and above k = 1 there is no mean at all. Report quantiles or a log instead, "
-    "or take far more draws. With `log_weights`, widen the proposal."
+    "A few draws in a heavy tail rule {quantities} (Pareto k up to {index:.2f}), so the error bar "
+    "may be far too small, and above k = 1 there is no mean at all. Report quantiles or a log "
+    "instead, or take far more draws. With `log_weights`, widen the proposal."
 )
 # Below this tail index, even the fourth moment exists. With this share of the variance left, a fit
 # is exact for all that float32 can tell.

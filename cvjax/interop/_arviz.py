@@ -10,7 +10,8 @@ from cvjax.interop._run import Run, labels_of
 
 _GRADIENTS = "unconstrained_draw", "gradient"
 _STORE = (
-    "Pass the PyMC model too, as in `cvjax.summary(trace, model)`. Or store the gradients: in PyMC 6, "
+    "Pass the PyMC model too, as in `cvjax.summary(trace, model)`. Or store the gradients: in PyMC "
+    "6, "
     '`pm.sample(nuts={"store_gradient": True}, idata_kwargs={"include_transformed": True})`; with '
     "nutpie, `nutpie.sample(compiled, store_gradient=True, store_unconstrained=True)`."
 )
@@ -33,8 +34,8 @@ def from_arviz(trace: Any) -> Run:
         for name, variable in _variables(trace).items():
             if not all(variable[axis].equals(draws[axis]) for axis in ("chain", "draw")):
                 raise ValueError(
-                    f"`{name}` in `posterior` has other chains or draws than `sample_stats`. Select "
-                    "from both groups alike."
+                    f"`{name}` in `posterior` has other chains or draws than `sample_stats`. "
+                    "Select from both groups alike."
                 )
         return run_of(trace, draws.values, scores.values)
 

@@ -32,9 +32,9 @@ def digits_are_lost(draws: dict[str, Any], moved: dict[str, Any]) -> bool:
 
     if names := [name for name in draws if blurred(name)]:
         warn(
-            f"The stored draws of {listed(names)} have rounded onto or near a boundary and lost their "
-            "digits, so control variates would be wrong, and `summary` gives the plain estimates. "
-            "Sample in higher precision, or pass the sampler's own unconstrained draws.",
+            f"The stored draws of {listed(names)} have rounded onto or near a boundary and lost "
+            "their digits, so control variates would be wrong, and `summary` gives the plain "
+            "estimates. Sample in higher precision, or pass the sampler's unconstrained draws.",
             PrecisionWarning,
         )
     return bool(names)
@@ -44,9 +44,9 @@ def warn_of_angles(names: list[str], unwrapped: bool) -> None:
     """An angle that is sampled `unwrapped`, on the whole line, has no density there."""
     if names:
         warn(
-            f"{listed(names)} is an angle, so its mean, sd and quantiles depend on where the circle "
-            "is cut. For the circular mean, report its sine and cosine with `derived`, and take "
-            "arctan2 of their means."
+            f"{listed(names)} is an angle, so its mean, sd and quantiles depend on where the "
+            "circle is cut. For the circular mean, report its sine and cosine with `derived`, and "
+            "take arctan2 of their means."
             + " It was sampled unwrapped, so `summary` gives the plain estimates."
             * unwrapped,
             SampleWarning,

@@ -109,8 +109,9 @@ def _require_same_model(potential: Any, state: Any, draws: PyTree) -> None:
     ours, theirs, eps = float(potential(last)), float(stored.flat[0]), np.finfo(stored.dtype).eps
     if abs(ours - theirs) <= 100 * eps * (100 + abs(theirs)):
         return
-    # With large counts the energy is a small difference of large terms, and is lost to rounding. The
-    # gradient is what matters. Times the spread, its error is about the shift that it would cause.
+    # With large counts the energy is a small difference of large terms, and is lost to rounding.
+    # The gradient is what matters. Times the spread, its error is about the shift that it would
+    # cause.
     found = value_and_gradient(potential, last)[1]
     for name, z in last.items():
         spread = np.nan_to_num(np.asarray(draws[name]).std((0, 1)))

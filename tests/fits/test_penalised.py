@@ -168,7 +168,9 @@ def test_penalties_at_either_extreme_give_least_squares_or_the_plain_mean():
 def test_an_infinite_gradient_ends_the_solver():
     problem = DenseProblem(TALL, F, np.full(120, 1 / 120), Folds(120, 2))
     problem = eqx.tree_at(lambda p: p.cross, problem, problem.cross * 1e300)
-    _, done = minimise(problem, at_zero(problem), jnp.ones(()), jnp.zeros(()), 0.05, 10, False)
+    _, done = minimise(
+        problem, at_zero(problem), jnp.ones(()), jnp.zeros(()), 0.05, 10, jnp.array(False)
+    )
     assert done.all()
 
 

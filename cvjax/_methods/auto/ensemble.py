@@ -21,6 +21,8 @@ from cvjax._runtime.compile import compiled_quickly, is_traced, may_hold
 
 # The fields of `own.Bent` are many and alike, so they get a slight ridge. See `stacking.regress`.
 _BENT_PENALTY = 0.01
+# A curve that is smooth needs large steps that nearly cancel, so steps get a second, freer try.
+_LIGHT_RIDGE = 0.001
 
 
 class Block(NamedTuple):
@@ -80,6 +82,7 @@ class Ensemble:
             Recipe(None, ("moments",), 0): 0,
             Recipe(None, ("moments",), coordinate): coordinate,
             Recipe(None, ("steps",)): len(index.PENALTIES),
+            Recipe(None, ("steps",), ridge=_LIGHT_RIDGE): len(index.PENALTIES),
         }
         if self.fits is not None:
             found[Recipe(None, ("moments",))] = moments
@@ -140,7 +143,7 @@ class Ensemble:
         first, traced = next(iter(blocks)), is_traced(self.study)
         blended, idle = _start(targets.table, len(identity))
         steps, slopes = [idle] * len(recipes), [blended.slopes] * len(recipes)
-        for place, (member, names, leading, carries) in enumerate(recipes):
+        for place, (member, names, leading, carries, ridge) in enumerate(recipes):
             conditions = [kept[place], *(promising[name] for name in names if name in promising)]
             if not all(map(may_hold, conditions)):
                 continue
@@ -150,7 +153,7 @@ class Ensemble:
             joined = (first,) if narrow else names
             controls = [left_of(member if names else None, name) for name in joined]
             raw = [blocks[name].columns.table for name in joined]
-            penalties = np.concatenate([blocks[name].penalties for name in joined])
+            penalties = ridge * np.concatenate([blocks[name].penalties for name in joined])
             penalties[leading if leading is not None else len(penalties) * bool(names) :] = np.inf
             if narrow:
                 carried = targets

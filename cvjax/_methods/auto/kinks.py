@@ -86,8 +86,9 @@ class Density(Features):
     """Three columns, whose means a, b and c give the density of u at the threshold as a c / b.
 
     Let h be M(-u) below t and -M(u) above, with M Mills's ratio, so that it falls by
-    J = M(-t) + M(t) there. Stein's identity then says E[h c + h' V . grad u] = J p(t) E[V . grad u | t].
-    For a Gaussian, what is averaged on the left is constant. The last mean is a local average.
+    J = M(-t) + M(t) there. Stein's identity then says E[h c + h' V . grad u] = J p(t) E[V . grad u
+    | t]. For a Gaussian, what is averaged on the left is constant. The last mean is a local
+    average.
     """
 
     index: Index

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from cvjax._bases.polynomial import FieldBasis, PolynomialBasis, count_terms
 from cvjax._data.folds import Folds
 from cvjax._data.whitening import Whitening
-from cvjax._fits.downdates import Downdates, sums_without
+from cvjax._fits.downdates import Downdates, as_given, sums_without
 from cvjax._fits.kriging import krige
 from cvjax._methods.auto import shared
 from cvjax._methods.auto.fields import HUB_CONTROLS, HubControls, Regressions
@@ -50,6 +50,7 @@ class Smoother(eqx.Module):
     left: Float[Array, "fits q entries"]
     right: Float[Array, "folds q m"] | None = None
     unit: Float[Array, " p"] | None = None
+    mixing: Float[Array, "q q"] | None = None
     whole: Float[Array, "q q"] | None = None
 
     def _reduced(self, values: Float[Array, "folds r m"]) -> Array:
@@ -60,8 +61,9 @@ class Smoother(eqx.Module):
     def coefficients(self, values: Float[Array, "folds r m"]) -> Float[Array, "r p"]:
         """Those of the fit to all folds."""
         reduced = self._reduced(values)
-        found = reduced[-1, :, 1:] * self.unit if self.whole is None else reduced @ self.whole
-        return found.astype(values.dtype)
+        if self.whole is not None:
+            return (reduced @ self.whole).astype(values.dtype)
+        return as_given(reduced[-1], self.unit, self.mixing).astype(values.dtype)
 
 
 @compiled
@@ -101,7 +103,9 @@ def members(
     def least_squares(name: str, size: int, make: Callable[[], Features]) -> None:
         def prepare() -> tuple[Features, Smoother]:
             features = make()
-            return features, _least_squares(evaluate(study, features), study.weights)
+            # Only polynomials can be exact, and those of a high order are nearly collinear.
+            delicate = isinstance(features, shared.Polynomials) and features.basis.order > 2
+            return features, _least_squares(evaluate(study, features), study.weights, delicate)
 
         found.append(Member(name, size, size, prepare))
 
@@ -141,7 +145,7 @@ def is_small(study: Study) -> bool:
 
 
 def _affordable_orders(dimension: int, most: int) -> dict[int, int]:
-    """The two highest orders that can have every field, and their sizes.
+    """The three highest orders that can have every field, and their sizes.
 
     Where those stop short of cubics, gradient fields alone go on. Higher orders would be ruled by
     the tails.
@@ -149,7 +153,7 @@ def _affordable_orders(dimension: int, most: int) -> dict[int, int]:
     fields = {q: _count_fields(dimension, q) for q in range(2, _HIGHEST_ORDER + 1)}
     sizes = {q: count_terms(dimension, q) for q in (2, 3) if count_terms(dimension, q) <= most}
     sizes |= {q: size for q, size in fields.items() if size <= min(most, _MOST_REFINEMENT // 2)}
-    return dict(sorted(sizes.items())[-2:])
+    return dict(sorted(sizes.items())[-3:])
 
 
 def _count_fields(dimension: int, order: int) -> int:
@@ -162,9 +166,10 @@ def _moves(study: Study) -> Float[Array, " d"]:
 
 
 @compiled
-def _least_squares(columns: Columns, weights: Float[Array, "folds m"]) -> Smoother:
-    fits = Downdates(columns.values, weights, columns.values.dtype)
-    return Smoother(*fits.operator(columns.table.mT), unit=fits.unit)
+def _least_squares(columns: Columns, weights: Float[Array, "folds m"], delicate: bool) -> Smoother:
+    dtype = columns.values.dtype
+    fits = Downdates(columns.values, weights, dtype, twice=delicate and dtype == jnp.float32)
+    return Smoother(*fits.operator(columns.table.mT), unit=fits.unit, mixing=fits.mixing)
 
 
 class _Sections(Features):

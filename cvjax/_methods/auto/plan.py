@@ -28,12 +28,14 @@ class Recipe(NamedTuple):
         leading: How many of them to use, or None for all.
         carries: Whether to add the own part of the blend so far, as one control. That is the cheap
             way to join a large member with everything.
+        ridge: What to multiply their penalties by.
     """
 
     member: int | None
     blocks: tuple[str, ...]
     leading: int | None = None
     carries: bool = False
+    ridge: float = 1.0
 
 
 def recipes(

@@ -1,0 +1,125 @@
+"""Fit the two constants of the error bar, and see how the intervals then cover.
+
+The targets span dimensions, autocorrelation, skewness and weights, and have known means. The
+argument and the symbols are those of `cvjax/_error_bars/controlled.py`.
+
+usage: python -m benchmarks.calibration [RUNS]
+"""
+
+import itertools
+import sys
+
+import jax
+import numpy as np
+from scipy import optimize, signal, special, stats
+
+import cvjax
+from cvjax._data.folds import default_folds
+from cvjax._error_bars import controlled
+from cvjax._error_bars.batches import batches_of
+from cvjax._inputs.flatten import flatten
+from cvjax._inputs.gather import gather, read_draws
+from cvjax._runtime.compile import Effort, compiled, compiling
+
+SIZES = (150, 3), (150, 24), (600, 2), (600, 8), (2000, 5), (2000, 40)
+# name: (the distribution of each independent component, its score)
+MARGINS = {
+    "normal": (stats.norm(), lambda y: -y),
+    "skewed": (stats.loggamma(2), lambda y: 2 - np.exp(y)),
+    "mildly skewed": (stats.loggamma(12, -8, 3.3), lambda y: (12 - np.exp((y + 8) / 3.3)) / 3.3),
+    "heavy-tailed": (stats.t(9), lambda y: -10 * y / (9 + y**2)),
+}
+SAMPLERS = "independent", "autocorrelated", "weighted"
+
+
+def integrands(y):
+    a, b = y[..., 0], y[..., 1]
+    curves = np.tanh(a), special.expit(2 * b), np.logaddexp(0, a + b), np.cos(a - b / 2)
+    return np.stack([a, b**2, a * b, np.exp(-(a**2 + b**2) / 4), *curves], -1)
+
+
+def from_normal(margin, z):
+    return np.where(z < 0, margin.ppf(special.ndtr(z)), margin.isf(special.ndtr(-z)))
+
+
+def truth(margin):
+    z = np.linspace(-8, 8, 641)
+    y, weights = from_normal(margin, z), special.softmax(-(z**2) / 2)
+    return np.einsum("i,j,ijk->k", weights, weights, integrands(np.stack(np.meshgrid(y, y), -1)))
+
+
+def simulate(rng, size, family, sampler):
+    """Values, draws, scores and log weights. Half of the targets mix their components."""
+    (margin, score), z, logs = MARGINS[family], rng.normal(size=size), np.zeros(size[0])
+    if sampler == "autocorrelated":
+        z[1:] *= 0.6
+        z = signal.lfilter([1], [1, -0.8], z, axis=0)
+    if sampler == "weighted":
+        moved = 1.25 * z[:, :2] + 0.3
+        logs, z[:, :2] = (z[:, :2] ** 2 - moved**2).sum(1) / 2, moved
+    y = from_normal(margin, z)
+    mixing = np.eye(size[1]) + rng.integers(2) * rng.normal(size=(size[1],) * 2) / size[1] / 2
+    return integrands(y), y @ mixing.T, score(y) @ np.linalg.inv(mixing), logs
+
+
+@compiled
+def parts_of(sample, folds, left_out):
+    """The estimate, the variance from the first two sources, its dof, S * D and g."""
+    values = batches_of(sample, folds)
+    residuals = values.minus(left_out.held_out)
+    mean, (size, gain) = residuals.average(), controlled.unseen_tail(values, residuals)
+    seen = mean.variance + controlled.shared_fits(values, residuals, left_out.training_means)
+    square = sample.scale**2
+    return sample.centre + sample.scale * mean.value, seen * square, mean.dof, size * square, gain
+
+
+def study(runs):
+    """A label for each estimate, and rows of its error and the rest of `parts_of`."""
+    labels, rows = [], []
+    for size, family, sampler in itertools.product(SIZES, MARGINS, SAMPLERS):
+        rng, means = np.random.default_rng(len(rows)), truth(MARGINS[family][0])
+        for _ in range(runs):
+            f, x, s, logs = simulate(rng, size, family, sampler)
+            with compiling(Effort.SOME):
+                inputs = gather(f, read_draws(x, False), None, s, logs, tuple(range(size[1])))
+                sample = flatten(inputs)[0]
+                folds = default_folds(sample)
+                left_out = cvjax.Auto().leave_folds_out(sample, folds, jax.random.key(0), False)
+                value, *rest = map(np.array, parts_of(sample, folds, left_out))
+            # Where the fit is exact, the error is that of rounding and of the quadrature.
+            for row in np.c_[value - means, *rest][rest[0] > 1e-18]:
+                labels.append((f"{size[0]:,} draws, {size[1]} dimensions", family, sampler))
+                rows.append(row)
+    return np.array(labels), np.array(rows).T
+
+
+def stderr(rows, unseen, reach):
+    _, seen, _, size, gain = rows
+    return np.sqrt(seen + unseen * size * (gain**reach - 1))
+
+
+def fitted(rows):
+    """The constants under which the errors are likeliest, as Student variables."""
+
+    def deviance(logs):
+        return -stats.t.logpdf(rows[0], rows[2], scale=stderr(rows, *np.exp(logs))).mean()
+
+    return np.exp(optimize.minimize(deviance, [0, -1], method="Nelder-Mead").x)
+
+
+def main(runs=10):
+    jax.config.update("jax_enable_x64", True)
+    labels, rows = study(runs)
+    print("The likeliest UNSEEN and REACH are {:.2f} and {:.2f}.".format(*fitted(rows)))
+    ratio = np.abs(rows[0]) / stderr(rows, controlled.UNSEEN, controlled.REACH)
+    covered = ratio <= stats.t.ppf(0.975, rows[2])
+    without = np.abs(rows[0]) <= 2 * stderr(rows, 0, 0)
+    print("| runs | in the 95% interval | within 2 errors | the same, without the third part |")
+    for name in "all", *dict.fromkeys(labels.T.ravel()):
+        chosen = (labels == name).any(1) | (name == "all")
+        cells = (f"{x[chosen].mean():.2f}" for x in (covered, ratio <= 2, without))
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,137 @@
+import gzip
+import io
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas
+import pytest
+
+import cvjax
+from cvjax.__main__ import main
+from cvjax.interop import from_cmdstan
+from tests import ROOT
+from tests.interop.test_interop import QUADRATIC
+
+STAN = ROOT / "tests/data/stan"
+TRUTH = pandas.DataFrame(json.loads((STAN / "truth.json").read_text())).T
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(STAN / "warmup", tmp_path / "run")
+
+
+def arrays(source):
+    run = from_cmdstan(source)
+    return np.concatenate([run["draws"], run["score"], run.posterior["trend"]], 2)
+
+
+def assert_true_means(table):
+    truth = TRUTH.loc[table.index]
+    error = np.hypot(table["mcse_mean"], truth["mean_stderr"])
+    assert np.all(np.abs(table["mean"] - truth["mean"]) < 4 * error)
+    np.testing.assert_allclose(table["sd"], truth["sd"], rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["plain", "warmup"])
+def test_a_folder_gives_the_true_means_under_stans_names(name):
+    table = cvjax.summary(STAN / name, var_names=["k", "delta", "trend"], method=QUADRATIC)
+    assert list(table.index[:4]) == ["k", "delta[1]", "delta[2]", "trend[1]"]
+    assert_true_means(table)
+    assert table["variance_reduction"].median() > 10
+
+
+def by_spreadsheet(text):
+    rows = (line if line[0] == "#" else line.replace(",", ";") for line in text.splitlines(True))
+    return re.sub(r"(?<=[;\n])(-?\d+)\.(?=\d)", r"\1,", "".join(rows)).encode()
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace("\n", "\n\n").encode("utf-16"),
+        lambda text: gzip.compress(text.encode()),
+        lambda text: re.sub(r"(?m)^(#.*)$", r'"\1",,,', text).encode(),
+        by_spreadsheet,
+    ],
+)
+def test_files_read_the_same_however_they_were_saved_and_named(folder, save):
+    expected = arrays(folder)
+    for place, path in enumerate(sorted(folder.iterdir(), reverse=True)):
+        (folder / f"{place * 3 % 4}.csv").write_bytes(save(path.read_text()))
+        path.unlink()
+    np.testing.assert_array_equal(arrays(folder), expected)
+
+
+def test_a_chain_that_was_cut_off_keeps_its_whole_rows(folder):
+    expected, path = arrays(folder), folder / "warmup_2.csv"
+    lines = path.read_text().splitlines(True)
+    last = max(place for place, line in enumerate(lines) if line[0] != "#")
+    path.write_text("".join(lines[: last - 49])[:-3])
+    with pytest.warns(cvjax.SampleWarning, match="warmup_2.csv.*cut off"):
+        run = from_cmdstan(folder)
+    present = np.asarray(run["log_weights"]) == 0
+    assert list(present.sum(1)) == [expected.shape[1], expected.shape[1] - 51]
+    np.testing.assert_array_equal(run["draws"][present], expected[present][:, :7])
+
+
+def test_a_nan_costs_only_its_row(folder):
+    path = folder / "warmup_1.csv"
+    path.write_text(re.sub(r",[^,\n]*\n(?=# *\n#  Elapsed)", ",nan\n", path.read_text()))
+    with pytest.warns(cvjax.SampleWarning, match=r"trend\[20\]"):
+        table = cvjax.summary(folder, var_names=["k", "delta", "trend"], method=QUADRATIC)
+    assert table["mean"].isna().sum() == 1
+
+
+def test_what_cannot_be_read_is_named(folder):
+    with pytest.raises(ValueError, match="CmdStanPy.*CmdStanR"):
+        from_cmdstan([folder / "warmup_1.csv"])
+    with pytest.raises(ValueError, match="None of those given has its rows"):
+        from_cmdstan([folder / "warmup_1.csv", folder / "warmup-diagnostic_2.csv"])
+    with open(folder / "huge.csv", "wb") as file:
+        file.truncate(2**40)
+    with pytest.raises(ValueError, match="GB of memory"):
+        from_cmdstan(folder)
+
+
+def test_the_command_fails_in_one_line(folder, capsys):
+    for arguments in ["nowhere.csv"], [str(folder), "--var", "absent"]:
+        assert main(arguments) == 1
+        assert re.fullmatch(r"cvjax: error: .*(nowhere|absent).*\n", capsys.readouterr().err)
+
+
+def test_the_command_writes_names_that_stay_text(folder, capsys):
+    for path in folder.iterdir():
+        path.write_text(re.sub(r",(p_|g_|)m,", r",\1=m,", path.read_text()))
+    assert main([str(folder), "--var", "k", "=m", "--csv"]) == 0
+    table = pandas.read_csv(io.StringIO(capsys.readouterr().out), index_col="name")
+    assert list(table.index) == ["k", "'=m"]
+    assert_true_means(table.set_axis(["k", "m"]))
+
+
+@pytest.mark.slow
+def test_the_installed_command_prints_quantiles_and_keeps_its_programs(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    command = [sys.executable, "-m", "cvjax", STAN / "plain", "--var", "k", "--quantiles"]
+    header, row = subprocess.check_output(command, text=True).strip().splitlines()[-2:]
+    printed = dict(zip(header.split(), map(float, row.split()[1:])))
+    assert abs(printed["q50"] - TRUTH.loc["k", "mean"]) < 0.01 < printed["q95"] - printed["q50"]
+    assert any((tmp_path / "cvjax").iterdir())
+
+
+@pytest.mark.slow
+def test_a_cmdstanpy_fit(tmp_path):
+    import cmdstanpy
+    import prophet
+
+    backend = prophet.Prophet().stan_backend
+    old = int(cmdstanpy.__version__.split(".")[0]) < 2
+    options = {"save_latent_dynamics" if old else "save_diagnostics": True, "output_dir": tmp_path}
+    fit = backend.model.sample(str(STAN / "data.json"), 2, seed=1, adapt_delta=0.99, **options)
+    assert_true_means(cvjax.summary(fit, var_names=["k", "m"], method=QUADRATIC))
