@@ -1,4 +1,4 @@
-"""Fit the two constants of the error bar, and see how the intervals then cover.
+"""Fit the constant of the error bar, and see how the intervals then cover.
 
 The targets span dimensions, autocorrelation, skewness and weights, and have known means. The
 argument and the symbols are those of `cvjax/_error_bars/controlled.py`.
@@ -21,7 +21,7 @@ from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import gather, read_draws
 from cvjax._runtime.compile import Effort, compiled, compiling
 
-SIZES = (150, 3), (150, 24), (600, 2), (600, 8), (2000, 5), (2000, 40)
+SIZES = (80, 40), (150, 3), (150, 24), (600, 2), (600, 8), (2000, 5), (2000, 40)
 # name: (the distribution of each independent component, its score)
 MARGINS = {
     "normal": (stats.norm(), lambda y: -y),
@@ -30,22 +30,30 @@ MARGINS = {
     "heavy-tailed": (stats.t(9), lambda y: -10 * y / (9 + y**2)),
 }
 SAMPLERS = "independent", "autocorrelated", "weighted"
+# Each integrand comes alone, and with a ripple of this size.
+FLOORS = np.tile([0.01, 0.1, 0.1, 0.01], 2)
 
 
-def integrands(y):
+def smooth(y):
     a, b = y[..., 0], y[..., 1]
     curves = np.tanh(a), special.expit(2 * b), np.logaddexp(0, a + b), np.cos(a - b / 2)
     return np.stack([a, b**2, a * b, np.exp(-(a**2 + b**2) / 4), *curves], -1)
+
+
+def ripple(y):
+    """Too fast for any control to follow, so it puts a floor under the residuals."""
+    return np.sin(9 * y)
 
 
 def from_normal(margin, z):
     return np.where(z < 0, margin.ppf(special.ndtr(z)), margin.isf(special.ndtr(-z)))
 
 
-def truth(margin):
+def truth(margin, dimension):
     z = np.linspace(-8, 8, 641)
     y, weights = from_normal(margin, z), special.softmax(-(z**2) / 2)
-    return np.einsum("i,j,ijk->k", weights, weights, integrands(np.stack(np.meshgrid(y, y), -1)))
+    means = np.einsum("i,j,ijk->k", weights, weights, smooth(np.stack(np.meshgrid(y, y), -1)))
+    return np.r_[means, means + FLOORS * dimension**0.5 * (weights @ ripple(y))]
 
 
 def simulate(rng, size, family, sampler):
@@ -59,25 +67,30 @@ def simulate(rng, size, family, sampler):
         logs, z[:, :2] = (z[:, :2] ** 2 - moved**2).sum(1) / 2, moved
     y = from_normal(margin, z)
     mixing = np.eye(size[1]) + rng.integers(2) * rng.normal(size=(size[1],) * 2) / size[1] / 2
-    return integrands(y), y @ mixing.T, score(y) @ np.linalg.inv(mixing), logs
+    floor = FLOORS * ripple(y).sum(1, keepdims=True) / size[1] ** 0.5
+    return np.c_[smooth(y), smooth(y) + floor], y @ mixing.T, score(y) @ np.linalg.inv(mixing), logs
 
 
 @compiled
 def parts_of(sample, folds, left_out):
-    """The estimate, the variance from the first two sources, its dof, S * D and g."""
+    """The estimate, the variance from the first two sources, its dof, and g ** (1 - 3 / K)."""
     values = batches_of(sample, folds)
     residuals = values.minus(left_out.held_out)
-    mean, (size, gain) = residuals.average(), controlled.unseen_tail(values, residuals)
+    mean, gain = residuals.average(), controlled.seen_gain(values, residuals)
     seen = mean.variance + controlled.shared_fits(values, residuals, left_out.training_means)
-    square = sample.scale**2
-    return sample.centre + sample.scale * mean.value, seen * square, mean.dof, size * square, gain
+    return (
+        sample.centre + sample.scale * mean.value,
+        seen * sample.scale**2,
+        mean.dof,
+        gain ** controlled.edge_share(residuals),
+    )
 
 
 def study(runs):
-    """A label for each estimate, and rows of its error and the rest of `parts_of`."""
+    """A label for each estimate, and rows of its error, the rest of `parts_of`, and n."""
     labels, rows = [], []
     for size, family, sampler in itertools.product(SIZES, MARGINS, SAMPLERS):
-        rng, means = np.random.default_rng(len(rows)), truth(MARGINS[family][0])
+        rng, means = np.random.default_rng(len(rows)), truth(MARGINS[family][0], size[1])
         for _ in range(runs):
             f, x, s, logs = simulate(rng, size, family, sampler)
             with compiling(Effort.SOME):
@@ -89,31 +102,36 @@ def study(runs):
             # Where the fit is exact, the error is that of rounding and of the quadrature.
             for row in np.c_[value - means, *rest][rest[0] > 1e-18]:
                 labels.append((f"{size[0]:,} draws, {size[1]} dimensions", family, sampler))
-                rows.append(row)
+                rows.append([*row, size[0]])
     return np.array(labels), np.array(rows).T
 
 
-def stderr(rows, unseen, reach):
-    _, seen, _, size, gain = rows
-    return np.sqrt(seen + unseen * size * (gain**reach - 1))
+def stderr(rows, optimism, power=0.5):
+    _, seen, _, gain, draws = rows
+    return np.sqrt(seen * gain ** (optimism / draws**power))
 
 
-def fitted(rows):
-    """The constants under which the errors are likeliest, as Student variables."""
+def fitted(rows, start):
+    """The constants that put the log of two errors at the 95.4% point of the log of the error.
 
-    def deviance(logs):
-        return -stats.t.logpdf(rows[0], rows[2], scale=stderr(rows, *np.exp(logs))).mean()
+    That is a quantile regression (Koenker and Bassett, 1978), at the share that a normal has there.
+    """
 
-    return np.exp(optimize.minimize(deviance, [0, -1], method="Nelder-Mead").x)
+    def check_loss(constants):
+        excess = np.log(np.abs(rows[0]) / (2 * stderr(rows, *constants)))
+        return np.mean(excess * (0.954 - (excess < 0)))
+
+    return optimize.minimize(check_loss, start, method="Nelder-Mead").x
 
 
-def main(runs=10):
+def main(runs=8):
     jax.config.update("jax_enable_x64", True)
     labels, rows = study(runs)
-    print("The likeliest UNSEEN and REACH are {:.2f} and {:.2f}.".format(*fitted(rows)))
-    ratio = np.abs(rows[0]) / stderr(rows, controlled.UNSEEN, controlled.REACH)
+    print("The best power of n is {1:.2f}.".format(*fitted(rows, [1, 0.4])))
+    print("At a power of 0.5, the best OPTIMISM is {:.2f}.".format(*fitted(rows, [1])))
+    ratio = np.abs(rows[0]) / stderr(rows, controlled.OPTIMISM)
     covered = ratio <= stats.t.ppf(0.975, rows[2])
-    without = np.abs(rows[0]) <= 2 * stderr(rows, 0, 0)
+    without = np.abs(rows[0]) <= 2 * stderr(rows, 0)
     print("| runs | in the 95% interval | within 2 errors | the same, without the third part |")
     for name in "all", *dict.fromkeys(labels.T.ravel()):
         chosen = (labels == name).any(1) | (name == "all")

@@ -1,6 +1,8 @@
-"""The experiments of Wan et al. (2019). Each cell is the share of the variance left on new draws.
+"""The experiments of Wan et al. (2019), and some of our own.
 
-usage: python -m benchmarks.neural [divergence|mixture|ablation|goodwin|digits ...]
+Each cell is the share of the variance left on new draws, as a median over five seeds.
+
+usage: python -m benchmarks.neural [mixture|rotated|goodwin|ridge|digits|ablation|steps ...]
 """
 
 import functools
@@ -12,51 +14,90 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.scipy.stats import norm
 from sklearn.datasets import load_digits
 
 import cvjax
-from cvjax._methods.neural import operators
+from cvjax._data.folds import Folds
+from cvjax._inputs.flatten import flatten
+from cvjax._inputs.gather import gather, read_draws
+from cvjax._methods.base import refit_each
 
 from .models import nuts_runs
-from .workloads import first_and_warm, mixture
+from .workloads import first_and_warm, mixture, rotated_mixture, seconds
 
 Neural = functools.partial(cvjax.Neural, progress=False)
+SEEDS, SIZES = range(5), ((500, 10), (5000, 10), (5000, 30))
+HEADER = "| problem | quadratic | default | neural | warm seconds for the last two |"
 
 
 def left(method, training, *tests):
     f, x, s = training
-    cv = jax.jit(jax.vmap(cvjax.fit(f, x, score=s, method=method)))
+    cv = jax.vmap(cvjax.fit(f, x, score=s, method=method))
     return [float(np.var(f - cv(x, s)) / np.var(f)) for f, x, s in tests]
 
 
-def compare(label, training, test):
-    n, d = training[1].shape
+def compare(label, problem):
+    """`problem(seed)` gives the draws to train on, and new ones."""
+    problems = [problem(seed) for seed in SEEDS]
+    n, d = problems[0][0][1].shape
     quadratic = cvjax.LeastSquares() if d * (d + 3) < n else cvjax.Ridge()
-    kernel = cvjax.Kernel(cvjax.kernels.Gaussian(), 1, landmarks=None if n <= 2000 else 1000)
-    methods = cvjax.Polynomial(1), cvjax.Polynomial(2, quadratic), kernel, Neural()
-    cells = [f"{left(method, training, test)[0]:.2g}" for method in methods]
-    print(f"| {label} | {' | '.join(cells)} |", flush=True)
+    methods = cvjax.Polynomial(2, quadratic), cvjax.Auto(), Neural()
+    cells = [f"{np.median([left(method, *each) for each in problems]):.2g}" for method in methods]
+    f, x, s = problems[0][0]
+    times = [seconds(lambda m=m: cvjax.fit(f, x, score=s, method=m)) for m in methods[1:]]
+    print(f"| {label} | {' | '.join(cells)} | {times[0]:.1f}, {times[1]:.1f} |", flush=True)
 
 
 def figure_1():
-    print("| draws, dimensions | linear | quadratic | kernel | neural |")
-    for n, d in (500, 10), (2000, 10), (5000, 10), (5000, 2), (5000, 30):
-        compare(f"{n:,}, {d}", mixture(n, d), mixture(5000, d, seed=1))
+    print(HEADER)
+    for n, d in SIZES:
+        compare(f"{n:,}, {d}", lambda seed, n=n, d=d: (mixture(n, d, seed), mixture(5000, d, 99)))
+
+
+def rotated():
+    print(HEADER)
+    for n, d in SIZES:
+        compare(
+            f"{n:,}, {d}",
+            lambda seed, n=n, d=d: [rotated_mixture(m, d, seed, m + seed) for m in (n, 5001)],
+        )
+
+
+def ridge():
+    """A real posterior with a curved ridge: the oxygen demand of Bates and Watts (1988, A1.4).
+
+    The demand is `a * (1 - exp(-b * days))`, and the data fix little but the product of a and b.
+    The integrand is the chance that a measurement on day 20 exceeds 25 mg/l.
+    """
+    days, demand = np.array([1.0, 2, 3, 4, 5, 7]), np.array([8.3, 10.3, 19, 16, 15.6, 19.8])
+
+    def curve(x, days):
+        return -jnp.exp(x[0]) * jnp.expm1(-jnp.exp(x[1]) * days)
+
+    def logdensity(x):
+        prior = x - jnp.array([3.0, -1, 1])
+        return norm.logpdf(demand, curve(x, days), jnp.exp(x[2])).sum() - prior @ prior / 2
+
+    x, s = nuts_runs(logdensity, jnp.array([3.0, -1, 1]), 10, 4000)
+    f = np.array(jax.vmap(jax.vmap(lambda x: norm.sf(25, curve(x, 20), jnp.exp(x[2]))))(x))
+    print(HEADER)
+    compare("oxygen demand", lambda seed: [(f[i], x[i], s[i]) for i in (seed, seed + 5)])
 
 
 def ablation():
     """The paper's set-up: no polynomial, no early stop, and a centre that starts at zero."""
     schemes = {"neither": (0, None), "penalty": (0.1, None), "centre": (0, 0.0), "both": (0.1, 0.0)}
-    print(f"| mean of f | {' | '.join(schemes)} |  (training, test)")
-    for mean in 0, 3, 7, 9:
-        sets = [(10 * f + mean, x, s) for f, x, s in (mixture(500, 10), mixture(500, 10, seed=1))]
-        cells = [
-            left(
-                Neural(None, penalty, centre=centre, order=0, early_stopping=False), sets[0], *sets
-            )
-            for penalty, centre in schemes.values()
-        ]
-        print(f"| {mean} | {' | '.join(f'{a:.2g}, {b:.2g}' for a, b in cells)} |", flush=True)
+    print(f"| mean of f | {' | '.join(schemes)} |")
+    for mean in 0, 9:
+        cells = []
+        for penalty, centre in schemes.values():
+            method = Neural(None, penalty, centre=centre, order=0, early_stopping=False)
+            draws = [mixture(500, 10, seed) for seed in (*SEEDS, 99)]
+            *sets, new = [(10 * f + mean, x, s) for f, x, s in draws]
+            cells.append(f"{np.median([left(method, each, new) for each in sets]):.2g}")
+        print(f"| {mean} | {' | '.join(cells)} |", flush=True)
 
 
 def goodwin():
@@ -100,10 +141,12 @@ def goodwin():
         x = x.swapaxes(0, 1).reshape(-1, 5)
         return jax.vmap(loglikelihood)(x), x, jax.vmap(jax.jacfwd(logdensity))(x)
 
-    print("| temperature | linear | quadratic | kernel | neural |")
-    for temperature in 0.1, 1.0:
-        arrays = sample(jax.random.key(0), temperature)
-        compare(temperature, [a[:3000] for a in arrays], [a[3000:] for a in arrays])
+    def problem(seed):
+        arrays = sample(jax.random.key(seed), 1.0)
+        return [a[:3000] for a in arrays], [a[3000:] for a in arrays]
+
+    print(HEADER)
+    compare("Goodwin, temperature 1", problem)
 
 
 def digits():
@@ -120,54 +163,83 @@ def digits():
         signs = np.where(labels[known] == 6, 1, -1)
         return jax.nn.log_sigmoid(signs * logits(theta, images[known])).sum() - theta @ theta / 2
 
-    (x, new_x), (s, new_s) = nuts_runs(logdensity, jnp.full(55, 0.1), 2, 2000, thin=2)
-    predict = jax.vmap(lambda theta, images: jax.nn.sigmoid(logits(theta, images)), (0, None))
-    seen, unseen = images[labels == 8][:100], images[labels == 8][100:]
-    f = predict(new_x, unseen)
+    def predict(theta, image):
+        return jax.nn.sigmoid(logits(theta, image))
 
-    def report(label, controls):
-        before, after = f.var(0), (f - controls).var(0)
-        print(f"| {label} | {(after / before).mean():.2f} | {after.sum() / before.sum():.2f} |")
+    x, s = nuts_runs(logdensity, jnp.full(55, 0.1), 6, 2000, thin=2)
+    at_draws, eights = jax.vmap(predict, (0, None)), images[labels == 8]
+    unseen = eights[100::3]
+    f = at_draws(x[-1], unseen)
 
-    print("| control for new images of 8 | mean share left | share of the total left |")
-    for name, context in {"6 and 9": images[known][::3], "other 8s": seen}.items():
-        cv = cvjax.fit(predict(x, context), x, score=s, method=Neural(context=context))
-        control = jax.vmap(
-            lambda c, cv=cv: jax.vmap(functools.partial(cv, context=c))(new_x, new_s)
+    def with_context(seed, context, **options):
+        method = Neural(context=context, **options)
+        cv = cvjax.fit(at_draws(x[seed], context), x[seed], score=s[seed], method=method)
+        at = jax.jit(lambda c: jax.vmap(functools.partial(cv, context=c))(x[-1], s[-1]))
+        return np.transpose([at(image) for image in unseen])
+
+    def by_default(seed):
+        return jax.vmap(cvjax.fit(at_draws(x[seed], unseen), x[seed], score=s[seed]))(x[-1], s[-1])
+
+    ways = {"the default, fitted to each new image": by_default}
+    for name, context in {"6 and 9": images[known][::3], "other 8s": eights[:100]}.items():
+        way = functools.partial(with_context, context=context)
+        ways[f"context alone, trained on {name}"] = way
+        ways[f"with `integrand`, trained on {name}"] = functools.partial(
+            way, integrand=predict, steps=1000
         )
-        report(f"neural, trained on {name}", control(unseen).T)
-    for name, method in {"linear": cvjax.Polynomial(1), "default": None}.items():
-        cv = cvjax.fit(predict(x, unseen), x, score=s, method=method)
-        report(f"{name}, fitted to each image", jax.vmap(cv)(new_x, new_s))
+    print("| control for new images of 8 | mean share left |")
+    for name, way in ways.items():
+        shares = [((f - way(seed)).var(0) / f.var(0)).mean() for seed in SEEDS]
+        print(f"| {name} | {np.median(shares):.2f} |", flush=True)
 
 
-def divergence():
-    def by_jacfwd(mlp, rows):
-        return jax.vmap(lambda x, s: jnp.trace(jax.jacfwd(mlp)(x)) + mlp(x) @ s)(*rows[:2])
-
-    print("| dimensions | jacfwd ms | closed form ms | ratio | compile s |")
+def steps(count=1000):
+    """Steps a second on minibatches of 256, beside a plain Optax loop over `jacfwd`."""
+    print("| dimensions | Optax loop | cvjax | ratio | 4 folds batched, over in turn | compile s |")
     for d in 10, 50:
-        mlp = eqx.nn.MLP(d, d, 64, 2, jax.nn.silu, key=jax.random.key(0))
-        f, x, s = map(jnp.asarray, mixture(256, d))
+        f, x, s = map(jnp.asarray, mixture(5000, d))
+        mlp, adam = eqx.nn.MLP(d, d, 32, 2, jax.nn.silu, key=jax.random.key(0)), optax.adam(0.01)
 
-        def step(operator, f=f, x=x, s=s, mlp=mlp):
-            def loss(mlp, rows):
-                return jnp.mean((f - operator(mlp, rows).ravel()) ** 2)
+        @eqx.filter_jit
+        def step(mlp, state, key, f=f, x=x, s=s, adam=adam):
+            rows = jax.random.randint(key, (256,), 0, len(f))
 
-            gradient = eqx.filter_jit(eqx.filter_grad(loss))
-            return first_and_warm(lambda: gradient(mlp, operators.Rows(x, s, None)), 50)
+            def loss(mlp):
+                control = jax.vmap(lambda x, s: jnp.trace(jax.jacfwd(mlp)(x)) + mlp(x) @ s)
+                return jnp.mean((f[rows] - control(x[rows], s[rows])) ** 2)
 
-        slow, fast = step(by_jacfwd), step(operators.closed_form)
-        cells = f"{1e3 * slow[1]:.2f} | {1e3 * fast[1]:.2f} | {slow[1] / fast[1]:.1f}"
-        print(f"| {d} | {cells} | {slow[0]:.1f}, {fast[0]:.1f} |", flush=True)
+            updates, state = adam.update(eqx.filter_grad(loss)(mlp), state)
+            return eqx.apply_updates(mlp, updates), state
+
+        def loop(mlp=mlp, adam=adam, step=step):
+            state = adam.init(eqx.filter(mlp, eqx.is_array))
+            for key in jax.random.split(jax.random.key(0), count):
+                mlp, state = step(mlp, state, key)
+            return state
+
+        method = Neural(mlp, optimizer=adam, steps=count, order=0, early_stopping=False)
+        plain = first_and_warm(loop, 1)
+        ours = first_and_warm(functools.partial(cvjax.fit, f, x, score=s, method=method), 3)
+        sample = flatten(gather(f, read_draws(x, False), None, s, None, tuple(range(d))))[0]
+        folds = eqx.Partial(
+            eqx.filter_jit(refit_each), method, sample, Folds(5000, 4), jax.random.key(0), False
+        )
+        in_turn, batched = (
+            first_and_warm(functools.partial(folds, x), 1)[1] for x in (False, True)
+        )
+        rates = f"{count / plain[1]:.0f} | {count / ours[1]:.0f} | {plain[1] / ours[1]:.1f}"
+        compiling = f"{plain[0] - plain[1]:.1f}, {ours[0] - ours[1]:.1f}"
+        print(f"| {d} | {rates} | {in_turn / batched:.2f} | {compiling} |", flush=True)
 
 
 EXPERIMENTS = {
-    "divergence": divergence,
     "mixture": figure_1,
-    "ablation": ablation,
+    "rotated": rotated,
     "goodwin": goodwin,
+    "ridge": ridge,
     "digits": digits,
+    "ablation": ablation,
+    "steps": steps,
 }
 
 if __name__ == "__main__":

@@ -24,6 +24,16 @@ def mixture(n, d, seed=0):
     return np.sin(np.pi * draws.mean(1)), draws, np.tanh(draws.sum(1))[:, None] - draws
 
 
+def rotated_mixture(n, d, shape, seed):
+    """That mixture, rotated and stretched, with an integrand of two directions."""
+    rng = np.random.default_rng(shape)
+    matrix = np.linalg.qr(rng.normal(size=(d, d)))[0] * np.exp(rng.uniform(-1, 1, d))
+    across = rng.normal(size=d)
+    across = (across - across.mean()) / np.linalg.norm(across - across.mean())
+    f, x, s = mixture(n, d, seed)
+    return f * (1 + np.cos(x @ across)), x @ matrix.T, s @ np.linalg.inv(matrix)
+
+
 def numpy_design(draws, scores, order):
     """The Stein controls of all monomials up to `order`, with every column vectorised."""
     x, s = np.ascontiguousarray(draws.T), np.ascontiguousarray(scores.T)

@@ -15,6 +15,8 @@ if "XLA_FLAGS" not in os.environ:
     ask = "import cvjax, json; print(json.dumps(cvjax._runtime.compile.compiler_options(0) or {}))"
     known = json.loads(subprocess.check_output([sys.executable, "-c", ask]))
     os.environ["XLA_FLAGS"] = " ".join(f"--{name}={json.dumps(x)}" for name, x in known.items())
+# The workers already fill the cores, and idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -66,7 +66,7 @@ def survey(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...] = 
     z_scores, given_scores = jnp.split(z_scores_of(tested), [3 * len(scored)])
 
     sample, moves, spread = jax.lax.stop_gradient((sample, moves, squares.mean))
-    draws = (sample.weights > 0).sum(dtype=jnp.int32)
+    draws = batches.draws
     effective = jnp.where(plain.variance > 0, safe_divide(spread, plain.variance), draws)
     values = jax.lax.stop_gradient(averaged.of(averaged.sums[..., :k]))
     index, heavy, weight_alarms = _tails(sample, values, draws)

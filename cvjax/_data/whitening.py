@@ -29,6 +29,11 @@ class Whitening(eqx.Module):
         standard = (draws - self.mean) * safe_divide(1, self.spread)
         return standard if self.forward is None else standard @ self.forward.T
 
+    def draw(self, position: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
+        """The inverse of `position`."""
+        standard = position if self.backward is None else position @ self.backward.T
+        return self.mean + self.spread * standard
+
     def score(self, scores: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
         """The gradient of the log-density with respect to `z`."""
         standard = scores * self.spread

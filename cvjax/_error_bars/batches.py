@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cvjax._data.folds import Folds, batch_sums, sweep
 from cvjax._data.sample import Sample
@@ -37,11 +37,13 @@ class Batches(eqx.Module):
     A batch with no weight counts for nothing.
 
     Attributes:
+        draws: The number of draws that have weight.
         chain: The chain of each batch, counted across folds.
     """
 
     sums: Float[Array, "folds batches k"]
     weights: Float[Array, "folds batches 1"]
+    draws: Int[Array, ""]
     chain: tuple[int, ...] = eqx.field(static=True)
 
     def minus(self, sums: Float[Array, "folds batches k"]) -> "Batches":
@@ -49,7 +51,7 @@ class Batches(eqx.Module):
 
     def of(self, sums: Float[Array, "folds batches c"]) -> "Batches":
         """The same batches of other columns."""
-        return Batches(sums, self.weights, self.chain)
+        return Batches(sums, self.weights, self.draws, self.chain)
 
     @property
     def mean(self) -> Float[Array, " k"]:
@@ -105,7 +107,8 @@ def batches_of(
     else:
         _, sums = sweep(with_ones, sample, folds, sample.dimension + sample.integrands)
     chain = np.minimum(folds.batch_starts[:-1], sample.size - 1) * sample.chains // sample.size
-    return Batches(sums[..., 1:], sums[..., :1], tuple(chain.tolist()))
+    draws = (sample.weights > 0).sum(dtype=jnp.int32)
+    return Batches(sums[..., 1:], sums[..., :1], draws, tuple(chain.tolist()))
 
 
 def _variance_of_sum(terms: Float[Array, "terms k"], total: Array) -> tuple[Array, Array]:

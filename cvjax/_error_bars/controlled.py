@@ -1,24 +1,21 @@
 """The error bar of a mean with a fitted control.
 
 The estimate is the mean of residuals e = f - c, each under a control c that was fitted without its
-draw. It errs in three ways, and its variance is the sum of theirs.
+draw. It errs in three ways.
 
 1. Given the controls, the residuals have the right mean, and vary. `Batches.average` measures that.
 2. The folds share their fits, so each draw moves the estimate a second time, through the controls
    of the others. A jackknife over folds sees both effects, and the folds' own means only the first.
    So the second is what the jackknife finds beyond those.
-3. Both of those look only where draws fell. About 1 / n of the target lies further out, where the
-   control is an extrapolation that nothing has checked. At best it holds as well as at the last
-   draws, and that region adds as much as the largest residuals do: a share D of the squared
-   residuals S, with D their `dominance`. At worst it fails, and the region adds what it would with
-   no control: more by the gain g. So it adds
+3. Both of those look only where draws fell. Further out the control is an extrapolation that
+   nothing has checked, so the gain g that the residuals show is too high. That cannot matter with
+   no gain, and it fades as more draws leave less unseen. Nor does it matter if the residuals are an
+   even noise: it is a misfit at the edge that gives them a kurtosis K above a Gaussian's 3. So we
+   take the true gain to be
 
-       UNSEEN * S * D * (g ** REACH - 1),    0 < REACH < 1.
+       g ** (1 - OPTIMISM * (1 - 3 / K) / sqrt(n)).
 
-   That is nothing for Gaussian residuals or for no control, and most where a control removes nearly
-   everything but a few outlying residuals.
-
-No argument fixes the two constants. `python -m benchmarks.calibration` fits them by likelihood.
+No argument fixes that constant. `python -m benchmarks.calibration` fits it, and the power of n.
 """
 
 import jax
@@ -30,7 +27,7 @@ from cvjax._error_bars.batches import Batches, Mean
 from cvjax._error_bars.pareto import tail_index
 from cvjax._numerics.linalg import epsilon, safe_divide
 
-UNSEEN, REACH = 1.0, 0.4
+OPTIMISM = 3.4
 
 
 def controlled_mean(
@@ -44,11 +41,11 @@ def controlled_mean(
     """
     residuals = values.minus(controls)
     mean = residuals.average()
-    size, gain = unseen_tail(values, residuals)
-    extra = UNSEEN * size * (gain**REACH - 1)
+    variance = mean.variance
     if training_means is not None:
-        extra += shared_fits(values, residuals, training_means)
-    variance = mean.variance + jax.lax.stop_gradient(extra)
+        variance += jax.lax.stop_gradient(shared_fits(values, residuals, training_means))
+    share = OPTIMISM * edge_share(residuals) / jnp.sqrt(values.draws.astype(variance.dtype))
+    variance *= seen_gain(values, residuals) ** jnp.minimum(share, 0.5)
     return Mean(mean.value, variance, mean.dof, tail_index(residuals.terms, residuals.count))
 
 
@@ -61,8 +58,12 @@ def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> F
     return safe_divide(jnp.maximum(excess, 0), 1 - (share**2).sum())
 
 
-def unseen_tail(values: Batches, residuals: Batches) -> tuple[Array, Array]:
-    """S * D and g. A fit that is exact to within rounding holds everywhere, and counts as 1."""
+def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:
+    """g, as far as rounding lets it be measured."""
     before, after = ((batches.terms**2).sum(0) for batches in (values, residuals))
-    exact = after <= (100 * epsilon(after)) ** 2 * before
-    return after * residuals.dominance, jnp.where(exact, 1, jnp.maximum(before / after, 1))
+    return jnp.maximum(safe_divide(before, jnp.maximum(after, epsilon(after) * before)), 1)
+
+
+def edge_share(residuals: Batches) -> Float[Array, " k"]:
+    """1 - 3 / K, or zero for a tail that is lighter than a Gaussian's."""
+    return 1 - 3 / (3 + jax.lax.stop_gradient(residuals.count) * residuals.dominance)

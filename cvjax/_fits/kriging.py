@@ -45,7 +45,7 @@ class Kriging(eqx.Module):
     def refits(self, folds: Folds) -> Refits:
         """Leave out each fold b, with no new factorisation (Dubrule, 1983).
 
-        With Q the `precision`, the errors there solve Q[b, b] e_b = dual[b]. Taking e_b from the
+        With Q as in `dual_of`, the errors there solve Q[b, b] e_b = dual[b]. Taking e_b from the
         values gives a fit whose dual is zero on b: the fit without that fold.
         """
         rows, real = folds.index()
@@ -54,10 +54,9 @@ class Kriging(eqx.Module):
         flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
         return Refits(safe_divide(flat, self.unit), coefficients)
 
-    @property
-    def precision(self) -> Float[Array, "n n"]:
-        """The map Q from values to their dual."""
-        return self._precision_times(jnp.diag(self.unit[:, 0])) * self.unit
+    def dual_of(self, values: Float[Array, "n r"]) -> Float[Array, "n r"]:
+        """Q times other values, where Q is the precision once the trend is taken out."""
+        return self._precision_times(values * self.unit) * self.unit
 
     def dual_weights(
         self, probes: Float[Array, "fits c n"], folds: Folds

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cvjax._fits.problems import Problem, without_own_fold
+from cvjax._fits.problems import DenseProblem, Problem, Screened, without_own_fold
 from cvjax._fits.proximal import Iterate, at_zero, minimise
 from cvjax._numerics.linalg import epsilon
 
@@ -20,6 +20,10 @@ _LONGEST = 100
 _LOOSE = 0.05
 # A given penalty is solved this closely. The error in the estimate can be 100 times as large.
 _TIGHT = 1e-12
+# A wide problem is first solved on this many columns, if that is at most a quarter of them.
+_SCREENED = 384
+# glmnet ends a path once the fit leaves this share of the variance on the draws that it saw.
+_NEARLY_EXACT = 1e-3
 
 
 class Chosen(NamedTuple):
@@ -42,7 +46,36 @@ class Path(NamedTuple):
         self, start: Iterate, penalty: Array, tolerance: Array | float, skip: Array
     ) -> tuple[Iterate, Array]:
         l1, l2 = penalty * self.l1_ratio / self.scale, penalty * (1 - self.l1_ratio)
-        return minimise(self.problem, start, l1, l2, tolerance, self.max_steps, skip)
+        problem, settings = self.problem, (l1, l2, tolerance, self.max_steps, skip)
+
+        # The strong rule (Tibshirani et al., 2012) keeps the columns whose gradient was nearest the
+        # last penalty. Shapes are static, so we keep a fixed number, the active ones first.
+        def screened(_: int, start: Iterate) -> Iterate:
+            assert isinstance(problem, DenseProblem)
+            gradient = jnp.abs(problem.cross - problem.hessian(start.beta))
+            ranks = (gradient + (start.beta != 0)).max(0)
+            columns, rows = jax.lax.top_k(ranks, _SCREENED)[1], jnp.arange(len(ranks))[:, None]
+            few = start._replace(beta=start.beta[:, rows, columns])
+            few, _ = minimise(Screened(problem, columns), few, *settings)
+            beta = jnp.zeros_like(start.beta).at[:, rows, columns].set(few.beta)
+            return few._replace(beta=jnp.where(skip, start.beta, beta))
+
+        wide = isinstance(problem, DenseProblem) and len(problem.unit) >= 4 * _SCREENED
+        if wide and self.l1_ratio == 1:
+            start = jax.lax.fori_loop(0, 2, screened, start)
+        # This checks the optimality conditions on every column, and mends any that fail.
+        return minimise(problem, start, *settings)
+
+    def interpolates(self, beta: Array, error: Array) -> Array:
+        """Whether the last fit is nearly exact on its own draws, and 100 times worse on others.
+
+        A smaller penalty then changes nothing but the time. A fit that is nearly exact on held-out
+        draws too goes on, since its gain is still growing.
+        """
+        if not isinstance(self.problem, DenseProblem):
+            return jnp.zeros_like(error, bool)
+        left = self.problem.training_error(beta[-1])[:, None]
+        return (left < _NEARLY_EXACT) & (100 * left < error)
 
     def top(self) -> Float[Array, "k 1"]:
         """A penalty at which every coefficient is zero, or nearly."""
@@ -118,6 +151,7 @@ def cross_validated(path: Path) -> Chosen:
         moving = (error[-1] < 0.99 * least[-1]) | (penalty * (1 - path.l1_ratio) > 1)
         overfitted = error[-1] > 1.05 * least[-1]
         stalls = jnp.where(moving & ~skip, 0, state.stalls + 1 + overfitted)
+        stalls = jnp.where(path.interpolates(iterate.beta, error[-1]), _PATIENCE, stalls)
         least = jnp.where(better, error, least)
         return _Search(state.stage + 1, iterate, last, penalty, stalls, least, best)
 

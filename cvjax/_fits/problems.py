@@ -112,9 +112,34 @@ class DenseProblem(Problem):
         residuals = _centre(self.values - beta @ self.design.T, self.training)
         return (self.held_out * residuals[:-1] ** 2).sum(-1)
 
+    def training_error(self, beta: Float[Array, "k p"]) -> Float[Array, " k"]:
+        """The mean squared error of a fit to all the draws."""
+        weights = self.training[-1]
+        return (weights * _centre(self.values - beta @ self.design.T, weights) ** 2).sum(-1)
+
     def block(self, fit: Array, columns: Array) -> Array:
         centred = _centre(self.design[:, columns].T, self.training[fit])
         return (centred * self.training[fit]) @ centred.T
+
+
+class Screened(eqx.Module):
+    """A dense problem on a few columns for each integrand, with the rest held at zero."""
+
+    cross: Float[Array, "fits k m"]
+    design: Float[Array, "k m n"]
+    narrow_design: Float[Array, "k m n"]
+    training: Float[Array, "fits 1 n"]
+
+    def __init__(self, problem: DenseProblem, columns: Int[Array, "k m"]) -> None:
+        self.cross = jnp.take_along_axis(problem.cross, columns[None], 2)
+        self.design, self.training = problem.design.T[columns], problem.training
+        self.narrow_design = self.design.astype(jnp.float32)
+
+    def hessian(self, beta: Array) -> Array:
+        design = self.narrow_design if beta.dtype == jnp.float32 else self.design
+        training = self.training[:, 0].astype(beta.dtype)
+        residuals = training * _centre(beta.swapaxes(0, 1) @ design, training)
+        return (residuals @ design.mT).swapaxes(0, 1)
 
 
 def _centre(rows: Array, weights: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cvjax._fits.problems import Problem
+from cvjax._fits.problems import Problem, Screened
 from cvjax._numerics.linalg import epsilon, safe_divide
 
 # A round ends before float32 can stall it: after these steps, or once its gap has shrunk so far.
@@ -37,7 +37,7 @@ class _Motion(NamedTuple):
 
 
 def minimise(
-    problem: Problem,
+    problem: Problem | Screened,
     start: Iterate,
     l1: Float[Array, "*#batch"],
     l2: Float[Array, "*#batch"],
@@ -88,7 +88,7 @@ class _Round(NamedTuple):
     `pull` is the gradient of the loss at `base + shift`, plus that of the penalty at `base`.
     """
 
-    problem: Problem
+    problem: Problem | Screened
     base: Float[Array, "fits k p"]
     l1: Float[Array, "*#batch"]
     l2: Float[Array, "*#batch"]

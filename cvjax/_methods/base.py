@@ -100,17 +100,7 @@ class AbstractMethod(eqx.Module):
 
         The default calls `train` for each. Override it where the fits can share their work.
         """
-        labels = folds.labels()
-
-        def refit(fold: Array) -> tuple[Array, Array, Report]:
-            training = reweight(sample, labels != fold)
-            trained = self.train(training, key)
-            control = trained.control(sample)
-            sums = batch_sums(control, sample, folds)[jnp.minimum(fold, folds.count - 1)]
-            return sums, training.weights @ control, trained.report
-
-        sums, means, reports = jax.lax.map(refit, jnp.arange(folds.count + whole))
-        return LeftOut(sums[: folds.count], means[: folds.count], means[-1], last_of(reports))
+        return refit_each(self, sample, folds, key, whole)
 
     def check_size(self, draws: int, dimension: int) -> None:
         """Raise a `ValueError` for a size that cannot work, before anything is allocated."""
@@ -119,3 +109,26 @@ class AbstractMethod(eqx.Module):
     def traits(self) -> Traits:
         """The method's name and its defaults."""
         return Traits(type(self).__name__)
+
+
+def refit_each(
+    method: AbstractMethod,
+    sample: Sample,
+    folds: Folds,
+    key: PRNGKeyArray,
+    whole: bool,
+    together: bool = False,
+) -> LeftOut:
+    """Call `train` without each fold: in turn, or `together` as one batched program."""
+    labels = folds.labels()
+
+    def refit(fold: Array) -> tuple[Array, Array, Report]:
+        training = reweight(sample, labels != fold)
+        trained = method.train(training, key)
+        control = trained.control(sample)
+        sums = batch_sums(control, sample, folds)[jnp.minimum(fold, folds.count - 1)]
+        return sums, training.weights @ control, trained.report
+
+    fits = jnp.arange(folds.count + whole)
+    sums, means, reports = jax.vmap(refit)(fits) if together else jax.lax.map(refit, fits)
+    return LeftOut(sums[: folds.count], means[: folds.count], means[-1], last_of(reports))

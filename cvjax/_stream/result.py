@@ -44,7 +44,7 @@ def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alar
     p = len(state._closed) - 1 - k
     sums = safe_divide(state._slots.value, total).reshape(FOLDS, SLOTS // FOLDS, -1)
     moments = Moments(safe_divide(state._products.value, total), p)
-    values = Batches(sums[..., 1 + p :], sums[..., :1], (0,) * SLOTS)
+    values = Batches(sums[..., 1 + p :], sums[..., :1], state.count, (0,) * SLOTS)
     controls = sums[..., 1 : 1 + p]
     alarms = [
         Alarm(state._first_bad < NO_ROW, _BAD, facts={"step": state._first_bad}),

@@ -22,7 +22,7 @@ from cvjax._runtime.compile import compiled_quickly, is_traced, may_hold
 # The fields of `own.Bent` are many and alike, so they get a slight ridge. See `stacking.regress`.
 _BENT_PENALTY = 0.01
 # A curve that is smooth needs large steps that nearly cancel, so steps get a second, freer try.
-_LIGHT_RIDGE = 0.001
+_LIGHT_RIDGE = 0.02
 
 
 class Block(NamedTuple):

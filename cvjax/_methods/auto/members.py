@@ -15,7 +15,7 @@ from cvjax._bases.polynomial import FieldBasis, PolynomialBasis, count_terms
 from cvjax._data.folds import Folds
 from cvjax._data.whitening import Whitening
 from cvjax._fits.downdates import Downdates, as_given, sums_without
-from cvjax._fits.kriging import krige
+from cvjax._fits.kriging import Kriging, krige
 from cvjax._methods.auto import shared
 from cvjax._methods.auto.fields import HUB_CONTROLS, HubControls, Regressions
 from cvjax._methods.auto.study import Columns, Features, Rows, Study, bare_sample, evaluate
@@ -44,14 +44,14 @@ class Smoother(eqx.Module):
     Attributes:
         right: See `Downdates.operator`. None for a kernel, whose `left` acts on the first draw of
             each batch.
-        whole: For a kernel, the map from those to the coefficients of the last fit.
+        whole: For a kernel, the fit to all folds.
     """
 
     left: Float[Array, "fits q entries"]
     right: Float[Array, "folds q m"] | None = None
     unit: Float[Array, " p"] | None = None
     mixing: Float[Array, "q q"] | None = None
-    whole: Float[Array, "q q"] | None = None
+    whole: Kriging | None = None
 
     def _reduced(self, values: Float[Array, "folds r m"]) -> Array:
         if self.right is not None:
@@ -62,7 +62,7 @@ class Smoother(eqx.Module):
         """Those of the fit to all folds."""
         reduced = self._reduced(values)
         if self.whole is not None:
-            return (reduced @ self.whole).astype(values.dtype)
+            return self.whole.dual_of(reduced.T).T.astype(values.dtype)
         return as_given(reduced[-1], self.unit, self.mixing).astype(values.dtype)
 
 
@@ -81,12 +81,14 @@ class Member(NamedTuple):
         size: The number of controls that cost as much to fit.
         freedom: About how many degrees of freedom the fit takes.
         prepare: Does the work that all integrands share.
+        bends: Whether to try it with the own controls that the hubs bend, which cost the most.
     """
 
     name: str
     size: int
     freedom: int
     prepare: Callable[[], tuple[Features, Smoother]]
+    bends: bool = True
 
 
 def members(
@@ -100,14 +102,16 @@ def members(
     most = min(int(_REFINEMENT_SHARE * draws), _MOST_REFINEMENT)
     found: list[Member] = []
 
-    def least_squares(name: str, size: int, make: Callable[[], Features]) -> None:
+    def least_squares(
+        name: str, size: int, make: Callable[[], Features], bends: bool = True
+    ) -> None:
         def prepare() -> tuple[Features, Smoother]:
             features = make()
             # Only polynomials can be exact, and those of a high order are nearly collinear.
             delicate = isinstance(features, shared.Polynomials) and features.basis.order > 2
             return features, _least_squares(evaluate(study, features), study.weights, delicate)
 
-        found.append(Member(name, size, size, prepare))
+        found.append(Member(name, size, size, prepare, bends))
 
     size = 2 * d + HUB_CONTROLS
     with_hubs = size <= min(MAIN_SHARE * draws, MOST_MAIN)
@@ -130,11 +134,12 @@ def members(
                 basis = FieldBasis(whitening, order)
             else:
                 basis = PolynomialBasis(whitening, order, None, True)
-            least_squares(f"order {order}", size, lambda b=basis: shared.Polynomials(b))
+            make = functools.partial(shared.Polynomials, basis)
+            least_squares(f"order {order}", size, make, bends=order == min(orders))
         for name, setting in _KERNELS.items() if with_kernels else ():
             prepare = functools.partial(_kernel, study, whitening, np.array(setting, np.float32))
             centres = study.batch_weights.size
-            found.append(Member(name, centres // 4, min(centres, draws) // 2, prepare))
+            found.append(Member(name, centres // 4, min(centres, draws) // 2, prepare, False))
     return found
 
 
@@ -205,4 +210,4 @@ def _kernel(
         table = study.tabulate(study.batch_sums(matrix.reshape(count, batches, -1).mT))
     else:
         table = evaluate(study, features).table
-    return features, Smoother(fit.dual_weights(table.mT, folds).mT, whole=fit.precision)
+    return features, Smoother(fit.dual_weights(table.mT, folds).mT, whole=fit)

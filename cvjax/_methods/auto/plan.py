@@ -54,7 +54,8 @@ def recipes(
     for place, member in enumerate(members):
         work = rows * member.size
         if work <= _NARROW and work * quantities <= _JOIN_ALL:
-            joint += possible(place, member.freedom)
+            each = possible(place, member.freedom)
+            joint += [recipe for recipe in each if member.bends or "bent" not in recipe.blocks]
         else:
             blocks = next(iter(variants)).blocks if work * quantities <= _JOIN_MOMENTS else ()
             late.append(Recipe(place, blocks, carries=True))

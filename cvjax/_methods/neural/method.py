@@ -1,6 +1,7 @@
 """Neural control variates."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -12,21 +13,26 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cvjax._bases.polynomial import count_terms, polynomial_basis
 from cvjax._bases.regression import Basis, LinearControl, Regression
-from cvjax._data.folds import thin
+from cvjax._data.folds import Folds, thin
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight
 from cvjax._data.whitening import decorrelate, standardise
 from cvjax._fits.least_squares import LeastSquares
-from cvjax._methods.base import AbstractMethod, Trained, Traits
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits, refit_each
 from cvjax._methods.neural.control import NeuralControl
+from cvjax._methods.neural.guided import Guided
+from cvjax._methods.neural.minibatch import Minibatches
 from cvjax._methods.neural.operators import Perceptron, Rows, operator_order
+from cvjax._methods.neural.subspace import Subspace
 from cvjax._methods.neural.training import Schedule, train
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
 from cvjax._runtime.limits import require_integer, require_memory, require_number, require_optimizer
-from cvjax._runtime.progress import Progress
+from cvjax._runtime.progress import Progress, only_if_eager
 from cvjax._runtime.public import public
 
+# Past this dimension, matrices of d by d cost more than the network.
+_MOST_WHITENED = 512
 _DIVERGED = (
     "The loss of `Neural` turned NaN or infinite, so training stopped and the last good network "
     "was kept. The estimate is valid, but less precise than it could be. Lower the learning rate."
@@ -41,28 +47,34 @@ class Neural(AbstractMethod):
 
         mean((f - c - centre) ** 2 + penalty * c ** 2).
 
-    With `penalty=0, centre=None` that is the paper's plain loss. Pick it for thousands of draws of
-    a target that is far from Gaussian. `result.history` has the variance left during training.
+    With `penalty=0, centre=None` that is the paper's plain loss. Pick it when the target is far
+    from Gaussian, or the integrand far from a polynomial, along a few directions.
+
+    With no options, L-BFGS trains the network on all the draws at once, and shrinks it onto the
+    directions that matter. Choosing a `trial`, `optimizer`, `centre`, `context`, `start`, `probes`
+    or `batch_size`, or no `early_stopping`, trains on minibatches as the paper does.
 
     Args:
         trial: An Equinox module of one flat, whitened draw. For k integrands it returns vector
             fields, shaped (k, d) or (k * d,), or scalars, shaped (k,). The default is a
             perceptron with two hidden layers. An `eqx.nn.MLP` with one or two is just as fast.
         penalty: The weight on the squared control.
-        optimizer: Any Optax optimiser. The default is Adam with a cosine schedule.
-        steps: The most updates.
+        optimizer: Any Optax optimiser. On minibatches, the default is Adam with a cosine schedule.
+        steps: The most updates. One of L-BFGS counts as four.
         centre: Where the learned centre starts: at the plain `"mean"`, where a `"pretrain"` run
             with a large penalty leaves it, or at a number. None fixes it at zero.
         order: The order of a polynomial fit that is taken out first. The default is the highest,
             up to 2, that the draws can support.
         context: An array with a row for each integrand. The trial function is then
             `trial(draw, context)` with one output, and can serve contexts it has not seen.
+        integrand: With `context`, the function `integrand(draw, context)` of one flat draw whose
+            values are `f`. The field then follows its gradient, which serves new contexts better.
         start: A control variate from `cvjax.fit` with this method, to train further. Estimate
             with draws that it has not seen, or the error bar will be too small.
         early_stopping: Keep the network that is best on held-out blocks, a sixth of the draws.
         probes: Train with this many Hutchinson probes in place of the exact divergence. The
             final control is always exact.
-        batch_size: The draws in a minibatch.
+        batch_size: The draws in a minibatch. The default is 256.
         width: The width of the default perceptron.
         progress: Show a bar during long eager runs, if tqdm is installed.
     """
@@ -70,6 +82,7 @@ class Neural(AbstractMethod):
     trial: Any
     penalty: Any
     context: Any
+    integrand: Any
     start: NeuralControl | None
     schedule: Schedule
     centre: Any = eqx.field(static=True)
@@ -86,10 +99,11 @@ class Neural(AbstractMethod):
         centre: Literal["mean", "pretrain"] | float | None = "mean",
         order: int | None = None,
         context: ArrayLike | None = None,
+        integrand: Callable[[Array, Array], Array] | None = None,
         start: Any = None,
         early_stopping: bool = True,
         probes: int | None = None,
-        batch_size: int = 256,
+        batch_size: int | None = None,
         width: int = 32,
         progress: bool = True,
     ) -> None:
@@ -112,12 +126,17 @@ class Neural(AbstractMethod):
         self.order = None if order is None else require_integer("order", order, 0)
         if context is not None and order:
             raise ValueError("A polynomial cannot serve new contexts: leave out `order`.")
+        if integrand is not None and not (callable(integrand) and trial is None):
+            raise TypeError("`integrand` must be a function `(draw, context)`, with no `trial`.")
+        if integrand is not None and context is None:
+            raise ValueError("`integrand` needs a `context`, with a row for each entry of `f`.")
+        self.integrand = integrand
         self.width = require_integer("width", width, 1)
         self.schedule = Schedule(
             optimizer,
             Progress(bool(progress)),
             require_integer("steps", steps, 0),
-            require_integer("batch_size", batch_size, 1),
+            None if batch_size is None else require_integer("batch_size", batch_size, 1),
             None if probes is None else require_integer("probes", probes, 1),
             bool(early_stopping),
             centre is not None,
@@ -125,16 +144,20 @@ class Neural(AbstractMethod):
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         start_key, pretrain_key, key = jax.random.split(key, 3)
-        fixed = _constants(sample)
+        fixed, schedule = _constants(sample), self.schedule
         start = _constants(self._resumed(fixed) if self.start else self._fresh(fixed, start_key))
         rest = fixed._replace(raw_values=fixed.raw_values - start.polynomial(fixed))
         mean = rest.weights @ rest.raw_values
         centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
         start, penalty = eqx.tree_at(lambda c: c.centre, start, centre), _constants(self.penalty)
         if self.centre == "pretrain":
-            first = train(start, rest, 1 + penalty, self.schedule, pretrain_key)
+            first = train(Minibatches(start, rest, 1 + penalty, schedule, pretrain_key), schedule)
             start = eqx.tree_at(lambda c: c.centre, start, first.control.centre)
-        control, history, diverged = train(start, rest, penalty, self.schedule, key)
+        if self._searches_subspace(sample.dimension):
+            trainer = Subspace(start, rest, fixed, penalty, schedule, key)
+        else:
+            trainer = Minibatches(start, rest, penalty, schedule, key)
+        control, history, diverged = train(trainer, schedule)
         alarms = (
             Alarm(diverged, _DIVERGED, ConvergenceWarning),
             Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative."),
@@ -149,6 +172,22 @@ class Neural(AbstractMethod):
             eqx.tree_at(lambda c: c.polynomial, control, polynomial), report | fit_report
         )
 
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        # One small network leaves most of an accelerator idle. On a CPU, a batch gains nothing.
+        together = jax.default_backend() != "cpu"
+        method = only_if_eager(self, False) if together else self
+        return refit_each(method, sample, folds, key, whole, together)
+
+    def _searches_subspace(self, dimension: int) -> bool:
+        """Any choice of the network or of its training asks for the paper's minibatches instead."""
+        schedule = self.schedule
+        choices = schedule.optimizer, schedule.batch_size, schedule.probes
+        untouched = all(x is None for x in (self.trial, self.context, self.start, *choices))
+        defaults = schedule.early_stopping and self.centre == "mean" and schedule.steps > 0
+        return untouched and defaults and dimension <= _MOST_WHITENED
+
     def _fresh(self, sample: Sample, key: PRNGKeyArray) -> NeuralControl:
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
         basis = polynomial_basis(sample, self._order(sample.size, d), None, "standardised")
@@ -159,9 +198,12 @@ class Neural(AbstractMethod):
         unit = jnp.maximum(spread, 1e-6 * sample.scale)
         unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))
         few = thin(sample, 8192)
-        frame = (decorrelate if d <= 512 else standardise)(few.shifted, few.weights)
+        frame = (decorrelate if d <= _MOST_WHITENED else standardise)(few.shifted, few.weights)
         trial = self.trial
-        if trial is None:
+        if self.integrand is not None:
+            require_memory(16 * d**2, "`Neural` with an `integrand`", "Leave that out.")
+            trial = Guided(self.integrand, few, frame, unit[0], self.width, key)
+        elif trial is None:
             require_memory(8 * self.width * len(unit) * (d + 256), "`Neural`", "Split up `f`.")
             inputs = d if contexts is None else d + contexts[0].size
             trial = Perceptron(inputs, len(unit) * d, self.width, dtype, key)

@@ -118,6 +118,11 @@ def floats_per_row(trial: Any, dimension: int, outputs: int) -> int:
     return widest * (outputs if isinstance(trial, Perceptron) else min(dimension, 32))
 
 
+def rows_at_once(trial: Any, dimension: int, outputs: int) -> int:
+    """As many as a gradient can hold in a few tens of megabytes."""
+    return max(2**21 // floats_per_row(trial, dimension, outputs), 16)
+
+
 def _has_closed_form(mlp: Any) -> bool:
     return (
         type(mlp) is eqx.nn.MLP

@@ -1,0 +1,183 @@
+"""How the default network is trained: by L-BFGS, on the few directions that matter.
+
+Its first layer is written as B A, and its last as (A' + V) C, with a row of A for each direction.
+A squared penalty on such factors is a penalty on the nuclear norm of their product (Srebro et al.,
+2005), so directions that do not help shrink away. The penalty falls in stages, and held-out draws
+say when to stop. The factors are then multiplied out, which leaves a plain perceptron.
+
+The control is linear in the polynomial's coefficients, so they are solved exactly at every step:
+variable projection (Golub and Pereyra, 1973).
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from cvjax._bases.polynomial import polynomial_basis
+from cvjax._bases.regression import gram
+from cvjax._data.folds import in_blocks, thin
+from cvjax._data.sample import Sample
+from cvjax._methods.neural.control import NeuralControl
+from cvjax._methods.neural.operators import Rows, exact, rows_at_once
+from cvjax._methods.neural.training import Schedule, Trainer
+from cvjax._numerics.lapack import eigh, solve_lower
+from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
+
+# A step reads all of these rows, so it counts as this many of the steps that a user allows.
+_MOST_ROWS, _STEP_COST = 6144, 4
+# The penalty, times the number of draws, falls from the first of these to the second. Above the
+# first, every weight can fall to zero, from where nothing moves.
+_STAGES, _FIRST_PENALTY, _LAST_PENALTY = 10, 1.0, 1e-3
+
+
+class Factors(NamedTuple):
+    """A, B, V and C, and the other weights of the perceptron."""
+
+    directions: Float[Array, "r d"]
+    first: Float[Array, "width r"]
+    tilt: Float[Array, "k d r"]
+    last: Float[Array, "k r width"]
+    middle: Float[Array, "width width"]
+    biases: Float[Array, "2 width"]
+
+
+class Subspace(Trainer):
+    """`sample.raw_values` are what a polynomial of `order` left, in the user's units."""
+
+    def __init__(
+        self,
+        start: NeuralControl,
+        sample: Sample,
+        whole: Sample,
+        penalty: Any,
+        schedule: Schedule,
+        key: PRNGKeyArray,
+    ) -> None:
+        """`whole` has the integrands before that."""
+        self.start, self.steps = start, -(-schedule.steps // _STEP_COST)
+        self.rows = rows = thin(schedule.marked(sample), _MOST_ROWS)
+        weights = rows.weights * (1 - rows.extras[0][:, 0])
+        self.weights = weights = safe_divide(weights, weights.sum())
+        self.inputs = z, s, _ = start.rows(rows, None)
+        order = getattr(start.polynomial.basis, "order")  # noqa: B009
+        self.polynomials = _orthonormal(polynomial_basis(rows, order, None)(rows), weights)
+        self.targets = self._projected((rows.raw_values - start.centre) / start.unit)
+        # |f - c|^2 + penalty |c|^2 has the minimum of |f / (1 + penalty) - c|^2.
+        self.shrunk = self.targets / (1 + penalty)
+
+        self.stretch, self.squeeze = _local_frame(s, weights)
+        y, score = z @ self.stretch, s @ self.squeeze
+        directions = _directions(y, score, thin(whole, _MOST_ROWS).values, weights)
+        width = len(start.trial.mlp.layers[0].weight)
+        factors = _initial(directions[:width], y, width, rows.integrands, key)
+        self.parameters, self.unravel = ravel_pytree(factors)
+        search = optax.scale_by_backtracking_linesearch(
+            15, decrease_factor=0.4, increase_factor=100.0, store_grad=True
+        )
+        self.optimizer = optax.lbfgs(memory_size=20, linesearch=search)
+
+    def step(self, index: Array, parameters: Any, state: Any) -> tuple[Any, Any]:
+        stage, earlier = (i * _STAGES // self.steps for i in (index, index - 1))
+        fall = (_LAST_PENALTY / _FIRST_PENALTY) ** (stage / (_STAGES - 1))
+        penalty = (_FIRST_PENALTY * fall * (self.weights @ self.weights)).astype(parameters.dtype)
+
+        def loss(parameters: Array) -> Array:
+            errors = self.shrunk - self._projected(self._network(parameters))
+            squares = sum((factor**2).sum() for factor in self.unravel(parameters)[:-1])
+            return jnp.log((self.weights @ errors**2).mean() + penalty * squares / errors.shape[1])
+
+        # What L-BFGS remembers is of another loss once the penalty has changed.
+        state = jax.lax.cond(stage > earlier, self.optimizer.init, lambda _: state, parameters)
+        value, gradient = optax.value_and_grad_from_state(loss)(parameters, state=state)
+        extra = {"value": value, "grad": gradient, "value_fn": loss}
+        update, state = self.optimizer.update(gradient, state, parameters, **extra)
+        return parameters + jnp.nan_to_num(jnp.asarray(update), posinf=0, neginf=0), state
+
+    def predict(self, parameters: Any) -> tuple[Sample, Array, Array]:
+        return self.rows, self.targets, self._projected(self._network(parameters))
+
+    def control(self, parameters: Any) -> NeuralControl:
+        factors = self.unravel(parameters)
+        first = factors.first @ factors.directions @ self.stretch
+        last = self.squeeze @ (factors.directions.T + factors.tilt) @ factors.last
+
+        def where(control: NeuralControl) -> list[Array]:
+            layers = control.trial.mlp.layers
+            return [*(layer.weight for layer in layers), layers[0].bias, layers[1].bias]
+
+        weights = [first, factors.middle, jax.lax.collapse(last, 0, 2), *factors.biases]
+        return eqx.tree_at(where, self.start, weights)
+
+    def _network(self, parameters: Array) -> Float[Array, "n k"]:
+        trial = self.control(parameters).trial
+        most = rows_at_once(trial, self.rows.dimension, self.rows.integrands)
+        return in_blocks(lambda rows: exact(trial, 1, Rows(*rows)), self.inputs, most)
+
+    def _projected(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """What a polynomial leaves. Errors are orthogonal to it, so it adds no gradient."""
+        coefficients = self.polynomials @ (self.weights[:, None] * values)
+        return values - jax.lax.stop_gradient(coefficients.T @ self.polynomials).T
+
+
+def _orthonormal(columns: Float[Array, "p n"], weights: Array) -> Float[Array, "q n"]:
+    """A basis for a constant and the columns."""
+    columns = jnp.concatenate([jnp.ones_like(weights)[None], columns])
+    columns *= safe_divide(1, safe_sqrt(columns**2 @ weights))[:, None]
+    ridge = len(columns) ** 0.5 * epsilon(columns)
+    factor, _ = jittered_cholesky(gram(columns * jnp.sqrt(weights)), ridge)
+    return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype)) @ columns
+
+
+def _local_frame(scores: Float[Array, "n d"], weights: Array) -> tuple[Array, Array]:
+    """F^(1/4) and its inverse, with F the covariance of the scores.
+
+    Whitening squeezes separate modes, or a thin curved ridge, into features that are too sharp for
+    small weights. F is the mean curvature, and this goes half way to making that 1 instead.
+    """
+    values, vectors = eigh((scores.T * weights) @ scores)
+    root = jnp.maximum(values, 1) ** 0.25
+    return (vectors * root) @ vectors.T, (vectors / root) @ vectors.T
+
+
+def _directions(y: Array, scores: Array, values: Array, weights: Array) -> Float[Array, "d d"]:
+    """Rows in falling order of importance, and as long as they are important.
+
+    They join the active subspace of each integrand's quadratic part (Constantine, 2015) with the
+    directions in which the score is least linear.
+    """
+    basis = _orthonormal(y.T, weights)
+
+    def curved(columns: Array) -> Array:
+        return columns - basis.T @ (basis @ (weights[:, None] * columns))
+
+    def at_most_one(matrix: Array, least: float) -> Array:
+        return safe_divide(matrix, jnp.sqrt((matrix**2).sum()) + least)
+
+    # By Stein's identity E[grad f] = -E[f s], and for a Gaussian E[hessian f] = E[f s s'] likewise.
+    slopes = (scores.T * weights) @ (values - weights @ values)
+    hessians = jax.lax.map(lambda left: (y.T * (weights * left)) @ y, curved(values).T)
+    active = slopes @ slopes.T + (hessians @ hessians).sum(0)
+    bent = (curved(scores).T * weights) @ curved(scores)
+    sizes, vectors = eigh(at_most_one(active, 0) + at_most_one(bent, 0.1))
+    return (vectors * jnp.sqrt(jnp.maximum(safe_divide(sizes, sizes[-1]), 1e-4))).T[::-1]
+
+
+def _initial(
+    directions: Float[Array, "r d"], y: Array, width: int, integrands: int, key: PRNGKeyArray
+) -> Factors:
+    """No control at all, so that an early stop can do no harm. Each first unit bends at a draw."""
+    (rank, dimension), dtype = directions.shape, directions.dtype
+    keys = jax.random.split(key, 4)
+    first = jax.random.normal(keys[0], (width, rank), dtype) / jnp.sqrt((directions**2).sum())
+    middle = jax.random.normal(keys[1], (width, width), dtype) / width**0.5
+    picks = jax.nn.one_hot(jax.random.randint(keys[2], (width,), 0, len(y)), len(y), dtype=dtype)
+    bends = -(first @ directions * (picks @ y)).sum(1)
+    biases = jnp.stack([bends, 0.1 * jax.random.normal(keys[3], (width,), dtype)])
+    tilt = jnp.zeros((integrands, dimension, rank), dtype)
+    last = jnp.zeros((integrands, rank, width), dtype)
+    return Factors(directions, first, tilt, last, middle, biases)
