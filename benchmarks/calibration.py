@@ -112,19 +112,20 @@ def stderr(rows, optimism, power=0.5):
 
 
 def fitted(rows, start):
-    """The constants that put the log of two errors at the 95.4% point of the log of the error.
+    """The constants that put the log of each interval's half-width at the 95% point of the error's.
 
-    That is a quantile regression (Koenker and Bassett, 1978), at the share that a normal has there.
+    That is a quantile regression (Koenker and Bassett, 1978).
     """
+    errors = np.abs(rows[0]) / stats.t.ppf(0.975, rows[2])
 
     def check_loss(constants):
-        excess = np.log(np.abs(rows[0]) / (2 * stderr(rows, *constants)))
-        return np.mean(excess * (0.954 - (excess < 0)))
+        excess = np.log(errors / stderr(rows, *constants))
+        return np.mean(excess * (0.95 - (excess < 0)))
 
     return optimize.minimize(check_loss, start, method="Nelder-Mead").x
 
 
-def main(runs=8):
+def main(runs=5):
     jax.config.update("jax_enable_x64", True)
     labels, rows = study(runs)
     print("The best power of n is {1:.2f}.".format(*fitted(rows, [1, 0.4])))

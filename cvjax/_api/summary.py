@@ -13,12 +13,13 @@ from cvjax._api.quantile import quantiles as controlled_quantiles
 from cvjax._api.quantile import read_levels
 from cvjax._api.rows import Rows, read_rows
 from cvjax._checks.rhat import rank_rhat
+from cvjax._checks.survey import is_bounded
 from cvjax._inputs.gather import read_log_weights
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.polynomial import Polynomial
 from cvjax._methods.splits import AbstractSplit
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.alarms import FallbackWarning, SampleWarning, listed, warn
+from cvjax._runtime.alarms import Alarm, FallbackWarning, SampleWarning, listed, warn
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._any import read_run
 
@@ -78,6 +79,7 @@ def summary(
     options = {"method": method, "split": ours["split"], "key": ours["key"]}
     task = prepare(np.stack([standard, standard**2], -1), "f", **run, **options)
     result, alarms = expectations(_with_inputs(task, targets=2))
+    alarms = [_unless_bounded(alarm, rows) for alarm in alarms]
     columns = _moment_columns(result, centre, unit, rows.names)
     columns["r_hat"] = _rhat(standard, logs > -np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -95,6 +97,15 @@ def summary(
 
 def _with_inputs(task: Task, **changes: Any) -> Task:
     return task._replace(inputs=dataclasses.replace(task.inputs, **changes))
+
+
+def _unless_bounded(alarm: Alarm, rows: Rows) -> Alarm:
+    """The survey saw standardised values, in which it cannot know a probability."""
+    if alarm.finding != "heavy_tail" or not alarm.raised:
+        return alarm
+    bounded = is_bounded(rows.values.reshape(-1, len(rows.names)))  # pyright: ignore
+    heavy = np.asarray(alarm.facts["quantities"]) & ~np.repeat(bounded, 2)
+    return dataclasses.replace(alarm, raised=heavy.any(), facts=alarm.facts | {"quantities": heavy})
 
 
 def _standardised(rows: Rows, log_weights: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -105,8 +105,9 @@ def _tails(sample: Sample, values: Batches, draws: Array) -> tuple[Array, Array,
     index = tail_index(jnp.concatenate([values.terms, *weights], 1), values.count)
     heavy, k = is_heavy(index, values.count), sample.integrands
     if not sample.weighted:
-        # The few ones of a rare indicator look like a tail, but nothing lies beyond them.
-        heavy = jax.lax.cond(heavy.any(), lambda: heavy & ~_two_valued(sample), lambda: heavy)
+        heavy = jax.lax.cond(
+            heavy.any(), lambda: heavy & ~is_bounded(sample.raw_values), lambda: heavy
+        )
         return index, heavy, []
     effective = 1 / (sample.weights @ sample.weights)
     dominated = effective < 1.5 * _enough(draws)
@@ -120,9 +121,14 @@ def _tails(sample: Sample, values: Batches, draws: Array) -> tuple[Array, Array,
     return index[:k], heavy[:k], alarms
 
 
-def _two_valued(sample: Sample) -> Bool[Array, " k"]:
-    values = sample.raw_values
-    return ((values == values.min(0)) | (values == values.max(0))).all(0)
+def is_bounded(values: Float[Array, "n k"]) -> Bool[Array, " k"]:
+    """Whether what looks like a tail is at its end: that of an indicator, or of a probability.
+
+    A probability lies in [0, 1], and a tail that covers a tenth of that has little further to go.
+    """
+    low, high = values.min(0), values.max(0)
+    two_valued = ((values == low) | (values == high)).all(0)
+    return two_valued | ((low >= 0) & (high <= 1) & (high - low > 0.1))
 
 
 def _controls_not_zero(means: Array, z_scores: Array) -> list[Alarm]:

@@ -64,8 +64,9 @@ class Ensemble:
         if sample.dimension <= most * 7 / 6:
             self.fits = fields.regressions(study, 2 * sample.dimension <= most)
             self.hubs = fields.find_hubs(study, self.fits)
-        self.members = members.members(study, draws, self.fits, self.hubs)
-        if not (refinements or members.is_small(study)):
+        self.small = members.is_small(sample.dimension, folds)
+        self.members = members.members(study, draws, self.fits, self.hubs, self.small)
+        if not (refinements or self.small):
             self.members = self.members[:1]
         self.draws = draws
         self.prepared = functools.cache(lambda place: self.members[place].prepare())
@@ -102,7 +103,7 @@ class Ensemble:
             found[name] = Block(features, columns, penalties)
 
         add("moments", own.Moments(directions), 0.0)
-        if pilot and "steps" in wanted and self.fits is not None and not members.is_small(study):
+        if pilot and "steps" in wanted and self.fits is not None and not self.small:
             promising["steps"] = index.any_curved(study, directions, targets.values)
         if "steps" in wanted and may_hold(promising.get("steps", True)):
             steps = index.find_steps(study, self.fits, directions, targets.values)

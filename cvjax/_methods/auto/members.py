@@ -96,6 +96,7 @@ def members(
     draws: int,
     fits: Regressions | None,
     hubs: tuple[HubControls, HubControls] | None,
+    with_kernels: bool,
 ) -> list[Member]:
     """Those that `draws` training draws can support, roughly from the smallest."""
     d = study.rows.position.shape[1]
@@ -126,7 +127,6 @@ def members(
             make = functools.partial(shared.interactions, study, fits, base, hubs[1], count)
             least_squares("interactions", sizes[count - 1], make)
     orders = _affordable_orders(d, most)
-    with_kernels = is_small(study)
     if orders or with_kernels:
         whitening = shared.whiten(study)
         for order, size in orders.items():
@@ -143,10 +143,9 @@ def members(
     return found
 
 
-def is_small(study: Study) -> bool:
+def is_small(dimension: int, folds: Folds) -> bool:
     """Whether the dimensions are few, or the draws are: then the flexible controls always run."""
-    dimension = study.rows.position.shape[1]
-    return dimension <= _KERNEL_DIMENSION or study.weights.size == study.batch_weights.size
+    return dimension <= _KERNEL_DIMENSION or folds.length == folds.batches_per_fold
 
 
 def _affordable_orders(dimension: int, most: int) -> dict[int, int]:

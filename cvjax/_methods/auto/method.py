@@ -1,5 +1,6 @@
 """The default method. docs/auto.md explains the design."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,8 @@ from cvjax._data.folds import Folds, default_folds
 from cvjax._data.sample import Sample
 from cvjax._methods.auto.ensemble import Block, Ensemble, Outcome
 from cvjax._methods.auto.groups import in_order, left_out, over_groups, report, take_values
+from cvjax._methods.auto.members import is_small
+from cvjax._methods.auto.precision import in_double
 from cvjax._methods.auto.study import Columns, FeatureControl, Given, evaluate
 from cvjax._methods.base import AbstractMethod, LeftOut, SummedControl, Trained, Traits
 from cvjax._runtime.compile import compiled, compiled_quickly
@@ -62,18 +65,23 @@ class Auto(AbstractMethod):
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        means = _Means(sample, folds)
-
-        def run(group: Any, kept: Any, wanted: set[str]) -> tuple[Outcome, Any]:
-            targets, _, outcome = means.fit(group, kept, wanted)
-            return outcome, (_difference(targets.table, outcome.blended.residuals), outcome.weights)
-
-        (tables, weights), places = over_groups(means.ensemble, means.recipes, means.count, run)
-        return left_out(tables, places, report(means.ensemble, means.recipes, weights, places))
+        fit = functools.partial(_leave_folds_out, folds=folds)
+        return in_double(fit, sample) if is_small(sample.dimension, folds) else fit(sample)
 
     @property
     def traits(self) -> Traits:
         return Traits("Auto", cross_fits=True, compiles_itself=True, pads=True)
+
+
+def _leave_folds_out(sample: Sample, folds: Folds) -> LeftOut:
+    means = _Means(sample, folds)
+
+    def run(group: Any, kept: Any, wanted: set[str]) -> tuple[Outcome, Any]:
+        targets, _, outcome = means.fit(group, kept, wanted)
+        return outcome, (_difference(targets.table, outcome.blended.residuals), outcome.weights)
+
+    (tables, weights), places = over_groups(means.ensemble, means.recipes, means.count, run)
+    return left_out(tables, places, report(means.ensemble, means.recipes, weights, places))
 
 
 class _Means:

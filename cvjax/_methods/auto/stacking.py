@@ -15,10 +15,6 @@ from cvjax._methods.auto.study import Columns, Study
 from cvjax._numerics.linalg import epsilon, safe_divide, solve_small
 from cvjax._runtime.compile import compiled, compiled_quickly
 
-# A member that can imitate a constant has small residuals and an unsteady mean. So the jackknife of
-# its mean counts as error too, though at this weight, being noisier than the residuals.
-_JACKKNIFE_WEIGHT = 0.5
-
 
 class Candidate(NamedTuple):
     """What a control leaves of each target, and its coefficients on all the own controls."""
@@ -137,4 +133,6 @@ def _centred(table: Array, batch_weights: Array) -> Float[Array, "folds k q batc
 def _errors(table: Array, batch_weights: Array) -> Float[Array, "folds k targets entries"]:
     means = table[:-1, ..., -1:]
     centred = _centred(table, jax.lax.stop_gradient(batch_weights))
-    return jnp.concatenate([centred, _JACKKNIFE_WEIGHT * (means - means.mean(0))], -1)
+    # A member that can imitate a constant has small residuals and an unsteady mean. So the
+    # jackknife of its mean counts as error too, as it does in the error bar.
+    return jnp.concatenate([centred, means - means.mean(0)], -1)
