@@ -3,8 +3,8 @@ PYTEST = -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo lint test test-slow test-oldest docs notebooks
 
-demo: .venv-blackjax/ready
-	.venv-blackjax/bin/python examples/recapture.py
+demo: .venv-demo/ready
+	.venv-demo/bin/python examples/hospitals.py
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

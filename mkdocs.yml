@@ -2,6 +2,9 @@ site_name: cvjax
 theme:
   name: readthedocs
   highlightjs: false
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
+extra_css: [style.css]
 validation:
   anchors: warn
   omitted_files: warn
@@ -23,29 +26,40 @@ plugins:
               warn_unknown_params: false
 nav:
   - index.md
-  - Using cvjax:
+  - idea.md
+  - Tutorials:
+      - tutorials/1-first-steps.md
+      - tutorials/2-methods-and-diagnostics.md
+      - tutorials/3-neural.md
+      - tutorials/4-inside-a-sampler.md
+  - How to:
+      - numpyro.md
+      - pymc.md
+      - stan.md
       - inputs.md
+      - summary.md
+      - quantiles.md
       - choosing.md
+      - chains.md
+      - evidence.md
+      - gradients.md
+      - streaming.md
+      - compilation.md
+      - devices.md
+  - Explanations:
       - error-bars.md
-      - diagnostics.md
-      - samplers.md
       - limits.md
-  - Methods:
       - auto.md
       - polynomials.md
       - kernels.md
       - neural.md
-      - chains.md
-      - evidence.md
-  - Inside JAX:
-      - gradients.md
-      - streaming.md
-      - devices.md
   - Measurements:
       - accuracy.md
       - performance.md
       - published.md
   - Reference:
-      - zvcv.md
+      - warnings.md
       - api.md
-      - architecture.md
+      - zvcv.md
+      - extending.md
+      - bibliography.md

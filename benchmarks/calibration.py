@@ -30,14 +30,16 @@ MARGINS = {
     "heavy-tailed": (stats.t(9), lambda y: -10 * y / (9 + y**2)),
 }
 SAMPLERS = "independent", "autocorrelated", "weighted"
-# Each integrand comes alone, and with a ripple of this size.
-FLOORS = np.tile([0.01, 0.1, 0.1, 0.01], 2)
+# The first few integrands come a second time, with a ripple of this size.
+FLOORS = np.tile([0.01, 0.1], 3)
 
 
 def smooth(y):
     a, b = y[..., 0], y[..., 1]
     curves = np.tanh(a), special.expit(2 * b), np.logaddexp(0, a + b), np.cos(a - b / 2)
-    return np.stack([a, b**2, a * b, np.exp(-(a**2 + b**2) / 4), *curves], -1)
+    # These grow like exponentials where draws fall, and yet have a mean under every target.
+    steep = np.exp(4 * np.arcsinh(a / 3)), np.exp(6 * np.arcsinh(b / 8))
+    return np.stack([a, b**2, a * b, np.exp(-(a**2 + b**2) / 4), *curves, *steep], -1)
 
 
 def ripple(y):
@@ -53,7 +55,7 @@ def truth(margin, dimension):
     z = np.linspace(-8, 8, 641)
     y, weights = from_normal(margin, z), special.softmax(-(z**2) / 2)
     means = np.einsum("i,j,ijk->k", weights, weights, smooth(np.stack(np.meshgrid(y, y), -1)))
-    return np.r_[means, means + FLOORS * dimension**0.5 * (weights @ ripple(y))]
+    return np.r_[means, means[: len(FLOORS)] + FLOORS * dimension**0.5 * (weights @ ripple(y))]
 
 
 def simulate(rng, size, family, sampler):
@@ -68,26 +70,30 @@ def simulate(rng, size, family, sampler):
     y = from_normal(margin, z)
     mixing = np.eye(size[1]) + rng.integers(2) * rng.normal(size=(size[1],) * 2) / size[1] / 2
     floor = FLOORS * ripple(y).sum(1, keepdims=True) / size[1] ** 0.5
-    return np.c_[smooth(y), smooth(y) + floor], y @ mixing.T, score(y) @ np.linalg.inv(mixing), logs
+    return (
+        np.c_[smooth(y), smooth(y)[:, : len(FLOORS)] + floor],
+        y @ mixing.T,
+        score(y) @ np.linalg.inv(mixing),
+        logs,
+    )
 
 
 @compiled
 def parts_of(sample, folds, left_out):
-    """The estimate, the variance from the first two sources, its dof, and g ** (1 - 3 / K)."""
+    """The estimate, the variance from the first two sources, its dof, g and the exposure."""
     values = batches_of(sample, folds)
     residuals = values.minus(left_out.held_out)
     mean, gain = residuals.average(), controlled.seen_gain(values, residuals)
     seen = mean.variance + controlled.shared_fits(values, residuals, left_out.training_means)
-    return (
+    value, exposure = (
         sample.centre + sample.scale * mean.value,
-        seen * sample.scale**2,
-        mean.dof,
-        gain ** controlled.edge_share(residuals),
+        controlled.exposure(values, residuals),
     )
+    return value, seen * sample.scale**2, mean.dof, gain, exposure
 
 
 def study(runs):
-    """A label for each estimate, and rows of its error, the rest of `parts_of`, and n."""
+    """A label for each estimate, and rows of its error and the rest of `parts_of`."""
     labels, rows = [], []
     for size, family, sampler in itertools.product(SIZES, MARGINS, SAMPLERS):
         rng, means = np.random.default_rng(len(rows)), truth(MARGINS[family][0], size[1])
@@ -102,34 +108,33 @@ def study(runs):
             # Where the fit is exact, the error is that of rounding and of the quadrature.
             for row in np.c_[value - means, *rest][rest[0] > 1e-18]:
                 labels.append((f"{size[0]:,} draws, {size[1]} dimensions", family, sampler))
-                rows.append([*row, size[0]])
+                rows.append(row)
     return np.array(labels), np.array(rows).T
 
 
-def stderr(rows, optimism, power=0.5):
-    _, seen, _, gain, draws = rows
-    return np.sqrt(seen * gain ** (optimism / draws**power))
+def stderr(rows, optimism):
+    _, seen, _, gain, exposure = rows
+    return np.sqrt(seen * gain ** np.minimum(optimism * exposure, 0.5))
 
 
-def fitted(rows, start):
-    """The constants that put the log of each interval's half-width at the 95% point of the error's.
+def fitted(rows):
+    """The constant that puts the log of each half-width at the 95% point of the log of its error.
 
     That is a quantile regression (Koenker and Bassett, 1978).
     """
     errors = np.abs(rows[0]) / stats.t.ppf(0.975, rows[2])
 
-    def check_loss(constants):
-        excess = np.log(errors / stderr(rows, *constants))
+    def check_loss(optimism):
+        excess = np.log(errors / stderr(rows, optimism))
         return np.mean(excess * (0.95 - (excess < 0)))
 
-    return optimize.minimize(check_loss, start, method="Nelder-Mead").x
+    return optimize.minimize_scalar(check_loss, bounds=(0, 10)).x
 
 
 def main(runs=5):
     jax.config.update("jax_enable_x64", True)
     labels, rows = study(runs)
-    print("The best power of n is {1:.2f}.".format(*fitted(rows, [1, 0.4])))
-    print("At a power of 0.5, the best OPTIMISM is {:.2f}.".format(*fitted(rows, [1])))
+    print(f"The best OPTIMISM is {fitted(rows):.2f}.")
     ratio = np.abs(rows[0]) / stderr(rows, controlled.OPTIMISM)
     covered = ratio <= stats.t.ppf(0.975, rows[2])
     without = np.abs(rows[0]) <= 2 * stderr(rows, 0)

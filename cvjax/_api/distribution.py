@@ -114,7 +114,7 @@ def _convert(
 ) -> tuple[Mean, Survey, tuple[Array, Array, None]]:
     """From the means of the centred indicators to what was asked, as `finish` takes it."""
     shape, below = cut.thresholds.shape, cut.below.reshape(cut.thresholds.shape)
-    plain, controlled = (
+    plain, ours = (
         Tail(*(x.reshape(shape) for x in (mean.value, mean.variance, mean.dof)))
         for mean in (found.plain, controlled)
     )
@@ -126,11 +126,11 @@ def _convert(
     if scale is not None:
         # Unless the map from u is smooth, the kink is placed only to within the gap between draws.
         gap = jnp.where(scale.smooth | (plain.variance == 0), 0, draws**-2)
-        controlled = controlled._replace(variance=controlled.variance + gap)
-    controlled = jax.tree.map(lambda a, b: jnp.where(rare, a, b), plain, controlled)
+        ours = ours._replace(variance=ours.variance + gap)
+    ours = jax.tree.map(lambda a, b: jnp.where(rare, a, b), plain, ours)
 
     if cut.order is None:
-        both = [probability(x, below, draws, rare, cut.above) for x in (controlled, plain)]
+        both = [probability(x, below, draws, rare, cut.above) for x in (ours, plain)]
         unit = jnp.ones_like(cut.below)
     else:
         # A power of two keeps the digits, so that a discrete quantile is a value that occurs.
@@ -140,14 +140,16 @@ def _convert(
             ratio = size / sample.scale[:, None]
             scale = scale._replace(density=scale.density * ratio, curvature=scale.curvature * ratio)
         shared = order, level, draws, rare, _has_atoms(sample, cut.order)
-        both = [quantile(controlled, scale, *shared), quantile(plain, None, *shared)]
+        both = [quantile(ours, scale, *shared), quantile(plain, None, *shared)]
         unit = jnp.repeat(size, shape[1])
-    controlled, plain = (Mean(*map(jnp.ravel, each), 0 * unit) for each in both)
+    controlled, without = (
+        Mean(x.value.ravel(), x.variance.ravel(), x.dof.ravel(), 0 * unit) for x in both
+    )
     facts = {"quantities": rare.any(1), "least": jnp.array(_ENOUGH)}
     alarms = [*found.alarms, Alarm(rare.any(), _RARE, TailWarning, facts, "rare_threshold")]
     return (
         controlled,
-        found._replace(plain=plain, heavy=unit < 0, alarms=alarms),
+        found._replace(plain=without, heavy=unit < 0, alarms=alarms),
         (0 * unit, unit, None),
     )
 

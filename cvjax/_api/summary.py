@@ -114,7 +114,7 @@ def _standardised(rows: Rows, log_weights: np.ndarray) -> tuple[np.ndarray, ...]
     This is done in float64, so that their squares keep their digits and stay in range.
     """
     present = log_weights > -np.inf
-    finite = np.isfinite(rows.values[present]).all(0)
+    finite = np.asarray(np.isfinite(rows.values[present]).all(0))
     if not finite.all():
         bad = listed([name for name, good in zip(rows.names, finite) if not good])
         warn(f"The row of {bad} is NaN, since some draws there are NaN or infinite.", SampleWarning)

@@ -9,13 +9,13 @@ draw. It errs in three ways.
    So the second is what the jackknife finds beyond those.
 3. Both of those look only where draws fell. Further out the control is an extrapolation that
    nothing has checked, so the gain g that the residuals show is too high. That cannot matter with
-   no gain, and it fades as more draws leave less unseen. Nor does it matter if the residuals are an
-   even noise: it is a misfit at the edge that gives them a kurtosis K above a Gaussian's 3. So we
-   take the true gain to be
+   no gain. It fades with the number m of draws that carry the integrand's variance, which is 3 n
+   over its kurtosis. Nor does it matter if the residuals are an even noise: it is a misfit at the
+   edge that gives them a kurtosis K above a Gaussian's 3. So we take the true gain to be
 
-       g ** (1 - OPTIMISM * (1 - 3 / K) / sqrt(n)).
+       g ** (1 - OPTIMISM * (1 - 3 / K) / sqrt(m)),   and at least sqrt(g).
 
-No argument fixes that constant. `python -m benchmarks.calibration` fits it, and the power of n.
+No argument fixes that constant. `python -m benchmarks.calibration` fits it.
 """
 
 import jax
@@ -44,7 +44,7 @@ def controlled_mean(
     variance = mean.variance
     if training_means is not None:
         variance += jax.lax.stop_gradient(shared_fits(values, residuals, training_means))
-    share = OPTIMISM * edge_share(residuals) / jnp.sqrt(values.draws.astype(variance.dtype))
+    share = OPTIMISM * exposure(values, residuals)
     variance *= seen_gain(values, residuals) ** jnp.minimum(share, 0.5)
     return Mean(mean.value, variance, mean.dof, tail_index(residuals.terms, residuals.count))
 
@@ -64,6 +64,7 @@ def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:
     return jnp.maximum(safe_divide(before, jnp.maximum(after, epsilon(after) * before)), 1)
 
 
-def edge_share(residuals: Batches) -> Float[Array, " k"]:
-    """1 - 3 / K, or zero for a tail that is lighter than a Gaussian's."""
-    return 1 - 3 / (3 + jax.lax.stop_gradient(residuals.count) * residuals.dominance)
+def exposure(values: Batches, residuals: Batches) -> Float[Array, " k"]:
+    """(1 - 3 / K) / sqrt(m). A kurtosis below a Gaussian's counts as 3."""
+    misfit = 1 - 3 / (3 + jax.lax.stop_gradient(residuals.count) * residuals.dominance)
+    return misfit * jnp.sqrt(1 / values.draws.astype(misfit.dtype) + values.dominance / 3)

@@ -36,7 +36,7 @@ def tail_index(terms: Float[Array, "terms k"], count: Float[Array, ""]) -> Float
         return jnp.log1p(-b[..., None] * excess[:, None]).sum(-1) / length
 
     steps = 1 - np.sqrt(_GRID / (np.arange(_GRID) + 0.5))
-    grid = 1 + safe_divide(steps.astype(terms.dtype), 3 * quartile)
+    grid = 1 + safe_divide(jnp.asarray(steps, terms.dtype), 3 * quartile)
     shapes = shape(grid)
     posterior = jax.nn.softmax(length * (jnp.log(-grid / shapes) - shapes))
     index = shape((posterior * grid).sum(1, keepdims=True))[:, 0]

@@ -1,6 +1,6 @@
 """Elastic nets along a falling penalty, each started from the last."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class Path(NamedTuple):
 
         # The strong rule (Tibshirani et al., 2012) keeps the columns whose gradient was nearest the
         # last penalty. Shapes are static, so we keep a fixed number, the active ones first.
-        def screened(_: int, start: Iterate) -> Iterate:
+        def screened(_: Any, start: Iterate) -> Iterate:
             assert isinstance(problem, DenseProblem)
             gradient = jnp.abs(problem.cross - problem.hessian(start.beta))
             ranks = (gradient + (start.beta != 0)).max(0)

@@ -100,7 +100,7 @@ class Kernel(AbstractMethod):
         shared = self.ridge, self.stein_order, self.order
         if self.landmarks is None:
             return Interpolant(self.kernels, *shared, self.one_in_denominator)
-        methods = [Nystrom(kernel, *shared, self.landmarks) for kernel in self.kernels]
+        methods = tuple(Nystrom(kernel, *shared, self.landmarks) for kernel in self.kernels)
         return methods[0] if len(methods) == 1 else _BestKernel(methods)
 
     def check_size(self, draws: int, dimension: int) -> None:

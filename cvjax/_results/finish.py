@@ -94,5 +94,8 @@ def _heavy_tail(survey: Survey, controlled: Mean) -> Alarm:
     index = jnp.asarray(controlled.tail_k)
     removed = (index < _LIGHT) | (controlled.variance < _EXACT * survey.plain.variance)
     heavy = survey.heavy & ~removed
-    facts = {"quantities": heavy, "index": jnp.where(heavy, survey.plain.tail_k, 0).max()}
+    facts = {
+        "quantities": heavy,
+        "index": jnp.where(heavy, jnp.asarray(survey.plain.tail_k), 0).max(),
+    }
     return Alarm(heavy.any(), _HEAVY, TailWarning, facts, "heavy_tail")

@@ -1,5 +1,7 @@
 """Controls for a quantity that is a curved function of one direction: a single-index model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +102,7 @@ def single_index(
     def few(array: Array) -> Array:
         return array[..., :batches].swapaxes(0, 1).reshape(array.shape[1], -1)
 
-    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[Any, None]:
         u = state[0] @ z
         u = safe_divide(u, safe_sqrt(study.mean(u**2))[:, None])
         g = _curves(few(u))[0]

@@ -16,7 +16,7 @@ from cvjax._methods.auto.ensemble import Block, Ensemble, Outcome
 from cvjax._methods.auto.fields import Field, Regressions
 from cvjax._methods.auto.groups import in_order, left_out, over_groups, report, take_values
 from cvjax._methods.auto.plan import Recipe
-from cvjax._methods.auto.study import Columns, Given, Study, evaluate
+from cvjax._methods.auto.study import Columns, Features, Given, Study, evaluate
 from cvjax._methods.base import LeftOut
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.compile import compiled, compiled_quickly, may_hold
@@ -71,7 +71,7 @@ def leave_folds_out(
         cuts, indicators, slopes = _cuts(sample, group, thresholds, values, u)
         outcomes, densities = [], []
         for cut, indicator in zip(cuts, indicators):
-            features = {"kinked": kinks.Kinked(fields, cut)}
+            features: dict[str, Features] = {"kinked": kinks.Kinked(fields, cut)}
             if "bent" in wanted and ensemble.hubs is not None:
                 features["bent"] = kinks.BentKinks(fields, cut, ensemble.hubs[0].hubs)
             blocks = {

@@ -78,7 +78,8 @@ class BentKinks(Features):
         fitted = sum(self.index.field.of(fit).at(rows, self.hubs.axes), start=0 * h) * h
         own = (self.index.direction[fit] @ self.hubs.axes.T)[..., None] * h
         parts = jnp.stack([each[:, 0] + each[:, 1], each[:, 2]], 1), jnp.stack([fitted, own], 1)
-        bent = self.hubs.bend(rows, *jax.lax.optimization_barrier(parts), QUADRATIC_BENDS)
+        controls, at_hubs = jax.lax.optimization_barrier(parts)
+        bent = self.hubs.bend(rows, controls, at_hubs, QUADRATIC_BENDS)
         return jax.lax.collapse(bent, 1, 3)
 
 
@@ -160,7 +161,7 @@ def is_continuous(sample: Sample, function: Program) -> Bool[Array, " k"]:
             point = (start + end) / 2 + node * (end - start)
             return jax.jvp(function, (point,), (end - start,))[1][0]
 
-        return weights @ jax.vmap(slope)(jnp.asarray(nodes))
+        return jnp.asarray(weights) @ jax.vmap(slope)(jnp.asarray(nodes))
 
     ends = sample.draws[: sample.size - half], sample.draws[half:]
     rows = max(2**20 // (_NODES * function.widest), 1)

@@ -117,7 +117,9 @@ class _Grouped(eqx.Module):
     def __call__(self, sample: Sample) -> Float[Array, "n integrands"]:
         def one(control: Any) -> Array:
             size = len(control.parts[0].coefficients)
-            return sum(part(sample) for part in control.parts).T.reshape(size, -1, sample.size)
+            return jnp.asarray(sum(part(sample) for part in control.parts)).T.reshape(
+                size, -1, sample.size
+            )
 
         values = jax.lax.collapse(jax.lax.map(one, self.controls), 0, 2)
         return values[self.places].reshape(-1, sample.size).T

@@ -105,7 +105,7 @@ class Bent(Features):
         whole = shift + stretch
         at_hubs = [own, own * coordinate[:, None], whole, whole * u[:, None], stretch]
         stacked = jax.lax.optimization_barrier((jnp.stack(controls, 1), jnp.stack(at_hubs, 1)))
-        return jax.lax.collapse(self.hubs.bend(rows, *stacked, QUADRATIC_BENDS), 1, 3)
+        return jax.lax.collapse(self.hubs.bend(rows, stacked[0], stacked[1], QUADRATIC_BENDS), 1, 3)
 
 
 def _first(field: Field) -> Field:

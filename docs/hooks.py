@@ -1,0 +1,28 @@
+"""So that the manual builds with no network: formulas as MathML, and notebooks as pages."""
+
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+from nbconvert import MarkdownExporter
+
+CODE_OR_FORMULA = re.compile(r"```.*?```|`[^`]*`|\$\$(.+?)\$\$|\$([^$\n]+)\$", re.S)
+
+
+def on_files(files, config):
+    for path in sorted(Path(config.config_file_path).parent.glob("notebooks/*.ipynb")):
+        text, resources = MarkdownExporter().from_filename(str(path), {"unique_key": path.stem})
+        for name, content in {f"{path.stem}.md": text, **resources["outputs"]}.items():
+            files.append(File.generated(config, f"tutorials/{name}", content=content))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    def render(match):
+        block, inline = match.groups()
+        if block:
+            return f'<div class="formula">{convert(block, display="block")}</div>'
+        return convert(inline) if inline else match[0]
+
+    return CODE_OR_FORMULA.sub(render, markdown)
