@@ -139,7 +139,11 @@ def _convert(
         if scale is not None:
             ratio = size / sample.scale[:, None]
             scale = scale._replace(density=scale.density * ratio, curvature=scale.curvature * ratio)
-        shared = order, level, draws, rare, _has_atoms(sample, cut.order)
+        atoms = _has_atoms(sample, cut.order)
+        # The plain probability below the plain quantile misses the level by up to one draw's
+        # weight.
+        ours = ours._replace(value=ours.value + jnp.where(atoms | rare, 0, below - level))
+        shared = order, level, draws, rare, atoms
         both = [quantile(ours, scale, *shared), quantile(plain, None, *shared)]
         unit = jnp.repeat(size, shape[1])
     controlled, without = (

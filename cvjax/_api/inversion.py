@@ -53,7 +53,8 @@ def quantile(
     reached = ndtri(jnp.clip(level + change.value, level / 4, (3 + level) / 4))
     step = jnp.where(rare, 0, (z - reached) * _normal(reached) * sparsity)
     value = start + step + curvature * step**2 / 2
-    variance = (error * sparsity) ** 2 + (doubt * step) ** 2
+    # A skewness of 1 bends the probit by a sixth of the square of the step (Cornish and Fisher).
+    variance = (error * sparsity) ** 2 + (doubt**2 + ((z - reached) / 6) ** 2) * step**2
 
     # The plain quantile at the corrected level needs no density. It also checks the step, which
     # fails where the density has a gap or an edge.

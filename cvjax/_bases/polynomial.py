@@ -148,11 +148,18 @@ class FieldBasis(Basis):
 def polynomial_basis(
     sample: Sample, order: int, coordinates: tuple[int, ...] | None, kind: str = "whitened"
 ) -> PolynomialBasis:
-    """Hermite terms in `"whitened"` or `"standardised"` draws, or raw `"monomial"` terms."""
+    """Hermite terms in `"whitened"`, `"standardised"` or `"modal"` draws, or `"monomial"` ones."""
     frame = standardise(_take(sample.shifted, coordinates), sample.weights)
     if kind == "whitened" and order > 0:
         few = thin(sample, max(2048, 8 * len(frame.mean)))
         frame = principal_axes(frame, _take(few.shifted, coordinates), few.weights)
+    if kind == "modal":
+        # Pearson's approximation to the mode. A skewed density is simplest when expanded there.
+        z, weights = jax.lax.stop_gradient(
+            (frame.position(_take(sample.shifted, coordinates)), sample.weights)
+        )
+        skewness = jnp.clip(weights @ z**3, -1.5, 1.5)
+        frame = Whitening(frame.mean - skewness / 2 * frame.spread, frame.spread)
     if kind == "monomial":
         frame = Whitening(-_take(sample.origin, coordinates), frame.spread)
     return PolynomialBasis(frame, order, coordinates, kind != "monomial")

@@ -41,7 +41,7 @@ class FitTraits:
 
     folds: int = DEFAULT_FOLDS
     iterates: bool = False
-    basis: Literal["whitened", "standardised", "monomial"] = "whitened"
+    basis: Literal["whitened", "standardised", "modal", "monomial"] = "whitened"
     penalised: bool = False
 
 

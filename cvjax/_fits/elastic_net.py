@@ -35,7 +35,7 @@ class AbstractElasticNet(AbstractPenalised):
     @property
     def traits(self) -> FitTraits:
         # A given penalty means what it does in the papers. Centred terms are better conditioned.
-        basis = "standardised" if self.penalty is None else "monomial"
+        basis = "modal" if self.penalty is None else "monomial"
         return FitTraits(self.folds, iterates=True, basis=basis, penalised=True)
 
 

@@ -20,8 +20,9 @@ _LONGEST = 100
 _LOOSE = 0.05
 # A given penalty is solved this closely. The error in the estimate can be 100 times as large.
 _TIGHT = 1e-12
-# A wide problem is first solved on this many columns, if that is at most a quarter of them.
-_SCREENED = 384
+# A LASSO uses at most one column for each draw, but each fold's fit uses others. So a problem is
+# first solved on this many columns for each draw, if that is at most a quarter of them.
+_SCREENED = 5
 # glmnet ends a path once the fit leaves this share of the variance on the draws that it saw.
 _NEARLY_EXACT = 1e-3
 
@@ -54,14 +55,14 @@ class Path(NamedTuple):
             assert isinstance(problem, DenseProblem)
             gradient = jnp.abs(problem.cross - problem.hessian(start.beta))
             ranks = (gradient + (start.beta != 0)).max(0)
-            columns, rows = jax.lax.top_k(ranks, _SCREENED)[1], jnp.arange(len(ranks))[:, None]
+            columns, rows = jax.lax.top_k(ranks, kept)[1], jnp.arange(len(ranks))[:, None]
             few = start._replace(beta=start.beta[:, rows, columns])
             few, _ = minimise(Screened(problem, columns), few, *settings)
             beta = jnp.zeros_like(start.beta).at[:, rows, columns].set(few.beta)
             return few._replace(beta=jnp.where(skip, start.beta, beta))
 
-        wide = isinstance(problem, DenseProblem) and len(problem.unit) >= 4 * _SCREENED
-        if wide and self.l1_ratio == 1:
+        kept = _SCREENED * len(problem.design) if isinstance(problem, DenseProblem) else 0
+        if 0 < 4 * kept <= len(problem.unit) and self.l1_ratio == 1:
             start = jax.lax.fori_loop(0, 2, screened, start)
         # This checks the optimality conditions on every column, and mends any that fail.
         return minimise(problem, start, *settings)
@@ -143,9 +144,13 @@ def cross_validated(path: Path) -> Chosen:
         guess = last + _RATIO * (last - state.earlier)
         start = Iterate(jnp.where(guess * last > 0, guess, 0), state.iterate.curvature)
         iterate, converged = path.solve(start, penalty, _LOOSE, skip)
-        error = judge(iterate.beta)
+        # Being nearly straight, the path halfway between two penalties comes for free.
+        halfway = (iterate.beta + last) / 2
+        between, here = judge(halfway), judge(iterate.beta)
+        error, back = jnp.minimum(between, here), between < here
         better = (error < least) & ~skip
-        found = Chosen(iterate.beta, penalty, converged)
+        at = jnp.where(back, (penalty + state.penalty) / 2, penalty)
+        found = Chosen(jnp.where(back, halfway, iterate.beta), at, converged)
         best = Chosen(*(jnp.where(better, new, old) for new, old in zip(found, state.best)))
         # Under a heavy ridge nothing has begun to move yet, and that is no stall.
         moving = (error[-1] < 0.99 * least[-1]) | (penalty * (1 - path.l1_ratio) > 1)

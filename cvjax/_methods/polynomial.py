@@ -23,7 +23,7 @@ from cvjax._methods.select import Select
 from cvjax._runtime.limits import require_indices, require_instance, require_integer
 from cvjax._runtime.public import public
 
-_BASES = ("whitened", "standardised", "monomial")
+_BASES = ("whitened", "standardised", "modal", "monomial")
 # The most controls that `order="auto"` tries. Beyond these, a fit takes many seconds on a CPU.
 _MOST_CONTROLS, _MOST_PENALISED = 1000, 5000
 
@@ -50,8 +50,9 @@ class Polynomial(AbstractMethod):
             coordinate that explains it best.
         max_order: The highest order that `"auto"` tries.
         basis: The terms that a penalty acts on: raw `"monomial"` ones, or Hermite polynomials of
-            the `"standardised"` or `"whitened"` draws. All span the same controls. By default
-            `Ridge` and a given penalty act on monomials, and other fits on standardised terms.
+            the `"standardised"` or `"whitened"` draws, or of `"modal"` ones, which are centred near
+            their mode. All span the same controls. By default `Ridge` and a given penalty act on
+            monomials, and a cross-validated L1 penalty on modal terms.
         controls: More zero-mean values, as for `Controls`, to join in the same fit.
     """
 
@@ -69,7 +70,7 @@ class Polynomial(AbstractMethod):
         subset: Sequence[int] | Sequence[Sequence[int]] | Literal["nearest"] | None = None,
         *,
         max_order: int = 6,
-        basis: Literal["whitened", "standardised", "monomial"] | None = None,
+        basis: Literal["whitened", "standardised", "modal", "monomial"] | None = None,
         controls: PyTree | Callable[..., PyTree] | None = None,
     ) -> None:
         require_instance("fit", fit, AbstractFit, "LeastSquares()")

@@ -8,7 +8,8 @@ import cvjax
 from tests.helpers import assert_calibrated, normal, quick_jit, unchecked
 
 LEVELS = np.array([0.05, 0.5, 0.95])
-SIZE = 600, 2
+# No level is a whole number of these draws.
+SIZE = 437, 2
 
 
 def skewed(rng):
@@ -24,7 +25,7 @@ def bounded(rng):
 def bimodal(rng):
     x = rng.normal(size=SIZE) + rng.choice([-1.5, 1.5], SIZE)
     # The other mode adds 0.2% of the mass beyond the 5% point.
-    return x[:, 0], x, 1.5 * np.tanh(1.5 * x) - x, None, [-2.78160, 0, 2.78160]
+    return x[:, 0], x, 1.5 * np.tanh(1.5 * x) - x, None, np.array([-2.78160, 0, 2.78160])
 
 
 def weighted(rng):
