@@ -180,8 +180,9 @@ def _expectations(
     inputs: Inputs, method: AbstractMethod, split: AbstractSplit, key: Any, log: bool
 ) -> tuple[Estimate, list[Alarm]]:
     sample, log_factor, alarms = flatten(inputs, log)
-    found = survey(sample, inputs.tested, inputs.controls)
+    # The slowest to compile goes first, so that the others are traced meanwhile.
     controlled, report = run_split(split, method, sample, key)
+    found = survey(sample, inputs.tested, inputs.controls)
     units = sample.centre, sample.scale, log_factor if log else None
     return finish(controlled, found, units, report, alarms, inputs.output, "")
 

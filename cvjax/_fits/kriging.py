@@ -12,8 +12,9 @@ from cvjax._data.folds import Folds
 from cvjax._numerics.lapack import qr, solve_factored, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 
-# A triangular inverse skips its zeros in groups of about this many columns.
-_GROUP = 500
+# A triangular inverse skips its zeros in groups of about this many columns. Each group copies part
+# of the factor, so there are few.
+_GROUP, _MOST_GROUPS = 250, 4
 
 
 class Refits(NamedTuple):
@@ -42,14 +43,14 @@ class Kriging(eqx.Module):
     def residuals(self) -> Float[Array, "n k"]:
         return self.noise[:, None] * self.dual
 
-    def refits(self, folds: Folds) -> Refits:
+    def refits(self, folds: Folds, blocks: Float[Array, "folds m m"]) -> Refits:
         """Leave out each fold b, with no new factorisation (Dubrule, 1983).
 
         With Q as in `dual_of`, the errors there solve Q[b, b] e_b = dual[b]. Taking e_b from the
         values gives a fit whose dual is zero on b: the fit without that fold.
         """
         rows, real = folds.index()
-        errors = self._solve_blocks(safe_divide(self.dual, self.unit)[rows], folds)
+        errors = _solve_blocks(blocks, safe_divide(self.dual, self.unit)[rows], folds)
         coefficients = self.coefficients - self.lift @ (self.directions[rows].mT @ errors)
         flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
         return Refits(safe_divide(flat, self.unit), coefficients)
@@ -59,7 +60,7 @@ class Kriging(eqx.Module):
         return self._precision_times(values * self.unit) * self.unit
 
     def dual_weights(
-        self, probes: Float[Array, "fits c n"], folds: Folds
+        self, probes: Float[Array, "fits c n"], folds: Folds, blocks: Float[Array, "folds m m"]
     ) -> Float[Array, "fits c n"]:
         """What to multiply values by for `probes @ dual`, without each fold and, last, with all.
 
@@ -67,7 +68,7 @@ class Kriging(eqx.Module):
         """
         (rows, _), size, fold = folds.index(), len(self.unit), np.arange(folds.count)[:, None]
         image = self._precision_times(probes.reshape(-1, size).T * self.unit)
-        errors = self._solve_blocks(image.reshape(size, len(probes), -1)[rows, fold], folds)
+        errors = _solve_blocks(blocks, image.reshape(size, len(probes), -1)[rows, fold], folds)
         spread = jnp.zeros((size, *probes.shape[:2]), probes.dtype).at[rows, fold].add(errors)
         weights = (image - self._precision_times(spread.reshape(size, -1))) * self.unit
         return weights.T.reshape(probes.shape)
@@ -76,15 +77,13 @@ class Kriging(eqx.Module):
         """At unit diagonal, Q = inv(K) - directions directions'."""
         return solve_factored(self.factor, right) - self.directions @ (self.directions.T @ right)
 
-    def _solve_blocks(self, right: Float[Array, "folds m r"], folds: Folds) -> Array:
-        """`inv(Q[b, b]) @ right[b]` at unit diagonal, and zero in a short fold's padding."""
+    def blocks(self, folds: Folds) -> Float[Array, "folds m m"]:
+        """Each Q[b, b] at unit diagonal, and the identity in a short fold's padding."""
         rows, real = folds.index()
-        blocks = (
-            _inverse_blocks(self.factor, folds) - self.directions[rows] @ self.directions[rows].mT
-        )
+        directions = self.directions[rows]
+        blocks = _inverse_blocks(self.factor, folds) - directions @ directions.mT
         identity = jnp.eye(folds.length, dtype=blocks.dtype)
-        blocks = jnp.where(real[:, None] & real[..., None], blocks, identity)
-        return solve_positive(blocks, right * real[..., None])
+        return jnp.where(real[:, None] & real[..., None], blocks, identity)
 
 
 def krige(
@@ -125,15 +124,23 @@ def krige(
 
 
 def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:
-    """Each fold's diagonal block of the inverse of `factor @ factor.T`."""
+    """Each fold's diagonal block of the inverse of `factor @ factor.T`.
+
+    Column j of `inv(factor)` is zero above row j, so later groups of columns solve smaller systems.
+    """
     rows, _ = folds.index()
-    groups = np.array_split(rows, min(folds.count, max(len(factor) // _GROUP, 1)))
+    groups = np.array_split(rows, min(folds.count, max(len(factor) // _GROUP, 1), _MOST_GROUPS))
 
     def blocks(group: np.ndarray) -> Array:
         start = group[0, 0]
-        axes = jnp.arange(start, len(factor))[:, None] == group.ravel()
-        columns = solve_lower(factor[start:, start:], axes.astype(factor.dtype))
+        axes = group.ravel()[:, None] == jnp.arange(start, len(factor))
+        # The transposes are the layouts that LAPACK wants, so they cost nothing.
+        columns = solve_lower(factor.T[start:, start:].T, axes.astype(factor.dtype).T)
         columns = columns.T.reshape(*group.shape, -1)
         return columns @ columns.mT
 
     return jnp.concatenate([blocks(group) for group in groups])
+
+
+def _solve_blocks(blocks: Array, right: Float[Array, "folds m r"], folds: Folds) -> Array:
+    return solve_positive(blocks, right * folds.index()[1][..., None])

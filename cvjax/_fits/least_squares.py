@@ -11,7 +11,7 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._fits.base import CHEAPER, AbstractFit, Solution
 from cvjax._numerics.distinct import count_distinct
-from cvjax._numerics.linalg import epsilon, safe_divide, solve_semidefinite
+from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt, solve_semidefinite
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import SizeError, require_memory
 from cvjax._runtime.public import public
@@ -69,7 +69,12 @@ class LeastSquares(AbstractFit):
             refined = self._refine(regression, moments, coefficients)
             return refined, count_distinct(rows, sample.weights > 0)
 
-        doubtful = epsilon(pivot) > 1e-13 * pivot
+        # The coefficients err by about eps / pivot. In float32 that may be 1% of the residuals.
+        explained = (coefficients * moments.covariances(self.intercept)[1]).sum(0)
+        squares = safe_divide(jnp.diagonal(moments.sums)[1 + moments.controls :], moments.weight)
+        left = safe_sqrt(jax.lax.stop_gradient(squares - moments.means[1] ** 2 - explained - 1e-5))
+        allowed = 0.01 * left.min() if pivot.dtype == jnp.float32 else 1e-13
+        doubtful = epsilon(pivot) > allowed * pivot
         refined, distinct = jax.lax.cond(doubtful, look_closer, lambda: (coefficients, unknowns))
         return Solution(refined, Report(alarms=(too_few_distinct(distinct, unknowns),)))
 

@@ -103,14 +103,15 @@ class _System:
 
     def leave_out(self, fit: Kriging, folds: Folds) -> tuple[Array, Array, Array]:
         """The fields of `LeftOut`. A repeat is left out together with its first occurrence."""
-        refits = fit.refits(folds)
+        blocks = fit.blocks(folds)
+        refits = fit.refits(folds, blocks)
         constants = refits.coefficients[:, 0]
         controls = self.values - refits.errors - constants[folds.labels()]
         shares = fold_weights(self.sample, folds)
         sums = batch_sums(self.values[self.first], self.sample, folds).sum(1)
         probes = jnp.broadcast_to(self.weights * fit.noise, (folds.count + 1, 1, len(self.first)))
         misfit = safe_divide(
-            fit.dual_weights(probes, folds)[:-1, 0] @ self.values, 1 - shares[:, None]
+            fit.dual_weights(probes, folds, blocks)[:-1, 0] @ self.values, 1 - shares[:, None]
         )
         return (
             batch_sums(controls[self.first], self.sample, folds),

@@ -51,7 +51,10 @@ def compiled(function: Callable[..., Any], effort: Effort = Effort.FULL) -> Call
             leaves = [other if array is None else array for array, (other, _) in zip(arrays, rest)]
             outputs, static = eqx.partition(function(*structure.unflatten(leaves)), eqx.is_array)
             statics.append(static)
-            return outputs
+            # A rehearsal cannot see weak types, and would compile the next program in vain.
+            return jax.tree.map(
+                lambda x: x.astype(x.dtype) if getattr(x, "weak_type", False) else x, outputs
+            )
 
         with jax.default_matmul_precision("highest"):
             outputs = with_auto_axes(run, arrays)
@@ -159,7 +162,7 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _like(output: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(output.shape, output.dtype, weak_type=output.weak_type)
+    return jax.ShapeDtypeStruct(output.shape, output.dtype)
 
 
 @jax.tree_util.register_static

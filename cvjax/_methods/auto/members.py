@@ -209,4 +209,4 @@ def _kernel(
         table = study.tabulate(study.batch_sums(matrix.reshape(count, batches, -1).mT))
     else:
         table = evaluate(study, features).table
-    return features, Smoother(fit.dual_weights(table.mT, folds).mT, whole=fit)
+    return features, Smoother(fit.dual_weights(table.mT, folds, fit.blocks(folds)).mT, whole=fit)
