@@ -73,7 +73,9 @@ def compilations():
 
 
 # For samples that are odd on purpose, or so many that one fails a check by chance.
-unchecked = pytest.mark.filterwarnings("ignore::cvjax.SteinWarning", "ignore::cvjax.SampleWarning")
+unchecked = pytest.mark.filterwarnings(
+    "ignore::cvjax.SteinWarning", "ignore::cvjax.SampleWarning", "ignore::cvjax.TailWarning"
+)
 
 
 def combined_value(f, x, s, method, log_weights=None, train=None):

@@ -7,6 +7,7 @@ import cvjax
 from examples import calibrate, recapture
 
 
+@pytest.mark.slow
 def test_recapture_agrees_with_the_plain_mean_of_many_runs():
     runs = np.array([recapture.sample(key) for key in jax.random.split(jax.random.key(0), 41)])
     result = cvjax.estimate(jax.nn.sigmoid, runs[0], recapture.logdensity)

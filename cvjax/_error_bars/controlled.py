@@ -27,7 +27,7 @@ from cvjax._error_bars.batches import Batches, Mean
 from cvjax._error_bars.pareto import tail_index
 from cvjax._numerics.linalg import epsilon, safe_divide
 
-OPTIMISM = 2.4
+OPTIMISM = 1.3
 
 
 def controlled_mean(

@@ -16,7 +16,7 @@ METHODS = {
     "neural": cvjax.Neural(steps=50, width=4),
     "stack": cvjax.Stack([cvjax.Polynomial(2, cvjax.AsymptoticVariance())]),
 }
-QUICK = ("auto", "polynomial")
+QUICK = ("polynomial",)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,10 @@ def weighted(rng):
 
 
 @unchecked
-@pytest.mark.parametrize("target", [skewed, bounded, bimodal, weighted])
+@pytest.mark.parametrize(
+    "target",
+    [skewed, *(pytest.param(x, marks=pytest.mark.slow) for x in (bounded, bimodal, weighted))],
+)
 def test_quantiles_gain_without_bias_and_cover(target):
     results = []
     for seed in range(30):
@@ -93,6 +96,7 @@ def test_a_rare_threshold_warns_and_has_an_error():
     assert low == 0 <= never.value < stats.norm.sf(5) < high < 0.02
 
 
+@pytest.mark.slow
 def test_quantiles_of_a_pytree_of_chains_under_jit():
     x = np.random.default_rng(0).normal(size=(2, 150, 2))
 

@@ -68,7 +68,7 @@ METHODS = {
 }
 
 
-QUICK = ("polynomial", "lasso", "kernel", "auto", "neural")
+QUICK = ("polynomial", "lasso", "kernel", "auto")
 
 
 @pytest.mark.parametrize(

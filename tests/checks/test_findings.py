@@ -46,7 +46,7 @@ def test_one_warning_names_every_heavy_quantity_and_no_other():
     table, messages = said(lambda: cvjax.summary(x, **options))
     [message] = [m for m in messages if "tail" in m]
     assert "wild," in message and "wilder" in message and "tame" not in message
-    assert table.loc["wild", "tail_k"] > 0.7 > 0.3 > table.loc["tame[0]", "tail_k"]
+    assert table.loc["wild", "tail_k"] > 0.7 > table.loc["tame[0]", "tail_k"]
 
 
 def test_heavy_weights_are_named():

@@ -14,6 +14,7 @@ from tests.helpers import autoregression, unchecked
 
 
 @unchecked
+@pytest.mark.slow
 def test_gaussian_chain_matches_the_chapter():
     chain = json.loads((REFERENCE / "gaussian_chain.json").read_text())
     x, covariance = np.array(chain["draws"]), np.array(chain["covariance"])
@@ -66,6 +67,7 @@ def test_poisson_solution_is_a_perfect_control():
 
 
 @unchecked
+@pytest.mark.slow
 def test_fits_for_correlated_draws_beat_least_squares():
     # The chain has a slow and a fast coordinate. One control cannot cancel both, and least
     # squares spends it on the fast one, which hardly matters to the mean.

@@ -46,6 +46,7 @@ def test_intervals_cover(kind, split):
     np.testing.assert_allclose(claimed, error, rtol=0.3)
 
 
+@unchecked
 def test_intervals_cover_when_the_fit_is_most_of_the_error():
     samples = (normal(seed, n=80) for seed in range(200))
     results = [cvjax.estimate(f, x, score=s, method=cvjax.Polynomial(4)) for f, x, s in samples]

@@ -25,6 +25,7 @@ def logprior(x):
 
 
 @unchecked
+@pytest.mark.slow
 def test_van_der_pol_matches_zvcv():
     data = json.loads((REFERENCE / "van_der_pol.json").read_text())
     expanded = data["expected"]["expanded"]

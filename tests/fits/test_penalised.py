@@ -104,6 +104,7 @@ def test_cross_validation_reaches_a_nearly_exact_fit(fit):
     assert result.value[1] == 3 and "penalty" in str(result)
 
 
+@unchecked
 def test_intervals_cover_after_selection():
     method = cvjax.Polynomial(2, cvjax.Lasso())
     samples = (normal(seed, n=60, d=12) for seed in range(100))

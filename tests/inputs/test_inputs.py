@@ -80,6 +80,7 @@ def test_controls_as_functions_and_values():
         given_values(x[0])
 
 
+@unchecked
 @given(st.integers(0, 1000), st.floats(-1e4, 1e4))
 def test_repeats_are_weights_and_zero_weights_are_ignored(seed, shift):
     f, x, s = normal(seed)

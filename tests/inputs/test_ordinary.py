@@ -42,7 +42,8 @@ def test_evidence_takes_controls_of_the_score():
     halved = lambda x: -(x**2) / 2  # noqa: E731
     method = cvjax.Controls(lambda x, s: 1 + x * s)
     result = cvjax.evidence.thermodynamic(draws, temperatures, halved, halved, method=method)
-    np.testing.assert_allclose(result.value, -np.log(2) / 2, atol=1e-4)
+    # The means are exact, so the error is that of quadrature on five points.
+    np.testing.assert_allclose(result.value, -np.log(2) / 2, atol=2e-4)
 
 
 def test_select_passes_over_a_candidate_that_is_too_large():

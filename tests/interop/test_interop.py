@@ -15,6 +15,8 @@ from tests.helpers import normal
 
 NUTPIE = Path(__file__).parents[1] / "data/nutpie.nc"
 QUADRATIC = cvjax.Polynomial(2)
+# In so short a run, the square of a gamma variable can pass for heavy-tailed.
+short_run = pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
 
 
 def sample(model, *arguments, chains, draws):
@@ -29,6 +31,7 @@ def assert_near(table, means, sds):
     assert np.all(np.abs(table["sd"] - sds) <= 4 * table["mcse_sd"] + 1e-9)
 
 
+@short_run
 def test_numpyro_constrained_sites_are_reported_in_their_own_space():
     def model(shape):
         rate = numpyro.sample("rate", dist.Gamma(shape, 2.0))
@@ -65,6 +68,7 @@ def test_eight_schools_gains_tenfold_with_no_options():
     assert np.exp(np.log(table["variance_reduction"]).mean()) > 10
 
 
+@short_run
 def test_a_nutpie_run_from_a_file_or_a_tree(tmp_path):
     table = cvjax.summary(NUTPIE, var_names=["share", "twice"], method=QUADRATIC)
     assert list(table.index) == ["share[red]", "share[green]", "share[blue]", "twice"]

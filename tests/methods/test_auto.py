@@ -42,6 +42,17 @@ def test_interval_covers_where_the_gain_is_huge_and_the_error_one_sided():
     gammas = np.random.default_rng(0).gamma(4.0, size=(40, 150, 60))
     results = [cvjax.estimate(np.log(g[:, :6]), np.log(g), score=4 - g) for g in gammas]
     assert_calibrated(results, special.digamma(4), 0.88)
+    errors = np.array([result.value for result in results]) - special.digamma(4)
+    assert abs(errors.mean()) < 0.5 * errors.std()
+
+
+@unchecked
+def test_a_rare_event_keeps_its_large_residuals():
+    rng = np.random.default_rng(0)
+    # One draw in each run is an event, and the draws say nothing of which.
+    events = np.eye(200)[rng.integers(200, size=(40, 2))].swapaxes(1, 2)
+    results = [cvjax.estimate(f, x, score=-x) for f in events for x in [rng.normal(size=(200, 3))]]
+    np.testing.assert_allclose(np.mean([result.value for result in results]), 1 / 200, rtol=0.1)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from cvjax._data.folds import Folds, nominal_size
 from cvjax._data.sample import Sample
 from cvjax._methods.auto import fields, index, members, own, plan, stacking
+from cvjax._methods.auto.echo import Left
 from cvjax._methods.auto.plan import Recipe
 from cvjax._methods.auto.study import Columns, Features, arrange, evaluate
 from cvjax._runtime.compile import compiled_quickly, is_traced, may_hold
@@ -31,6 +32,10 @@ class Block(NamedTuple):
     features: Features
     columns: Columns
     penalties: np.ndarray
+
+    @property
+    def joinable(self) -> np.ndarray:
+        return ~np.isin(np.arange(len(self.penalties)), self.features.affine)
 
 
 class Outcome(NamedTuple):
@@ -132,13 +137,16 @@ class Ensemble:
         def placement(names: Any) -> np.ndarray:
             return np.concatenate([identity[:0], *(places[name] for name in names)])
 
-        def left(member: int | None, columns: Columns) -> Array:
+        def left(member: int | None, columns: Columns) -> Left:
             if member is None:
-                return columns.table
+                # An echo of zero lets one program serve with a member and without.
+                (fits, *sizes, entries), dtype = columns.table.shape, columns.table.dtype
+                silence = np.zeros((fits - 1, *sizes, entries - 1), dtype)
+                return Left(columns.table, silence if self.study.has_few_draws else None)
             return members.residuals(self.prepared(member)[1], columns)
 
         @functools.cache
-        def left_of(member: int | None, name: str | None) -> Array:
+        def left_of(member: int | None, name: str | None) -> Left:
             return left(member, targets if name is None else blocks[name].columns)
 
         first, traced = next(iter(blocks)), is_traced(self.study)
@@ -156,22 +164,26 @@ class Ensemble:
             raw = [blocks[name].columns.table for name in joined]
             penalties = ridge * np.concatenate([blocks[name].penalties for name in joined])
             penalties[leading if leading is not None else len(penalties) * bool(names) :] = np.inf
+            if member is not None:
+                penalties[~np.concatenate([blocks[name].joinable for name in joined])] = np.inf
+            carried, carried_slopes = targets, blended.slopes
             if narrow:
-                carried = targets
                 if carries:
                     columns = tuple(block.columns for block in blocks.values())
-                    carried = stacking.carry(self.study, columns, placement(blocks), blended.slopes)
+                    joinable = np.concatenate([block.joinable for block in blocks.values()])
+                    carried, carried_slopes = stacking.carry(
+                        self.study, columns, placement(blocks) * joinable[:, None], blended.slopes
+                    )
                 controls.append(left(member if carries else None, carried))
                 raw.append(carried.table)
                 penalties = np.r_[penalties, [0 if carries else np.inf] * targets.table.shape[2]]
             candidate = stacking.regress(
                 batch_weights,
-                left_of(member, None),
-                tuple(controls),
+                (left_of(member, None), *controls),
                 tuple(raw),
                 penalties.astype(identity.dtype),
                 placement(joined),
-                blended.slopes if narrow else None,
+                carried_slopes if narrow else None,
             )
             allowed = functools.reduce(jnp.logical_and, conditions) if traced else np.True_
             blended, steps[place] = stacking.blend(batch_weights, blended, candidate, allowed)

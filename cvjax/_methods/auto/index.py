@@ -30,6 +30,7 @@ class Steps(Features):
 
     direction: Float[Array, "fits k d"]
     fields: Float[Array, "fits k 2 d"]
+    affine = 0, len(PENALTIES) // 2
 
     def __call__(self, rows: Rows, fit: Array) -> Float[Array, "k q m"]:
         direction, fields = self.direction[fit], self.fields[fit]

@@ -49,6 +49,7 @@ class Kinked(Features):
 
     index: Index
     threshold: Float[Array, " k"]
+    affine = tuple(range(4, KINKED, 5))
 
     def __call__(self, rows: Rows, fit: Array) -> Float[Array, "k q m"]:
         u, along = _unpack(rows)

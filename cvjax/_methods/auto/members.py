@@ -1,5 +1,6 @@
 """The members of the blend. Each fits shared controls, and is linear in what it is fitted to."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from cvjax._data.whitening import Whitening
 from cvjax._fits.downdates import Downdates, as_given, sums_without
 from cvjax._fits.kriging import Kriging, krige
 from cvjax._methods.auto import shared
+from cvjax._methods.auto.echo import Echo, Left, echo_of
 from cvjax._methods.auto.fields import HUB_CONTROLS, HubControls, Regressions
 from cvjax._methods.auto.study import Columns, Features, Rows, Study, bare_sample, evaluate
 from cvjax._numerics.distinct import first_occurrence
@@ -52,6 +54,17 @@ class Smoother(eqx.Module):
     unit: Float[Array, " p"] | None = None
     mixing: Float[Array, "q q"] | None = None
     whole: Kriging | None = None
+    echo: Echo | None = None
+
+    def with_echo(self, study: Study) -> "Smoother":
+        if not study.has_few_draws:
+            return self
+        left = self.left[:-1]
+        if self.right is None:
+            effect = left.swapaxes(0, 1).reshape(*study.weights.shape, len(left), -1)
+        else:
+            effect = jnp.einsum("bqi,cqj->bicj", self.right, left)
+        return dataclasses.replace(self, echo=echo_of(effect, study.weights))
 
     def _reduced(self, values: Float[Array, "folds r m"]) -> Array:
         if self.right is not None:
@@ -67,11 +80,12 @@ class Smoother(eqx.Module):
 
 
 @compiled
-def residuals(smoother: Smoother, columns: Columns) -> Float[Array, "fits k q entries"]:
+def residuals(smoother: Smoother, columns: Columns) -> Left:
     """The table of the columns, less that of the controls that were fitted to them."""
     reduced = smoother._reduced(jax.lax.collapse(columns.values, 1, 3))
     fitted = reduced.astype(smoother.left.dtype) @ smoother.left
-    return columns.table - fitted.reshape(columns.table.shape)
+    table = columns.table - fitted.reshape(columns.table.shape)
+    return Left(table, None if smoother.echo is None else smoother.echo.of(table))
 
 
 class Member(NamedTuple):
@@ -110,7 +124,7 @@ def members(
             features = make()
             # Only polynomials can be exact, and those of a high order are nearly collinear.
             delicate = isinstance(features, shared.Polynomials) and features.basis.order > 2
-            return features, _least_squares(evaluate(study, features), study.weights, delicate)
+            return features, _least_squares(evaluate(study, features), study, delicate)
 
         found.append(Member(name, size, size, prepare, bends))
 
@@ -170,10 +184,11 @@ def _moves(study: Study) -> Float[Array, " d"]:
 
 
 @compiled
-def _least_squares(columns: Columns, weights: Float[Array, "folds m"], delicate: bool) -> Smoother:
+def _least_squares(columns: Columns, study: Study, delicate: bool) -> Smoother:
     dtype = columns.values.dtype
-    fits = Downdates(columns.values, weights, dtype, twice=delicate and dtype == jnp.float32)
-    return Smoother(*fits.operator(columns.table.mT), unit=fits.unit, mixing=fits.mixing)
+    fits = Downdates(columns.values, study.weights, dtype, twice=delicate and dtype == jnp.float32)
+    smoother = Smoother(*fits.operator(columns.table.mT), unit=fits.unit, mixing=fits.mixing)
+    return smoother.with_echo(study)
 
 
 class _Sections(Features):
@@ -209,4 +224,5 @@ def _kernel(
         table = study.tabulate(study.batch_sums(matrix.reshape(count, batches, -1).mT))
     else:
         table = evaluate(study, features).table
-    return features, Smoother(fit.dual_weights(table.mT, folds, fit.blocks(folds)).mT, whole=fit)
+    left = fit.dual_weights(table.mT, folds, fit.blocks(folds)).mT
+    return features, Smoother(left, whole=fit).with_echo(study)

@@ -16,6 +16,7 @@ from cvjax._methods.auto.groups import in_order, left_out, over_groups, report, 
 from cvjax._methods.auto.members import is_small
 from cvjax._methods.auto.precision import in_double
 from cvjax._methods.auto.study import Columns, FeatureControl, Given, evaluate
+from cvjax._methods.auto.truncation import truncated
 from cvjax._methods.base import AbstractMethod, LeftOut, SummedControl, Trained, Traits
 from cvjax._runtime.compile import compiled, compiled_quickly
 from cvjax._runtime.public import public
@@ -78,7 +79,9 @@ def _leave_folds_out(sample: Sample, folds: Folds) -> LeftOut:
 
     def run(group: Any, kept: Any, wanted: set[str]) -> tuple[Outcome, Any]:
         targets, _, outcome = means.fit(group, kept, wanted)
-        return outcome, (_difference(targets.table, outcome.blended.residuals), outcome.weights)
+        weights = means.ensemble.study.batch_weights
+        controls = _controls(targets.table, outcome.blended.residuals, weights)
+        return outcome, (controls, outcome.weights)
 
     (tables, weights), places = over_groups(means.ensemble, means.recipes, means.count, run)
     return left_out(tables, places, report(means.ensemble, means.recipes, weights, places))
@@ -126,8 +129,8 @@ class _Grouped(eqx.Module):
 
 
 @compiled_quickly
-def _difference(table: Array, residuals: Array) -> Array:
-    return jnp.moveaxis(table - residuals, 0, 2)
+def _controls(table: Array, residuals: Array, batch_weights: Array) -> Array:
+    return jnp.moveaxis(table - truncated(residuals, batch_weights), 0, 2)
 
 
 @compiled

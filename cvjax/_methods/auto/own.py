@@ -62,6 +62,8 @@ class Moments(Features):
     """
 
     directions: Directions
+    # Past the polynomials in u come the stretch alone, and the field of the second target.
+    affine = DEGREE + 1, DEGREE + 1 + FITTED, DEGREE + 2 + FITTED
 
     def __call__(self, rows: Rows, fit: Array) -> Float[Array, "k q m"]:
         axis, predictor, field = (

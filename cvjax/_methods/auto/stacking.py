@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cvjax._fits.problems import without_own_fold
+from cvjax._methods.auto.echo import Left, products_without_echo
 from cvjax._methods.auto.study import Columns, Study
 from cvjax._numerics.linalg import epsilon, safe_divide, solve_small
 from cvjax._runtime.compile import compiled, compiled_quickly
@@ -33,8 +34,7 @@ class Step(NamedTuple):
 @compiled
 def regress(
     batch_weights: Float[Array, "folds batches"],
-    targets: Float[Array, "fits k targets entries"],
-    controls: tuple[Array, ...],
+    left: tuple[Left, ...],
     raw: tuple[Array, ...],
     penalties: Float[Array, " q"],
     placement: Float[Array, "placed own"],
@@ -45,14 +45,20 @@ def regress(
     That is the joint fit of both (Frisch and Waugh, 1933), with no new factorisation.
 
     Args:
+        left: What it leaves of the targets, and then of each block of controls.
         raw: The tables of the controls before the member was taken out, which give their sizes.
         penalties: For each, a ridge in units of its size over the draws. Infinity leaves it out.
         placement: Where the controls stand among all the own ones.
         carried: If the last controls are combinations of own ones, their coefficients.
     """
-    count, own = targets.shape[2], jnp.concatenate(controls, 2).astype(targets.dtype)
-    centred = _centred(jnp.concatenate([targets, own], 2), batch_weights)
-    products = without_own_fold(centred @ centred.mT)
+    targets, count = left[0].table, left[0].table.shape[2]
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts, 2).astype(targets.dtype), *left)
+    own = both.table[:, :, count:]
+    if both.echo is None:
+        centred = _centred(both.table, batch_weights)
+        products = without_own_fold(centred @ centred.mT)
+    else:
+        products = products_without_echo(both, batch_weights)
     used = jnp.isfinite(penalties)
     gram = products[..., count:, count:] * (used & used[:, None])
     sizes = jnp.concatenate([(table[..., :-1] ** 2).sum((0, 3)) for table in raw], 1)
@@ -112,9 +118,13 @@ def shrink(
 
 
 @compiled
-def carry(study: Study, blocks: tuple[Columns, ...], placement: Array, slopes: Array) -> Columns:
-    """The own part of a blend, as one control for each target."""
-    slopes = jax.lax.stop_gradient(slopes[:-1]) @ placement.T.astype(slopes.dtype)
+def carry(
+    study: Study, blocks: tuple[Columns, ...], placement: Array, slopes: Array
+) -> tuple[Columns, Array]:
+    """The own part of a blend, as one control for each target, and its coefficients."""
+    placement = placement.astype(slopes.dtype)
+    placed = jax.lax.stop_gradient(slopes) @ placement.T
+    slopes = placed[:-1]
     values, sums, start = 0, 0, 0
     for block in blocks:
         mine = slopes[..., start : (start := start + block.values.shape[2])]
@@ -122,7 +132,8 @@ def carry(study: Study, blocks: tuple[Columns, ...], placement: Array, slopes: A
             values + mine.astype(block.values.dtype) @ block.values,
             sums + mine @ block.table[:-1, ..., :-1],
         )
-    return Columns(jnp.asarray(values, slopes.dtype), study.tabulate(jnp.asarray(sums)))
+    columns = Columns(jnp.asarray(values, slopes.dtype), study.tabulate(jnp.asarray(sums)))
+    return columns, placed @ placement
 
 
 def _centred(table: Array, batch_weights: Array) -> Float[Array, "folds k q batches"]:

@@ -42,9 +42,13 @@ class Features(eqx.Module):
     Attributes:
         rough: Whether they are never the ones that make a fit exact. Then float32 serves as well
             as float64, in half the time.
+        affine: The places of own controls whose fields are affine, and were fitted to the draws.
+            They are never joined with a member. It has such fields already, so all that it would
+            leave of them is how they differ between folds, which betrays the left-out draws.
     """
 
     rough: ClassVar[bool] = False
+    affine: ClassVar[tuple[int, ...]] = ()
 
     @abc.abstractmethod
     def __call__(self, rows: Rows, fit: Int[Array, ""]) -> Float[Array, "... m"]: ...
@@ -76,6 +80,11 @@ class Study(eqx.Module):
     def moves(self) -> Float[Array, " d"]:
         """1 for each coordinate, or 0 if it never moves: the derivative of z along itself."""
         return (self.whitening.spread > 0).astype(self.weights.dtype)
+
+    @property
+    def has_few_draws(self) -> bool:
+        """Whether each batch is one draw."""
+        return self.weights.shape == self.batch_weights.shape
 
     def mean(self, values: Float[Array, "folds c m"]) -> Float[Array, " c"]:
         return (values @ self.weights[..., None]).sum(0)[:, 0]
