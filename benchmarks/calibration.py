@@ -114,7 +114,7 @@ def study(runs):
 
 def stderr(rows, optimism):
     _, seen, _, gain, exposure = rows
-    return np.sqrt(seen * gain ** np.minimum(optimism * exposure, 0.5))
+    return np.sqrt(seen * gain ** np.minimum(optimism * np.log(gain) * exposure, 0.5))
 
 
 def fitted(rows):
@@ -128,13 +128,13 @@ def fitted(rows):
         excess = np.log(errors / stderr(rows, optimism))
         return np.mean(excess * (0.95 - (excess < 0)))
 
-    return optimize.minimize_scalar(check_loss, bounds=(0, 10)).x
+    return optimize.minimize_scalar(check_loss, bounds=(0, 1)).x
 
 
 def main(runs=5):
     jax.config.update("jax_enable_x64", True)
     labels, rows = study(runs)
-    print(f"The best OPTIMISM is {fitted(rows):.2f}.")
+    print(f"The best OPTIMISM is {fitted(rows):.3f}.")
     ratio = np.abs(rows[0]) / stderr(rows, controlled.OPTIMISM)
     covered = ratio <= stats.t.ppf(0.975, rows[2])
     without = np.abs(rows[0]) <= 2 * stderr(rows, 0)

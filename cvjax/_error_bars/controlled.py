@@ -8,12 +8,14 @@ draw. It errs in three ways.
    of the others. A jackknife over folds sees both effects, and the folds' own means only the first.
    So the second is what the jackknife finds beyond those.
 3. Both of those look only where draws fell. Further out the control is an extrapolation that
-   nothing has checked, so the gain g that the residuals show is too high. That cannot matter with
-   no gain. It fades with the number m of draws that carry the integrand's variance, which is 3 n
-   over its kurtosis. Nor does it matter if the residuals are an even noise: it is a misfit at the
-   edge that gives them a kurtosis K above a Gaussian's 3. So we take the true gain to be
+   nothing has checked, so the gain g that the residuals show is too high. A gain of g takes a
+   polynomial of a degree q in proportion to log(g), and just past the edge its error grows at a
+   rate of q^2, as a Chebyshev polynomial does. That fades with the number m of draws that carry the
+   integrand's variance, which is 3 n over its kurtosis. Nor does it matter if the residuals are an
+   even noise: it is a misfit at the edge that gives them a kurtosis K above a Gaussian's 3. So we
+   multiply the variance by
 
-       g ** (1 - OPTIMISM * (1 - 3 / K) / sqrt(m)),   and at least sqrt(g).
+       exp(OPTIMISM * log(g)^2 * (1 - 3 / K) / sqrt(m)),   and at most by sqrt(g).
 
 No argument fixes that constant. `python -m benchmarks.calibration` fits it.
 """
@@ -27,7 +29,7 @@ from cvjax._error_bars.batches import Batches, Mean
 from cvjax._error_bars.pareto import tail_index
 from cvjax._numerics.linalg import epsilon, safe_divide
 
-OPTIMISM = 1.3
+OPTIMISM = 0.094
 
 
 def controlled_mean(
@@ -44,8 +46,8 @@ def controlled_mean(
     variance = mean.variance
     if training_means is not None:
         variance += jax.lax.stop_gradient(shared_fits(values, residuals, training_means))
-    share = OPTIMISM * exposure(values, residuals)
-    variance *= seen_gain(values, residuals) ** jnp.minimum(share, 0.5)
+    gain = seen_gain(values, residuals)
+    variance *= gain ** jnp.minimum(OPTIMISM * jnp.log(gain) * exposure(values, residuals), 0.5)
     return Mean(mean.value, variance, mean.dof, tail_index(residuals.terms, residuals.count))
 
 

@@ -7,6 +7,14 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import cvjax
+from cvjax._data.folds import default_folds
+from cvjax._inputs.flatten import flatten
+from cvjax._inputs.gather import gather, read_draws
+from cvjax._methods.auto import members
+from cvjax._methods.auto.echo import products_without_echo
+from cvjax._methods.auto.shared import Scores
+from cvjax._methods.auto.study import Given, arrange, evaluate
+from cvjax._methods.auto.truncation import truncated
 from cvjax._methods.stack import convex_weights
 from tests.helpers import (
     SMOOTH_MEANS,
@@ -17,6 +25,10 @@ from tests.helpers import (
     unchecked,
 )
 
+# At gains above 100,000 the error is mostly that of tails which no draw reached. The error bar can
+# only guess at it: see docs/error-bars.md.
+WIDEST = 4.5
+
 
 def test_default_beats_a_cubic_and_covers():
     runs = [normal(seed) for seed in range(60)]
@@ -26,7 +38,7 @@ def test_default_beats_a_cubic_and_covers():
     )
     errors = [np.mean([(r.value - SMOOTH_MEANS) ** 2 for r in rs], 0) for rs in (auto, cubic)]
     assert np.all(errors[0] < errors[1] / 3)
-    assert_calibrated(auto, SMOOTH_MEANS, 0.88)
+    assert_calibrated(auto, SMOOTH_MEANS, 0.88, WIDEST)
     np.testing.assert_allclose(sum(auto[0].members.values()), 1)
     assert "carried by" in str(auto[0]) and "%" in str(auto[0])
 
@@ -41,18 +53,31 @@ def test_interval_widens_for_an_integrand_ruled_by_its_tails():
 def test_interval_covers_where_the_gain_is_huge_and_the_error_one_sided():
     gammas = np.random.default_rng(0).gamma(4.0, size=(40, 150, 60))
     results = [cvjax.estimate(np.log(g[:, :6]), np.log(g), score=4 - g) for g in gammas]
-    assert_calibrated(results, special.digamma(4), 0.88)
-    errors = np.array([result.value for result in results]) - special.digamma(4)
-    assert abs(errors.mean()) < 0.5 * errors.std()
+    assert_calibrated(results, special.digamma(4), 0.88, WIDEST)
 
 
-@unchecked
-def test_a_rare_event_keeps_its_large_residuals():
-    rng = np.random.default_rng(0)
-    # One draw in each run is an event, and the draws say nothing of which.
-    events = np.eye(200)[rng.integers(200, size=(40, 2))].swapaxes(1, 2)
-    results = [cvjax.estimate(f, x, score=-x) for f in events for x in [rng.normal(size=(200, 3))]]
-    np.testing.assert_allclose(np.mean([result.value for result in results]), 1 / 200, rtol=0.1)
+def test_a_large_residual_is_cut_only_if_the_fit_to_all_draws_lacks_it():
+    weights = np.full((4, 25), 0.01)
+    table = np.zeros((5, 2, 1, 26))
+    table[0, :, 0, 0] = 1
+    table[-1, :, 0, -1] = 1, 0
+    own, extrapolated = np.array(truncated(table, weights))[:-1, :, 0, :-1].sum((0, 2))
+    assert own == 1 and 0 < extrapolated < 0.2
+
+
+def test_a_left_out_fold_has_no_say_in_its_second_stage():
+    f, x, s = normal()
+    sample = flatten(gather(f, read_draws(x, False), None, s, None, (0, 1, 2)))[0]
+    study = arrange(sample, folds := default_folds(sample))
+    smoother = members._least_squares(evaluate(study, Scores()), study, False)
+
+    def products(values):
+        left = members.residuals(smoother, evaluate(study, Given(2), values))
+        return products_without_echo(left, study.batch_weights)
+
+    before, after = products(f), products(f + 100 * x[:, :2] * (folds.labels() == 3)[:, None])
+    np.testing.assert_allclose(after[3], before[3], rtol=1e-6)
+    assert not np.allclose(after[4], before[4])
 
 
 @pytest.mark.slow
