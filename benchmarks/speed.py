@@ -1,8 +1,9 @@
 """Warm, eager calls of `cvjax.estimate` against NumPy, SciPy and scikit-learn in the same run.
 
-usage: python -m benchmarks.speed [WORKLOAD...]
+usage: python -m benchmarks.speed [--float32] [WORKLOAD...]
 """
 
+import math
 import sys
 import time
 import warnings
@@ -45,7 +46,7 @@ def lasso(n, d, k, order):
         theirs = (new_f - numpy_design(new_x, new_s, order) @ coefficients).var(0)
         control = jax.vmap(cvjax.fit(f, x, score=s, method=method))(new_x, new_s)
         ratio = np.exp(np.log((new_f - control).var(0) / theirs).mean())
-        return f"held-out error {ratio:.2f} of the baseline's"
+        return f"held-out error {ratio:.3f} of the baseline's"
 
     return baseline, lambda: cvjax.estimate(f, x, score=s, method=method), check
 
@@ -88,22 +89,37 @@ def kernel(n, k, scales):
     return baseline, ours, lambda value: f"differ by {np.abs(value - ours().value).max():.0e}"
 
 
-# name: (target ratio, repeats of the baseline, set-up)
+def gram_operations(n, d, order):
+    """Those of the smaller Gram matrix of n draws and p controls, using its symmetry."""
+    p = math.comb(d + order, d) - 1
+    return n * p * min(n, p)
+
+
+def product_rate():
+    """Floating-point operations a second, in a large matrix product."""
+    x, product = jax.numpy.ones((3000, 3000)), jax.jit(lambda x: x @ x)
+    return 2 * len(x) ** 3 / first_and_warm(lambda: product(x), 3)[1]
+
+
+# name: (repeats of the baseline, set-up, operations). Those of a kernel are for a Cholesky factor
+# and its inverse.
 WORKLOADS = {
-    "long": (6, 15, lambda: least_squares(100_000, 10, 2)),
-    "cubic": (1.5, 15, lambda: least_squares(10_000, 11, 3)),
-    "lasso": (8, 5, lambda: lasso(1000, 11, 11, 3)),
-    "wide": (15, 1, lambda: lasso(800, 61, 8, 2)),
-    "kernel": (1, 5, lambda: kernel(4000, 10, [2.0])),
-    "scales": (2, 5, lambda: kernel(1000, 1, [10 ** (i / 4 - 1.5) for i in range(15)])),
+    "long": (15, lambda: least_squares(100_000, 10, 2), gram_operations(100_000, 10, 2)),
+    "cubic": (15, lambda: least_squares(10_000, 11, 3), gram_operations(10_000, 11, 3)),
+    "lasso": (3, lambda: lasso(1000, 11, 11, 3), gram_operations(1000, 11, 3)),
+    "wide": (1, lambda: lasso(800, 61, 8, 2), gram_operations(800, 61, 2)),
+    "kernel": (5, lambda: kernel(4000, 10, [2.0]), 4000**3 * 2 / 3),
+    "scales": (5, lambda: kernel(1000, 1, 10 ** (np.arange(15) / 4 - 1.5)), 15e9 * 2 / 3),
 }
 
 
-def main(names):
-    jax.config.update("jax_enable_x64", True)
-    print("| workload | baseline s | cvjax s | ratio | target | compile s | check |")
-    for name in names or WORKLOADS:
-        target, repeats, set_up = WORKLOADS[name]
+def main(arguments):
+    jax.config.update("jax_enable_x64", "--float32" not in arguments)
+    rate = product_rate()
+    print(f"A matrix product does {rate / 1e9:.0f} billion operations a second.")
+    print("| workload | baseline s | cvjax s | ratio | compile s | share of that rate | check |")
+    for name in [name for name in arguments if name != "--float32"] or WORKLOADS:
+        repeats, set_up, operations = WORKLOADS[name]
         baseline, ours, check = set_up()
         first, rounds = seconds(ours), []
         # The two take turns, since the speed of a shared machine drifts.
@@ -113,8 +129,9 @@ def main(names):
             answer = baseline()
             rounds.append((time.perf_counter() - began, warm))
         base, warm = np.median(rounds, 0)
-        cells = f"{base:.3g} | {warm:.3g} | {base / warm:.1f} | {target} | {first - warm:.1f}"
-        print(f"| {name} | {cells} | {check(answer)} |", flush=True)
+        cells = f"{base:.3g} | {warm:.3g} | {base / warm:.1f} | {first - warm:.1f}"
+        share = operations / warm / rate
+        print(f"| {name} | {cells} | {share:.0%} | {check(answer)} |", flush=True)
 
 
 if __name__ == "__main__":
