@@ -5,6 +5,9 @@ import pytest
 from scipy import special, stats
 
 import cvjax
+from cvjax._methods.auto import kinks
+from cvjax._methods.auto.fields import Field
+from cvjax._methods.auto.study import Rows
 from tests.helpers import assert_calibrated, normal, quick_jit, unchecked
 
 LEVELS = np.array([0.05, 0.5, 0.95])
@@ -76,6 +79,15 @@ def test_probabilities_of_functions(f, threshold, truth, gain):
     assert (plain**2).mean() > gain * (ours**2).mean()
     assert abs(ours.mean()) < 4 * ours.std() / 5
     assert_calibrated(results, truth, 0.84, 3)
+
+
+@pytest.mark.parametrize("threshold", [-1.6, 0.0, 2.0])
+def test_the_density_is_right_where_the_field_is_not_constant(threshold):
+    z, one = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[None], jnp.ones((1, 1, 1))
+    rows = Rows(z, -z, np.concatenate([z, 1 + 0 * z, 0.3 * z, 1 + 0 * z]))
+    columns = kinks.Density(kinks.Index(Field(one, 0.3 * one), one), jnp.array([threshold]))
+    density, _ = kinks.Density.density(columns(rows, jnp.array(0)).mean(-1))
+    np.testing.assert_allclose(density, stats.norm.pdf(threshold), rtol=2e-3)
 
 
 def test_a_discrete_quantile_is_a_value_that_occurs():

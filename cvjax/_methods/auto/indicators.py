@@ -177,8 +177,8 @@ def _join(
         lambda *parts: jnp.concatenate(parts, -1), *((x.steps, x.weights) for _, x in outcomes)
     )
     table = jnp.stack([columns.table for columns in densities], 2)
-    flux, along, near = jnp.moveaxis(table[-1, ..., -1], -1, 0)
-    density, sums = safe_divide(flux * near, along), table[:-1, ..., 0, :-1]
+    density, near = kinks.Density.density(table[-1, ..., -1])
+    flux, sums = table[-1, ..., 0, -1], table[:-1, ..., 0, :-1]
     spread = ((sums - study.batch_weights[:, None, None] * flux[..., None]) ** 2).sum((0, 3))
     error = safe_divide(jnp.sqrt(spread), jnp.abs(flux))
     smooth, slope, curvature = slopes

@@ -22,7 +22,7 @@ from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
 from cvjax._methods.auto.fields import QUADRATIC_BENDS, Field, Hubs
 from cvjax._methods.auto.study import Features, Rows
-from cvjax._numerics.linalg import epsilon
+from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.programs import Program
 
@@ -85,18 +85,18 @@ class BentKinks(Features):
 
 
 class Density(Features):
-    """Three columns, whose means a, b and c give the density of u at the threshold as a c / b.
+    """Columns whose means give the density p of u at the threshold. See `density`.
 
     Let h be M(-u) below t and -M(u) above, with M Mills's ratio, so that it falls by
     J = M(-t) + M(t) there. Stein's identity then says E[h c + h' V . grad u] = J p(t) E[V . grad u
-    | t]. For a Gaussian, what is averaged on the left is constant. The last mean is a local
-    average.
+    | t]. For a Gaussian, what is averaged on the left is constant. The last mean comes from a line
+    that is fitted near t. A local average would be biased, since more draws lie on the inner side.
     """
 
     index: Index
     threshold: Float[Array, " k"]
 
-    def __call__(self, rows: Rows, fit: Array) -> Float[Array, "k 3 m"]:
+    def __call__(self, rows: Rows, fit: Array) -> Float[Array, "k 6 m"]:
         u, along = _unpack(rows)
         t, along = self.threshold[:, None], along[:, :2].sum(1)
         side = jnp.where(u <= t, -1, 1)
@@ -105,7 +105,15 @@ class Density(Features):
         flux = (h * control + slope * along) / (_mills(-t) + _mills(t))
         # A Laplace kernel, whose mean is itself a rough estimate of the density.
         near = 2 * jnp.exp(-4 * jnp.abs(u - t))
-        return jnp.stack([flux, near * along, near], 1)
+        first = near * (u - t)
+        return jnp.stack([flux, near, first, first * (u - t), near * along, first * along], 1)
+
+    @staticmethod
+    def density(means: Float[Array, "*k 6"]) -> tuple[Array, Array]:
+        """Stein's estimate, and the kernel's."""
+        flux, near, first, second, along, product = jnp.moveaxis(means, -1, 0)
+        intercept = safe_divide(second * along - first * product, second * near - first**2)
+        return safe_divide(flux, intercept), near
 
 
 @compiled
