@@ -17,7 +17,8 @@ draw. It errs in three ways.
 
        exp(OPTIMISM * log(g)^2 * (1 - 3 / K) / sqrt(m)),   and at most by sqrt(g).
 
-No argument fixes that constant. `python -m benchmarks.calibration` fits it.
+No argument fixes that constant. `python -m benchmarks.calibration` fits it, and ours is a quarter
+above that fit, since an error bar that is too narrow does the more harm.
 """
 
 import jax
