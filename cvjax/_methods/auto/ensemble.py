@@ -141,7 +141,7 @@ class Ensemble:
             if member is None:
                 # An echo of zero lets one program serve with a member and without.
                 (fits, *sizes, entries), dtype = columns.table.shape, columns.table.dtype
-                silence = np.zeros((fits - 1, *sizes, entries - 1), dtype)
+                silence: Any = np.zeros((fits - 1, *sizes, entries - 1), dtype)
                 return Left(columns.table, silence if self.study.has_few_draws else None)
             return members.residuals(self.prepared(member)[1], columns)
 
