@@ -49,6 +49,7 @@ def test_interval_widens_for_an_integrand_ruled_by_its_tails():
     assert_calibrated([cvjax.estimate(x[:, :2] ** 6, x, score=-x) for x in draws], 15, 0.8)
 
 
+@pytest.mark.slow
 @unchecked
 def test_interval_covers_where_the_gain_is_huge_and_the_error_one_sided():
     gammas = np.random.default_rng(0).gamma(4.0, size=(40, 150, 60))

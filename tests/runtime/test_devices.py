@@ -35,7 +35,7 @@ def answer(process):
 @pytest.mark.parametrize(
     "task, method",
     [
-        ("explicit", "polynomial"),
+        pytest.param("explicit", "polynomial", marks=SLOW),
         pytest.param("chains", "auto", marks=SLOW),
         pytest.param("rows", "neural", marks=SLOW),
         pytest.param("explicit", "auto", marks=SLOW),

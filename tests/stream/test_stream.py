@@ -20,7 +20,13 @@ def scan(stream, *rows):
     return jax.lax.scan(step, stream.init(rows[0][0]), rows)[0]
 
 
-@pytest.mark.parametrize("method", [cvjax.Polynomial(3), cvjax.Polynomial(2, cvjax.Ridge(0.05))])
+@pytest.mark.parametrize(
+    "method",
+    [
+        cvjax.Polynomial(3),
+        pytest.param(cvjax.Polynomial(2, cvjax.Ridge(0.05)), marks=pytest.mark.slow),
+    ],
+)
 def test_equals_the_batch_estimate_in_any_order_of_merging(method):
     _, x, s = log_gamma(900, 3, 1)
     x, log_weights = x + 2, 0.01 * x[:, 0] + 50 * (np.arange(900) > 5) - 400
