@@ -41,6 +41,7 @@ class _BadEntry:
 
 def working_dtype(*trees: PyTree) -> Any:
     floats = [x.dtype for x in jax.tree.leaves(trees) if jnp.issubdtype(x.dtype, jnp.floating)]
+    floats = [jax.dtypes.canonicalize_dtype(dtype) for dtype in floats]
     return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import cvjax
+from cvjax._inputs.flatten import working_dtype
 from cvjax._methods.auto import kinks
 from cvjax._methods.auto.fields import Field
 from cvjax._methods.auto.study import Rows
@@ -144,3 +145,8 @@ def test_summary_columns_and_their_pictures():
     np.testing.assert_allclose(table["ess"], (table["sd"] / table["mcse_mean"]) ** 2)
     labels = cvjax.plot.forest(table).get_yticklabels()
     assert [label.get_text() for label in labels] == ["x[0]", "x[1]"]
+
+
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+def test_float64_inputs_without_64_bit_mode_ask_jax_for_no_float64(float32):
+    assert working_dtype(np.zeros(3), jnp.zeros(3)) == jnp.float32
