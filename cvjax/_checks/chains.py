@@ -24,9 +24,9 @@ _SWAPPED = (
     "the axes are probably swapped and the error bar is wrong. Transpose to (chain, draw, ...)."
 )
 _DIVERGED = (
-    "The sampler diverged at {count:,} draws, most often in chain {chain}. It may have missed part "
-    "of the posterior, and control variates cannot correct for that. Raise the target acceptance "
-    "rate, or reparameterise the model, and sample again."
+    "The sampler diverged at {count:,} of its draws, most often in chain {chain}. It may have "
+    "missed part of the posterior, and control variates cannot correct for that. Raise the "
+    "target acceptance rate, or reparameterise the model, and sample again."
 )
 # Short chains differ by chance. From this length, an R-hat over the bound is rare if they mix.
 _LONG_ENOUGH, _MOST_RHAT = 50, 1.15

@@ -19,9 +19,11 @@ QUADRATIC = cvjax.Polynomial(2)
 short_run = pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
 
 
-def sample(model, *arguments, chains, draws):
+def sample(model, *arguments, chains, draws, acceptance=0.8):
     options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
-    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=draws, **options)
+    mcmc = MCMC(
+        NUTS(model, target_accept_prob=acceptance), num_warmup=300, num_samples=draws, **options
+    )
     mcmc.run(jax.random.key(0), *arguments, extra_fields=("z_grad",))
     return mcmc
 
@@ -64,7 +66,7 @@ def test_eight_schools_gains_tenfold_with_no_options():
             numpyro.sample("y", dist.Normal(theta, sigma), obs=y)
 
     data = np.array([[15.0, 10, 16, 11, 9, 11, 10, 18], [28, 8, -3, 7, -1, 1, 18, 12]])
-    table = cvjax.summary(sample(model, *data, chains=4, draws=1000), *data)
+    table = cvjax.summary(sample(model, *data, chains=4, draws=1000, acceptance=0.99), *data)
     assert np.exp(np.log(table["variance_reduction"]).mean()) > 10
 
 

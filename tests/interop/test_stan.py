@@ -133,5 +133,7 @@ def test_a_cmdstanpy_fit(tmp_path):
     backend = prophet.Prophet().stan_backend
     old = int(cmdstanpy.__version__.split(".")[0]) < 2
     options = {"save_latent_dynamics" if old else "save_diagnostics": True, "output_dir": tmp_path}
-    fit = backend.model.sample(str(STAN / "data.json"), 2, seed=1, adapt_delta=0.99, **options)
+    fit = backend.model.sample(
+        str(STAN / "data.json"), chains=2, seed=1, adapt_delta=0.99, **options
+    )
     assert_true_means(cvjax.summary(fit, var_names=["k", "m"], method=QUADRATIC))
