@@ -52,17 +52,21 @@ def lasso(n, d, k, order):
 
 
 def numpy_stein_gram(x, s, scale):
-    """The first-order Stein kernel of the Gaussian kernel."""
-    norms, own, mixed = (x**2).sum(1), (x * s).sum(1), x @ s.T
-    z = (norms[:, None] + norms - 2 * x @ x.T) / scale**2
-    along = own[:, None] + own - mixed - mixed.T
-    return np.exp(-z) * (s @ s.T + (2 * (x.shape[1] + along) - 4 * z) / scale**2)
+    """The first-order Stein kernel of the Gaussian kernel, as two matrix products."""
+    x, s, one = x / scale, s * scale, np.ones(len(x))
+    norms = (x**2).sum(1)
+    own = x.shape[1] + 2 * (x * s).sum(1) - 4 * norms
+    gram = np.c_[2 * x, -norms, -one] @ np.c_[x, one, norms].T
+    np.exp(gram, out=gram)
+    gram *= np.c_[s - 2 * x, 4 * x, own, one] / scale**2 @ np.c_[s - 2 * x, x, one, own].T
+    return gram
 
 
 def scipy_functional(gram, f):
-    """The constant and the dual coefficients of the interpolant."""
-    nugget = 1e-12 * np.diag(gram.diagonal())
-    solved = cho_solve(cho_factor(gram + nugget), np.c_[np.ones(len(f)), f])
+    """The constant and the dual coefficients of the interpolant. It overwrites `gram`."""
+    np.fill_diagonal(gram, (1 + 1e-12) * gram.diagonal())
+    factor = cho_factor(gram.T, overwrite_a=True, check_finite=False)
+    solved = cho_solve(factor, np.c_[np.ones(len(f)), f], check_finite=False)
     constant = solved[:, 1:].sum(0) / solved[:, 0].sum()
     return constant, solved[:, 1:] - solved[:, :1] * constant
 

@@ -23,6 +23,7 @@ def on_page_markdown(markdown, **_):
         block, inline = match.groups()
         if block:
             return f'<div class="formula">{convert(block, display="block")}</div>'
-        return convert(inline) if inline else match[0]
+        # Markdown would take a bare <math> at the start of a line for a new block.
+        return f"<span>{convert(inline)}</span>" if inline else match[0]
 
     return CODE_OR_FORMULA.sub(render, markdown)
