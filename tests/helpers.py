@@ -95,3 +95,13 @@ def combined_value(f, x, s, method, log_weights=None, train=None):
 def calls_that_can_hang(lowered):
     """Batched LAPACK calls and FFTs, which can deadlock XLA's pool of threads on a CPU."""
     return re.findall(r"stablehlo\.fft|@lapack_\w+(?=.*num_batch_dims = .[1-9])", lowered.as_text())
+
+
+def assert_same_but_for_rounding(found, expected):
+    """For a value and its error from the default, given enough draws for the hubs.
+
+    On an exact Gaussian, some of their fitted fields differ only by float32's rounding. The
+    difference is a valid control, but an arbitrary one.
+    """
+    assert np.all(np.abs(np.subtract(found[0], expected[0])) < 0.25 * expected[1])
+    np.testing.assert_allclose(found[1], expected[1], rtol=0.15)

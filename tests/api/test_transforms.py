@@ -88,9 +88,7 @@ def test_jit_vmap_caching_and_export(name):
 
     both = list(map(np.stack, zip(first, second)))
     batched = quick_jit(jax.vmap(run)).lower(*both)
-    # The default fits some directions in float32, and one fused program rounds them differently.
-    slack = 0.2 * np.min(np.array(eager)[:, 1]) * (name == "auto")
-    np.testing.assert_allclose(np.stack(batched.compile()(*both), 1), eager, 1e-4, slack)
+    np.testing.assert_allclose(np.stack(batched.compile()(*both), 1), eager, rtol=1e-4)
     assert not calls_that_can_hang(batched)
     module = jax.export.export(jax.jit(run), platforms=["cuda"])(*first).mlir_module()
     assert "callback" not in module

@@ -126,9 +126,8 @@ def test_controls_of_the_score_are_checked():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method, rtol", [(cvjax.Polynomial(4), 1e-6), (cvjax.Auto(), 0.15)])
+@pytest.mark.parametrize("method, rtol", [(cvjax.Polynomial(4), 1e-6), (cvjax.Auto(), 1e-3)])
 def test_a_method_has_the_same_error_bar_inside_select(method, rtol):
-    # Inside, the default is one fused program, which rounds its float32 steps differently.
     f, x, s = normal()
     alone, inside = (
         cvjax.estimate(f, x, score=s, method=m, split=cvjax.CrossFit()).stderr

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from tests import sharded
+from tests.helpers import assert_same_but_for_rounding
 
 SLOW = pytest.mark.slow
 
@@ -32,6 +33,13 @@ def answer(process):
     return json.loads(output.splitlines()[-1])
 
 
+def assert_same(name, found, expected):
+    if name == "auto":
+        assert_same_but_for_rounding(found, expected)
+    else:
+        np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     "task, method",
     [
@@ -44,7 +52,7 @@ def answer(process):
 def test_four_devices_give_the_answer_of_one(task, method):
     process = start(4, task, method)
     expected = sharded.run(method, *sharded.problem((4, 300) if task == "chains" else (1200,)))
-    np.testing.assert_allclose(answer(process), expected, rtol=1e-5)
+    assert_same(method, answer(process), expected)
 
 
 @SLOW
@@ -55,7 +63,8 @@ def test_two_processes_give_the_answer_of_one(method):
         port = probe.getsockname()[1]
     processes = [start(1, "cluster", method, port, index) for index in (0, 1)]
     expected = sharded.run(method, *sharded.problem((1200,)))
-    np.testing.assert_allclose([answer(p) for p in processes], [expected] * 2, rtol=1e-5)
+    for found in [answer(process) for process in processes]:
+        assert_same(method, found, expected)
 
 
 @pytest.mark.parametrize(

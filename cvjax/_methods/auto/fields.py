@@ -35,6 +35,8 @@ _DEGREES = np.array(
 BENDS, QUADRATIC_BENDS = len(_DEGREES), len(_DEGREES) - HUBS
 # A hub saturates at this many standard deviations, so that a draw in its tail has bounded leverage.
 _SATURATION = 3.5
+# The regressions are in float32, so this share of a variance is the most that rounding leaves.
+_ROUNDING = 1e-9
 
 
 class Hubs(eqx.Module):
@@ -153,7 +155,9 @@ def find_hubs(study: Study, regressions: Regressions) -> tuple[HubControls, HubC
     (z, s, _), linear = study.rows, regressions.on_position
     fitted = ((s * linear.root_weights) @ linear.gain.mT).sum(0) @ linear.design
     left = ((s * linear.root_weights - fitted) ** 2).sum((0, 2))
-    share = jnp.pad(safe_divide(left, study.mean(s**2)) + study.moves, (0, 2 * HUBS))
+    share = safe_divide(left, study.mean(s**2))
+    # Among scores that are linear, rounding must not choose.
+    share = jnp.pad(jnp.where(share > _ROUNDING, share, 0) + study.moves, (0, 2 * HUBS))
     share, chosen = jax.lax.top_k(share, 2 * HUBS)
     axes = jax.nn.one_hot(chosen, z.shape[1], dtype=z.dtype) * (share > 0)[:, None]
     h = axes @ z

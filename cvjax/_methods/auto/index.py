@@ -17,7 +17,8 @@ from cvjax._runtime.compile import compiled
 _CENTRES = np.linspace(-2.5, 2.5, 8)
 _WIDTH = 1.3 * (_CENTRES[1] - _CENTRES[0])
 # Steps can imitate a constant wherever there are draws, so their coefficients are held back.
-PENALTIES = np.tile([0, 0, *[1.0] * len(_CENTRES)], 2)
+# The second field can be the first but for rounding, which a slight penalty keeps out of the fit.
+PENALTIES = np.r_[0, 0, np.ones(len(_CENTRES)), 1e-4, 1e-4, np.ones(len(_CENTRES))]
 _ITERATIONS = 5
 
 
