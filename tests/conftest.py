@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -26,6 +27,14 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     # In pyproject.toml, this would import cvjax before jaxtyping's hook is in place.
     config.addinivalue_line("filterwarnings", "error::cvjax.CVJaxWarning")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Compiled programs are mapped into memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")
