@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._data.folds import Folds
-from cvjax._numerics.lapack import qr, solve_factored, solve_lower, solve_positive
+from cvjax._numerics.lapack import qr, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 
 # A triangular inverse skips its zeros in groups of about this many columns. Each group copies part
@@ -29,6 +29,7 @@ class Kriging(eqx.Module):
 
     With K the Gram matrix at unit diagonal plus noise, `factor` is its Cholesky factor L, and
     `directions` is `inv(K) @ trend @ lift`, where `lift @ lift.T = inv(trend.T @ inv(K) @ trend)`.
+    `basis` is `L.T @ directions`, the trend made orthonormal.
     """
 
     dual: Float[Array, "n k"]
@@ -36,6 +37,7 @@ class Kriging(eqx.Module):
     noise: Float[Array, " n"]
     unit: Float[Array, "n 1"]
     factor: Float[Array, "n n"]
+    basis: Float[Array, "n q"]
     directions: Float[Array, "n q"]
     lift: Float[Array, "q q"]
 
@@ -74,8 +76,14 @@ class Kriging(eqx.Module):
         return weights.T.reshape(probes.shape)
 
     def _precision_times(self, right: Float[Array, "n r"]) -> Float[Array, "n r"]:
-        """At unit diagonal, Q = inv(K) - directions directions'."""
-        return solve_factored(self.factor, right) - self.directions @ (self.directions.T @ right)
+        """At unit diagonal, Q = inv(L)' (I - basis basis') inv(L).
+
+        That equals inv(K) - directions directions', but there the difference loses twice the
+        digits, and in float32 a constant in the values then leaks into the fit.
+        """
+        whitened = solve_lower(self.factor, right)
+        rest = whitened - self.basis @ (self.basis.T @ whitened)
+        return solve_lower(self.factor, rest, transpose=True)
 
     def blocks(self, folds: Folds) -> Float[Array, "folds m m"]:
         """Each Q[b, b] at unit diagonal, and the identity in a short fold's padding."""
@@ -120,7 +128,7 @@ def krige(
     both = solve_lower(factor, both, transpose=True)
     directions, dual = jnp.split(both, [trend.shape[1]], 1)
     noise = (noise + ridge * total) * active
-    return Kriging(unit * dual, lift @ explained, noise, unit, factor, directions, lift)
+    return Kriging(unit * dual, lift @ explained, noise, unit, factor, basis, directions, lift)
 
 
 def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import epsilon
 from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.compile import compiled, is_traced
 from cvjax._runtime.limits import SizeError, require_instance
 
 
@@ -37,38 +39,31 @@ class AbstractBlend(AbstractMethod):
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         folds = default_folds(sample, self.traits.folds)
-        members = self._members(sample, folds, key, False)
-        weights = self._weights(members, batches_of(sample, folds))[-1]
-        trained = self._each(sample, lambda method: method.train(sample, key))
-        control = Blended(tuple(member.control for member in trained), weights)
-        return Trained(control, self._report([member.report for member in trained], weights))
+        members = self._each(_leave_folds_out, sample, folds, key, False)
+        return _blend_trained(self, sample, folds, members, self._each(_train, sample, key))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        members = self._members(sample, folds, key, whole)
-        values, parts = batches_of(sample, folds), stacked(members)
-        weights = self._weights(members, values)
-        report = self._report([member.report for member in members], weights[-1])
-        return LeftOut(*blend(*parts, weights), report)
+        members = self._each(_leave_folds_out, sample, folds, key, whole)
+        return _blend_left_out(self, sample, folds, members)
 
-    def _members(
-        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
-    ) -> list[LeftOut]:
-        return self._each(sample, lambda method: method.leave_folds_out(sample, folds, key, whole))
-
-    def _each(self, sample: Sample, fit: Callable[[AbstractMethod], Any]) -> list[Any]:
+    def _each(self, fit: Callable[..., Any], sample: Sample, *arguments: Any) -> list[Any]:
         """A member that is too large for these draws stands in as a plain mean that failed."""
+
+        def run(method: AbstractMethod) -> Any:
+            direct = method.traits.compiles_itself or is_traced(sample)
+            return (fit if direct else _program(fit))(method, sample, *arguments)
 
         def attempt(method: AbstractMethod) -> Any:
             refusal = _refusal(method, sample.size, sample.dimension)
             if refusal is None:
                 try:
-                    return fit(method)
+                    return run(method)
                 except SizeError as error:
                     refusal = error
             report = Report(alarms=(Alarm(jnp.array(True), str(refusal)),))
-            return dataclasses.replace(fit(Plain()), report=report)
+            return dataclasses.replace(run(Plain()), report=report)
 
         return [attempt(method) for method in self.methods]
 
@@ -99,8 +94,47 @@ class AbstractBlend(AbstractMethod):
     @property
     def traits(self) -> Traits:
         members = [method.traits for method in self.methods]
-        folds, iterates = min(m.folds for m in members), any(m.iterates for m in members)
-        return Traits(type(self).__name__, folds, cross_fits=True, iterates=iterates)
+        return Traits(
+            type(self).__name__,
+            min(m.folds for m in members),
+            cross_fits=True,
+            iterates=any(m.iterates for m in members),
+            # Such a member can do more on the host than traced, and must not lose that in a blend.
+            compiles_itself=any(m.compiles_itself for m in members),
+        )
+
+
+def _train(method: AbstractMethod, *arguments: Any) -> Trained:
+    return method.train(*arguments)
+
+
+def _leave_folds_out(method: AbstractMethod, *arguments: Any) -> LeftOut:
+    return method.leave_folds_out(*arguments)
+
+
+_program = functools.cache(compiled)
+
+
+@compiled
+def _blend_trained(
+    method: AbstractBlend,
+    sample: Sample,
+    folds: Folds,
+    members: list[LeftOut],
+    trained: list[Trained],
+) -> Trained:
+    weights = method._weights(members, batches_of(sample, folds))[-1]
+    control = Blended(tuple(member.control for member in trained), weights)
+    return Trained(control, method._report([member.report for member in trained], weights))
+
+
+@compiled
+def _blend_left_out(
+    method: AbstractBlend, sample: Sample, folds: Folds, members: list[LeftOut]
+) -> LeftOut:
+    weights = method._weights(members, batches_of(sample, folds))
+    report = method._report([member.report for member in members], weights[-1])
+    return LeftOut(*blend(*stacked(members), weights), report)
 
 
 class Blended(eqx.Module):
