@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import cvjax
-from cvjax._data.folds import default_folds
+from cvjax._data.folds import Folds, default_folds
+from cvjax._fits.kriging import krige
 from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import gather, read_draws
 from cvjax._methods.auto import members
@@ -113,6 +114,47 @@ def test_few_draws_in_many_dimensions():
     x = np.random.default_rng(0).normal(size=(1, 20, 300))
     result = cvjax.estimate(x[..., 7] ** 2, x, score=-x, chains=True)
     assert abs(result.value - 1) < 4 * result.stderr
+
+
+def test_a_constant_does_not_leak_into_left_out_kernel_fits_in_float32(float32):
+    x = np.random.default_rng(0).normal(size=512).astype(np.float32)
+    gram = (1 + x[:, None] * x) * np.exp(-((x[:, None] - x) ** 2) / 100) - 0.99
+    gram = gram @ gram.T / 512
+
+    @quick_jit
+    def weights(gram):
+        folds, ones = Folds(512, 8), jnp.ones((512, 1))
+        fit = krige(gram, ones, ones, ones[:, 0] > 0, jnp.zeros(512))
+        return fit.dual_weights(
+            gram.reshape(8, 64, 512)[np.arange(9) % 8], folds, fit.blocks(folds)
+        )
+
+    assert np.abs(weights(gram).sum(-1)).max() < 1e-3
+
+
+def log_gamma_sine(seed):
+    x = np.log(np.random.default_rng(seed).gamma(3.0, size=(1000, 2))).astype(np.float32)
+    return np.sin(x[:, 0]), x, 3 - np.exp(x)
+
+
+@pytest.mark.slow
+@unchecked
+def test_traced_default_covers_in_float32(float32):
+    run = jax.jit(lambda f, x, s: cvjax.estimate(f, x, score=s))
+    results = [run(*log_gamma_sine(seed)) for seed in range(40)]
+    assert_calibrated(results, special.gamma(3 + 1j).imag / 2, 0.8, WIDEST)
+
+
+@pytest.mark.slow
+@unchecked
+@pytest.mark.parametrize("blend", [cvjax.Select, cvjax.Stack])
+def test_default_loses_nothing_inside_a_blend_in_float32(float32, blend):
+    f, x, s = log_gamma_sine(0)
+    alone = cvjax.estimate(f, x, score=s)
+    method = blend([cvjax.Auto(), cvjax.Polynomial(1), cvjax.Polynomial(60)])
+    inside = cvjax.estimate(f, x, score=s, method=method)
+    assert abs(inside.value - alone.value) < alone.stderr
+    assert 0.5 < inside.stderr / alone.stderr < 2
 
 
 def test_fitted_default_works_on_new_draws():
