@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cvjax._api.inversion import Tail, probability, quantile
-from cvjax._api.pipeline import fitting, run_split
+from cvjax._api.pipeline import run_split
 from cvjax._checks.survey import Survey, survey
 from cvjax._data.folds import default_folds
 from cvjax._data.order import Sorted, sort_columns
@@ -20,6 +20,7 @@ from cvjax._inputs.layout import Layout
 from cvjax._methods.auto import indicators
 from cvjax._methods.auto.method import Auto
 from cvjax._methods.base import AbstractMethod
+from cvjax._methods.running import fitting
 from cvjax._methods.splits import AbstractSplit, CrossFit, cross_fitted, cross_folds
 from cvjax._results.estimate import Estimate
 from cvjax._results.finish import finish

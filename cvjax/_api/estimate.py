@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.diagnose import warn_of_scores
-from cvjax._api.pipeline import Task, announce, execute, expectations, fitting, or_default, prepare
+from cvjax._api.pipeline import Task, announce, execute, expectations, or_default, prepare
 from cvjax._bases.given import PerDraw
 from cvjax._checks.survey import survey
 from cvjax._data.sample import Sample
 from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import Inputs
 from cvjax._methods.base import AbstractMethod, Trained
+from cvjax._methods.running import train
 from cvjax._methods.splits import AbstractSplit
 from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
-from cvjax._runtime.compile import compiled, compiled_quickly
+from cvjax._runtime.compile import compiled_quickly
 
 LogDensity = Callable[[PyTree], Any]
 
@@ -119,17 +120,10 @@ def _fit(
 ) -> tuple[ControlVariate, list[Alarm], tuple[Array, float]]:
     sample, _log_factor, alarms = flatten(inputs)
     found = survey(sample, inputs.tested, inputs.controls)
-    with fitting(method, sample):
-        stepwise = method.traits.compiles_itself
-        trained = method.train(sample, or_default(key)) if stepwise else _train(method, sample, key)
+    trained = train(method, sample, or_default(key))
     alarms += trained.report.alarms
     control_variate = _assemble(inputs, sample, trained, alarms)
     return control_variate, [*alarms, *found.alarms], (found.statistic, found.threshold)
-
-
-@compiled
-def _train(method: AbstractMethod, sample: Sample, key: PRNGKeyArray | None) -> Trained:
-    return method.train(sample, or_default(key))
 
 
 @compiled_quickly

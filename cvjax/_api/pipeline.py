@@ -1,7 +1,6 @@
 """What the ways in share: check the inputs on the host, then run a few compiled programs."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,12 +21,15 @@ from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import Inputs, gather, read_draws, require_same_columns
 from cvjax._methods.auto.method import Auto
 from cvjax._methods.base import AbstractMethod
+from cvjax._methods.running import fitting
 from cvjax._methods.splits import AbstractSplit, Combined, CrossFit
 from cvjax._results.estimate import Estimate
 from cvjax._results.finish import finish
 from cvjax._runtime.alarms import Alarm, Names, raise_or_warn
 from cvjax._runtime.compile import (
+    SMALL,
     Effort,
+    as_program,
     compiled,
     compiled_quickly,
     compiling,
@@ -38,10 +40,6 @@ from cvjax._runtime.limits import require_instance
 from cvjax._runtime.programs import current
 from cvjax._runtime.progress import only_if_eager
 from cvjax._runtime.sharding import on_one_device
-
-# Up to this many entries, about a megabyte, optimising a pass over them takes seconds and saves
-# milliseconds. The default makes about a hundred passes.
-_SMALL, _SMALL_FOR_MANY_PASSES = 2**17, 2**10
 
 
 class Task(NamedTuple):
@@ -109,7 +107,7 @@ def execute(driver: Callable[..., Any], task: Task, *arguments: Any, pads: bool 
     inputs, method, split, key = task[:4]
     with compiling(effort(inputs)):
         if is_traced((task[:4], arguments)) or not on_one_device(inputs):
-            return _at_once(driver)(inputs, method, split, key, *arguments)
+            return as_program(driver)(inputs, method, split, key, *arguments)
         inputs = inputs.padded() if pads and _can_pad(task) else inputs
         if type(method) is Auto or not method.traits.compiles_itself:
             rehearse(driver, inputs, method, split, key, *arguments)
@@ -119,16 +117,8 @@ def execute(driver: Callable[..., Any], task: Task, *arguments: Any, pads: bool 
 def effort(inputs: Inputs) -> Effort:
     entries = inputs.draws.count * (inputs.draws.layout.size + inputs.output.size)
     return (
-        Effort.NONE if entries <= _SMALL else Effort.SOME if entries <= 16 * _SMALL else Effort.FULL
+        Effort.NONE if entries <= SMALL else Effort.SOME if entries <= 16 * SMALL else Effort.FULL
     )
-
-
-def fitting(method: AbstractMethod, sample: Sample) -> Any:
-    """A context with the effort that the method's own programs are worth."""
-    entries = sample.size * (sample.dimension + sample.integrands)
-    if method.traits.compiles_itself:
-        return compiling(Effort.NONE if entries <= _SMALL_FOR_MANY_PASSES else Effort.SOME)
-    return compiling(Effort.FULL if method.traits.iterates or entries > _SMALL else Effort.NONE)
 
 
 def run_split(
@@ -190,9 +180,6 @@ def _expectations(
 @compiled
 def _split_at_once(split: AbstractSplit, method: AbstractMethod, sample: Sample, key: Any) -> Any:
     return split.run(method, sample, or_default(key))
-
-
-_at_once = functools.cache(compiled)
 
 
 def _can_pad(task: Task) -> bool:

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,11 +16,12 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches, batches_of
 from cvjax._fits.problems import without_own_fold
+from cvjax._methods import running
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import epsilon
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.compile import compiled, is_traced
+from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import SizeError, require_instance
 
 
@@ -39,31 +39,27 @@ class AbstractBlend(AbstractMethod):
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         folds = default_folds(sample, self.traits.folds)
-        members = self._each(_leave_folds_out, sample, folds, key, False)
-        return _blend_trained(self, sample, folds, members, self._each(_train, sample, key))
+        members = self._each(running.leave_folds_out, sample, folds, key, False)
+        return _blend_trained(self, sample, folds, members, self._each(running.train, sample, key))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        members = self._each(_leave_folds_out, sample, folds, key, whole)
+        members = self._each(running.leave_folds_out, sample, folds, key, whole)
         return _blend_left_out(self, sample, folds, members)
 
     def _each(self, fit: Callable[..., Any], sample: Sample, *arguments: Any) -> list[Any]:
         """A member that is too large for these draws stands in as a plain mean that failed."""
 
-        def run(method: AbstractMethod) -> Any:
-            direct = method.traits.compiles_itself or is_traced(sample)
-            return (fit if direct else _program(fit))(method, sample, *arguments)
-
         def attempt(method: AbstractMethod) -> Any:
             refusal = _refusal(method, sample.size, sample.dimension)
             if refusal is None:
                 try:
-                    return run(method)
+                    return fit(method, sample, *arguments)
                 except SizeError as error:
                     refusal = error
             report = Report(alarms=(Alarm(jnp.array(True), str(refusal)),))
-            return dataclasses.replace(run(Plain()), report=report)
+            return dataclasses.replace(fit(Plain(), sample, *arguments), report=report)
 
         return [attempt(method) for method in self.methods]
 
@@ -102,17 +98,6 @@ class AbstractBlend(AbstractMethod):
             # Such a member can do more on the host than traced, and must not lose that in a blend.
             compiles_itself=any(m.compiles_itself for m in members),
         )
-
-
-def _train(method: AbstractMethod, *arguments: Any) -> Trained:
-    return method.train(*arguments)
-
-
-def _leave_folds_out(method: AbstractMethod, *arguments: Any) -> LeftOut:
-    return method.leave_folds_out(*arguments)
-
-
-_program = functools.cache(compiled)
 
 
 @compiled

@@ -14,6 +14,10 @@ from jax.core import Tracer
 
 from cvjax._runtime.sharding import with_auto_axes
 
+# Up to this many entries, about a megabyte, optimising a pass over them takes seconds and saves
+# milliseconds.
+SMALL = 2**17
+
 
 class Effort(enum.IntEnum):
     """How hard XLA optimises loops on a CPU.
@@ -90,6 +94,12 @@ def compiled(function: Callable[..., Any], effort: Effort = Effort.FULL) -> Call
 def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
     """`compiled`, for a function whose arrays are always small."""
     return compiled(function, Effort.NONE)
+
+
+@functools.cache
+def as_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, for a function that is also called as it is. Its callers share one program."""
+    return compiled(function)
 
 
 def rehearse(driver: Callable[..., Any], *arguments: Any) -> None:

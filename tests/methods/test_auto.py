@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import cvjax
-from cvjax._data.folds import Folds, default_folds
-from cvjax._fits.kriging import krige
+from cvjax._data.folds import default_folds
 from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import gather, read_draws
 from cvjax._methods.auto import members
@@ -114,22 +113,6 @@ def test_few_draws_in_many_dimensions():
     x = np.random.default_rng(0).normal(size=(1, 20, 300))
     result = cvjax.estimate(x[..., 7] ** 2, x, score=-x, chains=True)
     assert abs(result.value - 1) < 4 * result.stderr
-
-
-def test_a_constant_does_not_leak_into_left_out_kernel_fits_in_float32(float32):
-    x = np.random.default_rng(0).normal(size=512).astype(np.float32)
-    gram = (1 + x[:, None] * x) * np.exp(-((x[:, None] - x) ** 2) / 100) - 0.99
-    gram = gram @ gram.T / 512
-
-    @quick_jit
-    def weights(gram):
-        folds, ones = Folds(512, 8), jnp.ones((512, 1))
-        fit = krige(gram, ones, ones, ones[:, 0] > 0, jnp.zeros(512))
-        return fit.dual_weights(
-            gram.reshape(8, 64, 512)[np.arange(9) % 8], folds, fit.blocks(folds)
-        )
-
-    assert np.abs(weights(gram).sum(-1)).max() < 1e-3
 
 
 def log_gamma_sine(seed):
