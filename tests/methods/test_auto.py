@@ -122,6 +122,20 @@ def log_gamma_sine(seed):
 
 @pytest.mark.slow
 @unchecked
+@pytest.mark.parametrize("n", [1000, 4000])
+def test_default_does_not_magnify_rounding(n):
+    moves = []
+    for seed in range(10):
+        x = np.log(np.random.default_rng(seed).gamma(3.0, size=(n, 2)))
+        a, b = (
+            cvjax.estimate(np.sin(y[:, 0]), y, score=3 - np.exp(y)) for y in (x, x * (1 + 1e-13))
+        )
+        moves.append([abs(a.value - b.value) / a.stderr, abs(b.stderr / a.stderr - 1)])
+    assert np.all(np.median(moves, 0) < 1e-3)
+
+
+@pytest.mark.slow
+@unchecked
 def test_traced_default_covers_in_float32(float32):
     run = jax.jit(lambda f, x, s: cvjax.estimate(f, x, score=s))
     results = [run(*log_gamma_sine(seed)) for seed in range(40)]

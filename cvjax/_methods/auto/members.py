@@ -33,6 +33,9 @@ MAIN_SHARE, _REFINEMENT_SHARE = 0.6, 1 / 3
 # A fit costs n p^2. These many controls take about two seconds and half a second on two cores.
 MOST_MAIN, _MOST_REFINEMENT = 2304, 1280
 _HIGHEST_ORDER = 6
+# Past these orders, polynomials are too nearly collinear to factorise only once. On skewed draws in
+# float64, rounding then moves the residuals by 1e-11 at order 4, but by 1e-3 at order 6.
+_SAFE_ORDER = {"float32": 2, "float64": 4}
 # name: (scale in units of the draws' radius, ridge relative to the diagonal). The wide kernel acts
 # like polynomials of every order, with a penalty that grows with the degree.
 _KERNELS = {"wide kernel": (8.0, 1e-8), "narrow kernel": (2.0, 1e-6)}
@@ -122,8 +125,8 @@ def members(
     ) -> None:
         def prepare() -> tuple[Features, Smoother]:
             features = make()
-            # Only polynomials can be exact, and those of a high order are nearly collinear.
-            delicate = isinstance(features, shared.Polynomials) and features.basis.order > 2
+            safe = _SAFE_ORDER[study.weights.dtype.name]
+            delicate = isinstance(features, shared.Polynomials) and features.basis.order > safe
             return features, _least_squares(evaluate(study, features), study, delicate)
 
         found.append(Member(name, size, size, prepare, bends))
@@ -185,8 +188,7 @@ def _moves(study: Study) -> Float[Array, " d"]:
 
 @compiled
 def _least_squares(columns: Columns, study: Study, delicate: bool) -> Smoother:
-    dtype = columns.values.dtype
-    fits = Downdates(columns.values, study.weights, dtype, twice=delicate and dtype == jnp.float32)
+    fits = Downdates(columns.values, study.weights, columns.values.dtype, twice=delicate)
     smoother = Smoother(*fits.operator(columns.table.mT), unit=fits.unit, mixing=fits.mixing)
     return smoother.with_echo(study)
 

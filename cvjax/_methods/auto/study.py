@@ -41,7 +41,8 @@ class Features(eqx.Module):
 
     Attributes:
         rough: Whether they are never the ones that make a fit exact. Then float32 serves as well
-            as float64, in half the time.
+            as float64, in half the time. With few draws there is little time to save, and removing
+            the echo takes the digits.
         affine: The places of own controls whose fields are affine, and were fitted to the draws.
             They are never joined with a member. It has such fields already, so all that it would
             leave of them is how they differ between folds, which betrays the left-out draws.
@@ -138,7 +139,7 @@ def arrange(sample: Sample, folds: Folds) -> Study:
 @compiled
 def evaluate(study: Study, features: Features, given: Float[Array, "n c"] | None = None) -> Columns:
     """The features at the rows that the fits see, and their table over all the draws."""
-    if features.rough:
+    if features.rough and not study.has_few_draws:
         features, given = jax.tree.map(_narrowed, (features, given))
         # The draws of a long run keep their digits until they are standardised.
         wide = study.whitening, study.sample
