@@ -14,7 +14,7 @@ def padded_rows(rows: int) -> np.ndarray:
     """The draw at each padded row. A row that repeats the one before is padding.
 
     The padding goes at the end of each batch, or of each fold if the batches are single draws. So
-    every fold and batch holds the draws that it would have held, and no result depends on it.
+    every fold and batch holds the draws that it would have held, and only the rounding changes.
     """
     size, folds = padded_size(rows), Folds(rows, DEFAULT_FOLDS)
     starts = (folds.starts if folds.batches_per_fold == folds.length else folds.batch_starts)[

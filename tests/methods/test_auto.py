@@ -115,8 +115,8 @@ def test_few_draws_in_many_dimensions():
     assert abs(result.value - 1) < 4 * result.stderr
 
 
-def log_gamma_sine(seed):
-    x = np.log(np.random.default_rng(seed).gamma(3.0, size=(1000, 2))).astype(np.float32)
+def log_gamma_sine(seed, n=1000, dtype=np.float32, stretch=1):
+    x = stretch * np.log(np.random.default_rng(seed).gamma(3.0, size=(n, 2))).astype(dtype)
     return np.sin(x[:, 0]), x, 3 - np.exp(x)
 
 
@@ -126,10 +126,8 @@ def log_gamma_sine(seed):
 def test_default_does_not_magnify_rounding(n):
     moves = []
     for seed in range(10):
-        x = np.log(np.random.default_rng(seed).gamma(3.0, size=(n, 2)))
-        a, b = (
-            cvjax.estimate(np.sin(y[:, 0]), y, score=3 - np.exp(y)) for y in (x, x * (1 + 1e-13))
-        )
+        runs = (log_gamma_sine(seed, n, np.float64, stretch) for stretch in (1, 1 + 1e-13))
+        a, b = (cvjax.estimate(f, x, score=s) for f, x, s in runs)
         moves.append([abs(a.value - b.value) / a.stderr, abs(b.stderr / a.stderr - 1)])
     assert np.all(np.median(moves, 0) < 1e-3)
 
