@@ -17,9 +17,9 @@ import cvjax
 from cvjax._data.folds import default_folds
 from cvjax._error_bars import controlled
 from cvjax._error_bars.batches import batches_of
+from cvjax._inputs.draws import read_draws
 from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import gather, read_draws
-from cvjax._runtime.compile import Effort, compiled, compiling
+from cvjax._inputs.gather import gather
 
 SIZES = (80, 40), (150, 3), (150, 24), (600, 2), (600, 8), (2000, 5), (2000, 40)
 # name: (the distribution of each independent component, its score)
@@ -78,7 +78,6 @@ def simulate(rng, size, family, sampler):
     )
 
 
-@compiled
 def parts_of(sample, folds, left_out):
     """The estimate, the variance from the first two sources, its dof, g and the exposure."""
     values = batches_of(sample, folds)
@@ -99,9 +98,9 @@ def study(runs):
         rng, means = np.random.default_rng(len(rows)), truth(MARGINS[family][0], size[1])
         for _ in range(runs):
             f, x, s, logs = simulate(rng, size, family, sampler)
-            with compiling(Effort.SOME):
+            with np.errstate(all="ignore"):
                 inputs = gather(f, read_draws(x, False), None, s, logs, tuple(range(size[1])))
-                sample = flatten(inputs)[0]
+                sample = flatten(inputs[0])[0]
                 folds = default_folds(sample)
                 left_out = cvjax.Auto().leave_folds_out(sample, folds, jax.random.key(0), False)
                 value, *rest = map(np.array, parts_of(sample, folds, left_out))

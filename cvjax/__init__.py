@@ -13,7 +13,7 @@ from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean
 from cvjax._fits.base import AbstractFit, FitTraits, Solution
 from cvjax._fits.least_squares import LeastSquares
-from cvjax._methods.auto.method import Auto
+from cvjax._methods.auto import Auto
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.polynomial import Polynomial
 from cvjax._methods.select import Select

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 import cvjax
-from cvjax._results.table import as_text, rounded
+from cvjax._results.table import as_text, failed_checks, rounded
 from cvjax.interop._stan import is_cmdstan
 
 
@@ -79,6 +79,11 @@ def _parser() -> argparse.ArgumentParser:
         help="add quantiles at these levels between 0 and 1 (with none: 0.05 0.5 0.95)",
     )
     parser.add_argument(
+        "--no-fallback",
+        action="store_true",
+        help="keep the controlled estimates even if the scores fail their check",
+    )
+    parser.add_argument(
         "--csv",
         nargs="?",
         const="-",
@@ -106,7 +111,9 @@ def _summary(options: argparse.Namespace) -> Any:
     names = options.var and [name for each in options.var for name in each.split(",")]
     files = options.files
     source = files[0] if len(files) == 1 and not is_cmdstan(files[0]) else files
-    return cvjax.summary(source, var_names=names, quantiles=levels)
+    return cvjax.summary(
+        source, var_names=names, quantiles=levels, fallback=not options.no_fallback
+    )
 
 
 def _format(table: Any) -> str:
@@ -117,7 +124,10 @@ def _format(table: Any) -> str:
         columns[f"mcse_{name}"] = [f"{x:.2g}" for x in table[f"mcse_{name}"]]
     for name, form in {"variance_reduction": ".3g", "ess": ".3g", "r_hat": ".3f"}.items():
         columns[name] = [format(x, form) for x in table[name]]
-    return as_text("", [list(columns), *map(list, zip(*columns.values()))]).lstrip("\n")
+    if table["fallback"].any():
+        columns["estimate"] = ["plain" if flag == 1 else "controlled" for flag in table["fallback"]]
+    note = failed_checks(dict.fromkeys(table.attrs["findings"], True))
+    return as_text("", [list(columns), *map(list, zip(*columns.values()))], note).lstrip("\n")
 
 
 def _as_text(name: str) -> str:

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from cvjax._api.estimate import estimate
 from cvjax._api.quantile import probability
-from cvjax._inputs.gather import per_draw, read_draws, read_log_weights
+from cvjax._inputs.draws import per_draw, read_draws, read_log_weights
 from cvjax._inputs.layout import Layout
 from cvjax._results.estimate import Estimate, confidence_interval
 from cvjax._results.table import entries

@@ -1,15 +1,18 @@
 import contextlib
 import functools
 import re
+import warnings
 
 import jax
 import numpy as np
 import pytest
 from scipy import signal
 
+import cvjax
 from cvjax._data.sample import reweight, window
+from cvjax._inputs.draws import read_draws
 from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import gather, read_draws
+from cvjax._inputs.gather import gather
 
 # Most of the suite's time is compilation, so tests share a few shapes and skip optimisation.
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -28,6 +31,25 @@ def smooth(x):
 SMOOTH_MEANS = np.array([1.0, np.exp(-0.5)])
 
 
+def sample_of(f, x, s, log_weights=None):
+    scored = tuple(range(x.shape[1]))
+    return flatten(gather(f, read_draws(x, False), None, s, log_weights, scored)[0])[0]
+
+
+def said(call):
+    """The result, and what cvjax warned of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call()
+    return result, [str(w.message) for w in caught if issubclass(w.category, cvjax.CVJaxWarning)]
+
+
+def true_gain(results, truth):
+    """The plain mean's squared error over ours."""
+    ours, plain = (np.array([getattr(r, n) for r in results]) - truth for n in ("value", "plain"))
+    return (plain**2).mean(0) / (ours**2).mean(0)
+
+
 def autoregression(rng, shape, rho):
     """Stationary standard normal chains along the axis before the last."""
     noise = rng.normal(size=shape)
@@ -35,15 +57,15 @@ def autoregression(rng, shape, rho):
     return signal.lfilter([1], [1, -rho], noise, axis=-2)
 
 
-def assert_calibrated(results, truth, least=0.9, widest=2.0):
-    """The 95% intervals cover, and the errors claim at most `widest` times the real ones."""
-    value, stderr, low, high = np.array(
-        [(r.value, r.stderr, *r.interval(0.95)) for r in results]
-    ).swapaxes(0, 1)
-    assert np.mean((low <= truth) & (truth <= high)) >= least
-    real = np.sqrt(np.mean((value - truth) ** 2, 0))
-    assert np.all(np.median(stderr, 0) <= widest * real)
-    assert np.all(np.median(high - low, 0) <= 8 * widest * real)
+def assert_calibrated(results, truth, least=0.9, widest=1.7):
+    """The 95% intervals cover, and the errors are neither far above nor far below the real ones."""
+    value, stderr = np.array([(r.value, r.stderr) for r in results]).swapaxes(0, 1)
+    ratio = np.sqrt(np.mean(stderr**2, 0) / np.mean((value - truth) ** 2, 0))
+    width = np.exp(np.mean(np.log(ratio)))
+    assert coverage(results, truth) >= least and 0.7 < width < widest, (
+        coverage(results, truth),
+        ratio,
+    )
 
 
 def coverage(results, truth):
@@ -83,7 +105,7 @@ def combined_value(f, x, s, method, log_weights=None, train=None):
 
     def run(f, x, s, log_weights):
         scored = method.scored_coordinates(x.shape[1])
-        sample = flatten(gather(f, read_draws(x, False), None, s, log_weights, scored))[0]
+        sample = flatten(gather(f, read_draws(x, False), None, s, log_weights, scored)[0])[0]
         first = reweight(window(sample, 0, train), 1.0)
         rest = reweight(window(sample, train or 0, None), 1.0)
         control = method.train(first, jax.random.key(0)).control(rest)
@@ -95,13 +117,3 @@ def combined_value(f, x, s, method, log_weights=None, train=None):
 def calls_that_can_hang(lowered):
     """Batched LAPACK calls and FFTs, which can deadlock XLA's pool of threads on a CPU."""
     return re.findall(r"stablehlo\.fft|@lapack_\w+(?=.*num_batch_dims = .[1-9])", lowered.as_text())
-
-
-def assert_same_but_for_rounding(found, expected):
-    """For a value and its error from the default, given enough draws for the hubs.
-
-    On an exact Gaussian, some of their fitted fields differ only by float32's rounding. The
-    difference is a valid control, but an arbitrary one.
-    """
-    assert np.all(np.abs(np.subtract(found[0], expected[0])) < 0.25 * expected[1])
-    np.testing.assert_allclose(found[1], expected[1], rtol=0.15)

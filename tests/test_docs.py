@@ -1,4 +1,5 @@
 import re
+from decimal import Decimal
 
 import pytest
 
@@ -7,34 +8,56 @@ from tests import manual
 NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?")
 # The members of a blend are listed by weight, and near ties fall either way.
 MEMBERS = re.compile(r"(?<=\d)  [A-Za-z][^\n]*%$", re.M)
+ERRORS = {"value": "stderr", "plain": "plain stderr", "log evidence": "stderr"}
 
 
 def agree(shown, printed):
     """The same words, and the same numbers up to what another processor's rounding can change.
 
-    Rounding sends a sampler down another path, so estimates move by their Monte Carlo error, and
-    estimates of a gain, which are the numbers above 20, by a factor of a few.
+    Rounding sends a sampler down another path. So an estimate in a table moves by its error, and
+    any other number, such as an error or a gain, by a share of itself.
     """
     shown, printed = (MEMBERS.sub("", text) for text in (shown, printed))
-    words, numbers = zip(
-        *(
-            (
-                re.findall(r"[^\s\[\]]+", NUMBER.sub("#", text)),
-                [float(re.sub("[,%]", "", x)) for x in NUMBER.findall(text)],
-            )
-            for text in (shown, printed)
+    words = (re.findall(r"[^\s\[\]]+", NUMBER.sub("#", text)) for text in (shown, printed))
+    if next(words) != next(words):
+        return False
+    errors = errors_in(shown)
+    for before, after in zip(NUMBER.finditer(shown), NUMBER.findall(printed)):
+        a, b = (Decimal(re.sub("[,%]", "", x)) for x in (before[0], after))
+        digit = Decimal(1).scaleb(a.as_tuple().exponent) if "." in before[0] else 0
+        allowed = (
+            4 * errors[before.end()] if before.end() in errors else abs(a) / (2 if a > 20 else 4)
         )
-    )
-    return words[0] == words[1] and all(
-        1 / 5 < b / a < 5 if a > 20 else abs(a - b) <= 0.05 + 0.15 * abs(a)
-        for a, b in zip(*numbers)
-    )
+        if abs(a - b) > allowed + digit:
+            return False
+    return True
+
+
+def errors_in(text):
+    """For each estimate in a table, where it ends in the text, and the error that its row gives."""
+    found, header = {}, []
+    for line in re.finditer(r".+", text):
+        cells = list(re.finditer(r"\S+(?: \S+)*", line[0]))
+        if any(cell[0].startswith(("stderr", "mcse_")) for cell in cells):
+            header = [cell[0] for cell in cells if cell[0] != "carried by"]
+        elif len(cells) == len(header) + 1:
+            row = dict(zip(header, cells[1:]))
+            for name, cell in row.items():
+                error = (
+                    ERRORS.get(name)
+                    or name.replace("plain_", "plain_mcse_", 1) * name.startswith("plain_")
+                    or f"mcse_{name}"
+                )
+                if error in row:
+                    found[line.start() + cell.end()] = Decimal(row[error][0])
+    return found
 
 
 def test_other_words_or_numbers_do_not_agree():
-    assert agree("f[0]  0.6065  310", "f[0] 0.6071  2.9e+02")
-    for other in "f[0] 0.9 310", "g[0] 0.6065 310", "f[0] nan 310", "f[0] 0.6065 3", "":
-        assert not agree("f[0]  0.6065  310", other)
+    table = "       mean  mcse_mean  variance_reduction\nf[0]  {}  {}  {}".format
+    assert agree(table(-2.5585, 0.0003, 310), table(-2.5579, 0.0004, "2.9e+02"))
+    for row in (-2.5535, 0.0003, 310), (-2.5585, 0.0006, 310), (-2.5585, 0.0003, 80), ("nan", 0, 0):
+        assert not agree(table(-2.5585, 0.0003, 310), table(*row))
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)

@@ -4,21 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from cvjax._checks.causes import Symptoms, likely_cause, symptoms
-from cvjax._checks.identity import TRIALS, IdentityTest
+from cvjax._api.pipeline import Checked, delivered, execute
+from cvjax._checks.flaws import INVALIDATING
+from cvjax._checks.identity import TRIALS
 from cvjax._checks.survey import survey
-from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import Inputs, gather_scores
+from cvjax._inputs.gather import gather_scores
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._results.table import as_text, entries, is_printable, shortened
-from cvjax._runtime.alarms import Alarm, SteinWarning, listed, nan_if_failed, raise_or_warn, warn
-from cvjax._runtime.compile import compiled_quickly, is_traced
+from cvjax._runtime.alarms import Alarm, Names, findings, nan_if_failed, raise_or_warn
+from cvjax._runtime.arrays import namespace, with_dtype
 from cvjax._runtime.public import public
 
 
@@ -29,24 +27,25 @@ class Diagnosis(eqx.Module):
     Attributes:
         statistic: The largest of the `z_scores` in size.
         threshold: What `statistic` exceeds about once in 1,000 runs with correct input.
-        z_scores: The means of three simple controls, `"shift"`, `"scale"` and `"shape"`, as
-            normal deviates. Each is shaped like a draw.
+        z_scores: The means of four simple controls, `"shift"`, `"scale"`, `"shape"` and
+            `"cross"`, as normal deviates. Each is shaped like a draw.
         effective_draws: How many independent draws the sample is worth, in each coordinate.
+        findings: As for `Estimate`. Given a log-density in an eager call, they include `"wall"`,
+            `"jump"` and `"false_gradient"`.
     """
 
     statistic: Float[Array, ""]
     threshold: float = eqx.field(static=True)
     z_scores: dict[str, PyTree[Array]]
     effective_draws: PyTree[Array]
-    _symptoms: Symptoms
+    findings: dict[str, Array]
     _alarms: list[Alarm]
-    _scored: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def problems(self) -> list[str]:
         """What `estimate` would warn of, in words. It is empty if all is well."""
-        messages = [self._identity(), *(alarm.text() for alarm in self._alarms)]
-        return [message for message in messages if message]
+        names = Names(coordinates=lambda _: self._names())
+        return [message for alarm in self._alarms if (message := alarm.text(names))]
 
     def __repr__(self) -> str:
         if not is_printable(self, self.statistic):
@@ -63,18 +62,6 @@ class Diagnosis(eqx.Module):
     def _deviates(self) -> np.ndarray:
         return np.stack([entries(self.z_scores[trial]) for trial in TRIALS])
 
-    def _identity(self) -> str | None:
-        if not self.statistic > self.threshold:
-            return None
-        deviates, names = self._deviates(), self._names()
-        failed = np.flatnonzero((np.abs(deviates) > self.threshold).any(0))
-        cause = likely_cause(self._symptoms, deviates[:, self._scored], self.threshold)
-        return (
-            f"The scores fail Stein's identity at {listed([names[j] for j in failed])} "
-            f"(z = {self.statistic:.1f}, limit {self.threshold:.1f}), so control variates will "
-            f"give a wrong answer. Most likely {cause} `cvjax.diagnose` has the full report."
-        )
-
 
 def diagnose(
     draws: PyTree,
@@ -85,46 +72,36 @@ def diagnose(
     log_weights: ArrayLike | None = None,
     diverging: ArrayLike | None = None,
 ) -> Diagnosis:
-    """Check that the scores belong to the draws, and that the draws are enough.
+    """Check the log-density, that the scores belong to the draws, and that the draws are enough.
 
-    The arguments are those of `estimate`, which runs the same checks and warns.
+    The arguments are those of `estimate`, which runs the same checks and warns. Call it once
+    outside `jax.jit`, since only an eager call can probe the log-density itself.
     """
     inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging)
-    diagnosis, alarms = _diagnose(inputs)
+    diagnosis, alarms = execute(_diagnose, inputs, inputs.draws.layout)
     raise_or_warn(alarms)
-    return diagnosis
+    return delivered(diagnosis)
 
 
-def warn_of_scores(inputs: Inputs, statistic: Array, threshold: float) -> None:
-    """Finding the cause takes more code, which is compiled only if it is needed."""
-    if not is_traced((statistic, inputs)) and jax.device_get(statistic) > threshold:
-        message = _diagnose(inputs)[0]._identity()
-        if message:
-            warn(message, SteinWarning)
-
-
-@compiled_quickly
-def _diagnose(inputs: Inputs) -> tuple[Diagnosis, list[Alarm]]:
-    sample, _, alarms = flatten(inputs)
+def _diagnose(checked: Checked, layout: Layout) -> tuple[Diagnosis, list[Alarm]]:
+    sample, alarms = checked.sample, checked.alarms
     centre, spread = location_and_scale(sample.shifted, sample.weights)
-    scale = jnp.where(spread > 0, spread, 1)
+    scale = namespace(spread).where(spread > 0, spread, 1)
     found = survey(
-        sample._replace(raw_values=sample.shifted, centre=centre, scale=scale, targets=1),
-        inputs.tested,
-        inputs.controls,
+        sample._replace(raw_values=sample.shifted, centre=centre, scale=scale), checked.tested
     )
-    deviates = jnp.zeros((len(TRIALS), sample.dimension), scale.dtype)
-    deviates = nan_if_failed(
-        alarms, deviates.at[:, inputs.tested].set(found.z_scores.reshape(len(TRIALS), -1))
+    numbers = found.statistic, found.z_scores, found.effective_draws
+    statistic, deviates, effective = (
+        nan_if_failed(alarms, x) for x in with_dtype(numbers, scale.dtype)
     )
-    unflatten = inputs.draws.layout.unflatten
+    unflatten, every = layout.unflatten, [*alarms, *found.alarms]
+    z_scores: dict[str, Any] = dict(zip(TRIALS, map(unflatten, deviates)))
     diagnosis = Diagnosis(
-        nan_if_failed(alarms, found.statistic),
+        statistic,
         found.threshold,
-        dict(zip(TRIALS, map(unflatten, deviates))),
-        unflatten(nan_if_failed(alarms, found.effective_draws)),
-        symptoms(IdentityTest(sample, inputs.tested), sample),
-        [*alarms, *found.alarms],
-        inputs.tested,
+        z_scores,
+        unflatten(effective),
+        findings(every),
+        with_dtype(every, scale.dtype),
     )
-    return diagnosis, alarms
+    return diagnosis, [alarm for alarm in alarms if alarm.finding not in INVALIDATING]

@@ -11,7 +11,6 @@ from cvjax._inputs.gather import Inputs, gather_scores
 from cvjax._numerics.linalg import safe_sqrt
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
 from cvjax._runtime.compile import compiled
-from cvjax._runtime.programs import current
 from cvjax.kernels import InverseMultiquadric
 from cvjax.kernels._stein import require_kernel, stein_kernel
 
@@ -35,8 +34,8 @@ def stein_discrepancy(
     """
     kernel = InverseMultiquadric(1.0) if kernel is None else kernel
     require_kernel(kernel, stein_order)
-    inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging)
-    value, alarms = _discrepancy(inputs, current(kernel), stein_order)
+    inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging, probes=False)
+    value, alarms = _discrepancy(inputs, kernel, stein_order)
     raise_or_warn(alarms)
     return value
 

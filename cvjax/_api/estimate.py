@@ -5,23 +5,28 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from cvjax._api.diagnose import warn_of_scores
-from cvjax._api.pipeline import Task, announce, execute, expectations, or_default, prepare
+from cvjax._api.pipeline import (
+    Checked,
+    Plan,
+    Task,
+    announce,
+    delivered,
+    execute,
+    expectations,
+    prepare,
+)
 from cvjax._bases.given import PerDraw
 from cvjax._checks.survey import survey
-from cvjax._data.sample import Sample
-from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import Inputs
-from cvjax._methods.base import AbstractMethod, Trained
+from cvjax._methods.base import AbstractMethod
 from cvjax._methods.running import train
 from cvjax._methods.splits import AbstractSplit
 from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
-from cvjax._runtime.compile import compiled_quickly
+from cvjax._results.fallback import on_failure
+from cvjax._runtime.alarms import Alarm, Names, nan_if_failed, raise_or_warn
+from cvjax._runtime.arrays import to_device
 
 LogDensity = Callable[[PyTree], Any]
 
@@ -38,6 +43,7 @@ def estimate(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    fallback: bool = True,
 ) -> Estimate:
     """Estimate the expectation of `f` from draws, with control variates and an error bar.
 
@@ -54,11 +60,16 @@ def estimate(
         log_weights: Unnormalised importance weights. A draw at `-inf` is ignored.
         key: For methods that use randomness. Without it, results are still reproducible.
         diverging: For each draw, whether the sampler diverged there. Any gives a warning.
+        fallback: Whether a failed check of the model or its scores changes the result. Then the
+            default gives the plain estimate. A `method` that you pass keeps its value, and its
+            `stderr` grows to reach the plain estimate. Turn it off for draws that you know to be
+            approximate, such as those of SGLD.
 
     Raises:
         ValueError: For bad input. Under `jax.jit`, bad entries make the result NaN instead.
     """
-    options = score, method, split, chains, log_weights, key, diverging
+    response = on_failure(fallback, keeps_value=method is not None)
+    options = score, method, split, chains, log_weights, key, diverging, response
     return _estimate(prepare(f, "f", draws, logdensity, *options), log=False)
 
 
@@ -74,13 +85,15 @@ def estimate_log(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    fallback: bool = True,
 ) -> Estimate:
     """Estimate `log E[exp(log_f)]` without overflow. The arguments are those of `estimate`.
 
     Values and errors are on the log scale, and `log_f` may be `-inf`. If the controlled mean is
     not positive, the plain mean takes its place, with a `FallbackWarning`.
     """
-    options = score, method, split, chains, log_weights, key, diverging
+    response = on_failure(fallback, keeps_value=method is not None)
+    options = score, method, split, chains, log_weights, key, diverging, response
     return _estimate(prepare(log_f, "log_f", draws, logdensity, *options), log=True)
 
 
@@ -103,46 +116,38 @@ def fit(
     functions = tuple(
         PerDraw(x.source if callable(x.source) else None, x.name) for x in task.extras
     )
-    control_variate, alarms, test = execute(_fit, task, pads=False)
-    raise_or_warn(alarms)
-    warn_of_scores(task.inputs, *test)
-    return eqx.tree_at(lambda cv: cv._extras, control_variate, functions)
+    inputs = task.inputs
+    form = inputs.origin, inputs.draws.layout, inputs.scored, inputs.extra_names
+    control_variate, alarms = execute(_fit, inputs, task.plan, form)
+    raise_or_warn(alarms, Names(coordinates=lambda _: task.inputs.draws.layout.names("x")))
+    return eqx.tree_at(lambda cv: cv._extras, to_device(control_variate), functions)
 
 
 def _estimate(task: Task, log: bool) -> Estimate:
     result, alarms = expectations(task, log)
-    announce(task, result, alarms)
-    return result
+    announce(task, result._failed, alarms)
+    return delivered(result)
 
 
-def _fit(
-    inputs: Inputs, method: AbstractMethod, _: AbstractSplit, key: PRNGKeyArray | None
-) -> tuple[ControlVariate, list[Alarm], tuple[Array, float]]:
-    sample, _log_factor, alarms = flatten(inputs)
-    found = survey(sample, inputs.tested, inputs.controls)
-    trained = train(method, sample, or_default(key))
-    alarms += trained.report.alarms
-    control_variate = _assemble(inputs, sample, trained, alarms)
-    return control_variate, [*alarms, *found.alarms], (found.statistic, found.threshold)
-
-
-@compiled_quickly
-def _assemble(
-    inputs: Inputs, sample: Sample, trained: Trained, alarms: list[Alarm]
-) -> ControlVariate:
+def _fit(checked: Checked, plan: Plan, form: tuple[Any, ...]) -> tuple[ControlVariate, list[Alarm]]:
+    sample, (origin, draw, scored, extra_names) = checked.sample, form
+    trained = train(plan.method, sample, plan.key)
+    found = survey(sample, checked.tested, checked.controls)
+    alarms = [*checked.alarms, *trained.report.alarms, *found.alarms]
     choices = trained.report.details, trained.report.members
-    details, members = jax.tree.map(inputs.output.unflatten, choices)
-    return ControlVariate(
+    details, members = jax.tree.map(checked.output.unflatten, choices)
+    control_variate = ControlVariate(
         details,
         members,
         trained.report.history,
         trained.control,
-        jax.tree.map(jnp.asarray, inputs.origin),
+        origin,
         sample.centre,
         nan_if_failed(alarms, sample.scale),
-        tuple(PerDraw(None, name) for name in inputs.extra_names),
+        tuple(PerDraw(None, name) for name in extra_names),
         tuple(extra.shape[1] for extra in sample.extras),
-        inputs.draws.layout,
-        inputs.output,
-        inputs.scored,
+        draw,
+        checked.output,
+        scored,
     )
+    return control_variate, alarms

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax.scipy.special import ndtri
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cvjax._checks.tails import adjusted_variance
 from cvjax._data.order import Sorted
-from cvjax._methods.auto.indicators import Scale
+from cvjax._families.density import Scale
 from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import namespace, special
 
 
 class Tail(NamedTuple):
@@ -20,10 +21,10 @@ class Tail(NamedTuple):
 
 
 def probability(change: Tail, below: Array, draws: Array, rare: Array, above: bool) -> Tail:
-    """A rare event's variance is at least that of Agresti and Coull (1998), which is never zero."""
-    value, adjusted = jnp.clip(below + change.value, 0, 1), (below * draws + 2) / (draws + 4)
-    variance = jnp.maximum(change.variance, rare * adjusted * (1 - adjusted) / draws)
-    return Tail(1 - value if above else value, variance, jnp.where(rare, draws, change.dof))
+    xp = namespace(change)
+    value = xp.clip(below + change.value, 0, 1)
+    variance = xp.maximum(change.variance, rare * adjusted_variance(below, draws))
+    return Tail(1 - value if above else value, variance, xp.where(rare, draws, change.dof))
 
 
 def quantile(
@@ -36,22 +37,23 @@ def quantile(
     atoms: Bool[Array, "k 1"],
 ) -> Tail:
     """The root of the controlled distribution function F, by a Newton step from the plain one."""
-    start, error = order.quantile(level), jnp.sqrt(change.variance)
+    xp, ndtri = namespace(change), special(change.value).ndtri
+    start, error = order.quantile(level), xp.sqrt(change.variance)
     # The slope of the quantile function, over the window of Hall and Sheather (1988).
     z = ndtri(level)
     window = (1.96**2 / draws * 1.5 * _normal(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
-    window = jnp.maximum(jnp.minimum(window, jnp.minimum(level, 1 - level) / 2), 2 / draws)
-    low, high = jnp.maximum(level - window, 0), jnp.minimum(level + window, 1)
+    window = xp.maximum(xp.minimum(window, xp.minimum(level, 1 - level) / 2), 2 / draws)
+    low, high = xp.maximum(level - window, 0), xp.minimum(level + window, 1)
     sparsity = (order.quantile(high) - order.quantile(low)) / (high - low)
     doubt, curvature = (draws * (high - low)) ** -0.5, 0.0
     if scale is not None:
-        sparsity = jnp.where(scale.smooth, safe_divide(1, scale.density), sparsity)
-        doubt = jnp.where(scale.smooth, scale.density_error, doubt)
-        curvature = jnp.where(scale.smooth, scale.curvature, 0)
+        sparsity = xp.where(scale.smooth, safe_divide(1, scale.density), sparsity)
+        doubt = xp.where(scale.smooth, scale.density_error, doubt)
+        curvature = xp.where(scale.smooth, scale.curvature, 0)
 
     # The step is taken in the probit of F, which is nearly straight, and F(start) = level + change.
-    reached = ndtri(jnp.clip(level + change.value, level / 4, (3 + level) / 4))
-    step = jnp.where(rare, 0, (z - reached) * _normal(reached) * sparsity)
+    reached = ndtri(xp.clip(level + change.value, level / 4, (3 + level) / 4))
+    step = xp.where(rare, 0, (z - reached) * _normal(reached) * sparsity)
     value = start + step + curvature * step**2 / 2
     # A skewness of 1 bends the probit by a sixth of the square of the step (Cornish and Fisher).
     variance = (error * sparsity) ** 2 + (doubt**2 + ((z - reached) / 6) ** 2) * step**2
@@ -59,30 +61,28 @@ def quantile(
     # The plain quantile at the corrected level needs no density. It also checks the step, which
     # fails where the density has a gap or an edge.
     corrected = level - change.value
-    margin = jnp.sqrt(change.variance + jnp.abs(change.value) / draws)
+    margin = xp.sqrt(change.variance + xp.abs(change.value) / draws)
     lowest, middle, highest = (order.statistic(corrected + m * margin) for m in (-2, 0, 2))
     reach = 4 * margin + 3 / draws
     inside = (order.quantile(corrected - reach) <= value) & (
         value <= order.quantile(corrected + reach)
     )
-    spread = jnp.maximum(highest - middle, middle - lowest) / 2
+    spread = xp.maximum(highest - middle, middle - lowest) / 2
     gap = spread > 4 * margin * sparsity + 4 * sparsity / draws
     by_rank = (atoms | ~inside | gap) & ~rare
-    value = jnp.where(by_rank, jnp.where(atoms, middle, order.quantile(corrected)), value)
-    variance = jnp.where(by_rank, spread**2, variance)
+    value = xp.where(by_rank, xp.where(atoms, middle, order.quantile(corrected)), value)
+    variance = xp.where(by_rank, spread**2, variance)
 
     # In an exponential tail of scale b, the m-th draw from the end has the error 1.3 b / sqrt(m),
     # and a quantile that m < 1 draws should pass lies a further b log(1 / m) out.
-    count, side = jnp.minimum(level, 1 - level) * draws, jnp.where(level < 0.5, 0, 1)
-    ends = (order.quantile(jnp.abs(side - jnp.minimum(m / draws, 0.5))) for m in (2, 16))
-    size = jnp.abs(next(ends) - next(ends)) / jnp.log(6)
-    rough = size * (1.3 / jnp.sqrt(jnp.maximum(count, 1)) - jnp.log(jnp.minimum(count, 1)))
-    variance = jnp.where(rare, jnp.maximum(variance, rough**2), variance)
+    count, side = xp.minimum(level, 1 - level) * draws, xp.where(level < 0.5, 0, 1)
+    ends = (order.quantile(xp.abs(side - xp.minimum(m / draws, 0.5))) for m in (2, 16))
+    size = xp.abs(next(ends) - next(ends)) / xp.log(6)
+    rough = size * (1.3 / xp.sqrt(xp.maximum(count, 1)) - xp.log(xp.minimum(count, 1)))
+    variance = xp.where(rare, xp.maximum(variance, rough**2), variance)
     # Sorting never moves an estimate further from a truth that is in order.
-    return Tail(
-        jnp.sort(value, 1), variance, jnp.where(rare, jnp.minimum(change.dof, 6), change.dof)
-    )
+    return Tail(xp.sort(value, 1), variance, xp.where(rare, xp.minimum(change.dof, 6), change.dof))
 
 
 def _normal(z: Array) -> Array:
-    return jnp.exp(-(z**2) / 2) / (2 * jnp.pi) ** 0.5
+    return namespace(z).exp(-(z**2) / 2) / (2 * np.pi) ** 0.5

@@ -1,62 +1,85 @@
-"""What the ways in share: check the inputs on the host, then run a few compiled programs."""
+"""What the ways in share: read the inputs, check them, run a method, and say what happened."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from cvjax._api.diagnose import warn_of_scores
 from cvjax._bases.given import PerDraw, bind
-from cvjax._checks.survey import survey
-from cvjax._data.folds import DEFAULT_FOLDS, PADDED_ROWS
+from cvjax._checks.flaws import marks
+from cvjax._checks.survey import Kinds, survey
+from cvjax._checks.tails import rare_events
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample
+from cvjax._data.sample import Sample, placed
 from cvjax._error_bars.batches import Mean
-from cvjax._inputs.digits import far_unit
+from cvjax._inputs.derivatives import differentiated, with_derivatives
+from cvjax._inputs.digits import far_unit, is_narrowed
+from cvjax._inputs.draws import read_draws, require_same_columns
+from cvjax._inputs.evaluate import Function
 from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import Inputs, gather, read_draws, require_same_columns
-from cvjax._methods.auto.method import Auto
+from cvjax._inputs.gather import Inputs, gather
+from cvjax._inputs.layout import Layout
+from cvjax._methods.auto import Auto
 from cvjax._methods.base import AbstractMethod
-from cvjax._methods.running import fitting
-from cvjax._methods.splits import AbstractSplit, Combined, CrossFit
+from cvjax._methods.plain import Plain
+from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
 from cvjax._results.estimate import Estimate
-from cvjax._results.finish import finish
+from cvjax._results.fallback import DECISIVE, Response, outcome
+from cvjax._results.finish import Units, finish
+from cvjax._results.table import entries
 from cvjax._runtime.alarms import Alarm, Names, raise_or_warn
-from cvjax._runtime.compile import (
-    SMALL,
-    Effort,
-    as_program,
-    compiled,
-    compiled_quickly,
-    compiling,
-    is_traced,
-    rehearse,
-)
+from cvjax._runtime.arrays import is_traced, on_host, to_device
+from cvjax._runtime.compile import compiled, compiled_on_device
 from cvjax._runtime.limits import require_instance
-from cvjax._runtime.programs import current
 from cvjax._runtime.progress import only_if_eager
-from cvjax._runtime.sharding import on_one_device
+from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
+
+
+class Plan(NamedTuple):
+    """What to do with a sample, and with an estimate that fails a check."""
+
+    method: AbstractMethod
+    split: AbstractSplit
+    key: PRNGKeyArray
+    response: Response
 
 
 class Task(NamedTuple):
-    """Checked inputs, and what to do with them. The values were divided by `unit`, if any."""
+    """Inputs, and what to do with them.
+
+    Attributes:
+        f: The quantities, which may be a function.
+        density: The program for the log-density and the score, if there is one.
+        unit: What the values were divided by, if anything.
+    """
 
     inputs: Inputs
-    method: AbstractMethod
-    split: AbstractSplit
-    key: PRNGKeyArray | None
-    extras: tuple[PerDraw, ...]
-    unit: PyTree | None
+    plan: Plan
+    f: Any = None
+    density: Function | None = None
+    extras: tuple[PerDraw, ...] = ()
+    unit: PyTree | None = None
 
     @property
     def description(self) -> str:
-        draws = self.inputs.draws
+        draws, (method, split, *_) = self.inputs.draws, self.plan
         count = sum(draws.lengths) if draws.lengths else draws.count
-        return f"{self.method.traits.name}, {type(self.split).__name__}, {count:,} draws"
+        return f"{method.traits.name}, {type(split).__name__}, {count:,} draws"
+
+
+class Checked(NamedTuple):
+    """A sample whose entries are finite, and what else of the `Inputs` is still needed."""
+
+    sample: Sample
+    log_factor: Array | None
+    alarms: list[Alarm]
+    output: Layout
+    tested: tuple[int, ...]
+    controls: tuple[int, ...]
+    kinds: Kinds | None
 
 
 def prepare(
@@ -71,21 +94,37 @@ def prepare(
     log_weights: Any = None,
     key: PRNGKeyArray | None = None,
     diverging: Any = None,
+    response: Response = Response.PLAIN,
 ) -> Task:
     """The arguments are those of `estimate`, and `name` is what messages call `f`."""
-    method = Auto() if method is None else method
-    require_instance("method", method, AbstractMethod, "Polynomial(2)")
+    chosen = Auto() if method is None else method
+    require_instance("method", chosen, AbstractMethod, "Polynomial(2)")
     if split is None:
-        split = CrossFit() if method.traits.cross_fits else Combined()
+        split = CrossFit() if chosen.traits.cross_fits else Combined()
     require_instance("split", split, AbstractSplit, "CrossFit(10)")
     require_same_columns(draws, score)
-    arrays = read_draws(draws, chains)
-    scored = method.scored_coordinates(arrays.layout.size)
-    method.check_size(arrays.count, arrays.layout.size)
-    bound, extras = bind(method)
-    inputs = gather(f, arrays, logdensity, score, log_weights, scored, extras, name, diverging)
-    bound = only_if_eager(current(bound), not is_traced((inputs, bound)))
-    return Task(inputs, bound, split, key, extras, None)
+    arrays, known = read_draws(draws, chains), marks(logdensity, score)
+    if known and known.found and not known.innocent and response is Response.PLAIN:
+        # Such a run's scores may not even be finite.
+        chosen = Plain()
+    scored = chosen.scored_coordinates(arrays.layout.size)
+    chosen.check_size(arrays.count, arrays.layout.size)
+    bound, extras = bind(chosen)
+    inputs, density = gather(
+        f, arrays, logdensity, score, log_weights, scored, extras, name, diverging
+    )
+    if isinstance(chosen, Plain):
+        inputs = dataclasses.replace(inputs, flaws=known)
+    if method is None and response is Response.PLAIN and inputs.flaws and inputs.flaws.innocent:
+        response = Response.AVOID
+    bound = only_if_eager(bound, not is_traced((inputs, bound)))
+    return Task(
+        inputs,
+        Plan(bound, split, _key_zero() if key is None else key, response),
+        f,
+        density,
+        extras,
+    )
 
 
 def in_range(task: Task) -> Task:
@@ -98,48 +137,67 @@ def in_range(task: Task) -> Task:
     return task._replace(inputs=dataclasses.replace(inputs, values=values), unit=unit)
 
 
-def execute(driver: Callable[..., Any], task: Task, *arguments: Any, pads: bool = True) -> Any:
-    """`driver(inputs, method, split, key, *arguments)`, which touches arrays only in programs.
-
-    An eager call runs those one by one, so that each is shared among methods and sizes and they can
-    be compiled side by side. Traced or sharded inputs make one program.
-    """
-    inputs, method, split, key = task[:4]
-    with compiling(effort(inputs)):
-        if is_traced((task[:4], arguments)) or not on_one_device(inputs):
-            return as_program(driver)(inputs, method, split, key, *arguments)
-        inputs = inputs.padded() if pads and _can_pad(task) else inputs
-        if type(method) is Auto or not method.traits.compiles_itself:
-            rehearse(driver, inputs, method, split, key, *arguments)
-        return driver(inputs, method, split, key, *arguments)
-
-
-def effort(inputs: Inputs) -> Effort:
-    entries = inputs.draws.count * (inputs.draws.layout.size + inputs.output.size)
-    return (
-        Effort.NONE if entries <= SMALL else Effort.SOME if entries <= 16 * SMALL else Effort.FULL
-    )
+def execute(
+    driver: Callable[..., Any],
+    inputs: Inputs,
+    *arguments: Any,
+    log: bool = False,
+    derivatives: Callable[..., Any] | None = None,
+) -> Any:
+    """`driver(checked, *arguments)`. On a CPU it runs from the host, and otherwise as one program."""
+    if is_traced((inputs, arguments)) and explicit_mesh(inputs) is None:
+        return compiled(driver)(_check(to_device(inputs), log, derivatives), *arguments)
+    if is_traced((inputs, arguments)) or not is_on_cpu(inputs):
+        return _at_once(driver, inputs, log, derivatives, arguments)
+    with np.errstate(all="ignore"):
+        return driver(_check(placed(inputs, inputs.draws.count), log, derivatives), *arguments)
 
 
-def run_split(
-    split: AbstractSplit, method: AbstractMethod, sample: Sample, key: PRNGKeyArray | None
-) -> tuple[Mean, Report]:
-    with fitting(method, sample):
-        if method.traits.compiles_itself and type(split) in (CrossFit, Combined):
-            return split.run(method, sample, or_default(key))
-        return _split_at_once(split, method, sample, key)
+def run_split(plan: Plan, sample: Sample) -> tuple[Mean, Report]:
+    """A user's own split is written in JAX, so it is compiled whole."""
+    ours = type(plan.split) in (CrossFit, Combined, Holdout)
+    return (_split if ours else compiled(_split))(plan, sample)
 
 
 def expectations(task: Task, log: bool = False) -> tuple[Estimate, list[Alarm]]:
     """The estimate in the user's units, and its alarms, which are yet to be raised."""
     task = task if log else in_range(task)
-    result, alarms = execute(_expectations, task, log)
+    inputs, plan, derivatives, innocent = task.inputs, task.plan, None, None
+    if inputs.flaws and plan.response is Response.AVOID:
+        innocent = inputs.flaws.innocent
+    elif task.density and plan.method.traits.derivatives:
+        draws = inputs.draws
+        derivatives = differentiated(
+            task.f, task.density.program, draws.layout, inputs.dtype, draws.count
+        )
+    result, alarms = execute(
+        _expectations, inputs, plan, innocent, log=log, derivatives=derivatives
+    )
     return in_user_units(dataclasses.replace(result, method=task.description), task), alarms
 
 
-def announce(task: Task, result: Estimate, alarms: list[Alarm], names: Names | None = None) -> None:
-    raise_or_warn(alarms, names or (lambda _: task.inputs.output.names("f")))
-    warn_of_scores(task.inputs, result.stein_statistic, result.stein_threshold)
+def announce(task: Task, failed: Any, alarms: list[Alarm], names: list[str] | None = None) -> None:
+    """Raise or warn. `failed` marks the quantities, with these `names`, that a check failed."""
+
+    def quantities(count: int) -> list[str]:
+        own = names or task.inputs.output.names("f")
+        return own if count == len(own) else [x for n in own for x in (n, f"the sd of {n}")]
+
+    def sequel(alarm: Alarm) -> str:
+        if alarm.finding not in DECISIVE or is_traced(failed):
+            return ""
+        return outcome(task.plan.response, entries(failed), quantities(len(entries(failed))))
+
+    raise_or_warn(alarms, Names(quantities, lambda _: task.inputs.draws.layout.names("x")), sequel)
+
+
+def delivered(result: PyTree) -> PyTree:
+    """JAX arrays, but for float64 ones whose digits JAX would drop."""
+
+    def deliver(x: Any) -> Any:
+        return x if is_narrowed(x) and x.dtype.kind == "f" else to_device(x)
+
+    return jax.tree.map(deliver, result)
 
 
 def in_user_units(result: Estimate, task: Task) -> Estimate:
@@ -161,33 +219,53 @@ def in_user_units(result: Estimate, task: Task) -> Estimate:
     return result
 
 
-@compiled_quickly
-def or_default(key: PRNGKeyArray | None) -> PRNGKeyArray:
-    return jax.random.key(0) if key is None else key
-
-
-def _expectations(
-    inputs: Inputs, method: AbstractMethod, split: AbstractSplit, key: Any, log: bool
-) -> tuple[Estimate, list[Alarm]]:
+def _check(inputs: Inputs, log: bool, derivatives: Callable[..., Any] | None) -> Checked:
+    """An eager call raises at once for a bad entry."""
     sample, log_factor, alarms = flatten(inputs, log)
-    # The slowest to compile goes first, so that the others are traced meanwhile.
-    controlled, report = run_split(split, method, sample, key)
-    found = survey(sample, inputs.tested, inputs.controls)
-    units = sample.centre, sample.scale, log_factor if log else None
-    return finish(controlled, found, units, report, alarms, inputs.output, "")
+    raise_or_warn(alarm for alarm in alarms if alarm.fatal)
+    if derivatives is not None:
+        with on_host():
+            found = with_derivatives(placed(sample, 0), derivatives)
+        sample = placed(found, sample.size)
+    alarms = [*(inputs.flaws.alarms() if inputs.flaws else []), *alarms]
+    rest = inputs.output, inputs.tested, inputs.controls, inputs.kinds
+    return Checked(sample, log_factor if log else None, alarms, *rest)
 
 
 @compiled
-def _split_at_once(split: AbstractSplit, method: AbstractMethod, sample: Sample, key: Any) -> Any:
-    return split.run(method, sample, or_default(key))
+def _at_once(
+    driver: Callable[..., Any], inputs: Inputs, log: bool, derivatives: Any, arguments: Any
+) -> Any:
+    return driver(_check(inputs, log, derivatives), *arguments)
 
 
-def _can_pad(task: Task) -> bool:
-    """Padding keeps the default folds and batches as they were, if each chain is whole folds."""
-    draws, traits, split = task.inputs.draws, task.method.traits, task.split
-    folds = getattr(split, "folds", None) or traits.folds
-    default = type(split) in (CrossFit, Combined) and folds == DEFAULT_FOLDS
-    # The default thins a longer run by rows, padding and all.
-    most = 2**13 if traits.compiles_itself else PADDED_ROWS.stop - 1
-    whole = DEFAULT_FOLDS % math.prod(draws.axes[:-1]) == 0
-    return traits.pads and default and whole and PADDED_ROWS.start <= draws.count <= most
+def _expectations(
+    checked: Checked, plan: Plan, innocent: tuple[int, ...] | None
+) -> tuple[Estimate, list[Alarm]]:
+    """Given `innocent` coordinates, the controls hold all the others still.
+
+    The identity holds along the innocent ones for each value of the others, and so on average.
+    """
+    sample = checked.sample
+    found = survey(
+        sample._replace(by_draw={}), innocent or checked.tested, checked.controls, checked.kinds
+    )
+    controlled, report = run_split(plan, _moving_only(sample, innocent) if innocent else sample)
+    units = Units(sample.centre, sample.scale, checked.output, checked.log_factor, sample.targets)
+    rare = rare_events(found.rare & (np.arange(sample.integrands) % sample.targets == 0))
+    return finish(controlled, found, units, report, [*checked.alarms, rare], plan.response)
+
+
+@compiled_on_device
+def _moving_only(sample: Sample, coordinates: tuple[int, ...]) -> Sample:
+    moves = np.isin(np.arange(sample.dimension), coordinates)
+    return sample._replace(shifted=sample.shifted * moves, scores=sample.scores * moves)
+
+
+def _split(plan: Plan, sample: Sample) -> tuple[Mean, Report]:
+    return plan.split.run(plan.method, sample, plan.key)
+
+
+def _key_zero() -> PRNGKeyArray:
+    """`jax.random.key(0)`, which would compile a program."""
+    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +13,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.distribution import Question, answer
-from cvjax._api.pipeline import Task, announce, execute, in_range, in_user_units, prepare
-from cvjax._inputs.flatten import working_dtype
+from cvjax._api.pipeline import Task, announce, delivered, execute, in_range, in_user_units, prepare
+from cvjax._families.study import group_size
+from cvjax._inputs.derivatives import Slopes, slopes_of
 from cvjax._inputs.layout import as_arrays
-from cvjax._methods.auto.method import Auto
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit
 from cvjax._results.estimate import Estimate
+from cvjax._results.fallback import Response, on_failure
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.compile import compiled_quickly
-from cvjax._runtime.programs import Program, trace
 
 # The gradient of one quantity costs as much as evaluating them all. Past this many quantities times
 # that cost, which is a few seconds for 4,000 draws, their linear indices serve instead.
@@ -41,20 +41,22 @@ def quantile(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    fallback: bool = True,
 ) -> Estimate:
     """Estimate quantiles of each entry of `f`. The other arguments are those of `estimate`.
 
     A quantile is the root of the controlled distribution function. The default method has controls
-    with a kink at the threshold, which gain most if `f` is a function and not its values.
+    with a kink at the threshold, which gain most if `f` is a function and not its values. If
+    the model or its scores fail a check, every method gives the plain quantiles.
 
     Args:
         q: A level between 0 and 1, or several, which then are the leading axes of the result.
     """
-    options = score, method, split, chains, log_weights, key, diverging
-    task = prepare(f, "f", draws, logdensity, *options)
+    options = score, method, split, chains, log_weights, key, diverging, on_failure(fallback)
+    task = _all_or_nothing(prepare(f, "f", draws, logdensity, *options))
     levels = read_levels(q, "q")
-    result, alarms = quantiles(task, levels.ravel(), f, checks=True)
-    announce(task, result, alarms)
+    result, alarms = quantiles(task, levels.ravel())
+    announce(task, result._failed.any(1), alarms)
     return _shaped(result, task, levels.shape)
 
 
@@ -72,6 +74,7 @@ def probability(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    fallback: bool = True,
 ) -> Estimate:
     """Estimate `P(f <= below)` or `P(f > above)` for each entry of `f`. See `quantile`.
 
@@ -82,25 +85,23 @@ def probability(
     """
     if (below is None) == (above is None):
         raise ValueError("Pass either `below` or `above`.")
-    options = score, method, split, chains, log_weights, key, diverging
-    task = in_range(prepare(f, "f", draws, logdensity, *options))
+    options = score, method, split, chains, log_weights, key, diverging, on_failure(fallback)
+    task = in_range(_all_or_nothing(prepare(f, "f", draws, logdensity, *options)))
     name, given = ("below", below) if above is None else ("above", above)
     thresholds, axes = _read_thresholds(given, name, task)
-    question = Question(None, thresholds, above is not None, _differentiable(f, task), True)
+    question = Question(None, thresholds, above is not None, _slopes(task), None)
     result, alarms = _ask(task, question)
-    announce(task, result, alarms)
+    announce(task, result._failed.any(1), alarms)
     result = dataclasses.replace(result, _is_probability=True)
     return _shaped(result, task, axes)
 
 
-def quantiles(task: Task, levels: Any, f: Any, checks: bool) -> tuple[Estimate, list[Alarm]]:
+def quantiles(task: Task, levels: Any, invalid: bool | None = None) -> tuple[Estimate, list[Alarm]]:
     """An estimate shaped (flat entry, level), in the user's units, and its alarms."""
-    task = in_range(task)
+    task = in_range(_all_or_nothing(task))
     arrays = jnp if isinstance(levels, jax.Array) else np
     order = arrays.argsort(levels)
-    result, alarms = _ask(
-        task, Question(levels[order], None, False, _differentiable(f, task), checks)
-    )
+    result, alarms = _ask(task, Question(levels[order], None, False, _slopes(task), invalid))
     result = _map_entries(_reordered, result, arrays.argsort(order))
 
     def flat(tree: PyTree | None) -> np.ndarray | None:
@@ -155,9 +156,15 @@ def _read_thresholds(given: Any, name: str, task: Task) -> tuple[Any, tuple[int,
     return arrays.stack(columns, 1), axes
 
 
+def _all_or_nothing(task: Task) -> Task:
+    """A kink's fields move every coordinate, so they cannot avoid a flaw in some."""
+    avoids = task.plan.response is Response.AVOID
+    return task._replace(plan=task.plan._replace(response=Response.PLAIN)) if avoids else task
+
+
 def _ask(task: Task, question: Question) -> tuple[Estimate, list[Alarm]]:
     inputs, question = jax.tree.map(_without_derivative, (task.inputs, question))
-    result, alarms = execute(answer, task._replace(inputs=inputs), question)
+    result, alarms = execute(answer, inputs, task.plan, question)
     return dataclasses.replace(result, method=task.description), alarms
 
 
@@ -178,27 +185,21 @@ def _(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _differentiable(f: Any, task: Task) -> Program | None:
-    """`f` from a flat draw to its flat entries, if the default method can use its gradient."""
-    inputs, layout = task.inputs, task.inputs.draws.layout
-    work = inputs.output.size * (inputs.output.size + layout.size)
-    if not callable(f) or type(task.method) is not Auto or work > _MOST_GRADIENT_WORK:
+def _slopes(task: Task) -> Slopes | None:
+    """The derivatives of `f`, if the method can use them."""
+    inputs, draws = task.inputs, task.inputs.draws
+    k = inputs.output.size
+    if (
+        not (callable(task.f) and task.plan.method.traits.thresholds)
+        or k * (k + draws.layout.size) > _MOST_GRADIENT_WORK
+    ):
         return None
-    dtype = working_dtype(inputs.draws.tree, inputs.values, inputs.scores, inputs.extras)
-
-    def flat(draw: Array) -> Array:
-        leaves = jax.tree.leaves(f(layout.unflatten(draw)))
-        return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves])
-
-    draw = jax.ShapeDtypeStruct((layout.size,), dtype)
-    try:
-        program, _ = trace(flat, draw)
-        # Both modes are needed, and a loop or a callback may lack one.
-        jax.eval_shape(lambda x: jax.jvp(program, (x,), (x,)), draw)
-        jax.eval_shape(jax.grad(lambda x: program(x)[0].sum()), draw)
-    except (TypeError, ValueError, NotImplementedError):
-        return None
-    return program
+    f = (
+        task.f
+        if task.unit is None
+        else lambda x: jax.tree.map(operator.truediv, task.f(x), task.unit)
+    )
+    return slopes_of(f, draws.layout, inputs.dtype, draws.count, group_size(k))
 
 
 def _map_entries(function: Callable[..., Any], result: Estimate, *arguments: Any) -> Estimate:
@@ -212,13 +213,13 @@ def _map_entries(function: Callable[..., Any], result: Estimate, *arguments: Any
         "details",
         "members",
         "tail_k",
+        "_failed",
     ]
     return dataclasses.replace(
         result, **function({n: getattr(result, n) for n in names}, *arguments)
     )
 
 
-@compiled_quickly
 def _reordered(fields: PyTree, order: Array) -> PyTree:
     return jax.tree.map(lambda x: x[:, order], fields)
 
@@ -229,4 +230,4 @@ def _shaped(result: Estimate, task: Task, axes: tuple[int, ...]) -> Estimate:
     def shape(fields: PyTree) -> PyTree:
         return jax.tree.map(lambda x: task.inputs.output.unflatten(x.T.reshape(*axes, -1)), fields)
 
-    return _map_entries(shape, result)
+    return delivered(_map_entries(shape, result))

@@ -19,6 +19,7 @@ class Rows(NamedTuple):
 
     names: list[str]
     values: np.ndarray
+    indicators: np.ndarray
     function: Callable[[PyTree], Array] | None
 
 
@@ -42,7 +43,8 @@ def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -
             [jnp.ravel(x) for n in wanted for x in jax.tree.leaves(variables[n])]
         )
 
-    return Rows(names, values, function if run._constrain else None)
+    indicators = [np.full(x.shape[len(draws.axes) :], x.dtype == bool).ravel() for x in leaves]
+    return Rows(names, values, np.concatenate(indicators), function if run._constrain else None)
 
 
 def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:

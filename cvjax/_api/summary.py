@@ -12,14 +12,17 @@ from cvjax._api.pipeline import Task, announce, expectations, prepare
 from cvjax._api.quantile import quantiles as controlled_quantiles
 from cvjax._api.quantile import read_levels
 from cvjax._api.rows import Rows, read_rows
+from cvjax._checks.chains import rows_apart
+from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.rhat import rank_rhat
-from cvjax._checks.survey import is_bounded
-from cvjax._inputs.gather import read_log_weights
+from cvjax._checks.survey import Kinds
+from cvjax._checks.tails import is_probability
+from cvjax._inputs.draws import read_log_weights
 from cvjax._methods.base import AbstractMethod
-from cvjax._methods.polynomial import Polynomial
 from cvjax._methods.splits import AbstractSplit
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.alarms import Alarm, FallbackWarning, SampleWarning, listed, warn
+from cvjax._results.fallback import Response, on_failure
+from cvjax._runtime.alarms import FallbackWarning, SampleWarning, findings, listed, warn
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._any import read_run
 
@@ -37,6 +40,7 @@ def summary(
     method: AbstractMethod | None = None,
     split: AbstractSplit | None = None,
     key: Any = None,
+    fallback: bool = True,
     **model_kwargs: Any,
 ) -> Any:
     """A pandas table with a row for each scalar in a finished run, in the manner of ArviZ's.
@@ -44,6 +48,8 @@ def summary(
     The columns are `mean`, `sd`, `mcse_mean` and `mcse_sd`; the same four with `plain_` in front;
     the `variance_reduction` of the mean; `r_hat`; `ess`, the number of independent draws that the
     controlled mean is worth; and `tail_k` and `tail_k_sd`, the tail indices of the mean and the sd.
+    `fallback` is 1 where a failed check left a row with its plain estimates. If the model or its
+    scores failed, a last column `failed_check` names the cause. `attrs["findings"]` lists them all.
 
     Args:
         run: A NumPyro `MCMC`; a PyMC or nutpie trace, or its file; CmdStan's files, their folder
@@ -58,54 +64,63 @@ def summary(
         method: As for `estimate`.
         split: Likewise.
         key: Likewise.
+        fallback: Whether a failed check of the model or its scores gives the plain estimates.
         model_kwargs: For NumPyro, the model's keyword arguments. For plain draws, `score`,
             `chains`, `log_weights` and `diverging`.
     """
     pandas = import_extra("pandas", "pandas")
     ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
     ours |= {"quantiles": quantiles, "method": method, "split": split, "key": key}
+    ours |= {"fallback": fallback}
     run, ours = read_run(run, model_args, model_kwargs, ours)
     levels = None
     if np.size(ours["quantiles"] if ours["quantiles"] is not None else []):
         levels = read_levels(ours["quantiles"], "quantiles").ravel()
     rows = read_rows(run, ours["var_names"], ours["filter_vars"], ours["derived"])
-    log_weights = read_log_weights(run.get("log_weights"), run._posterior_draws())
-    logs = (
-        np.zeros(rows.values.shape[:-1]) if log_weights is None else np.asarray(log_weights, float)
-    )
+    draws = run._sampled_draws()
+    log_weights = read_log_weights(run.get("log_weights"), draws)
+    logs = np.zeros(draws.axes) if log_weights is None else np.asarray(log_weights, float)
     standard, centre, unit, finite = _standardised(rows, logs)
 
-    method = Polynomial(0) if ours["method"] is None and run._plain_only else ours["method"]
-    options = {"method": method, "split": ours["split"], "key": ours["key"]}
-    task = prepare(np.stack([standard, standard**2], -1), "f", **run, **options)
-    result, alarms = expectations(_with_inputs(task, targets=2))
-    alarms = [_unless_bounded(alarm, rows) for alarm in alarms]
+    options = {name: ours[name] for name in ("method", "split", "key")} | {"draws": draws}
+    response = on_failure(True if ours["fallback"] is None else ours["fallback"])
+    task = prepare(
+        np.stack([standard, standard**2], -1), "f", **{**run, **options}, response=response
+    )
+    function = rows.function and functools.partial(_scaled, rows.function, unit)
+    task = _with_inputs(task, targets=2, kinds=_kinds(rows))._replace(f=function)
+    result, alarms = expectations(task)
     columns = _moment_columns(result, centre, unit, rows.names)
     columns["r_hat"] = _rhat(standard, logs > -np.inf)
+    alarms.append(rows_apart(columns["r_hat"], (logs > -np.inf).sum(), logs[..., 0].size))
     with np.errstate(divide="ignore", invalid="ignore"):
         columns["ess"] = (columns["sd"] / columns["mcse_mean"]) ** 2
     columns["tail_k"], columns["tail_k_sd"] = np.asarray(result.tail_k, float).T
+    invalid = [name for name in INVALIDATING if result.findings.get(name)]
     if levels is not None:
-        found, more = _quantile_columns(task, rows, levels, centre, unit, finite)
+        found, more = _quantile_columns(task, rows, levels, centre, unit, finite, bool(invalid))
         columns, alarms = columns | found, [*alarms, *more]
-    named = [label for name in rows.names for label in (name, f"the sd of {name}")]
-    announce(task, result, alarms, lambda count: named if count > len(rows.names) else rows.names)
-    return pandas.DataFrame(
+    failed = np.asarray(result._failed)[:, 0]
+    announce(task, failed, alarms, rows.names)
+
+    columns["fallback"] = failed & (response is not Response.IGNORE)
+    table = pandas.DataFrame(
         {n: np.where(finite, x, np.nan) for n, x in columns.items()}, rows.names
     )
+    table.attrs["findings"] = sorted(name for name, holds in findings(alarms).items() if holds)
+    # Only then is there a column of text, since programs treat a sound table as numbers.
+    return table.assign(failed_check=", ".join(invalid)) if invalid else table
 
 
 def _with_inputs(task: Task, **changes: Any) -> Task:
     return task._replace(inputs=dataclasses.replace(task.inputs, **changes))
 
 
-def _unless_bounded(alarm: Alarm, rows: Rows) -> Alarm:
-    """The survey saw standardised values, in which it cannot know a probability."""
-    if alarm.finding != "heavy_tail" or not alarm.raised:
-        return alarm
-    bounded = is_bounded(rows.values.reshape(-1, len(rows.names)))  # pyright: ignore
-    heavy = np.asarray(alarm.facts["quantities"]) & ~np.repeat(bounded, 2)
-    return dataclasses.replace(alarm, raised=heavy.any(), facts=alarm.facts | {"quantities": heavy})
+def _kinds(rows: Rows) -> Kinds:
+    """The survey sees standardised values, in which it cannot know an event or a probability."""
+    flat = rows.values.reshape(-1, len(rows.names))
+    bounded = is_probability(flat.min(0), flat.max(0))
+    return Kinds(np.repeat(rows.indicators, 2), np.repeat(bounded, 2))
 
 
 def _standardised(rows: Rows, log_weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -169,14 +184,19 @@ def _rhat(values: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def _quantile_columns(
-    task: Task, rows: Rows, levels: np.ndarray, centre: Any, unit: Any, finite: np.ndarray
+    task: Task,
+    rows: Rows,
+    levels: np.ndarray,
+    centre: Any,
+    unit: Any,
+    finite: np.ndarray,
+    invalid: bool,
 ) -> tuple[dict[str, np.ndarray], list[Any]]:
     # An origin is taken out only where float32 needs it, so that whole numbers stay whole.
     origin = np.where(np.abs(centre) > 64 * unit, np.round(centre / unit) * unit, 0)
     values = np.where(finite, (rows.values - origin) / unit, 0).astype(task.inputs.values.dtype)
-    function = rows.function and functools.partial(_scaled, rows.function, unit)
-    task = _with_inputs(task, values=values, value_origin=None)
-    result, alarms = controlled_quantiles(task, levels, function, checks=False)
+    task = _with_inputs(task, values=values, value_origin=None, targets=1)
+    result, alarms = controlled_quantiles(task, levels, invalid)
     parts = (np.asarray(x, float).T * unit for x in (result.value, result.stderr, result.plain))
     columns = {}
     for level, value, stderr, plain in zip(levels, *parts):

@@ -5,8 +5,6 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,6 +14,7 @@ from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening, principal_axes, standardise
 from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import added_at, constant, materialised, namespace
 
 
 def count_terms(dimension: int, order: int) -> int:
@@ -57,28 +56,33 @@ def stein_polynomials(
         return drift[: order * len(drift)]
     if order == 2:
         return _stein_quadratics(position, drift, diffusion)
-    dimension = len(position)
+    xp, dimension = namespace(position), len(position)
     tables = _tables(dimension, order)
     lower = products(powers(position, order - 1, hermite), terms_up_to(dimension, order - 1))
-    drift = jnp.concatenate([drift, jnp.zeros_like(drift[:1])])
-    # Without the barrier, XLA recomputes each factor for every term that reads it.
-    drift, lower = jax.lax.optimization_barrier((drift, lower))
+    drift = xp.concatenate([drift, xp.zeros_like(drift[:1])])
+    drift, lower = materialised((drift, lower))
     first = sum(drift[j] * lower[i] for j, i in zip(tables.coordinate.T, tables.reduced.T))
     row, column, i, j = tables.pairs.T
     entries = diffusion[i, j] if diffusion.ndim == 2 else diffusion[i] * (i == j)
     lowest = count_terms(dimension, order - 2) + 1
-    second = (
-        jnp.zeros((len(tables.reduced), lowest), position.dtype).at[row, column].add(2 * entries)
+    second = added_at(
+        xp.zeros((len(tables.reduced), lowest), position.dtype), (row, column), 2 * entries
     )
     return first + second @ lower[:lowest]
 
 
 def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:
-    """The commonest order as one outer product, which is faster than gathering each factor."""
-    dimension = len(position)
-    diffusion = diffusion if diffusion.ndim == 2 else jnp.diag(diffusion)
+    """The commonest order, without gathering each factor. XLA is fastest on a whole outer product."""
+    xp, dimension = namespace(position), len(position)
+    diffusion = diffusion if diffusion.ndim == 2 else xp.diag(diffusion)
+    if xp is np:
+        rows = [
+            drift[i] * position[i:] + position[i] * drift[i:] + 2 * diffusion[i, i:, None]
+            for i in range(dimension)
+        ]
+        return np.concatenate([drift, *rows])
     pairs = drift[:, None] * position + position[:, None] * drift + 2 * diffusion[..., None]
-    table = jax.lax.collapse(jnp.concatenate([drift[None], pairs]), 0, 2)
+    table = xp.concatenate([drift[None], pairs]).reshape(-1, drift.shape[1])
     i, j = np.triu_indices(dimension)
     return table[np.r_[:dimension, (i + 1) * dimension + j]]
 
@@ -114,37 +118,6 @@ class PolynomialBasis(Basis):
         return stein_polynomials(position, drift, diffusion, self.order, self.hermite)
 
 
-class FieldBasis(Basis):
-    """First-order Stein controls of all polynomial vector fields of degree below `order`.
-
-    They include those of `PolynomialBasis` in any linear coordinates. Lower orders come first.
-    """
-
-    frame: Whitening
-    order: int = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        dimension = len(self.frame.mean)
-        return dimension * (count_terms(dimension, self.order - 1) + 1)
-
-    def __call__(self, rows: Sample) -> Float[Array, "p n"]:
-        scores = self.frame.score(rows.scores).T
-        if self.order == 1:
-            return scores
-        terms = terms_up_to(rows.dimension, self.order - 1)
-        position = self.frame.position(rows.shifted).T
-        values = products(powers(position, self.order - 1, True), terms)
-        values, scores = jax.lax.optimization_barrier((values, scores))
-        index = {term: i for i, term in enumerate(terms)}
-        pairs = [(term, j) for term in terms for j in range(rows.dimension)]
-        degrees = np.array([term.count(j) for term, j in pairs], scores.dtype)
-        reduced = np.array([index[without(t, t.index(j))] if j in t else 0 for t, j in pairs])
-        degrees = degrees * jnp.tile(self.frame.spread > 0, len(terms))
-        drift = (values[:, None] * scores).reshape(len(pairs), -1)
-        return drift + degrees[:, None] * values[reduced]
-
-
 def polynomial_basis(
     sample: Sample, order: int, coordinates: tuple[int, ...] | None, kind: str = "whitened"
 ) -> PolynomialBasis:
@@ -155,10 +128,8 @@ def polynomial_basis(
         frame = principal_axes(frame, _take(few.shifted, coordinates), few.weights)
     if kind == "modal":
         # Pearson's approximation to the mode. A skewed density is simplest when expanded there.
-        z, weights = jax.lax.stop_gradient(
-            (frame.position(_take(sample.shifted, coordinates)), sample.weights)
-        )
-        skewness = jnp.clip(weights @ z**3, -1.5, 1.5)
+        z, weights = constant((frame.position(_take(sample.shifted, coordinates)), sample.weights))
+        skewness = namespace(z).clip(weights @ z**3, -1.5, 1.5)
         frame = Whitening(frame.mean - skewness / 2 * frame.spread, frame.spread)
     if kind == "monomial":
         frame = Whitening(-_take(sample.origin, coordinates), frame.spread)

@@ -1,16 +1,17 @@
 """A linear regression of the integrands on controls that are computed a few rows at a time."""
 
 import abc
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from cvjax._data.folds import Folds, by_rows, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
+from cvjax._runtime.arrays import in_parallel, map_over, namespace
 from cvjax._runtime.public import public
 
 
@@ -34,7 +35,7 @@ class JoinedBasis(Basis):
         return sum(part.size for part in self.parts)
 
     def __call__(self, rows: Sample) -> Float[Array, "p n"]:
-        return jnp.concatenate([part(rows) for part in self.parts])
+        return namespace(rows).concatenate([part(rows) for part in self.parts])
 
 
 class Moments(eqx.Module):
@@ -53,7 +54,8 @@ class Moments(eqx.Module):
         return means[..., : self.controls], means[..., self.controls :]
 
     def total(self) -> "Moments":
-        return Moments(jnp.tensordot(jnp.ones_like(self.weight), self.sums, 1), self.controls)
+        xp = namespace(self)
+        return Moments(xp.tensordot(xp.ones_like(self.weight), self.sums, 1), self.controls)
 
     def map_training_sets(self, function: Callable[..., PyTree], *each: PyTree) -> PyTree:
         """`function` of the moments without each fold in turn and, last, with all of them.
@@ -63,12 +65,11 @@ class Moments(eqx.Module):
         # With G = sum_b G_b over folds b, the fit without fold b needs only G - G_b.
         total, count = self.total().sums, len(self.sums)
 
-        def without(arguments: tuple[Array, PyTree]) -> PyTree:
-            fold, own = arguments
-            left_out = self.sums.at[fold].get(mode="clip") * (fold < count)
+        def without(fold: Array, *own: PyTree) -> PyTree:
+            left_out = self.sums[fold % count] * (fold < count)
             return function(Moments(total - left_out, self.controls), *own)
 
-        return jax.lax.map(without, (jnp.arange(count + 1), each))
+        return map_over(without, namespace(self).arange(count + 1), *each, work=self.sums.size)
 
     def covariances(
         self, centre_controls: bool = True
@@ -81,7 +82,7 @@ class Moments(eqx.Module):
         cross = products[..., p:] - column * value_means[..., None, :]
         if not centre_controls:
             return products[..., :p], cross
-        squares = jnp.diagonal(products, axis1=-2, axis2=-1)
+        squares = namespace(self).diagonal(products, axis1=-2, axis2=-1)
         # Written so that NaN counts as varying, and spreads.
         varies = ~(squares - control_means**2 <= 100 * epsilon(squares) * squares)
         centred = products[..., :p] - column * control_means[..., None, :]
@@ -91,20 +92,29 @@ class Moments(eqx.Module):
 def moments_of(
     controls: Float[Array, "p n"], values: Float[Array, "n k"], weights: Float[Array, " n"]
 ) -> Moments:
-    scale = safe_sqrt(weights)
+    xp, scale = namespace(controls), safe_sqrt(weights)
     # Joining the rows would cost a slow pass over them, so the ones go last and then move first.
-    rest = jnp.concatenate([values.T, jnp.ones_like(weights)[None]]) * scale
-    return Moments(jnp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
+    rest = xp.concatenate([values.T, xp.ones_like(weights)[None]]) * scale
+    return Moments(xp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
 
 
 def gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
     """XLA has no symmetric product, so a large one skips the block below the diagonal."""
-    return rows @ rows.T if len(rows) < 160 else _joint_gram(*jnp.split(rows, [len(rows) // 2]))
+    if len(rows) < 160 or namespace(rows) is np:
+        return rows @ rows.T
+    return _joint_gram(rows[: len(rows) // 2], rows[len(rows) // 2 :])
+
+
+def long_gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
+    """On the host, parts of the sum go to different cores."""
+    if namespace(rows) is not np or rows.size < 2**17:
+        return gram(rows)
+    return functools.reduce(np.add, in_parallel(gram, np.array_split(rows, 4, 1)))
 
 
 def _joint_gram(top: Float[Array, "p n"], bottom: Float[Array, "q n"]) -> Float[Array, "p+q p+q"]:
     corner = top @ bottom.T
-    return jnp.block([[gram(top), corner], [corner.T, gram(bottom)]])
+    return namespace(top).block([[gram(top), corner], [corner.T, gram(bottom)]])
 
 
 @public("cvjax")

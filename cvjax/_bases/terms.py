@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+import operator
 from collections import Counter
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from cvjax._runtime.arrays import namespace
 
 # The coordinates of a product, sorted, each repeated by its degree: x0 * x2**2 is (0, 2, 2).
 Term = tuple[int, ...]
@@ -27,15 +29,15 @@ def without(term: Term, slot: int) -> Term:
     return term[:slot] + term[slot + 1 :]
 
 
-def powers(z: Float[Array, "d n"], degree: int, hermite: bool) -> Float[Array, "degrees d n"]:
+def powers(z: Float[Array, "*shape"], degree: int, hermite: bool) -> Float[Array, "degrees *shape"]:
     """Monomials or probabilists' Hermite polynomials of degree 0 to `degree`.
 
     Both satisfy P_m' = m P_(m-1), so one formula differentiates either.
     """
-    table = [jnp.ones_like(z), z]
+    table = [namespace(z).ones_like(z), z]
     for m in range(1, degree):
         table.append(z * table[m] - m * table[m - 1] if hermite else z * table[m])
-    return jnp.stack(table[: degree + 1])
+    return namespace(z).stack(table[: degree + 1])
 
 
 def products(table: Float[Array, "degree d n"], terms: Sequence[Term]) -> Float[Array, "p n"]:
@@ -44,7 +46,7 @@ def products(table: Float[Array, "degree d n"], terms: Sequence[Term]) -> Float[
     factors = [[m * dimension + j for j, m in Counter(term).items()] for term in terms]
     index = padded(factors, 0)
     flat = table.reshape(degrees * dimension, rows)
-    return functools.reduce(jnp.multiply, (flat[column] for column in index.T))
+    return functools.reduce(operator.mul, (flat[column] for column in index.T))
 
 
 def padded(lists: Sequence[Sequence[int]], filler: int) -> np.ndarray:

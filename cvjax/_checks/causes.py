@@ -1,14 +1,14 @@
 """From the way in which Stein's identity fails to the likeliest mistake."""
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from cvjax._checks.identity import IdentityTest
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import location_and_scale, safe_divide
+from cvjax._runtime.alarms import Alarm, SteinWarning
+from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.compile import compiled_on_device
 
 _SIGN = (
     "the scores have the wrong sign. Pass the gradient of the log-density, not that of the "
@@ -28,38 +28,63 @@ _SCALE = (
     "the draws come from a tempered or different target, or constrained draws are paired with "
     "unconstrained gradients, or the scores are out of step with their draws."
 )
+_APPROXIMATE = (
+    "the draws are only approximate, as from a variational fit: their correlations are not the "
+    "model's. Sample the model itself, or give the draws importance weights."
+)
 
 
-class Symptoms(NamedTuple):
-    """For each scored coordinate.
+@compiled_on_device
+def symptoms(test: IdentityTest, sample: Sample) -> Float[Array, "2 c"]:
+    """For each scored coordinate, a slope and a flag.
 
-    Attributes:
-        slope: How fast the score falls with the draw, which is 1 if they agree.
-        walled: Whether the draws pile up against their extreme, or the score never varies.
+    The slope is how fast the score falls with the draw, which is 1 if they agree. The flag is
+    whether the draws pile up against their extreme, or the score never varies.
     """
-
-    slope: Float[Array, " c"]
-    walled: Bool[Array, " c"]
-
-
-def symptoms(test: IdentityTest, sample: Sample) -> Symptoms:
-    (z, s), weights = test.standard(sample), sample.weights
+    xp, (z, s), weights = namespace(sample), test.standard(sample), constant(sample.weights)
     bump = (1 + z**2) ** -0.5
     slope = -safe_divide(weights @ (z * bump * (s - weights @ s)), weights @ bump**3)
     # Of a Gaussian, under 1% lies within 0.2 sd of the sample's extreme; of a half-normal, 10%.
-    at_edge = jnp.maximum(weights @ (z < z.min(0) + 0.2), weights @ (z > z.max(0) - 0.2))
+    at_edge = xp.maximum(weights @ (z < z.min(0) + 0.2), weights @ (z > z.max(0) - 0.2))
     piled = at_edge > 0.03 + 3 * weights.max()
-    return Symptoms(slope, piled | (location_and_scale(s, weights)[1] == 0))
+    return xp.stack([slope, piled | (location_and_scale(s, weights)[1] == 0)])
 
 
-def likely_cause(symptoms: Symptoms, z_scores: np.ndarray, threshold: float) -> str:
-    failed = (np.abs(z_scores) > threshold).any(0)
-    slope = np.median(np.asarray(symptoms.slope)[failed])
+def failed_identity(
+    z_scores: Float[Array, "trials c"],
+    limit: float,
+    signs: Float[Array, "2 c"],
+    scored: tuple[int, ...],
+    dimension: int,
+) -> Alarm:
+    """`signs` are the `symptoms` of the `scored` coordinates."""
+    xp, failed = namespace(z_scores), (abs(z_scores) > limit).any(0)
+    places = np.full(dimension, len(scored))
+    places[list(scored)] = range(len(scored))
+    facts = {"coordinates": xp.append(failed, False)[places], "limit": xp.asarray(limit)}
+    facts |= {"z_scores": z_scores, "signs": signs}
+    return Alarm(failed.any(), _message, SteinWarning, facts, "stein")
+
+
+def _message(coordinates: str, limit: float, z_scores: np.ndarray, signs: np.ndarray) -> str:
+    sizes = np.abs(z_scores)
+    return (
+        f"The scores fail Stein's identity at {coordinates} (z = {sizes.max():.1f}, limit "
+        f"{limit:.1f}), so control variates would give a wrong answer. Most likely "
+        f"{_likely_cause(sizes, limit, *signs)} `cvjax.diagnose` has the full report."
+    )
+
+
+def _likely_cause(sizes: np.ndarray, limit: float, slopes: np.ndarray, walled: np.ndarray) -> str:
+    failed, (shift, *others, cross) = (sizes > limit).any(0), sizes.max(1)
+    slope = np.median(slopes[failed])
     # The slope is 1 for the right scores, -1 for the wrong sign, and 0 for unrelated ones.
     if slope < -0.3:
         return _SIGN
-    if np.asarray(symptoms.walled)[failed].mean() > 0.5:
+    if walled[failed].mean() > 0.5:
         return _BOUNDARY
     if slope < 0.15:
         return _ORDER
-    return _SHIFT if np.abs(z_scores[0]).max() > threshold else _SCALE
+    if cross > max(shift, *others):
+        return _APPROXIMATE
+    return _SHIFT if shift > limit else _SCALE

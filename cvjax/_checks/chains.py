@@ -1,99 +1,150 @@
 """Signs that a sampler failed. Stein's identity holds within a mode, so it cannot show these."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._checks.identity import threshold
 from cvjax._data.sample import Sample
-from cvjax._data.whitening import standardise
+from cvjax._data.whitening import Whitening
 from cvjax._error_bars.batches import Batches
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, SampleWarning
+from cvjax._runtime.arrays import by_columns, namespace
 
 _APART = (
-    "Chain {chain} is far from the others in flat coordinate {column} (R-hat {rhat:.2f}). It may "
-    "be stuck or in another mode, and control variates cannot correct for that."
+    "Chain {chain} drifts, or is far from the others, in {coordinates} (R-hat {rhat:.2f}). It may "
+    "be stuck, in another mode or still warming up, and control variates cannot correct for that."
+)
+_APART_IN_TABLE = (
+    "The `r_hat` of {quantities} is up to {rhat:.2f}: the chains drift or disagree, and control "
+    "variates cannot correct for that. Sample for longer, and look for other modes."
 )
 _FROZEN = (
     "Chain {chain} is frozen: it does not move for about {length:,.0f} draws in a row. Those draws "
     "bias the estimate. Drop that chain, or sample again with a smaller step or another start."
+)
+_STUCK = (
+    "The draws never move in {coordinates}, so every estimate is conditional on that value. If the "
+    "sampler is stuck there, sample again. If it is meant to be constant, leave it out of `draws`."
 )
 _SWAPPED = (
     "`draws` has {chains:,} chains of {length:,} draws, and neighbouring chains are correlated, so "
     "the axes are probably swapped and the error bar is wrong. Transpose to (chain, draw, ...)."
 )
 _DIVERGED = (
-    "The sampler diverged at {count:,} of its draws, most often in chain {chain}. It may have "
-    "missed part of the posterior, and control variates cannot correct for that. Raise the "
-    "target acceptance rate, or reparameterise the model, and sample again."
+    "The sampler diverged at {count:,} of its draws{where}. It may have missed part of the "
+    "posterior, and control variates cannot correct for that. Raise the target acceptance rate, or "
+    "reparameterise the model, and sample again."
 )
-# Short chains differ by chance. From this length, an R-hat over the bound is rare if they mix.
-_LONG_ENOUGH, _MOST_RHAT = 50, 1.15
+# Shorter chains differ, or stand still, by chance.
+_LONG_ENOUGH = 50
 
 
-def chains_apart(sample: Sample, draws: Array) -> list[Alarm]:
-    """R-hat of Gelman and Rubin (1992): sqrt(1 + variance between chains / variance within)."""
-    if sample.chains == 1:
+def rhat_limit(draws: Array | int, chains: int) -> Array:
+    """R-hat^2 - 1 is about one over the effective draws in half a chain, times a chi-square.
+
+    The limit is the 1.05 of Stan's interfaces. It is more where chance alone would reach that: for
+    short chains, and for one or two, whose halves give few degrees of freedom.
+    """
+    xp, length = namespace(draws), draws / chains
+    excess = xp.maximum(1.05**2 - 1, 30 / length) * max(1, 3 / chains)
+    return xp.where(length >= _LONG_ENOUGH, xp.sqrt(1 + excess), np.inf)
+
+
+def chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
+    """Split R-hat of the draws and of their distances from the mean (Vehtari et al., 2021).
+
+    With the halves of the chains as groups, it is sqrt(1 + variance between / variance within).
+    """
+    xp, length = namespace(sample), sample.size // sample.chains
+    if length < _LONG_ENOUGH:
         return []
-    chains = sample.shifted.reshape(sample.chains, -1, sample.dimension)
-    weights = sample.weights.reshape(sample.chains, -1, 1)
-    shares = weights.sum(1)
-    means = safe_divide((weights * chains).sum(1), shares)
-    within = (weights * (chains - means[:, None]) ** 2).sum((0, 1))
-    between = shares * (means - (shares * means).sum(0)) ** 2
-    moves = chains.max((0, 1)) > chains.min((0, 1))
-    ratio = jnp.where(moves, between.sum(0) / within, 0) * sample.chains / (sample.chains - 1)
-    column = jnp.argmax(ratio)
-    rhat = jnp.sqrt(1 + ratio[column])
-    facts = {"chain": jnp.argmax(between[:, column]), "column": column, "rhat": rhat}
-    raised = (rhat > _MOST_RHAT) & (draws >= _LONG_ENOUGH * sample.chains)
-    return [Alarm(raised, _APART, SampleWarning, facts, "chains_apart")]
+
+    def halves(rows: Array) -> Array:
+        kept = rows.reshape(sample.chains, length, -1)[:, length % 2 :]
+        return kept.reshape(2 * sample.chains, length // 2, -1)
+
+    weights = halves(sample.weights).mT
+    shares = weights.sum(2)
+    groups = (shares > 0).sum(dtype=shares.dtype)
+
+    def ratios(draws: Array, mean: Array, spread: Array) -> Array:
+        z = halves(Whitening(mean, spread).position(draws))
+        means = safe_divide(xp.stack([weights @ z, weights @ abs(z)])[:, :, 0], shares)
+        within = (weights @ (z * z)).sum((0, 1)) - (shares * means**2).sum(1)
+        between = shares * (means - (shares * means).sum(1, keepdims=True) / shares.sum()) ** 2
+        return between / xp.maximum(within, 1e-3)[:, None] * groups / xp.maximum(groups - 1, 1)
+
+    parts = by_columns(ratios, sample.shifted, frame.mean, frame.spread)
+    rhat = xp.sqrt(1 + parts.sum(1).max(0))
+    apart = rhat > rhat_limit((sample.weights > 0).sum(), sample.chains)
+    chain = xp.argmax(parts[:, :, xp.argmax(rhat)].max(0)) // 2
+    facts = {"chain": chain, "coordinates": apart, "rhat": rhat.max()}
+    return [Alarm(apart.any(), _APART, SampleWarning, facts, "chains_apart")]
+
+
+def rows_apart(rhat: np.ndarray, draws: int, chains: int) -> Alarm:
+    """The same finding from the R-hat that a table shows, which is that of its rows."""
+    apart = rhat > rhat_limit(draws, chains)
+    facts = {"quantities": apart, "rhat": np.max(rhat, initial=1, where=apart)}
+    return Alarm(apart.any(), _APART_IN_TABLE, SampleWarning, facts, "chains_apart")
 
 
 def moved(sample: Sample) -> Float[Array, "n 1"]:
     """1 for each draw that differs from the one before."""
     changes = (sample.shifted[1:] != sample.shifted[:-1]).any(1)
-    return jnp.pad(changes, (1, 0), constant_values=True)[:, None].astype(sample.weights.dtype)
+    padded = namespace(sample).pad(changes, (1, 0), constant_values=True)
+    return padded[:, None].astype(sample.weights.dtype)
 
 
-def frozen_chain(moves: Batches, draws: Array, chains: int, continuous: bool) -> Alarm:
+def frozen_chain(moves: Batches, chains: int, continuous: bool) -> Alarm:
     """A stretch with no move, too long to be chance for a chain that moves as often as the rest.
 
     It must also be a twentieth of a chain, since a shorter one hardly moves the estimate.
     """
+    xp, draws = namespace(moves), moves.draws
     rate, weights = moves.sums.ravel(), moves.weights.ravel()
-    place, counted = jnp.arange(len(rate)), jnp.cumsum(weights > 0)
-    stretches = counted - counted[jax.lax.cummax(jnp.where(rate > 0, place, 0))]
-    end = jnp.argmax(stretches)
+    place, counted = xp.arange(len(rate)), xp.cumsum(weights > 0)
+    stretches = counted - counted[xp.maximum.accumulate(xp.where(rate > 0, place, 0))]
+    end = xp.argmax(stretches)
     length = stretches[end] * (draws / moves.count)
-    elsewhere = rate.sum() * draws / jnp.maximum(draws - length, 1)
+    elsewhere = rate.sum() * draws / xp.maximum(draws - length, 1)
     # The chance of such a stretch at any one place is exp(-length * elsewhere).
     unlikely = length * elsewhere > 25
     stuck = continuous & (length >= _LONG_ENOUGH) & (length >= 0.9 * draws / chains)
-    facts = {"chain": jnp.array(moves.chain)[end], "length": length}
+    facts = {"chain": xp.array(moves.chain)[end], "length": length}
     raised = (unlikely & (length >= 0.05 * draws / chains)) | stuck
     return Alarm(raised, _FROZEN, SampleWarning, facts, "frozen_chain")
 
 
-def swapped_axes(sample: Sample) -> list[Alarm]:
+def stuck_coordinates(frame: Whitening, scored: tuple[int, ...]) -> Alarm:
+    stuck = (frame.spread == 0) & np.isin(np.arange(len(frame.spread)), scored)
+    return Alarm(stuck.any(), _STUCK, SampleWarning, {"coordinates": stuck}, "stuck_coordinate")
+
+
+def swapped_axes(sample: Sample, frame: Whitening) -> list[Alarm]:
     """Many short chains are fine if they are independent. Consecutive draws are not."""
-    length = sample.size // sample.chains
+    xp, length = namespace(sample), sample.size // sample.chains
     if sample.chains <= length:
         return []
-    z = standardise(sample.shifted, sample.weights).position(sample.shifted)
-    z = z.reshape(sample.chains, length, -1)
-    # Squares show the dependence of a sampler whose draws are uncorrelated, as those of NUTS can
-    # be.
-    both = jnp.concatenate([z, jnp.abs(z) - jnp.abs(z).mean((0, 1))], 2)
+    z = frame.position(sample.shifted).reshape(sample.chains, length, -1)
+    # Sizes show the dependence of a sampler whose draws are uncorrelated, as those of NUTS can be.
+    both = xp.concatenate([z, abs(z) - abs(z).mean((0, 1))], 2)
     products = (both[1:] * both[:-1]).sum(1)
-    scores = safe_divide(jnp.abs(products.sum(0)), jnp.sqrt((products**2).sum(0)))
-    facts = {"chains": jnp.array(sample.chains), "length": jnp.array(length)}
+    scores = safe_divide(abs(products.sum(0)), xp.sqrt((products**2).sum(0)))
+    facts = {"chains": xp.array(sample.chains), "length": xp.array(length)}
     raised = scores.max() > threshold(len(scores))
     return [Alarm(raised, _SWAPPED, SampleWarning, facts, "swapped_axes")]
 
 
 def divergences(diverging: Bool[Array, "chains length"]) -> Alarm:
     counts = diverging.sum(1)
-    facts = {"count": counts.sum(), "chain": jnp.argmax(counts)}
-    return Alarm(counts.any(), _DIVERGED, SampleWarning, facts, "divergences")
+    return divergent(counts.sum(), namespace(counts).argmax(counts))
+
+
+def divergent(count: Array, chain: Array | None = None) -> Alarm:
+    where = "" if chain is None else ", most often in chain {chain}"
+    facts = {"count": count} | ({} if chain is None else {"chain": chain})
+    return Alarm(
+        count > 0, _DIVERGED.replace("{where}", where), SampleWarning, facts, "divergences"
+    )

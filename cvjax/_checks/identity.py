@@ -4,58 +4,99 @@ import math
 from statistics import NormalDist
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
-from cvjax._data.whitening import Whitening, standardise
-from cvjax._error_bars.batches import Mean
+from cvjax._data.whitening import Whitening
+from cvjax._error_bars.batches import Batches, Mean
 from cvjax._numerics.linalg import epsilon, safe_divide
+from cvjax._runtime.arrays import constant, namespace
 
-# The share of correct runs that may fail the test. Every estimate runs it, so it must be rare.
+# The share of correct runs that may fail the test. A failure costs all the gain, so it must be rare.
 _FALSE_ALARMS = 0.001
-TRIALS = ("shift", "scale", "shape")
+TRIALS = ("shift", "scale", "shape", "cross")
+# The most draws, and the most coordinates, that choose the direction of each cross trial.
+_MOST_PARTNERS = 2048
 
 
 class IdentityTest(eqx.Module):
-    """For each scored coordinate z, the controls `g(z) s + g'(z)` of three bounded functions g."""
+    """For each scored coordinate z, the controls `g s + dg/dz` of four bounded functions g.
+
+    Three are functions of z. The fourth is a function of the other coordinates, and finds draws
+    that have the right marginals and the wrong correlations. The first half of the draws choose it,
+    and the second half test it.
+    """
 
     frame: Whitening
     active: Bool[Array, " c"]
+    partners: Float[Array, "c m"]
     coordinates: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
-        self, sample: Sample, coordinates: tuple[int, ...], optional: bool = False
+        self, sample: Sample, frame: Whitening, coordinates: tuple[int, ...], optional: bool = False
     ) -> None:
         """If the scores are `optional`, one that is zero throughout was not given."""
         self.coordinates = coordinates
-        self.frame = standardise(self._take(sample.shifted), sample.weights)
+        self.frame = Whitening(self._take(frame.mean), self._take(frame.spread))
         given = (self._take(sample.scores) != 0).any(0) if optional else True
         self.active = (self.frame.spread > 0) & given
 
+        # Off the diagonal, E[g(z_i) s_j] is zero. Squaring the estimates favours those that are not.
+        few = thin(sample, 2 * _MOST_PARTNERS)
+        (z, s), weights = self.standard(few), constant(few.weights)[: few.size // 2]
+        z, s = z[: len(weights), :: self._stride], s[: len(weights)]
+        products = (s.T * weights) @ (z * (1 + z**2) ** -0.5)
+        products = products * (
+            np.arange(s.shape[1])[:, None] != np.arange(0, s.shape[1], self._stride)
+        )
+        products = products * safe_divide(1, abs(products).sum(1, keepdims=True))
+        self.partners = products * abs(products)
+
     def standard(self, rows: Sample) -> tuple[Float[Array, "n c"], Float[Array, "n c"]]:
-        draws, scores = jax.lax.stop_gradient((self._take(rows.shifted), self._take(rows.scores)))
+        draws, scores = constant((self._take(rows.shifted), self._take(rows.scores)))
         return self.frame.position(draws), self.frame.score(scores)
 
     def controls(self, rows: Sample) -> list[Float[Array, "c n"]]:
         # Bounded functions keep these from being skewed, which would cause false alarms.
         z, s = (array.T for array in self.standard(rows))
-        bump = jax.lax.rsqrt(1 + z**2)
-        cube = bump**3 * self.active[:, None]
-        return [s, z * bump * s + cube, bump * s - z * cube]
+        square = 1 / (1 + z * z)
+        bump = namespace(z).sqrt(square)
+        step, cube = z * bump, bump * square * self.active[:, None]
+        return [
+            s,
+            step * s + cube,
+            bump * s - z * cube,
+            (self.partners @ step[:: self._stride]) * s,
+        ]
+
+    @property
+    def _stride(self) -> int:
+        return len(self.coordinates) // _MOST_PARTNERS + 1
 
     def _take(self, array: Array) -> Array:
-        everything = len(self.coordinates) == array.shape[1]
-        return array if everything else array[:, np.array(self.coordinates, int)]
+        everything = len(self.coordinates) == array.shape[-1]
+        return array if everything else array[..., np.array(self.coordinates, int)]
+
+
+def z_scores_of_trials(controls: Batches) -> Float[Array, "trials c"]:
+    """From the batch sums of `IdentityTest.controls`."""
+    xp, (folds, _, columns) = namespace(controls), controls.sums.shape
+    own, half = columns // len(TRIALS) * (len(TRIALS) - 1), -(-folds // 2)
+    unit = safe_divide(1, controls.weights[half:].sum())
+    sums, weights = controls.sums[half:, :, own:] * unit, controls.weights[half:] * unit
+    unseen = Batches(sums, weights, controls.draws, controls.chain[half * sums.shape[1] :])
+    cross = xp.where(unseen.count > 8, z_scores_of(unseen.average()), 0)
+    scores = [z_scores_of(controls.of(controls.sums[..., :own]).average()), cross]
+    return xp.concatenate(scores).reshape(len(TRIALS), -1)
 
 
 def z_scores_of(mean: Mean) -> Float[Array, " c"]:
     """The t statistic of each mean, as the normal deviate that is as unlikely (Wallace, 1959)."""
-    value = jax.lax.stop_gradient(mean.value)
+    xp, value = namespace(mean), constant(mean.value)
     squares = safe_divide(value**2, mean.variance + (100 * epsilon(value) * value) ** 2)
-    return jnp.sign(value) * jnp.sqrt((mean.dof - 0.5) * jnp.log1p(squares / mean.dof))
+    return xp.sign(value) * xp.sqrt((mean.dof - 0.5) * xp.log1p(squares / mean.dof))
 
 
 def threshold(tests: int) -> float:

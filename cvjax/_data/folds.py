@@ -1,16 +1,19 @@
 """Contiguous blocks of rows, and loops over them in bounded memory."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from cvjax._data.sample import Sample, reweight, rows_of
+from cvjax._data.sample import Sample, rows_of
 from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import in_parallel, namespace
 from cvjax._runtime.public import public
 
 # Numbers that one step of a loop may hold: few enough to stay in a processor's cache.
@@ -19,9 +22,6 @@ _STEP_FLOATS = 2**17
 _MOST_BATCHES = 1024
 # Sixteen folds divide evenly among 2, 4, 8 or 16 chains or devices.
 DEFAULT_FOLDS = 16
-# Fewer rows are not padded, since a method's limits then turn on each one. Nor are more, for which
-# a copy would cost more than the odd compilation.
-PADDED_ROWS = range(64, 2**15 + 1)
 
 
 @public("cvjax")
@@ -87,10 +87,43 @@ def sweep(
     the second for each batch. `width` is about how many numbers it holds for each row. Columns
     are best returned in parts, since XLA does not vectorise a loop that ends by joining them.
     """
+    most_rows = max(_STEP_FLOATS // max(width, 1), min(2 * width, 1024))
+    if namespace(sample) is np:
+        return _sweep_on_host(function, sample, folds, most_rows, sample.size * width)
+    return _sweep_on_device(function, sample, folds, most_rows)
+
+
+def _sweep_on_host(
+    function: Any, sample: Sample, folds: Folds, most_rows: int, work: int
+) -> tuple[Any, Any]:
+    starts, arrays = folds.batch_starts, rows_of(sample)
+
+    def fold(place: int) -> tuple[PyTree, np.ndarray]:
+        own = starts[place * folds.batches_per_fold :][: folds.batches_per_fold + 1]
+        steps = -(-(own[-1] - own[0]) // most_rows)
+        edges = np.linspace(own[0], own[-1], steps + 1).astype(int)
+        totals, sums = None, 0
+        for start, stop in itertools.pairwise(edges):
+            rows = sample._replace(**jax.tree.map(lambda x: x[start:stop], arrays))  # noqa: B023
+            total, columns = function(rows)
+            totals = total if totals is None else jax.tree.map(np.add, totals, total)
+            parts = jax.tree.leaves(columns) or [np.zeros((0, stop - start), rows.weights.dtype)]
+            # A batch may be empty, or lie partly in another step.
+            bounds = np.clip(own, start, stop) - start
+            filled = np.diff(bounds) > 0
+            found = [np.add.reduceat(x * rows.weights, bounds[:-1][filled], 1) for x in parts]
+            if start == own[0]:
+                sums = np.zeros((len(filled), sum(map(len, found))), found[0].dtype)
+            sums[filled] += np.concatenate(found).T  # pyright: ignore
+        return totals, sums  # pyright: ignore
+
+    return jax.tree.map(lambda *x: np.stack(x), *in_parallel(fold, range(folds.count), work))
+
+
+def _sweep_on_device(function: Any, sample: Sample, folds: Folds, most_rows: int) -> Any:
     shards = math.gcd(folds.count, _shards(sample.size))
     per_fold, starts = folds.batches_per_fold, folds.batch_starts
     size = int(np.diff(starts).max())
-    most_rows = max(_STEP_FLOATS // max(width, 1), min(2 * width, 1024))
     # A step takes several short batches, or one piece of a long one.
     pieces = -(-size // most_rows)
     size = -(-size // pieces)
@@ -144,13 +177,24 @@ def batch_sums(
 
 
 def fold_weights(sample: Sample, folds: Folds) -> Float[Array, " folds"]:
-    return batch_sums(jnp.ones_like(sample.weights)[:, None], sample, folds).sum((1, 2))
+    return batch_sums(namespace(sample).ones_like(sample.weights)[:, None], sample, folds).sum(
+        (1, 2)
+    )
 
 
 def means_without(sums: Float[Array, "folds c"], weights: Float[Array, " folds"]) -> Array:
     """From each fold's weighted sums and weight, the means over all the other folds."""
-    others = 1 - jnp.eye(len(weights), dtype=weights.dtype)
-    return safe_divide(others @ sums, (others @ weights)[:, None])
+    return sums_without(sums)[:-1] * safe_divide(1, sums_without(weights)[:-1, None])
+
+
+def sums_without(terms: Float[Array, "folds ..."]) -> Float[Array, "fits ..."]:
+    """The sum without each fold and, last, with all. Subtracting would lose digits to a large one."""
+    xp, count = namespace(terms), len(terms)
+    if count <= 4 * DEFAULT_FOLDS:
+        return xp.tensordot(1 - np.eye(count + 1, count, dtype=terms.dtype), terms, 1)
+    zero = xp.zeros_like(terms[:1])
+    before, after = xp.cumsum(terms, 0), xp.cumsum(terms[:0:-1], 0)[::-1]
+    return xp.concatenate([zero, before]) + xp.concatenate([after, zero, zero])
 
 
 def in_blocks(function: Callable[[PyTree], PyTree], arrays: PyTree, most_rows: int) -> PyTree:
@@ -158,6 +202,12 @@ def in_blocks(function: Callable[[PyTree], PyTree], arrays: PyTree, most_rows: i
     rows = len(jax.tree.leaves(arrays)[0])
     if rows <= most_rows:
         return function(arrays)
+    if namespace(arrays) is np:
+        blocks = in_parallel(
+            lambda start: function(jax.tree.map(lambda x: x[start : start + most_rows], arrays)),
+            range(0, rows, most_rows),
+        )
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
     shards = _shards(rows)
     length = rows // shards
     steps = -(-length // max(most_rows, 1))
@@ -184,10 +234,27 @@ def thin(sample: Sample, count: int) -> Sample:
     """`count` evenly spaced rows, as one chain. Each device reads only the rows that it holds."""
     if count >= sample.size:
         return sample
-    shards = math.gcd(count, _shards(sample.size))
-    kept = Folds(sample.size, count).starts[: count // shards]
-    rows = _over_shards(lambda part: jax.tree.map(lambda x: x[kept], part), rows_of(sample), shards)
-    return reweight(sample._replace(**rows, chains=1), 1.0)
+    shards = 1 if namespace(sample) is np else math.gcd(count, _shards(sample.size))
+
+    def shard(rows: dict[str, PyTree]) -> PyTree:
+        kept, weights = pick(rows["weights"], count // shards)
+        return jax.tree.map(lambda x: x[kept], rows) | {"weights": weights}
+
+    return sample._replace(**_over_shards(shard, rows_of(sample), shards), chains=1)
+
+
+def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*batch m"], Array]:
+    """A row from each of `count` stretches, and the stretch's whole weight.
+
+    A row is picked in proportion to its weight, by a sequence that is evenly spread.
+    """
+    xp, count = namespace(weights), min(count, weights.shape[-1])
+    index, real = Folds(weights.shape[-1], count).index()
+    sums = xp.cumsum(weights[..., index] * real, -1)
+    # The fractional parts of the multiples of the golden ratio.
+    fractions = ((0.1 + np.arange(count) * (5**0.5 - 1) / 2) % 1).astype(weights.dtype)
+    places = xp.argmax(sums > fractions[:, None] * sums[..., -1:], -1)
+    return index[:, 0] + places, sums[..., -1]
 
 
 def _shards(rows: int) -> int:
@@ -204,18 +271,3 @@ def _over_shards(function: Callable[[PyTree], PyTree], arrays: PyTree, shards: i
     parts = jax.tree.map(lambda x: x.reshape(shards, len(x) // shards, *x.shape[1:]), arrays)
     outputs = jax.vmap(function)(parts)
     return jax.tree.map(lambda x: x.reshape(shards * x.shape[1], *x.shape[2:]), outputs)
-
-
-def nominal_size(rows: int) -> int:
-    """`rows`, rounded down to one of eight sizes in each doubling."""
-    return rows - rows % (1 << max(rows.bit_length() - 4, 0))
-
-
-def padded_size(rows: int) -> int:
-    """A size that nearby ones share, and that the default folds cut into equal batches."""
-    if rows not in PADDED_ROWS:
-        return rows
-    step = (
-        max(1 << (rows.bit_length() - 4), DEFAULT_FOLDS) if rows <= _MOST_BATCHES else _MOST_BATCHES
-    )
-    return -(-rows // step) * step

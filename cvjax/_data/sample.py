@@ -2,16 +2,35 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
+from cvjax._runtime.arrays import is_traced, namespace, to_device
 from cvjax._runtime.public import public
+from cvjax._runtime.sharding import is_on_cpu
 
-_PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras")
+# Up to this many draws, NumPy ends a pass over them before XLA could have compiled it.
+HOST_DRAWS = 2**15
+_PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras", "by_draw")
+
+
+class Derivatives(NamedTuple):
+    """The mean Hessian H of the log-density, each quantity's mean gradient a, and -inv(H) a."""
+
+    hessian: Float[Array, "d d"]
+    gradient: Float[Array, "k d"]
+    field: Float[Array, "k d"]
+
+
+class Thresholds(NamedTuple):
+    """The threshold of each indicator in terms of its index, and the hubs that go with the indices."""
+
+    cuts: Float[Array, " k"]
+    hubs: Any
 
 
 @public("cvjax")
@@ -28,8 +47,10 @@ class Sample(eqx.Module):
         weighted: Whether the user gave weights.
         targets: The integrands come in runs of this many. The first of each is a quantity, and the
             others are functions of it, such as its square. A method may share work among them.
-        nominal: If rows of weight zero were added so that compiled code can be reused, about how
-            many draws there are without them. See `Traits.pads`.
+        derivatives: The model's, if it has them and `Traits.derivatives` asks for them.
+        thresholds: If the integrands are indicators, and `Traits.thresholds` asks where they switch.
+        by_draw: What those two add for each draw and quantity. The form of all three is private.
+        nominal: Always None. It is kept for programs that read it.
     """
 
     shifted: Float[Array, "n d"]
@@ -44,6 +65,9 @@ class Sample(eqx.Module):
     weighted: bool = eqx.field(static=True, default=False)
     targets: int = eqx.field(static=True, default=1)
     nominal: int | None = eqx.field(static=True, default=None)
+    derivatives: Derivatives | None = None
+    thresholds: Thresholds | None = None
+    by_draw: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def draws(self) -> Float[Array, "n d"]:
@@ -71,6 +95,13 @@ class Sample(eqx.Module):
         return dataclasses.replace(self, **changes)
 
 
+def placed(tree: PyTree, draws: int) -> PyTree:
+    """NumPy arrays for a short run on a CPU, in an eager call. Otherwise JAX arrays."""
+    if draws > HOST_DRAWS or is_traced(tree) or not is_on_cpu(tree):
+        return to_device(tree)
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
 def rows_of(sample: Sample) -> dict[str, Any]:
     return {name: getattr(sample, name) for name in _PER_ROW}
 
@@ -83,7 +114,7 @@ def reweight(sample: Sample, factor: Array | float) -> Sample:
     """Multiply the weights by `factor`, often a mask, and normalise them again."""
     weights = sample.weights * factor
     total = weights.sum()
-    return sample._replace(weights=weights / jnp.where(total > 0, total, 1))
+    return sample._replace(weights=weights / namespace(total).where(total > 0, total, 1))
 
 
 def window(sample: Sample, start: int, stop: int | None) -> Sample:
@@ -100,5 +131,9 @@ def window(sample: Sample, start: int, stop: int | None) -> Sample:
 def select_integrands(sample: Sample, wanted: Array) -> Sample:
     names = "raw_values", "centre", "scale"
     return sample._replace(
-        **{name: getattr(sample, name)[..., wanted] for name in names}, targets=1
+        **{name: getattr(sample, name)[..., wanted] for name in names},
+        targets=1,
+        derivatives=None,
+        thresholds=None,
+        by_draw={},
     )

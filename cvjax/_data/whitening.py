@@ -1,12 +1,11 @@
 """Affine coordinates in which the draws have mean zero and unit spread."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cvjax._numerics.lapack import qr, solve_lower
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, location_and_scale, safe_divide
+from cvjax._runtime.arrays import constant, namespace, repeat
 
 
 class Whitening(eqx.Module):
@@ -50,18 +49,19 @@ def standardise(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whit
 
 def covariance(frame: Whitening, draws: Array, weights: Array) -> Float[Array, "d d"]:
     """The second moments in `frame`, as constants, with 1 for a coordinate that never moves."""
-    standard, weights = jax.lax.stop_gradient((frame.position(draws), weights))
+    xp = namespace(draws)
+    standard, weights = constant((frame.position(draws), weights))
     matrix = (standard.T * weights) @ standard
-    return jnp.where(jnp.eye(len(matrix), dtype=bool) & (matrix == 0), 1, matrix)
+    return xp.where(xp.eye(len(matrix), dtype=bool) & (matrix == 0), 1, matrix)
 
 
 def decorrelate(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whitening:
     """Whiten by a Cholesky factor. With few draws for the dimension, correlations are shrunk."""
-    frame = standardise(draws, weights)
+    xp, frame = namespace(draws), standardise(draws, weights)
     matrix = covariance(frame, draws, weights)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    shrinkage = jnp.minimum(2 * len(matrix) * jax.lax.stop_gradient(weights @ weights), 1) ** 2
-    shrunk = matrix * jnp.where(identity > 0, 1, 1 - shrinkage)
+    identity = xp.eye(len(matrix), dtype=matrix.dtype)
+    shrinkage = xp.minimum(2 * len(matrix) * constant(weights @ weights), 1) ** 2
+    shrunk = matrix * xp.where(identity > 0, 1, 1 - shrinkage)
     factor, _ = jittered_cholesky(shrunk, 100 * epsilon(matrix))
     return Whitening(frame.mean, frame.spread, solve_lower(factor, identity), factor)
 
@@ -75,18 +75,19 @@ def principal_axes(
     first, keeps them, and QR steps then turn its columns towards the axes. Exact axes are not
     needed: any frame gives the same span of controls, and a near one conditions it well.
     """
-    order = jnp.argsort(-frame.spread)
+    xp = namespace(draws)
+    order = xp.argsort(-frame.spread, stable=True)
     matrix = covariance(frame, draws, weights)[order][:, order]
     factor, _ = jittered_cholesky(matrix, 100 * epsilon(matrix))
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    identity = xp.eye(len(matrix), dtype=matrix.dtype)
     relative = safe_divide(frame.spread, frame.spread.max())[order]
 
-    def turn(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def turn(state: tuple[Array, Array]) -> tuple[Array, Array]:
         rotation, lower = state
         step, upper = qr(qr(lower)[1].T)
         return rotation @ step, upper.T
 
-    rotation, _ = jax.lax.fori_loop(0, 3, turn, (identity, relative[:, None] * factor))
+    rotation, _ = repeat(3, turn, (identity, relative[:, None] * factor))
     forward = rotation.T @ solve_lower(factor, identity)
-    undo = jnp.argsort(order)
+    undo = xp.argsort(order)
     return Whitening(frame.mean, frame.spread, forward[:, undo], (factor @ rotation)[undo])

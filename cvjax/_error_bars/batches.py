@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cvjax._data.folds import Folds, batch_sums, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import by_columns, constant, namespace, while_loop
+from cvjax._runtime.compile import compiled_on_device
 from cvjax._runtime.public import public
 
 # The 99% point of a standard normal.
@@ -64,7 +65,7 @@ class Batches(eqx.Module):
     @property
     def terms(self) -> Float[Array, "terms k"]:
         """The centred sums as one series, and as constants."""
-        return jax.lax.collapse(jax.lax.stop_gradient(self.centred), 0, 2)
+        return constant(self.centred).reshape(self.weights.size, self.sums.shape[-1])
 
     @property
     def count(self) -> Float[Array, ""]:
@@ -74,40 +75,51 @@ class Batches(eqx.Module):
     @property
     def dominance(self) -> Float[Array, " k"]:
         """The excess kurtosis: about 1 / m if m terms carry the variance, and 0 if Gaussian."""
-        squares = self.terms**2
-        return jnp.maximum((safe_divide(squares, squares.sum(0)) ** 2).sum(0) - 3 / self.count, 0)
+        return _dominance(self.terms, self.count)
 
     def average(self) -> Mean:
         """The mean, with a variance that allows for autocorrelation and for chains that differ."""
-        in_order = jnp.argsort(self.weights.ravel() == 0, stable=True)
-        variance, share = _variance_of_sum(self.terms[in_order], self.count)
+        return by_columns(lambda sums: self.of(sums)._average(), self.sums)
+
+    def _average(self) -> Mean:
+        xp, terms, count = namespace(self), self.terms, self.count
+        in_order = xp.argsort(self.weights.ravel() == 0, stable=True)
+        variance, share = _variance_of_sum(terms[in_order], count)
         # Satterthwaite (1946): a long window, or a few large terms, make the variance uncertain.
-        dof = jnp.maximum(1 / (share / (1 - share) + self.dominance / 2), 1)
+        dof = xp.maximum(1 / (share / (1 - share) + _dominance(terms, count) / 2), 1)
         mean, chains = Mean(self.mean, variance, dof), np.unique(self.chain)
         if len(chains) == 1:
             return mean
-        totals = (chains[:, None] == jnp.array(self.chain)).astype(variance.dtype) @ self.terms
+        totals = (chains[:, None] == np.array(self.chain)).astype(variance.dtype) @ terms
         # A long window has already absorbed part of a difference between chains.
         return allow_for_spread(mean, (totals**2).sum(0), len(chains), share > 0.05)
 
 
+def _dominance(terms: Float[Array, "terms k"], count: Array) -> Float[Array, " k"]:
+    squares = terms**2
+    shares = squares * safe_divide(1, squares.sum(0))
+    return namespace(terms).maximum((shares**2).sum(0) - 3 / count, 0)
+
+
+@compiled_on_device
 def batches_of(
     sample: Sample,
     folds: Folds,
     columns: Callable[[Sample], list[Float[Array, "_ n"]]] | None = None,
 ) -> Batches:
     """The batches of `columns(rows)`, or else of the sample's values."""
+    xp = namespace(sample)
 
     def with_ones(rows: Sample) -> tuple[None, list[Array]]:
         parts = [rows.values.T] if columns is None else columns(rows)
-        return None, [jnp.ones_like(rows.weights)[None], *parts]
+        return None, [xp.ones_like(rows.weights)[None], *parts]
 
     if folds.batches_per_fold == folds.length:
-        sums = batch_sums(jnp.concatenate(with_ones(sample)[1]).T, sample, folds)
+        sums = batch_sums(xp.concatenate(with_ones(sample)[1]).T, sample, folds)
     else:
         _, sums = sweep(with_ones, sample, folds, sample.dimension + sample.integrands)
     chain = np.minimum(folds.batch_starts[:-1], sample.size - 1) * sample.chains // sample.size
-    draws = (sample.weights > 0).sum(dtype=jnp.int32)
+    draws = (sample.weights > 0).sum(dtype=np.int32)
     return Batches(sums[..., 1:], sums[..., :1], draws, tuple(chain.tolist()))
 
 
@@ -117,24 +129,29 @@ def _variance_of_sum(terms: Float[Array, "terms k"], total: Array) -> tuple[Arra
     With g_t the sum of products at lag t, it is -g_0 + 2 sum_j (g_2j + g_2j+1), where each pair is
     cut to be positive and no larger than the last: Geyer's (1992) initial monotone sequence.
     """
-    padded = jnp.pad(terms, ((0, len(terms) + 2), (0, 0)))
+    xp = namespace(terms)
+    padded = xp.pad(terms, ((0, len(terms) + 2), (0, 0)))
     neighbours = padded[:-1] + padded[1:]
 
     # The sequence usually ends within a few lags. An FFT can also hang: see `_numerics/lapack.py`.
     def descend(state: tuple[Array, ...]) -> tuple[Array, ...]:
         lag, least, pairs, count = state
-        pair = (terms * jax.lax.dynamic_slice_in_dim(neighbours, lag, len(terms))).sum(0)
-        least = jnp.clip(pair, 0, least)
+        if xp is np:
+            later = neighbours[lag : lag + len(terms)]
+        else:
+            later = jax.lax.dynamic_slice_in_dim(neighbours, lag, len(terms))
+        pair = xp.einsum("tk,tk->k", terms, later)
+        least = xp.clip(pair, 0, least)
         return lag + 2, least, pairs + least, count + (least > 0)
 
-    zero, squares = jnp.zeros_like(terms[0]), (terms**2).sum(0)
-    _, _, pairs, count = jax.lax.while_loop(
-        lambda state: (state[1] > 0).any(), descend, (jnp.array(0), zero + jnp.inf, zero, zero)
+    zero, squares = xp.zeros_like(terms[0]), (terms**2).sum(0)
+    _, _, pairs, count = while_loop(
+        lambda state: (state[1] > 0).any(), descend, (xp.array(0), zero + xp.inf, zero, zero)
     )
     # An antithetic chain beats independent draws, but by no more than Vehtari et al. (2021) allow.
-    variance = jnp.maximum(2 * pairs - squares, squares / jnp.maximum(1, jnp.log10(total)))
+    variance = xp.maximum(2 * pairs - squares, squares / xp.maximum(1, xp.log10(total)))
     # Centring removes the share of the variance that the window of lags covers.
-    share = jnp.clip((4 * count - 1) / total, 1 / total, 0.5)
+    share = xp.clip((4 * count - 1) / total, 1 / total, 0.5)
     return variance / (1 - share), share
 
 
@@ -145,11 +162,12 @@ def allow_for_spread(
 
     `squares` sums the square of each chain's centred total.
     """
-    freedom = jnp.maximum(jnp.asarray(chains - 1, squares.dtype), 1)
-    between = jax.lax.stop_gradient(squares) * (freedom + 1) / freedom
+    xp = namespace(mean, squares)
+    freedom = xp.maximum(xp.asarray(chains - 1, squares.dtype), 1)
+    between = constant(squares) * (freedom + 1) / freedom
     # The quantile of a chi-square over its degrees of freedom (Wilson and Hilferty, 1931).
     spread = 2 / (9 * freedom)
-    chance = (1 - spread + _ONE_IN_100 * jnp.sqrt(spread)) ** 3
-    apart = (between > jnp.where(suspect, 1, chance) * mean.variance) & (chains > 1)
-    dof = jnp.where(apart, jnp.minimum(mean.dof, freedom), mean.dof)
-    return Mean(mean.value, jnp.where(apart, between, mean.variance), dof, mean.tail_k)
+    chance = (1 - spread + _ONE_IN_100 * xp.sqrt(spread)) ** 3
+    apart = (between > xp.where(suspect, 1, chance) * mean.variance) & (chains > 1)
+    dof = xp.where(apart, xp.minimum(mean.dof, freedom), mean.dof)
+    return Mean(mean.value, xp.where(apart, between, mean.variance), dof, mean.tail_k)

@@ -21,14 +21,13 @@ No argument fixes that constant. `python -m benchmarks.calibration` fits it, and
 above that fit, since an error bar that is too narrow does the more harm.
 """
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cvjax._data.folds import means_without
 from cvjax._error_bars.batches import Batches, Mean
 from cvjax._error_bars.pareto import tail_index
 from cvjax._numerics.linalg import epsilon, safe_divide
+from cvjax._runtime.arrays import by_columns, constant, namespace
 
 OPTIMISM = 0.094
 
@@ -42,32 +41,42 @@ def controlled_mean(
 
     Without `training_means`, the controls were fitted to other draws altogether.
     """
-    residuals = values.minus(controls)
+    means = () if training_means is None else (training_means,)
+    return by_columns(
+        lambda sums, *rest: _controlled_mean(values.of(sums), *rest), values.sums, controls, *means
+    )
+
+
+def _controlled_mean(values: Batches, controls: Array, training_means: Array | None = None) -> Mean:
+    xp, residuals = namespace(values), values.minus(controls)
     mean = residuals.average()
     variance = mean.variance
     if training_means is not None:
-        variance += jax.lax.stop_gradient(shared_fits(values, residuals, training_means))
+        variance = variance + constant(shared_fits(values, residuals, training_means))
     gain = seen_gain(values, residuals)
-    variance *= gain ** jnp.minimum(OPTIMISM * jnp.log(gain) * exposure(values, residuals), 0.5)
+    variance = variance * gain ** xp.minimum(
+        OPTIMISM * xp.log(gain) * exposure(values, residuals), 0.5
+    )
     return Mean(mean.value, variance, mean.dof, tail_index(residuals.terms, residuals.count))
 
 
 def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> Float[Array, " k"]:
     """The jackknife's variance for folds of unequal weight, less that of the folds' means."""
-    share = values.weights.sum(1)
+    xp, share = namespace(values), values.weights.sum(1)
     jackknife = means_without(values.sums.sum(1), share[:, 0]) - training_means
     centre = safe_divide(((1 - share) * jackknife).sum(0), (1 - share).sum())
     excess = (((1 - share) * (jackknife - centre)) ** 2 - residuals.centred.sum(1) ** 2).sum(0)
-    return safe_divide(jnp.maximum(excess, 0), 1 - (share**2).sum())
+    return safe_divide(xp.maximum(excess, 0), 1 - (share**2).sum())
 
 
 def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:
     """g, as far as rounding lets it be measured."""
+    xp = namespace(values)
     before, after = ((batches.terms**2).sum(0) for batches in (values, residuals))
-    return jnp.maximum(safe_divide(before, jnp.maximum(after, epsilon(after) * before)), 1)
+    return xp.maximum(safe_divide(before, xp.maximum(after, epsilon(after) * before)), 1)
 
 
 def exposure(values: Batches, residuals: Batches) -> Float[Array, " k"]:
     """(1 - 3 / K) / sqrt(m). A kurtosis below a Gaussian's counts as 3."""
-    misfit = 1 - 3 / (3 + jax.lax.stop_gradient(residuals.count) * residuals.dominance)
-    return misfit * jnp.sqrt(1 / values.draws.astype(misfit.dtype) + values.dominance / 3)
+    misfit = 1 - 3 / (3 + constant(residuals.count) * residuals.dominance)
+    return misfit * (1 / values.draws.astype(misfit.dtype) + values.dominance / 3) ** 0.5

@@ -7,11 +7,11 @@ mean. A sum of a few draws has the tail of one, so the fit can use sums over bat
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cvjax._numerics.linalg import safe_divide
+from cvjax._numerics.linalg import safe_divide, softmax
+from cvjax._runtime.arrays import by_columns, namespace
 
 # The size of the grid of Zhang and Stephens (2009) for the longest tail here, which has 96 terms.
 _GRID = 30
@@ -24,30 +24,39 @@ def tail_index(terms: Float[Array, "terms k"], count: Float[Array, ""]) -> Float
     log-likelihood is m (log(-b / k) - k - 1). The estimate takes the posterior mean of b. It is 0
     if there are too few terms, or too few distinct ones, to tell.
     """
+    return by_columns(lambda terms: _tail_index(terms, count), terms)
+
+
+def _tail_index(terms: Array, count: Array) -> Array:
+    xp = namespace(terms)
     longest = min(math.ceil(3 * len(terms) ** 0.5), len(terms) - 1)
-    length = _tail_length(count).astype(int)
-    side = jnp.where(terms.max(0) >= -terms.min(0), 1, -1)
-    largest = jax.lax.top_k((side * terms).T, longest + 1)[0]
-    excess = jnp.maximum(largest - largest[:, length, None], 0)
+    length = xp.minimum(_tail_length(count).astype(np.int32), longest)
+    side = xp.where(terms.max(0) >= -terms.min(0), 1, -1)
+    if xp is np:
+        largest = np.sort(np.ascontiguousarray((side * terms).T))[:, : -longest - 2 : -1]
+    else:
+        largest = jax.lax.top_k((side * terms).T, longest + 1)[0]
+    excess = xp.maximum(largest - largest[:, length][:, None], 0)
     excess = safe_divide(excess, excess[:, :1])
-    quartile = excess[:, length - (length + 2) // 4, None]
+    quartile = excess[:, length - (length + 2) // 4][:, None]
 
     def shape(b: Array) -> Array:
-        return jnp.log1p(-b[..., None] * excess[:, None]).sum(-1) / length
+        return xp.log1p(-b[..., None] * excess[:, None]).sum(-1) / length
 
     steps = 1 - np.sqrt(_GRID / (np.arange(_GRID) + 0.5))
-    grid = 1 + safe_divide(jnp.asarray(steps, terms.dtype), 3 * quartile)
+    grid = 1 + safe_divide(xp.asarray(steps, terms.dtype), 3 * quartile)
     shapes = shape(grid)
-    posterior = jax.nn.softmax(length * (jnp.log(-grid / shapes) - shapes))
+    posterior = softmax(length * (xp.log(-grid / shapes) - shapes))
     index = shape((posterior * grid).sum(1, keepdims=True))[:, 0]
-    return jnp.where((length >= 5) & jnp.isfinite(index), index, 0)
+    return xp.where((length >= 5) & xp.isfinite(index), index, 0)
 
 
 def is_heavy(index: Array, count: Float[Array, ""]) -> Bool[Array, "..."]:
     """Whether `index` is above 0.5 by its standard error there, which is 1.5 / sqrt(m)."""
-    return index > 0.5 + 1.5 / jnp.sqrt(_tail_length(count))
+    return index > 0.5 + 1.5 / _tail_length(count) ** 0.5
 
 
 def _tail_length(count: Array) -> Array:
     """As in Vehtari et al. (2024)."""
-    return jnp.ceil(jnp.minimum(count / 5, 3 * jnp.sqrt(count)))
+    xp = namespace(count)
+    return xp.ceil(xp.minimum(count / 5, 3 * xp.sqrt(count)))

@@ -1,14 +1,19 @@
-"""Student's t, in JAX."""
+"""Student's t."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax.scipy.special import betainc
 from jaxtyping import Array
 
+from cvjax._runtime.arrays import is_traced
 
-@jax.jit
+
 def student_quantile(level: Array | float, dof: Array) -> Array:
     """The t for which a Student variable lies in [-t, t] with probability `level`."""
+    if not is_traced((level, dof)):
+        return scipy.special.stdtrit(np.asarray(dof), (1 + float(level)) / 2).astype(dof.dtype)
     # Beyond this the quantile is the normal one to 0.1%, and float32 loses the tail.
     dof = jnp.minimum(jax.lax.stop_gradient(dof), 1000)
 

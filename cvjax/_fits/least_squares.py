@@ -1,8 +1,7 @@
 """Ordinary least squares."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cvjax._bases.regression import Moments, Regression
@@ -13,6 +12,8 @@ from cvjax._fits.base import CHEAPER, AbstractFit, Solution
 from cvjax._numerics.distinct import count_distinct
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt, solve_semidefinite
 from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.arrays import cond, constant, fetched, namespace, repeat
+from cvjax._runtime.compile import compiled_on_device
 from cvjax._runtime.limits import SizeError, require_memory
 from cvjax._runtime.public import public
 
@@ -23,7 +24,7 @@ _TOO_FEW = (
 
 
 def too_few_distinct(draws: Array, coefficients: Array | int) -> Alarm:
-    facts = {"draws": draws, "coefficients": jnp.asarray(coefficients)}
+    facts = {"draws": draws, "coefficients": namespace(draws).asarray(coefficients)}
     return Alarm(draws < coefficients, _TOO_FEW, facts=facts)
 
 
@@ -44,16 +45,17 @@ class LeastSquares(AbstractFit):
     intercept: bool = eqx.field(static=True, default=True)
 
     def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
-        moments = regression.summarise(default_folds(regression.sample)).moments.total()
+        moments = fetched(_summarise(regression, default_folds(regression.sample))).moments.total()
         return self._checked(regression, moments, *self._solve_moments(moments))
 
     def leave_folds_out(
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Array]:
-        summary = regression.summarise(folds)
+        summary = fetched(_summarise(regression, folds))
         fits, pivots = summary.moments.map_training_sets(self._solve_moments)
         whole = self._checked(regression, summary.moments.total(), fits[-1], pivots[-1])
-        return Solution(fits.at[-1].set(whole.coefficients), whole.report), summary.batch_sums
+        fits = namespace(fits).concatenate([fits[:-1], whole.coefficients[None]])
+        return Solution(fits, whole.report), summary.batch_sums
 
     def _solve_moments(self, moments: Moments) -> tuple[Float[Array, "p k"], Float[Array, ""]]:
         return solve_semidefinite(*moments.covariances(self.intercept))
@@ -62,44 +64,59 @@ class LeastSquares(AbstractFit):
         self, regression: Regression, moments: Moments, coefficients: Array, pivot: Array
     ) -> Solution:
         """Look closer if the normal equations are ill-conditioned for their precision."""
-        sample, unknowns = regression.sample, jnp.int32(regression.size + self.intercept)
+        xp = namespace(moments)
+        unknowns = xp.asarray(regression.size + self.intercept, np.int32)
 
         def look_closer() -> tuple[Array, Array]:
-            rows = jnp.concatenate([sample.shifted, *sample.extras], 1)
             refined = self._refine(regression, moments, coefficients)
-            return refined, count_distinct(rows, sample.weights > 0)
+            return refined, fetched(_distinct_draws(regression.sample))
 
         # The coefficients err by about eps / pivot. In float32 that may be 1% of the residuals.
         explained = (coefficients * moments.covariances(self.intercept)[1]).sum(0)
-        squares = safe_divide(jnp.diagonal(moments.sums)[1 + moments.controls :], moments.weight)
-        left = safe_sqrt(jax.lax.stop_gradient(squares - moments.means[1] ** 2 - explained - 1e-5))
-        allowed = 0.01 * left.min() if pivot.dtype == jnp.float32 else 1e-13
+        squares = safe_divide(xp.diagonal(moments.sums)[1 + moments.controls :], moments.weight)
+        left = safe_sqrt(constant(squares - moments.means[1] ** 2 - explained - 1e-5))
+        allowed = 0.01 * left.min() if pivot.dtype == np.float32 else 1e-13
         doubtful = epsilon(pivot) > allowed * pivot
-        refined, distinct = jax.lax.cond(doubtful, look_closer, lambda: (coefficients, unknowns))
+        refined, distinct = cond(doubtful, look_closer, lambda: (coefficients, unknowns))
         return Solution(refined, Report(alarms=(too_few_distinct(distinct, unknowns),)))
 
     def _refine(self, regression: Regression, moments: Moments, start: Array) -> Array:
         """Regress the residuals again, which wins back the digits that the Gram matrix cost."""
-        sample = regression.sample
         control_means, value_means = moments.means
-        control_means = control_means * self.intercept
         gram, _ = moments.covariances(self.intercept)
 
-        def improve(_: int, coefficients: Array) -> Array:
-            def gradient(rows: Sample) -> tuple[Array, None]:
-                controls = regression.basis(rows) - control_means[:, None]
-                residuals = rows.values - value_means - controls.T @ coefficients
-                return controls @ (residuals * rows.weights[:, None]), None
-
-            sums = sweep(gradient, sample, default_folds(sample), regression.size)[0]
+        def improve(coefficients: Array) -> Array:
+            sums = _gradient(regression, control_means * self.intercept, value_means, coefficients)
             return (
-                coefficients + solve_semidefinite(gram, safe_divide(sums.sum(0), moments.weight))[0]
+                coefficients
+                + solve_semidefinite(gram, safe_divide(fetched(sums), moments.weight))[0]
             )
 
-        return jax.lax.fori_loop(0, 2, improve, start)
+        return repeat(2, improve, start)
 
     def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
         coefficients = controls + self.intercept
         if coefficients > draws:
             raise SizeError(_TOO_FEW.format(coefficients=coefficients, draws=draws))
         require_memory(64 * controls**2, f"Least squares on {controls:,} controls", CHEAPER)
+
+
+_summarise = compiled_on_device(Regression.summarise)
+
+
+@compiled_on_device
+def _gradient(
+    regression: Regression, control_means: Array, value_means: Array, coefficients: Array
+) -> Array:
+    def of(rows: Sample) -> tuple[Array, None]:
+        controls = regression.basis(rows) - control_means[:, None]
+        residuals = rows.values - value_means - controls.T @ coefficients
+        return controls @ (residuals * rows.weights[:, None]), None
+
+    return sweep(of, regression.sample, default_folds(regression.sample), regression.size)[0].sum(0)
+
+
+@compiled_on_device
+def _distinct_draws(sample: Sample) -> Array:
+    rows = namespace(sample).concatenate([sample.shifted, *sample.extras], 1)
+    return count_distinct(rows, sample.weights > 0)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cvjax._fits.problems import DenseProblem, Problem, Screened, without_own_fold
+from cvjax._data.folds import sums_without
+from cvjax._fits.problems import DenseProblem, Problem, Screened
 from cvjax._fits.proximal import Iterate, at_zero, minimise
 from cvjax._numerics.linalg import epsilon
 
@@ -129,7 +130,7 @@ def cross_validated(path: Path) -> Chosen:
     """Lower each integrand's penalty until its validation error stops falling."""
 
     def judge(beta: Array) -> Array:
-        return without_own_fold(path.problem.errors(beta))[..., None]
+        return sums_without(path.problem.errors(beta))[..., None]
 
     def finished(state: _Search) -> Array:
         return (state.stalls >= _PATIENCE) | path.exhausted(state.penalty)

@@ -157,9 +157,3 @@ def problem_of(
         return problem, batch_sums(design, sample, folds)
     summary = regression.summarise(folds)
     return GramProblem(summary.moments), summary.batch_sums
-
-
-def without_own_fold(errors: Float[Array, "folds ..."]) -> Float[Array, "fits ..."]:
-    """Validation errors for choosing each fit's tuning, so that no fold judges its own fit."""
-    others = 1 - jnp.eye(len(errors) + 1, len(errors), dtype=errors.dtype)
-    return jnp.tensordot(others, errors, 1)

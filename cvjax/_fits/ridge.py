@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cvjax._data.folds import sums_without
 from cvjax._fits.base import FitTraits
 from cvjax._fits.paths import Chosen
 from cvjax._fits.penalised import AbstractPenalised
-from cvjax._fits.problems import DenseProblem, Problem, without_own_fold
+from cvjax._fits.problems import DenseProblem, Problem
 from cvjax._numerics.lapack import eigh, qr
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.public import public
@@ -50,7 +51,7 @@ class Ridge(AbstractPenalised):
 
         if self.penalty is None:
             grid = jnp.asarray(10 ** np.arange(4, np.log10(epsilon(scale)), -0.25), scale.dtype)
-            errors = jax.lax.map(lambda x: without_own_fold(problem.errors(solution(x))), grid)
+            errors = jax.lax.map(lambda x: sums_without(problem.errors(solution(x))), grid)
             penalty = grid[jnp.argmin(errors, 0)][..., None]
         else:
             penalty = jnp.full_like(rotated[..., :1], jax.lax.stop_gradient(self.penalty))

@@ -8,13 +8,18 @@ import numpy as np
 from jaxtyping import PyTree
 
 from cvjax._inputs.layout import Layout, as_arrays
+from cvjax._runtime.alarms import SampleWarning, warn
+
+# A first axis that is longer than this is as likely to count draws as chains.
+_USUAL_CHAINS = 16
 
 
 def chain_lengths(draws: Any, name: str) -> tuple[int, ...] | None:
     """The length of each chain, if `draws` is a list of chains.
 
     A list is also a pytree, whose entries are each shaped (chain, draw, ...). It is read as chains
-    only where that reading fails, or would give more chains than draws.
+    only where that reading fails, or would give more chains than draws. Where both are likely, it
+    warns.
     """
     if type(draws) is not list or not draws:
         return None
@@ -24,7 +29,16 @@ def chain_lengths(draws: Any, name: str) -> tuple[int, ...] | None:
         return None
     lengths = tuple(len(jax.tree.leaves(chain)[0]) for chain in chains)
     is_pytree = all(len(s) > 1 and s[:2] == shapes[0][:2] and s[0] <= s[1] for s in shapes)
-    return None if is_pytree and not isinstance(draws[0], list) else lengths
+    if not is_pytree or isinstance(draws[0], list):
+        return lengths
+    if shapes[0][0] > _USUAL_CHAINS:
+        warn(
+            f"`{name}` is a list of {len(draws)} entries shaped {shapes[0]}, and was read as "
+            f"{len(draws)} variables with {shapes[0][0]} chains each. If its entries are chains, "
+            "the result is wrong: pass `np.stack` of the list. If not, pass a tuple.",
+            SampleWarning,
+        )
+    return None
 
 
 def stack_chains(chains: Any, lengths: tuple[int, ...], name: str) -> PyTree:

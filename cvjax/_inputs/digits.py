@@ -74,3 +74,9 @@ def widened(tree: PyTree, name: str) -> PyTree:
         PrecisionWarning,
     )
     return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype in half else x, tree)
+
+
+def working_dtype(*trees: PyTree) -> Any:
+    floats = [x.dtype for x in jax.tree.leaves(trees) if jnp.issubdtype(x.dtype, jnp.floating)]
+    floats = [jax.dtypes.canonicalize_dtype(dtype) for dtype in floats]
+    return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)

@@ -1,5 +1,6 @@
-"""Run a user's function of one draw on all the draws."""
+"""Run a user's function of one draw on many draws."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,69 +10,120 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from cvjax._data.folds import in_blocks, padded_size
-from cvjax._inputs.padding import take_rows
-from cvjax._runtime.compile import Effort, compiled, compiled_quickly, compiling, is_traced
-from cvjax._runtime.programs import Program, trace
-from cvjax._runtime.sharding import explicit_mesh, on_one_device
+from cvjax._data.folds import in_blocks
+from cvjax._runtime.arrays import constant, is_traced
+from cvjax._runtime.compile import executable
+from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
+from cvjax._runtime.traces import Program, trace
 
-# The size of the widest array in one batch: 8 MB in float64, about a processor's last cache.
-_BATCH_FLOATS = 2**20
+# The size of the widest array in one block: 8 MB in float64, about a processor's last cache.
+_BLOCK_FLOATS = 2**20
+
+
+class Batched:
+    """A function of one draw, traced now, for NumPy arrays with any number of rows.
+
+    Rows go in blocks of one size, so that one compiled program serves every call.
+    """
+
+    def __init__(self, program: Program, output: PyTree, rows: int) -> None:
+        """`rows` is about how many will come at once."""
+        self.program, self._structure = program, jax.tree.structure(output)
+        self._size = _block_size(rows, program.widest)
+        shapes = [x.aval for x in program.jaxpr.invars]
+        self._dtypes = [x.dtype for x in shapes]
+        blocks = [jax.ShapeDtypeStruct((self._size, *x.shape), x.dtype) for x in shapes]
+        self._run = executable(trace(jax.vmap(program), *blocks)[0])
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        leaves = [np.asarray(x, dtype) for x, dtype in zip(jax.tree.leaves(inputs), self._dtypes)]
+        rows, size = len(leaves[0]), self._size
+
+        def block(start: int) -> list[Any]:
+            if start + size <= rows:
+                return self._run(*(x[start : start + size] for x in leaves))
+            index = np.minimum(start + np.arange(size), rows - 1)
+            return self._run(*(x[index] for x in leaves))
+
+        blocks = [block(start) for start in range(0, rows, size)]
+        return self._structure.unflatten([np.concatenate(parts)[:rows] for parts in zip(*blocks)])
+
+
+class Function:
+    """A user's function of one draw, traced once for the shapes of these `inputs`."""
+
+    def __init__(
+        self, function: Callable[..., PyTree], name: str, leading: int, *inputs: PyTree
+    ) -> None:
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[leading:], _dtype(x)), inputs)
+        try:
+            self.program, self.output = trace(function, *one)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"JAX cannot trace `{name}`. Write it with `jax.numpy`, with `jnp.where` in place "
+                "of `if`, or compute it yourself and pass arrays for `f`, `score` and `controls`."
+            ) from error
+        except Exception as error:
+            shapes = jax.tree.map(lambda x: x.shape, one[0])
+            hint = " If `draws` is shaped (chain, draw, ...), pass `chains=True`." * (leading == 1)
+            error.add_note(f"cvjax called `{name}` on one draw, of shape {shapes}.{hint}")
+            raise
+        self._leading, self._rows = leading, math.prod(jax.tree.leaves(inputs)[0].shape[:leading])
+
+    @functools.cached_property
+    def batched(self) -> Batched:
+        """For NumPy arrays, in an eager call."""
+        return Batched(self.program, self.output, self._rows)
+
+    def constant(self) -> "Function":
+        """The same, with no derivative in what it closed over. It raises if it cannot be batched."""
+        self.program = self.program._replace(constants=constant(self.program.constants))
+        if is_traced(self.program.constants):
+            shapes = [
+                jax.ShapeDtypeStruct((2, *x.aval.shape), x.aval.dtype)
+                for x in self.program.jaxpr.invars
+            ]
+            jax.eval_shape(jax.vmap(self.program), *shapes)
+        else:
+            _ = self.batched
+        return self
+
+    def at(self, *inputs: PyTree) -> PyTree:
+        """Its values, with the leading axes of the inputs and on their devices."""
+        leaves = jax.tree.leaves(inputs)
+        axes = leaves[0].shape[: self._leading]
+        rows, kinds = math.prod(axes), [x.aval for x in self.program.jaxpr.invars]
+
+        def on_devices(leaves: list[Any]) -> list[Any]:
+            # A user's function must stay on its explicit mesh, where a loop cannot index the rows.
+            explicit = explicit_mesh(leaves) is not None
+            most_rows = rows if explicit else max(1, _BLOCK_FLOATS // self.program.widest)
+            flat = [
+                jnp.asarray(x, kind.dtype).reshape(rows, *kind.shape)
+                for x, kind in zip(leaves, kinds)
+            ]
+            results = in_blocks(lambda block: jax.vmap(self.program)(*block), flat, most_rows)
+            return [x.reshape(axes + x.shape[1:]) for x in results]
+
+        if is_traced((self.program.constants, leaves)):
+            results = on_devices(leaves)
+        elif is_on_cpu(leaves):
+            flat = [np.asarray(x).reshape(rows, *kind.shape) for x, kind in zip(leaves, kinds)]
+            results = [x.reshape(axes + x.shape[1:]) for x in jax.tree.leaves(self.batched(flat))]
+        else:
+            results = executable(trace(on_devices, leaves)[0])(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
 
 def evaluate(function: Callable[..., PyTree], name: str, leading: int, *inputs: PyTree) -> PyTree:
-    """Map `function` over the `leading` axes of `inputs`, in batches that bound memory.
-
-    The function is traced on every call, and compiled only if the trace is new.
-    """
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[leading:], _dtype(x)), inputs)
-    try:
-        program, output = trace(function, *one)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"JAX cannot trace `{name}`. Write it with `jax.numpy`, with `jnp.where` in place of "
-            "`if`, or compute it yourself and pass arrays for `f`, `score` and `controls`."
-        ) from error
-    except Exception as error:
-        shapes = jax.tree.map(lambda x: x.shape, one[0])
-        hint = " If `draws` is shaped (chain, draw, ...), pass `chains=True`." * (leading == 1)
-        error.add_note(f"cvjax called `{name}` on one draw, of shape {shapes}.{hint}")
-        raise
-    leaves = jax.tree.leaves(inputs)
-    axes = leaves[0].shape[:leading]
-    rows = math.prod(axes)
-    if is_traced((program, leaves)):
-        results = _run(program, leading, leaves)
-    elif not on_one_device(leaves):
-        results = _run_sharded(program, leading, leaves)
-    else:
-        # Resizing compiles in milliseconds, and the function itself may take seconds.
-        padded = take_rows(leaves, leading, np.minimum(np.arange(padded_size(rows)), rows - 1))
-        effort = Effort.NONE if rows * program.widest <= _BATCH_FLOATS else Effort.SOME
-        with compiling(Effort.FULL if program.loops else effort):
-            results = _run_compiled(program, 1, padded)
-        results = _restore(results, axes)
-    return jax.tree.unflatten(jax.tree.structure(output), results)
+    """Map `function` over the `leading` axes of `inputs`, in blocks that bound memory."""
+    return Function(function, name, leading, *inputs).at(*inputs)
 
 
-def _run(program: Program, leading: int, leaves: list[Any]) -> list[Any]:
-    axes = leaves[0].shape[:leading]
-    rows = math.prod(axes)
-    # A user's function must stay on its explicit mesh, where a loop cannot index the rows.
-    explicit = explicit_mesh(leaves) is not None
-    most_rows = rows if explicit else max(1, _BATCH_FLOATS // program.widest)
-    flat = [jnp.reshape(leaf, (rows, *leaf.shape[leading:])) for leaf in leaves]
-    results = in_blocks(lambda block: jax.vmap(program)(*block), flat, most_rows)
-    return [result.reshape(axes + result.shape[1:]) for result in results]
-
-
-_run_compiled = compiled(_run)
-_run_sharded = jax.jit(_run, static_argnums=1)
-
-
-@compiled_quickly
-def _restore(results: list[Any], axes: tuple[int, ...]) -> list[Any]:
-    return [x[: math.prod(axes)].reshape(axes + x.shape[1:]) for x in results]
+def _block_size(rows: int, widest: int) -> int:
+    """A power of two that is a small share of the rows, and that fits in the cache."""
+    wanted = 64 if rows < 2**11 else 256 if rows < 2**16 else 4096
+    return min(wanted, 1 << (max(_BLOCK_FLOATS // widest, 1).bit_length() - 1))
 
 
 def _dtype(array: Any) -> Any:

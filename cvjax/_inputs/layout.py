@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from cvjax._runtime.arrays import namespace
+
 
 def as_arrays(tree: PyTree, name: str) -> PyTree:
     """Turn lists of numbers, pandas objects and the like into arrays. NumPy stays on the host."""
@@ -66,9 +68,9 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def flatten(self, tree: PyTree, rows: int, dtype: Any) -> Float[Array, "rows size"]:
-        leaves = zip(jax.tree.leaves(tree), self.shapes)
-        parts = [jnp.asarray(leaf, dtype).reshape(rows, math.prod(shape)) for leaf, shape in leaves]
-        return jnp.concatenate(parts, 1)
+        xp, leaves = namespace(tree), zip(jax.tree.leaves(tree), self.shapes)
+        parts = [xp.asarray(leaf, dtype).reshape(rows, math.prod(shape)) for leaf, shape in leaves]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, 1)
 
     def unflatten(self, flat: Any) -> PyTree:
         leaves, start = [], 0

@@ -62,11 +62,12 @@ class Traits:
         folds: How many blocks to leave out in turn. Lower it if each fit is slow.
         cross_fits: Whether the default split is `CrossFit`, as suits a flexible method, and not
             `Combined`.
-        iterates: Whether it has long loops, so that even a small problem is worth optimised code.
+        iterates: Has no effect. It is kept for programs that set it.
         compiles_itself: Whether an eager call should run it on the host, with concrete arrays, so
             that it can drive compiled programs of its own. It must still work when traced.
-        pads: Whether rows of weight zero can be added without changing its result. Then a call
-            with a few more or fewer draws reuses its compiled code.
+        pads: Has no effect, like `iterates`.
+        derivatives: Whether to fill in `Sample.derivatives`, where the model has them.
+        thresholds: Whether quantiles and probabilities should fill in `Sample.thresholds`.
     """
 
     name: str
@@ -75,6 +76,8 @@ class Traits:
     iterates: bool = False
     compiles_itself: bool = False
     pads: bool = False
+    derivatives: bool = False
+    thresholds: bool = False
 
 
 @public("cvjax")

@@ -9,18 +9,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from cvjax._data.folds import Folds, default_folds, means_without
+from cvjax._data.folds import Folds, default_folds, means_without, sums_without
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches, batches_of
-from cvjax._fits.problems import without_own_fold
 from cvjax._methods import running
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import epsilon
 from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.arrays import constant, namespace
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import SizeError, require_instance
 
@@ -94,9 +95,10 @@ class AbstractBlend(AbstractMethod):
             type(self).__name__,
             min(m.folds for m in members),
             cross_fits=True,
-            iterates=any(m.iterates for m in members),
-            # Such a member can do more on the host than traced, and must not lose that in a blend.
-            compiles_itself=any(m.compiles_itself for m in members),
+            derivatives=any(m.derivatives for m in members),
+            thresholds=any(m.thresholds for m in members),
+            # Each member runs as it would alone.
+            compiles_itself=True,
         )
 
 
@@ -166,29 +168,34 @@ def fit_weights(
     A member that can imitate a constant has small residuals and an unsteady mean. So the jackknife
     of its mean counts too, though for less, being noisier.
     """
-    values, held_out, training_means = jax.lax.stop_gradient((values, held_out, training_means))
+    xp = namespace(held_out)
+    values, held_out, training_means = constant((values, held_out, training_means))
     residuals = values.sums[..., None] - held_out
     residuals = residuals - values.weights[..., None] * residuals.sum((0, 1))
-    jackknife = (
-        means_without(values.sums.sum(1), values.weights.sum((1, 2)))[..., None] - training_means
+    plain = means_without(values.sums.sum(1), values.weights.sum((1, 2)))
+    jackknife = plain[..., None] - training_means
+    terms = xp.concatenate([residuals, 0.5 * (jackknife - jackknife.mean(0))[:, None]], 1).swapaxes(
+        1, 2
     )
-    terms = jnp.concatenate([residuals, 0.5 * (jackknife - jackknife.mean(0))[:, None]], 1)
-    usable = succeeded & jnp.isfinite((terms**2).sum((0, 1)))
-    terms = jnp.where(usable, terms, 0)
-    products = without_own_fold(jnp.einsum("fbki,fbkj->fkij", terms, terms))
-    return jax.vmap(jax.vmap(weigh), (0, None))(products, usable)
+    products = terms.mT @ terms
+    usable = succeeded & xp.isfinite(xp.diagonal(products, axis1=2, axis2=3).sum(0))
+    products = sums_without(xp.where(usable[..., None] & usable[:, None], products, 0))
+    return weigh(products, xp.broadcast_to(usable, products.shape[:-1]))
 
 
-def pick_best(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Float[Array, " m"]:
+def pick_best(
+    products: Float[Array, "*_ m m"], usable: Bool[Array, "*_ m"]
+) -> Float[Array, "*_ m"]:
     """All the weight on the least error. Of members that tie, or are exact, the first wins."""
-    errors = jnp.where(usable, jnp.diagonal(products), jnp.inf)
+    xp = namespace(products)
+    errors = xp.where(usable, xp.diagonal(products, axis1=-2, axis2=-1), np.inf)
     rounding = 1e-3 * epsilon(errors) ** 1.5
-    first = jnp.argmax(errors <= 1.001 * errors.min() + rounding)
-    return jax.nn.one_hot(first, len(errors), dtype=errors.dtype) * usable
+    first = xp.argmax(errors <= 1.001 * errors.min(-1, keepdims=True) + rounding, -1)
+    return ((first[..., None] == np.arange(errors.shape[-1])) & usable).astype(errors.dtype)
 
 
 def _mix(members: Array, weights: Array) -> Array:
-    return (jnp.where(weights != 0, members, 0) * weights).sum(-1)
+    return (namespace(members, weights).where(weights != 0, members, 0) * weights).sum(-1)
 
 
 def _failed(report: Report) -> Bool[Array, ""]:

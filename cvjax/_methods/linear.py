@@ -1,18 +1,22 @@
 """Methods whose control is a linear combination of a basis."""
 
 import abc
+import contextlib
+from collections.abc import Iterator
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cvjax._bases.regression import Basis, LinearControl, Regression
 from cvjax._data.folds import Folds, fold_weights, means_without
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample
+from cvjax._data.sample import Sample, placed
 from cvjax._fits.base import AbstractFit, Solution
 from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._runtime.arrays import fetched, namespace, on_host, with_dtype
+from cvjax._runtime.compile import compiled_on_device
 
 
 class AbstractLinearMethod(AbstractMethod):
@@ -25,25 +29,42 @@ class AbstractLinearMethod(AbstractMethod):
         return {}
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        regression = self._regression(sample, sample.size)
-        solution = self.fit.solve(regression, key)
-        report = Report(self._details(sample)) | solution.report
-        return Trained(LinearControl(regression.basis, solution.coefficients), report)
+        with self._regression(sample, sample.size) as regression:
+            solution = self.fit.solve(regression, key)
+        control = LinearControl(regression.basis, solution.coefficients)
+        return Trained(with_dtype(control, sample.weights.dtype), self._report(sample, solution))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        regression = self._regression(sample, sample.size - (0 if whole else folds.length))
-        solution, sums = self.fit.leave_folds_out(regression, folds, key)
-        report = Report(self._details(sample)) | solution.report
-        return apply_fits(
-            Solution(solution.coefficients, report), sums, fold_weights(sample, folds)
-        )
+        with self._regression(sample, sample.size - (0 if whole else folds.length)) as regression:
+            solution, sums = self.fit.leave_folds_out(regression, folds, key)
+            weights = fetched(_fold_weights(regression.sample, folds))
+            return apply_fits(
+                Solution(solution.coefficients, self._report(sample, solution)), sums, weights
+            )
 
-    def _regression(self, sample: Sample, training_draws: int) -> Regression:
-        regression = Regression(self._basis(sample), sample)
-        self.fit.check_size(training_draws, regression.size, sample.integrands)
-        return regression
+    def _report(self, sample: Sample, solution: Solution) -> Report:
+        return Report(self._details(sample)) | solution.report
+
+    @contextlib.contextmanager
+    def _regression(self, sample: Sample, training_draws: int) -> Iterator[Regression]:
+        """A short run is fitted in NumPy and in float64, if the fit can be."""
+        if self.traits.compiles_itself:
+            sample = placed(sample, sample.size)
+        with on_host():
+            sample = with_dtype(sample, np.float64) if namespace(sample) is np else sample
+            regression = Regression(_basis_of(self, sample), sample)
+            self.fit.check_size(training_draws, regression.size, sample.integrands)
+            yield regression
+
+
+@compiled_on_device
+def _basis_of(method: AbstractLinearMethod, sample: Sample) -> Basis:
+    return method._basis(sample)
+
+
+_fold_weights = compiled_on_device(fold_weights)
 
 
 def apply_fits(
@@ -51,11 +72,10 @@ def apply_fits(
 ) -> LeftOut:
     """From the coefficients without each fold and with all, and the controls' batch sums."""
     fits, whole = solution.coefficients[:-1], solution.coefficients[-1]
-    training_means = jnp.einsum("bp,bpk->bk", means_without(sums.sum(1), weights), fits)
+    training_means = (means_without(sums.sum(1), weights)[:, None] @ fits)[:, 0]
     return LeftOut(sums @ fits, training_means, sums.sum((0, 1)) @ whole, solution.report)
 
 
 def linear_traits(name: str, fit: AbstractFit) -> Traits:
-    return Traits(
-        name, fit.traits.folds, iterates=fit.traits.iterates, pads=type(fit) is LeastSquares
-    )
+    # Only least squares is written for NumPy too, and a subclass of it may not be.
+    return Traits(name, fit.traits.folds, compiles_itself=type(fit) is LeastSquares)

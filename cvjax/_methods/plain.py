@@ -1,6 +1,8 @@
 """No control at all."""
 
-import jax.numpy as jnp
+from typing import Any
+
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from cvjax._data.folds import Folds
@@ -20,9 +22,9 @@ class Plain(AbstractMethod):
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
         shape = folds.count, folds.batches_per_fold, sample.integrands
-        zeros = jnp.zeros(shape, sample.weights.dtype)
+        zeros: Any = np.zeros(shape, sample.weights.dtype)
         return LeftOut(zeros, zeros[:, 0], zeros[0, 0], Report())
 
     @property
     def traits(self) -> Traits:
-        return Traits("plain")
+        return Traits("plain", compiles_itself=True)

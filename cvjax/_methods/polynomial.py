@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from cvjax._bases.given import PerDraw, given_basis
 from cvjax._bases.polynomial import count_terms, polynomial_basis
@@ -138,12 +137,8 @@ class Polynomial(AbstractMethod):
         subset = "" if self.subset is None else ", subset"
         name = f"Polynomial({self.order}, {type(self.fit).__name__}{subset})"
         traits = linear_traits(name, self.fit)
-        # The choices of order and of the nearest coordinate depend on the number of rows.
-        return (
-            dataclasses.replace(traits, pads=False)
-            if self.order == "auto" or self._separate
-            else traits
-        )
+        # Separate subsets are mapped over in JAX.
+        return dataclasses.replace(traits, compiles_itself=False) if self._separate else traits
 
 
 class FixedPolynomial(AbstractLinearMethod):
@@ -159,8 +154,8 @@ class FixedPolynomial(AbstractLinearMethod):
             return basis
         return JoinedBasis((basis, given_basis(self.controls, sample)))
 
-    def _details(self, sample: Sample) -> dict[str, Array]:
-        return {"order": jnp.full(sample.integrands, self.order)}
+    def _details(self, sample: Sample) -> dict[str, Any]:
+        return {"order": np.full(sample.integrands, self.order, np.int32)}
 
     @property
     def traits(self) -> Traits:

@@ -1,7 +1,6 @@
-"""Run a method from the host or as one program, compiled with the effort that it is worth."""
+"""Run a method: as one compiled program, or from the host if it drives its own."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
@@ -9,18 +8,8 @@ from jaxtyping import PRNGKeyArray
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
-from cvjax._runtime.compile import SMALL, Effort, as_program, compiling, is_traced
-
-# The default makes about a hundred passes over its sample, so optimising pays that much sooner.
-_SMALL_FOR_MANY_PASSES = 2**10
-
-
-def fitting(method: AbstractMethod, sample: Sample) -> AbstractContextManager[None]:
-    """A context with the effort that the method's own programs are worth."""
-    entries = sample.size * (sample.dimension + sample.integrands)
-    if method.traits.compiles_itself:
-        return compiling(Effort.NONE if entries <= _SMALL_FOR_MANY_PASSES else Effort.SOME)
-    return compiling(Effort.FULL if method.traits.iterates or entries > SMALL else Effort.NONE)
+from cvjax._runtime.arrays import is_traced, to_device
+from cvjax._runtime.compile import compiled
 
 
 def train(method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> Trained:
@@ -34,9 +23,9 @@ def leave_folds_out(
 
 
 def _run(fit: Callable[..., Any], method: AbstractMethod, sample: Sample, *arguments: Any) -> Any:
-    direct = method.traits.compiles_itself or is_traced(sample)
-    with fitting(method, sample):
-        return (fit if direct else as_program(fit))(method, sample, *arguments)
+    if method.traits.compiles_itself or is_traced(sample):
+        return fit(method, to_device(sample), *arguments)
+    return compiled(fit)(method, sample, *arguments)
 
 
 def _train(method: AbstractMethod, *arguments: Any) -> Trained:

@@ -5,16 +5,17 @@ import numbers
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight, window
 from cvjax._error_bars.batches import Batches, Mean, batches_of
 from cvjax._error_bars.controlled import controlled_mean
+from cvjax._methods import running
 from cvjax._methods.base import AbstractMethod, LeftOut
 from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.arrays import constant, to_host
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_integer
 from cvjax._runtime.public import public
@@ -39,7 +40,7 @@ class Combined(AbstractSplit):
 
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
         folds = default_folds(sample, method.traits.folds)
-        left_out = method.leave_folds_out(sample, folds, key, whole=True)
+        left_out = running.leave_folds_out(method, sample, folds, key, whole=True)
         return _average(sample, folds, left_out, combined_mean), left_out.report
 
 
@@ -62,7 +63,7 @@ class CrossFit(AbstractSplit):
 
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
         folds = cross_folds(self, method, sample)
-        left_out = method.leave_folds_out(sample, folds, key, whole=False)
+        left_out = running.leave_folds_out(method, sample, folds, key, whole=False)
         return cross_fitted(sample, folds, left_out), left_out.report
 
 
@@ -94,12 +95,10 @@ class Holdout(AbstractSplit):
             "`log_weights` leave no weight on one side of the `Holdout` split.",
         )
         first, rest = reweight(first, 1.0), reweight(rest, 1.0)
-        trained = method.train(first, key)
+        trained = running.train(method, first, key)
         folds = default_folds(rest)
-        mean = controlled_mean(
-            batches_of(rest, folds), batch_sums(trained.control(rest), rest, folds)
-        )
-        return mean, Report(alarms=(empty,)) | trained.report
+        sums = batches_of(rest, folds), _applied(trained.control, rest, folds)
+        return controlled_mean(*to_host(sums)), Report(alarms=(empty,)) | trained.report
 
 
 def cross_folds(split: CrossFit, method: AbstractMethod, sample: Sample) -> Folds:
@@ -112,11 +111,15 @@ def cross_fitted(sample: Sample, folds: Folds, left_out: LeftOut) -> Mean:
     return _average(sample, folds, left_out, crossed_mean)
 
 
-@compiled
 def _average(
     sample: Sample, folds: Folds, left_out: LeftOut, rule: Callable[[Batches, LeftOut], Mean]
 ) -> Mean:
-    return rule(batches_of(sample, folds), left_out)
+    return rule(*to_host((batches_of(sample, folds), left_out)))
+
+
+@compiled
+def _applied(control: Callable[[Sample], Array], sample: Sample, folds: Folds) -> Array:
+    return batch_sums(control(sample), sample, folds)
 
 
 def crossed_mean(values: Batches, left_out: LeftOut) -> Mean:
@@ -126,5 +129,5 @@ def crossed_mean(values: Batches, left_out: LeftOut) -> Mean:
 def combined_mean(values: Batches, left_out: LeftOut) -> Mean:
     crossed = crossed_mean(values, left_out)
     value = values.mean - left_out.whole
-    bias = jax.lax.stop_gradient(value - crossed.value)
+    bias = constant(value - crossed.value)
     return Mean(value, crossed.variance + bias**2, crossed.dof, crossed.tail_k)

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.blend import AbstractBlend, checked_methods, pick_best
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import namespace, repeat
 from cvjax._runtime.public import public
 
 
@@ -37,27 +37,36 @@ class Stack(AbstractBlend):
         return convex_weights(products, usable)
 
 
-def convex_weights(products: Float[Array, "m m"], usable: Bool[Array, " m"]) -> Float[Array, " m"]:
+def convex_weights(
+    products: Float[Array, "*_ m m"], usable: Bool[Array, "*_ m"]
+) -> Float[Array, "*_ m"]:
     """Minimise `w @ products @ w` over the simplex. The first member is the plain mean.
 
     From the best member, each step moves weight between the pair that gains the most. Unlike a
     gradient step, that does not care if the members' errors differ a millionfold.
     """
-    errors = jnp.diagonal(products)
-    curvature = errors[:, None] + errors - 2 * products
+    xp, size = namespace(products), products.shape[-1]
+    errors = xp.diagonal(products, axis1=-2, axis2=-1)
+    sums = errors[..., None] + errors[..., None, :]
+    curvature = sums - 2 * products
     # Below this, the difference between two members is rounding.
-    distinct = usable & (curvature > 1e-4 * (errors[:, None] + errors))
+    reach = safe_divide(1, curvature * (usable[..., None, :] & (curvature > 1e-4 * sums)))
 
-    def move(_: int, weights: Array) -> Array:
-        gradient = products @ weights
-        slope = gradient[:, None] - gradient
-        steps = jnp.clip(safe_divide(slope, curvature * distinct), 0, weights[:, None])
-        gains = steps * (2 * slope - steps * curvature)
-        chosen = jnp.arange(gains.size).reshape(gains.shape) == jnp.argmax(gains)
-        moved = steps * chosen
-        return weights + moved.sum(0) - moved.sum(1)
+    def move(weights: Array) -> Array:
+        gradient = products @ weights[..., None]
+        slope = gradient - gradient.mT
+        steps = xp.clip(slope * reach, 0, weights[..., None])
+        gains = (steps * (2 * slope - steps * curvature)).reshape(*weights.shape[:-1], -1)
+        best = xp.argmax(gains, -1, keepdims=True)
+        step = xp.take_along_axis(steps.reshape(gains.shape), best, -1)
+        return (
+            weights
+            + step * (best % size == np.arange(size))
+            - step * (best // size == np.arange(size))
+        )
 
-    weights = jax.lax.fori_loop(0, 12, move, pick_best(products, usable))
+    weights = repeat(12, move, pick_best(products, usable))
     # A small gain is the likeliest to be chance, and half of the step keeps most of a real one.
-    doubt = jnp.clip(safe_divide(weights @ products @ weights, errors[0]), 0, 1) ** 2
-    return (weights * (1 - doubt)).at[0].add(doubt)
+    left = (weights[..., None, :] @ products @ weights[..., None])[..., 0]
+    doubt = xp.clip(safe_divide(left, errors[..., :1]), 0, 1) ** 2
+    return weights * (1 - doubt) + doubt * (np.arange(size) == 0)

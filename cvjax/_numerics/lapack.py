@@ -3,6 +3,8 @@
 On a CPU, jaxlib 0.10 splits a batch of matrices over its thread pool and waits for them, from a
 thread of that pool. Once every thread does so, the program hangs: two cores or virtual devices are
 enough. So nothing else in cvjax calls `jnp.linalg` or `jax.scipy.linalg` to factorise or solve.
+
+NumPy arrays go straight to NumPy or SciPy.
 """
 
 import functools
@@ -11,8 +13,54 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
+
+from cvjax._runtime.arrays import namespace
+
+
+def _on_numpy(host: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Call `host` instead if the arrays are NumPy's."""
+
+    def decorate(device: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(device)
+        def call(*arrays: Any, **options: Any) -> Any:
+            return (host if namespace(arrays) is np else device)(*arrays, **options)
+
+        return call
+
+    return decorate
+
+
+def _host_cholesky(matrix: np.ndarray) -> np.ndarray:
+    if not matrix.size:
+        return matrix
+    potrf: Any = scipy.linalg.get_lapack_funcs("potrf", (matrix,))
+    factor, failed = potrf(matrix.T, lower=True)
+    return factor * np.nan if failed else factor
+
+
+def _host_solve_lower(lower: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
+    if not right.size:
+        return right
+    # As x' op(L)' = b', rows of `right` are the columns that BLAS wants, and nothing is copied.
+    trsm: Any = scipy.linalg.get_blas_funcs("trsm", (lower, right))
+    return trsm(1, lower, right.T, side=1, lower=True, trans_a=not transpose).T
+
+
+def _host_solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        if matrix.ndim == 2:
+            return right * np.nan
+        return np.stack([_host_solve(a, b) for a, b in zip(matrix, right)])
+
+
+def _host_eigh(matrix: np.ndarray) -> Any:
+    return np.linalg.eigh(matrix) if np.isfinite(matrix).all() else (matrix[0] * np.nan, matrix)
 
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,6 +92,7 @@ def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+@_on_numpy(_host_cholesky)
 @_one_at_a_time
 def cholesky(matrix: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
     """The lower factor of a constant matrix, or NaN if it is not positive definite."""
@@ -51,12 +100,14 @@ def cholesky(matrix: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
     return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
+@_on_numpy(_host_eigh)
 @_one_at_a_time
 def eigh(matrix: Float[Array, "*batch p p"]) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of a constant matrix."""
     return tuple(jnp.linalg.eigh(matrix))
 
 
+@_on_numpy(_host_solve_lower)
 @functools.partial(jax.jit, static_argnames="transpose")
 def solve_lower(
     lower: Float[Array, "p p"], right: Float[Array, "p k"], transpose: bool = False
@@ -80,10 +131,11 @@ def solve_factored(factor: Float[Array, "p p"], right: Float[Array, "p k"]) -> F
     return solve_lower(factor, solve_lower(factor, right), transpose=True)
 
 
+@_on_numpy(_host_solve)
 def solve_positive(
     matrix: Float[Array, "*batch p p"], right: Float[Array, "*batch p k"]
 ) -> Float[Array, "*batch p k"]:
-    """`inv(matrix) @ right`, or NaN if the matrix is not positive definite."""
+    """`inv(matrix) @ right`, for a matrix that is positive definite. A singular one gives NaN."""
 
     @_one_at_a_time
     def solve(matrix: Array, right: Array) -> Array:
@@ -95,13 +147,17 @@ def solve_positive(
     )
 
 
-@jax.custom_jvp
 def qr(matrix: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
     """The thin factorisation. Its derivative needs independent columns."""
+    return (np.linalg.qr if namespace(matrix) is np else _qr)(matrix)  # pyright: ignore
+
+
+@jax.custom_jvp
+def _qr(matrix: Array) -> tuple[Array, Array]:
     return _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))(matrix)
 
 
-@qr.defjvp
+@_qr.defjvp
 def _qr_jvp(primals: Any, tangents: Any) -> Any:
     basis, upper = qr(*primals)
     moved = solve_lower(upper.T, tangents[0].T).T

@@ -4,9 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._numerics.lapack import cholesky, solve_factored, solve_lower, solve_positive
+from cvjax._runtime.arrays import constant, namespace, repeat, while_loop
 
 # sqrt(pi / 2), to the digits that stored control variates were made with.
 _MEAN_DEVIATION_TO_SD = 1.2533
@@ -18,13 +20,20 @@ def epsilon(array: Array) -> float:
 
 def safe_divide(top: Array | float, bottom: Array) -> Array:
     """`top / bottom`, or zero where `bottom` is, with a finite derivative."""
-    return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), 0)
+    xp = namespace(top, bottom)
+    return xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1), 0)
 
 
 def safe_sqrt(array: Array) -> Array:
     """The square root, with a derivative of zero at zero. Rounding below zero gives zero."""
-    empty = array <= 0
-    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, array)))
+    xp, empty = namespace(array), array <= 0
+    return xp.where(empty, 0, xp.sqrt(xp.where(empty, 1, array)))
+
+
+def softmax(logs: Array) -> Array:
+    """Along the last axis."""
+    shares = namespace(logs).exp(logs - constant(logs).max(-1, keepdims=True))
+    return shares / shares.sum(-1, keepdims=True)
 
 
 def location_and_scale(
@@ -35,25 +44,13 @@ def location_and_scale(
     The spread is the mean absolute deviation, scaled to be a Gaussian's standard deviation: unlike
     a square, it cannot overflow. A column that never moves gets its own value and exactly zero.
     """
-    array, weights = jax.lax.stop_gradient((array, weights))
-    mean, present = weights @ array, weights[:, None] > 0
-    # One joint reduction holds no array of the size of the input.
-    low, high, deviation = jax.lax.reduce(
-        (
-            jnp.where(present, array, jnp.inf),
-            jnp.where(present, array, -jnp.inf),
-            weights[:, None] * jnp.abs(array - mean),
-        ),
-        tuple(array.dtype.type(start) for start in (jnp.inf, -jnp.inf, 0)),
-        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]), a[2] + b[2]),
-        (0,),
-    )
-    return jnp.where(low == high, low, mean), jnp.where(
-        low < high, _MEAN_DEVIATION_TO_SD * deviation, 0
-    )
+    xp, (array, weights) = namespace(array, weights), constant((array, weights))
+    # About a row that has weight, a column that never moves is exactly zero.
+    first = xp.where(xp.arange(len(weights)) == xp.argmax(weights), 1, 0 * weights) @ array
+    offset = weights @ (shifted := array - first)
+    return first + offset, _MEAN_DEVIATION_TO_SD * (weights @ xp.abs(shifted - offset))
 
 
-@jax.custom_jvp
 def jittered_cholesky(
     matrix: Float[Array, "p p"], least: Array | float
 ) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
@@ -61,24 +58,31 @@ def jittered_cholesky(
 
     The ridge starts at `least` and grows tenfold until the factorisation succeeds.
     """
-    least = jnp.asarray(least, matrix.dtype)
+    return (_jittered if namespace(matrix) is np else _differentiable)(matrix, least)
+
+
+def _jittered(matrix: Array, least: Array | float) -> tuple[Array, Array]:
+    xp = namespace(matrix)
 
     def attempt(tries: Array, ridge: Array) -> tuple[Array, Array, Array]:
-        shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + ridge, matrix)
+        shifted = matrix + ridge * xp.eye(len(matrix), dtype=matrix.dtype)
         # A loop would copy LAPACK's columns into rows, unless it carries the transpose.
         return tries + 1, ridge, cholesky(shifted).T
 
-    _, ridge, upper = jax.lax.while_loop(
-        lambda state: (state[0] < 16) & ~jnp.all(jnp.diagonal(state[2]) > 0),
-        lambda state: attempt(state[0], jnp.maximum(10 * state[1], epsilon(matrix))),
-        attempt(jnp.array(0), least),
+    _, ridge, upper = while_loop(
+        lambda state: (state[0] < 16) & ~xp.all(xp.diagonal(state[2]) > 0),
+        lambda state: attempt(state[0], xp.maximum(10 * state[1], epsilon(matrix))),
+        attempt(xp.asarray(0), xp.asarray(least, matrix.dtype)),
     )
     return upper.T, ridge
 
 
-@jittered_cholesky.defjvp
+_differentiable = jax.custom_jvp(_jittered)
+
+
+@_differentiable.defjvp
 def _jittered_cholesky_jvp(primals: Any, tangents: Any) -> Any:
-    factor, ridge = jittered_cholesky(*primals)
+    factor, ridge = _differentiable(*primals)
     inner = solve_lower(factor, solve_lower(factor, tangents[0]).T)
     lower = jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2
     return (factor, ridge), (factor @ lower, jnp.zeros_like(ridge))
@@ -93,17 +97,14 @@ def solve_semidefinite(
     rounding picks a small solution where there are many. Iterating removes its bias elsewhere, and
     carries the derivative, which the constant factor does not.
     """
-    unit = safe_divide(1, safe_sqrt(jax.lax.stop_gradient(jnp.diagonal(matrix))))[:, None]
+    xp = namespace(matrix)
+    unit = safe_divide(1, safe_sqrt(constant(xp.diagonal(matrix))))[:, None]
     scaled, target = unit * matrix * unit.T, unit * right
-    factor, _ = jittered_cholesky(
-        jax.lax.stop_gradient(scaled), 4 * len(matrix) ** 0.5 * epsilon(matrix)
+    factor, _ = jittered_cholesky(constant(scaled), 4 * len(matrix) ** 0.5 * epsilon(matrix))
+    solution = repeat(
+        steps, lambda x: x + solve_factored(factor, target - scaled @ x), xp.zeros_like(target)
     )
-
-    def improve(solution: Array, _: None) -> tuple[Array, None]:
-        return solution + solve_factored(factor, target - scaled @ solution), None
-
-    solution, _ = jax.lax.scan(improve, jnp.zeros_like(target), length=steps)
-    return unit * solution, jnp.where(unit[:, 0] > 0, jnp.diagonal(factor) ** 2, 1).min(initial=1)
+    return unit * solution, xp.where(unit[:, 0] > 0, xp.diagonal(factor) ** 2, 1).min(initial=1)
 
 
 def solve_small(
@@ -115,7 +116,7 @@ def solve_small(
     is faster than a call to LAPACK for each.
     """
     size = matrix.shape[-1]
-    if size > 24:
+    if size > 24 or namespace(matrix, right) is np:
         return solve_positive(matrix, right)
 
     def eliminate(pivot: Array, table: Array) -> Array:

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PyTree
 from cvjax._bases.given import PerDraw
 from cvjax._data.sample import Sample
 from cvjax._inputs.digits import subtract
-from cvjax._inputs.gather import takes_score
+from cvjax._inputs.draws import takes_score
 from cvjax._inputs.layout import Layout, as_arrays
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
-from cvjax._runtime.compile import compiled_quickly
+from cvjax._runtime.compile import compiled
 from cvjax._runtime.public import public
 
 
@@ -111,7 +111,7 @@ def _extra_at(source: Any, size: int, draw: PyTree, score: PyTree, given: PyTree
     return given
 
 
-@compiled_quickly
+@compiled
 def _evaluate(
     cv: ControlVariate, shifted: PyTree, score: PyTree, extras: tuple[PyTree, ...], context: Any
 ) -> tuple[PyTree, Alarm]:

@@ -4,13 +4,15 @@ import operator
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
 from cvjax._error_bars.student import student_quantile
-from cvjax._results.table import as_html, as_text, is_printable, tabulate
+from cvjax._inputs.layout import Layout
+from cvjax._results.fallback import DECISIVE, Response, outcome
+from cvjax._results.table import as_html, as_text, entries, failed_checks, is_printable, tabulate
+from cvjax._runtime.arrays import namespace
 from cvjax._runtime.public import public
 
 
@@ -35,7 +37,8 @@ class Estimate(eqx.Module):
         tail_k: The Pareto index of the tails of what is left after control. Above 0.5 that has no
             variance, and above 1 no mean. It is good to about 0.15.
         findings: For each cause of a warning, by name, whether it holds. Under `jax.jit`, where
-            nothing can warn, read these.
+            nothing can warn, read these. `"fallback"` says whether a plain estimate took the place
+            of a controlled one.
     """
 
     value: PyTree[Array]
@@ -53,6 +56,9 @@ class Estimate(eqx.Module):
     tail_k: PyTree[Array] = None
     findings: dict[str, Array] = eqx.field(default_factory=dict)
     _is_probability: bool = eqx.field(static=True, default=False, repr=False)
+    # The entries that a check failed, and what was done with them.
+    _failed: PyTree[Array] = eqx.field(default=None, repr=False)
+    _response: Response = eqx.field(static=True, default=Response.IGNORE, repr=False)
 
     @property
     def variance_reduction(self) -> PyTree[Array]:
@@ -67,11 +73,18 @@ class Estimate(eqx.Module):
     def __repr__(self) -> str:
         if not is_printable(self, self.stein_statistic):
             return super().__repr__()
-        return as_text(self.method, tabulate(self))
+        return as_text(self.method, tabulate(self), self._note())
 
     def _repr_html_(self) -> str | None:
         printable = is_printable(self, self.stein_statistic)
-        return as_html(self.method, tabulate(self)) if printable else None
+        return as_html(self.method, tabulate(self), self._note()) if printable else None
+
+    def _note(self) -> str:
+        note = failed_checks(self.findings)
+        if self._failed is None or not any(self.findings.get(name) for name in DECISIVE):
+            return note
+        names = Layout.of(self.value, 0).names("f")
+        return f"{note} {outcome(self._response, entries(self._failed), names)}"
 
 
 def confidence_interval(
@@ -80,16 +93,11 @@ def confidence_interval(
     if not isinstance(level, Tracer) and not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
 
-    def half_width(value: Array, stderr: Array, dof: Array) -> Array | np.ndarray:
-        factor = jnp.where((level > 0) & (level < 1), student_quantile(level, dof), jnp.nan)
-        # A float64 value that was kept on the host stays there.
-        return (
-            np.asarray(factor) * np.asarray(stderr)
-            if isinstance(value, np.ndarray)
-            else factor * stderr
-        )
+    def half_width(stderr: Array, dof: Array) -> Array:
+        factor = student_quantile(level, dof)
+        return namespace(factor).where((level > 0) & (level < 1), factor, np.nan) * stderr
 
-    half = jax.tree.map(half_width, value, stderr, dof)
+    half = jax.tree.map(half_width, stderr, dof)
     return jax.tree.map(operator.sub, value, half), jax.tree.map(operator.add, value, half)
 
 

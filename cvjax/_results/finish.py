@@ -1,8 +1,11 @@
 """From means in standard units to an `Estimate` in the user's."""
 
+import dataclasses
+from typing import NamedTuple
+
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from cvjax._checks.survey import Survey
 from cvjax._data.report import Report
@@ -10,8 +13,9 @@ from cvjax._error_bars.batches import Mean
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
+from cvjax._results.fallback import Response, respond
 from cvjax._runtime.alarms import Alarm, FallbackWarning, TailWarning, findings, nan_if_failed
-from cvjax._runtime.compile import compiled_quickly
+from cvjax._runtime.arrays import constant, namespace, to_host, with_dtype
 
 _NOT_POSITIVE = (
     "The controlled mean of exp(`log_f`) is not positive for integrand {integrand}, so it has no "
@@ -31,58 +35,73 @@ _OVERFLOW = (
 )
 
 
-@compiled_quickly
+class Units(NamedTuple):
+    """A mean m stands for `centre + scale * m`, or for its log plus `log_factor`.
+
+    The type of `scale` is that of the result. The integrands come in runs of `targets`.
+    """
+
+    centre: Float[Array, " k"]
+    scale: Float[Array, " k"]
+    output: Layout
+    log_factor: Float[Array, " k"] | None = None
+    targets: int = 1
+
+
 def finish(
     controlled: Mean,
     survey: Survey,
-    units: tuple[Array, Array, Array | None],
+    units: Units,
     report: Report,
     alarms: list[Alarm],
-    output: Layout,
-    description: str,
+    response: Response,
 ) -> tuple[Estimate, list[Alarm]]:
-    """`units` holds the centre, the scale and, for a result on the log scale, the log factor."""
-    (centre, scale, log_factor), plain = units, survey.plain
-    finite = jnp.isfinite(controlled.value + controlled.variance).all()
-    alarms = [
-        *alarms,
-        *report.alarms,
-        *survey.alarms,
-        Alarm(~finite, _OVERFLOW, FloatingPointError),
-    ]
-    index = plain.tail_k if controlled.tail_k is None else controlled.tail_k
-    controlled = Mean(controlled.value, controlled.variance, controlled.dof, index)
-    alarms.append(_heavy_tail(survey, controlled))
+    """The estimate, and all its alarms, which are yet to be raised."""
+    dtype, eps = units.scale.dtype, epsilon(units.scale)
+    controlled, survey, units, report, alarms = to_host((controlled, survey, units, report, alarms))
+    xp, plain, (centre, scale, output, log_factor, _) = namespace(controlled), survey.plain, units
+    alarms = [*alarms, *report.alarms, *survey.alarms]
+    if controlled.tail_k is None:
+        controlled = dataclasses.replace(controlled, tail_k=plain.tail_k)
+    controlled, failed = respond(response, controlled, survey, alarms, units.targets)
+    replaced = failed & (response in (Response.PLAIN, Response.AVOID))
+
+    finite = xp.isfinite(controlled.value + controlled.variance).all()
+    alarms += [Alarm(~finite, _OVERFLOW, FloatingPointError), _heavy_tail(survey, controlled)]
     if log_factor is not None:
         unusable = (centre + scale * controlled.value <= 0) & (centre > 0)
-        facts = {"integrand": jnp.argmax(unusable)}
+        facts = {"integrand": xp.argmax(unusable)}
         alarms.append(Alarm(unusable.any(), _NOT_POSITIVE, FallbackWarning, facts))
-        controlled = jax.tree.map(lambda a, b: jnp.where(unusable, a, b), plain, controlled)
+        controlled = jax.tree.map(lambda a, b: xp.where(unusable, a, b), plain, controlled)
 
     def restore(mean: Mean) -> tuple[Array, Array]:
         value = centre + scale * mean.value
-        stderr = scale * jnp.sqrt(mean.variance)
         # No estimate of a varying integrand is better than its own rounding.
-        rounding = epsilon(value) * (4 * scale + jnp.abs(value) / 2) * (plain.variance > 0)
-        stderr = jnp.hypot(stderr, rounding)
+        rounding = eps * (4 * scale + abs(value) / 2) * (plain.variance > 0)
+        stderr = xp.hypot(scale * xp.sqrt(mean.variance), rounding)
         if log_factor is not None:
-            value, stderr = jnp.log(value) + log_factor, safe_divide(stderr, value)
-        return nan_if_failed(alarms, value), nan_if_failed(alarms, jax.lax.stop_gradient(stderr))
+            value, stderr = xp.log(value) + log_factor, safe_divide(stderr, value)
+            stderr = xp.hypot(stderr, xp.where(stderr > 0, eps * value / 2, 0))
+        return nan_if_failed(alarms, value), nan_if_failed(alarms, constant(stderr))
 
+    members = {name: xp.where(replaced, name == "plain", x) for name, x in report.members.items()}
+    choices = constant((report.details, members))
+    tail_k = nan_if_failed(alarms, xp.asarray(controlled.tail_k))
     flat = (
         *restore(controlled),
         *restore(plain),
         controlled.dof,
         plain.dof,
-        *jax.lax.stop_gradient((report.details, report.members)),
+        *choices,
+        tail_k,
+        failed,
     )
-    fields = jax.tree.map(output.unflatten, flat)
-    statistic = nan_if_failed(alarms, survey.statistic)
+    *fields, tail_k, failed = jax.tree.map(output.unflatten, flat)
     found = findings(alarms)
-    found["stein"] = (statistic > survey.threshold) | found.get("stein", False)
-    tail_k = output.unflatten(nan_if_failed(alarms, jnp.asarray(controlled.tail_k)))
-    rest = report.history, statistic, survey.threshold, description, tail_k, found
-    return Estimate(*[*fields, *rest]), alarms
+    found["fallback"] = replaced.any() | found.get("fallback", np.False_)
+    rest = report.history, nan_if_failed(alarms, survey.statistic), survey.threshold, "", tail_k
+    result = Estimate(*[*fields, *rest, found], _failed=failed, _response=response)
+    return with_dtype(result, dtype), alarms
 
 
 def _heavy_tail(survey: Survey, controlled: Mean) -> Alarm:
@@ -91,11 +110,10 @@ def _heavy_tail(survey: Survey, controlled: Mean) -> Alarm:
     Nor does one that only the residuals have. That is the control's extrapolation, which the error
     bar allows for.
     """
-    index = jnp.asarray(controlled.tail_k)
-    removed = (index < _LIGHT) | (controlled.variance < _EXACT * survey.plain.variance)
-    heavy = survey.heavy & ~removed
-    facts = {
-        "quantities": heavy,
-        "index": jnp.where(heavy, jnp.asarray(survey.plain.tail_k), 0).max(),
-    }
+    xp = namespace(controlled)
+    light = xp.asarray(controlled.tail_k) < _LIGHT
+    heavy = survey.heavy & ~survey.rare & ~light
+    heavy = heavy & ~(controlled.variance < _EXACT * survey.plain.variance)
+    index = xp.maximum(survey.plain.tail_k, controlled.tail_k)
+    facts = {"quantities": heavy, "index": xp.where(heavy, index, 0).max()}
     return Alarm(heavy.any(), _HEAVY, TailWarning, facts, "heavy_tail")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from cvjax._inputs.layout import Layout
-from cvjax._runtime.compile import is_traced
+from cvjax._runtime.arrays import is_traced
 
 # About a screenful.
 _MOST_ROWS = 40
@@ -62,19 +62,25 @@ def _heaviest(names: list[str], weights: np.ndarray) -> str:
     return ", ".join(f"{names[i]} {weights[i]:.0%}" for i in order if weights[i] >= 0.1)
 
 
-def as_text(title: str, table: Table) -> str:
+def failed_checks(findings: dict[str, Any]) -> str:
+    failed = sorted(name for name, holds in findings.items() if holds and name != "fallback")
+    return f"Failed checks: {', '.join(failed)}." * bool(failed)
+
+
+def as_text(title: str, table: Table, note: str = "") -> str:
     widths = [max(map(len, column)) for column in zip(*table)]
     align = [str.ljust if name in ("", "carried by") else str.rjust for name in table[0]]
     lines = ("  ".join(a(cell, w) for a, cell, w in zip(align, row, widths)) for row in table)
-    return "\n".join([title, *(line.rstrip() for line in lines)])
+    return "\n".join([title, *(line.rstrip() for line in lines), *[note] * bool(note)])
 
 
-def as_html(title: str, table: Table) -> str:
+def as_html(title: str, table: Table, note: str = "") -> str:
     def line(row: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
     body = line(table[0], "th") + "".join(line(row, "td") for row in table[1:])
-    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+    footer = f"<p>{html.escape(note)}</p>" * bool(note)
+    return f"<table><caption>{html.escape(title)}</caption>{body}</table>{footer}"
 
 
 def is_printable(result: Any, scalar: Any) -> bool:

@@ -3,19 +3,16 @@
 import sys
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
+from cvjax._runtime.arrays import namespace
 from cvjax._runtime.public import public
-
-# The names of so many integrands. It is a function since they are seldom needed.
-Names = Callable[[int], list[str]]
 
 
 @public("cvjax")
@@ -40,7 +37,7 @@ class ConvergenceWarning(CVJaxWarning):
 
 @public("cvjax")
 class SteinWarning(CVJaxWarning):
-    """The scores do not belong to the draws, so the estimate is probably wrong."""
+    """Stein's identity fails, for a cause in the model or its scores, so controls are invalid."""
 
 
 @public("cvjax")
@@ -53,16 +50,19 @@ class TailWarning(SampleWarning):
     """A few draws in a tail rule the estimate, so its error bar may be too small."""
 
 
-def _numbered(count: int) -> list[str]:
-    return [f"integrand {place}" for place in range(count)]
+class Names(NamedTuple):
+    """What messages call the integrands and the coordinates. Names are seldom needed."""
+
+    quantities: Callable[[int], list[str]] = lambda count: [f"f[{i}]" for i in range(count)]
+    coordinates: Callable[[int], list[str]] = lambda count: [f"x[{i}]" for i in range(count)]
 
 
 class Alarm(eqx.Module):
     """A condition computed on the device, and what to say if it holds.
 
     `message` is a format string or a function of `facts`. Leading axes, from a map over folds or
-    integrands, are allowed: the first entry that is raised speaks. A fact called `quantities` is a
-    mask of the integrands concerned, and reaches the message as their names.
+    integrands, are allowed: the first entry that is raised speaks. A fact called `quantities` or
+    `coordinates` is a mask of those concerned, and reaches the message as their names.
 
     Attributes:
         finding: For a warning, its key in `Estimate.findings`. The default comes from its class.
@@ -78,7 +78,7 @@ class Alarm(eqx.Module):
     def fatal(self) -> bool:
         return not issubclass(self.category, Warning)
 
-    def text(self, names: Names = _numbered) -> str | None:
+    def text(self, names: Names = Names()) -> str | None:
         """The message, if the alarm is raised."""
         raised = np.asarray(jax.device_get(self.raised))
         if not raised.any():
@@ -87,20 +87,30 @@ class Alarm(eqx.Module):
         facts: dict[str, Any] = {
             name: np.asarray(fact)[first] for name, fact in jax.device_get(self.facts).items()
         }
-        if "quantities" in facts:
-            mask = facts["quantities"]
-            facts["quantities"] = listed([name for name, m in zip(names(len(mask)), mask) if m])
+        for kind in facts.keys() & Names._fields:
+            labels = getattr(names, kind)(len(facts[kind]))
+            facts[kind] = listed([label for label, flag in zip(labels, facts[kind]) if flag])
         return (self.message.format if isinstance(self.message, str) else self.message)(**facts)
+
+
+def any_raised(alarms: Iterable[Alarm]) -> Bool[Array, ""]:
+    raised = [alarm.raised.any() for alarm in alarms]
+    return namespace(raised).asarray(raised, bool).any()
 
 
 def nan_if_failed(alarms: Iterable[Alarm], array: Array) -> Array:
     """`array`, or NaN if an error is raised. It multiplies, so that derivatives are NaN too."""
-    failed = jnp.array([jnp.any(alarm.raised) for alarm in alarms if alarm.fatal], bool).any()
-    return array * jnp.where(failed, jnp.nan, 1).astype(array.dtype)
+    failed = any_raised(alarm for alarm in alarms if alarm.fatal)
+    return array * namespace(failed).where(failed, np.nan, 1).astype(array.dtype)
 
 
-def raise_or_warn(alarms: Iterable[Alarm], names: Names = _numbered) -> None:
-    """Raise the first error, or else warn once for each finding. Traced alarms stay silent."""
+def raise_or_warn(
+    alarms: Iterable[Alarm], names: Names = Names(), sequel: Callable[[Alarm], str] = lambda _: ""
+) -> None:
+    """Raise the first error, or else warn once for each finding. Traced alarms stay silent.
+
+    `sequel` gives what to add to a warning.
+    """
     said = set()
     for alarm in sorted(alarms, key=lambda alarm: not alarm.fatal):
         if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(alarm)):
@@ -109,7 +119,7 @@ def raise_or_warn(alarms: Iterable[Alarm], names: Names = _numbered) -> None:
             if not issubclass(alarm.category, Warning):
                 raise alarm.category(text)
             said.add(cause)
-            warn(text, alarm.category)
+            warn(f"{text} {sequel(alarm)}".rstrip(), alarm.category)
 
 
 def findings(alarms: Iterable[Alarm]) -> dict[str, Bool[Array, ""]]:
@@ -118,7 +128,7 @@ def findings(alarms: Iterable[Alarm]) -> dict[str, Bool[Array, ""]]:
     for alarm in alarms:
         if not alarm.fatal:
             key = alarm.finding or alarm.category.__name__.removesuffix("Warning").lower()
-            found[key] = jnp.any(alarm.raised) | found.get(key, False)
+            found[key] = alarm.raised.any() | found.get(key, False)
     return found
 
 

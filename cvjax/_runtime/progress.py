@@ -43,15 +43,15 @@ def _draw(done: Any, total: Any, finished: Any) -> None:
         _open_bars.pop().close()
 
 
-def counted(items: Any, description: str, size: int = 1) -> Iterator[Any]:
-    """The items of a loop on the host, each of which counts for `size`."""
+def counted(items: Any, description: str) -> Iterator[Any]:
+    """The items of a loop on the host."""
     if len(items) < 2 or not _can_show():
         yield from items
         return
-    with _bar(description, size * len(items)) as bar:
+    with _bar(description, len(items)) as bar:
         for item in items:
             yield item
-            bar.update(size)
+            bar.update(1)
 
 
 def _can_show() -> bool:

@@ -29,3 +29,10 @@ def on_one_device(tree: PyTree) -> bool:
     """Whether no concrete array in `tree` is spread over devices."""
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     return all(len(array.sharding.device_set) == 1 for array in arrays)
+
+
+def is_on_cpu(tree: PyTree) -> bool:
+    """Whether NumPy can read the concrete arrays in `tree` where they are computed on."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    platforms = {device.platform for x in arrays for device in x.sharding.device_set}
+    return on_one_device(arrays) and (platforms or {jax.default_backend()}) == {"cpu"}

@@ -16,7 +16,7 @@ from cvjax._bases.terms import terms_up_to
 from cvjax._fits.elastic_net import ElasticNet, Lasso
 from cvjax._fits.least_squares import LeastSquares
 from cvjax._fits.ridge import Ridge
-from cvjax._inputs.gather import takes_score
+from cvjax._inputs.draws import takes_score
 from cvjax._methods.controls import Controls
 from cvjax._methods.polynomial import Polynomial
 from cvjax._results.control_variate import ControlVariate

@@ -1,12 +1,16 @@
 """From a stream's sums to an `Estimate`."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from cvjax._bases.polynomial import count_terms
 from cvjax._bases.regression import Moments
+from cvjax._checks.chains import divergent
 from cvjax._checks.identity import threshold, z_scores_of
-from cvjax._checks.survey import Survey, too_few
+from cvjax._checks.survey import Survey
+from cvjax._checks.tails import too_few
 from cvjax._data.report import Report
 from cvjax._error_bars.batches import Batches, Mean, allow_for_spread
 from cvjax._error_bars.controlled import controlled_mean
@@ -17,9 +21,10 @@ from cvjax._methods.linear import apply_fits
 from cvjax._methods.splits import combined_mean
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._results.estimate import Estimate
-from cvjax._results.finish import finish
+from cvjax._results.fallback import Response
+from cvjax._results.finish import Units, finish
 from cvjax._runtime.alarms import Alarm, PrecisionWarning, SteinWarning
-from cvjax._runtime.compile import compiled_quickly
+from cvjax._runtime.compile import compiled
 from cvjax._stream.columns import Columns
 from cvjax._stream.state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved, transformed
 
@@ -35,8 +40,10 @@ _UNDERFLOW = (
 )
 
 
-@compiled_quickly
-def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alarm]]:
+@compiled
+def summarise(
+    state: StreamState, columns: Columns, response: Response
+) -> tuple[Estimate, list[Alarm]]:
     sizes = jnp.abs(state._slots.value[:, -len(state._value_origin) :]).max(0)
     tiny = ((sizes > 0) & (sizes < 1e4 * jnp.finfo(sizes.dtype).tiny ** 0.5)).any()
     state, scale = _standardised(closed(state), columns)
@@ -77,18 +84,17 @@ def summarise(state: StreamState, columns: Columns) -> tuple[Estimate, list[Alar
         Alarm(statistic > limit, _NOT_ZERO, SteinWarning, {"statistic": statistic}, "stein"),
         Alarm(tiny, _UNDERFLOW, PrecisionWarning),
         too_few(state.count, effective.min()),
+        divergent(state._divergences),
     ]
-    return finish(
-        across_runs(controlled, coefficients),
-        Survey(
-            plain, is_heavy(index, values.count), effective, statistic, limit, warnings, z_scores
-        ),
-        (state._value_origin, scale, None),
-        solution.report,
-        alarms,
-        state._output,
-        f"{columns.name}, streamed",
-    )
+    heavy, rare = is_heavy(index, values.count), jnp.zeros(k, bool)
+    if columns.fit is None:
+        # A control that was fitted to a shorter run extrapolates at the draws beyond that run's.
+        heavy |= is_heavy(jnp.asarray(controlled.tail_k), values.count)
+    found = Survey(plain, heavy, rare, effective, statistic, limit, warnings, z_scores[None])
+    units = Units(state._value_origin, scale, state._output)
+    controlled = across_runs(controlled, coefficients)
+    result, alarms = finish(controlled, found, units, solution.report, alarms, response)
+    return dataclasses.replace(result, method=f"{columns.name}, streamed"), alarms
 
 
 def _standardised(state: StreamState, columns: Columns) -> tuple[StreamState, Array]:

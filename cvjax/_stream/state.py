@@ -51,6 +51,7 @@ class StreamState(eqx.Module):
 
     count: Int[Array, ""]
     _first_bad: Int[Array, ""]
+    _divergences: Int[Array, ""]
     # Weights are relative to exp(level), which is -inf until a draw has weight.
     _level: Float[Array, ""]
     _origin: Float[Array, " d"]
@@ -75,7 +76,7 @@ def empty(draw: Layout, output: Layout, dimension: int, controls: int, dtype: An
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, dtype)
 
-    counts = jnp.int32(0), jnp.int32(NO_ROW)
+    counts = jnp.int32(0), jnp.int32(NO_ROW), jnp.int32(0)
     origins = zeros() - jnp.inf, zeros(dimension), zeros(output.size)
     sums = map(Sum.of, (zeros(dimension), zeros(FOLDS, width, width), zeros(SLOTS, width)))
     runs = jnp.int32(0), zeros(width), zeros(width, width)
@@ -146,13 +147,25 @@ def moved(
     return transformed(state, matrix)._replace(**changes)
 
 
+def after(state: StreamState, runs: Array) -> StreamState:
+    """Move a short run's sums to the folds that follow those of so many others like it.
+
+    Left where they are, many short runs would all share the first fold, and no fit could leave it out.
+    """
+    per_fold = SLOTS // FOLDS
+    shift = jnp.where(state.count < SLOTS, runs * -(-state.count // per_fold), 0)
+    products = jax.tree.map(lambda x: jnp.roll(x, shift, 0), state._products)
+    slots = jax.tree.map(lambda x: jnp.roll(x, per_fold * shift, 0), state._slots)
+    return state._replace(_products=products, _slots=slots)
+
+
 def added(first: StreamState, second: StreamState) -> StreamState:
     """Both must be closed, at one level and around the same origins."""
     sums = {
         name: getattr(first, name).plus(getattr(second, name).value)
         for name in ("_position", "_products", "_slots")
     }
-    names = "count", "_runs", "_closed", "_between"
+    names = "count", "_divergences", "_runs", "_closed", "_between"
     plain = {name: getattr(first, name) + getattr(second, name) for name in names}
     bad = jnp.minimum(first._first_bad, second._first_bad)
     return first._replace(**sums, **plain, _first_bad=bad)

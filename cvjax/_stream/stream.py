@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from cvjax._inputs.flatten import working_dtype
-from cvjax._inputs.gather import takes_score
+from cvjax._inputs.digits import working_dtype
+from cvjax._inputs.draws import takes_score
 from cvjax._inputs.layout import Layout, as_arrays, require_alike
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.polynomial import Polynomial
 from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.alarms import raise_or_warn
-from cvjax._runtime.compile import compiled_quickly
+from cvjax._results.fallback import on_failure
+from cvjax._runtime.alarms import Names, raise_or_warn
+from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_memory
 from cvjax._runtime.public import public
 from cvjax._stream.columns import Columns
@@ -27,6 +28,7 @@ from cvjax._stream.state import (
     StreamState,
     absorb,
     added,
+    after,
     at_level,
     closed,
     empty,
@@ -63,10 +65,13 @@ class Stream(eqx.Module):
         draw: PyTree,
         score: PyTree = None,
         log_weight: ArrayLike | None = None,
+        *,
+        diverging: ArrayLike | None = None,
     ) -> StreamState:
         """Absorb one draw, or consecutive draws along a leading axis.
 
         A draw that is not finite makes `result` raise, unless its `log_weight` is `-inf`.
+        `diverging` says whether the sampler diverged at each draw, which `result` warns of.
         """
         draw = as_arrays(draw, "draw")
         leading = int(Layout.of(draw, 0) != state._draw)
@@ -83,6 +88,11 @@ class Stream(eqx.Module):
         axes = jax.tree.leaves(draw)[0].shape[:leading]
         if log_weight is not None and jnp.shape(log_weight) != axes:
             raise ValueError(f"`log_weight` must have the shape {axes}, one number for each draw.")
+        if diverging is not None:
+            if jnp.shape(diverging) != axes:
+                raise ValueError(f"`diverging` must have the shape {axes}, one flag for each draw.")
+            count = (jnp.asarray(diverging) != 0).sum(dtype=jnp.int32)
+            state = state._replace(_divergences=state._divergences + count)
         rows = draw, score, None if log_weight is None else jnp.asarray(log_weight)
         with jax.default_matmul_precision("highest"):
             return self._update(
@@ -99,11 +109,15 @@ class Stream(eqx.Module):
         ]
         return _merge(jax.tree.map(lambda *x: jnp.concatenate(x), *flat), self._columns)
 
-    def result(self, state: StreamState) -> Estimate:
-        """The estimate so far, which is that of the `Combined` split, with its error bar."""
+    def result(self, state: StreamState, *, fallback: bool = True) -> Estimate:
+        """The estimate so far, which is that of the `Combined` split, with its error bar.
+
+        If the controls fail their test, that grows to reach the plain estimate. For draws that are
+        known to be approximate, as from SGLD, `fallback=False` leaves it as it is.
+        """
         state = self.merge(state) if state.count.ndim else state
-        result, alarms = summarise(state, self._columns)
-        raise_or_warn(alarms, lambda _: state._output.names("f"))
+        result, alarms = summarise(state, self._columns, on_failure(fallback, keeps_value=True))
+        raise_or_warn(alarms, Names(lambda _: state._output.names("f")))
         return result
 
     def wrap(self, algorithm: Any) -> Any:
@@ -127,7 +141,11 @@ class Stream(eqx.Module):
         def step(rng_key: Any = None, state: Any = None, **options: Any) -> tuple[Streaming, Any]:
             key = options.pop("key") if rng_key is None else rng_key
             sampler, info = algorithm.step(key, state.sampler, **options)
-            stream = self.update(state.stream, sampler.position, sampler.logdensity_grad)
+            draw, diverging = (
+                (sampler.position, sampler.logdensity_grad),
+                getattr(info, "is_divergent", None),
+            )
+            stream = self.update(state.stream, *draw, diverging=diverging)
             return Streaming(sampler, stream), info
 
         return type(algorithm)(init, step)
@@ -194,13 +212,13 @@ def stream(
     return Stream(f, Columns(Polynomial(2) if method is None else method))
 
 
-@compiled_quickly
+@compiled
 def _merge(states: StreamState, columns: Columns) -> StreamState:
     heaviest = jnp.argmax(states._level)
     origin, value_origin = states._origin[heaviest], states._value_origin[heaviest]
 
     def add(total: StreamState, state: StreamState) -> tuple[StreamState, None]:
-        state = at_level(closed(state), total._level)
+        state = at_level(after(closed(state), total._runs), total._level)
         translation = columns.translation(state._origin - origin)
         return added(total, moved(state, translation, origin, value_origin)), None
 

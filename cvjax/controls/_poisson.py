@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from cvjax._inputs.gather import per_draw, read_draws
+from cvjax._inputs.draws import per_draw, read_draws
 from cvjax._inputs.layout import as_arrays, require_alike
 from cvjax._numerics.lapack import qr, solve_lower
 from cvjax._numerics.linalg import epsilon

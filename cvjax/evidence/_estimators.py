@@ -13,8 +13,9 @@ from cvjax._bases.given import bind
 from cvjax._inputs.gather import reads_scores
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit
-from cvjax._numerics.linalg import safe_divide
+from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
+from cvjax._runtime.arrays import is_traced
 from cvjax.evidence._populations import Populations
 from cvjax.evidence._result import Evidence
 from cvjax.evidence._schedule import Schedule
@@ -36,6 +37,7 @@ def thermodynamic(
     method: AbstractMethod | None = None,
     split: AbstractSplit | None = None,
     key: PRNGKeyArray | None = None,
+    fallback: bool = True,
 ) -> Evidence:
     """Integrate the mean log-likelihood over the temperature (Oates et al., 2016).
 
@@ -53,6 +55,7 @@ def thermodynamic(
         method: As for `cvjax.estimate`. One compilation serves all temperatures.
         split: Likewise.
         key: Likewise.
+        fallback: Likewise, at each temperature.
     """
     if order not in (1, 2):
         raise ValueError(f"`order` must be 1 or 2, not {order!r}.")
@@ -68,7 +71,7 @@ def thermodynamic(
         centred = values - centre
         # One integrand for this temperature's whole share keeps the covariance of its two parts.
         both = jnp.stack([centred, weights[0] * centred + weights[1] * centred**2], 1)
-        return estimate(both, method=method, split=split, **inputs), centre
+        return estimate(both, method=method, split=split, fallback=fallback, **inputs), centre
 
     each, centres = data.each(at, rule, key)
 
@@ -80,7 +83,9 @@ def thermodynamic(
         (total(each.value), total(each.plain)),
         (each.stderr[:, 1], each.plain_stderr[:, 1], each.dof[:, 1]),
         (each.value[:, 0] + centres, each.stderr[:, 0], each.plain[:, 0] + centres),
-        f"Thermodynamic integration of order {order}, {each.method}",
+        np.ones(len(rule)),
+        each,
+        f"Thermodynamic integration of order {order}",
     )
 
 
@@ -97,6 +102,7 @@ def smc(
     method: AbstractMethod | None = None,
     split: AbstractSplit | None = None,
     key: PRNGKeyArray | None = None,
+    fallback: bool = True,
 ) -> Evidence:
     """Multiply the ratios of evidences from each temperature to the next, in log space.
 
@@ -107,7 +113,9 @@ def smc(
     data = Populations(draws, temperatures, loglikelihood, logprior, scores, *options)
 
     def at(values: Array, step: Any, **inputs: Any) -> tuple[Estimate, None]:
-        return estimate_log(step * values, method=method, split=split, **inputs), None
+        return estimate_log(
+            step * values, method=method, split=split, fallback=fallback, **inputs
+        ), None
 
     each, _ = data.each(at, np.diff(data.temperatures), key)
     return _evidence(
@@ -115,7 +123,9 @@ def smc(
         (each.value.sum(), each.plain.sum()),
         (each.stderr, each.plain_stderr, each.dof),
         (each.value, each.stderr, each.plain),
-        f"SMC, {each.method}",
+        np.diff(data.temperatures),
+        each,
+        "SMC",
     )
 
 
@@ -125,11 +135,32 @@ def _needs_scores(method: AbstractMethod | None) -> Callable[[int], bool]:
     return lambda d: reads_scores(method.scored_coordinates(d), bind(method)[1])
 
 
-def _evidence(data: Populations, totals: Any, errors: Any, terms: Any, name: str) -> Evidence:
+def _evidence(
+    data: Populations,
+    totals: Any,
+    errors: Any,
+    terms: Any,
+    shares: np.ndarray,
+    each: Estimate,
+    name: str,
+) -> Evidence:
+    """Each of the `terms` lacks its share of the origin that was taken from the log-likelihood."""
     stderr, plain_stderr, dof = errors
     sharing = np.unique(data.source[: len(dof)])[:, None] == data.source[: len(dof)]
     ours, plain = ((sharing * error).sum(1) ** 2 for error in (stderr, plain_stderr))
     least_dof = jnp.where(sharing, dof, jnp.inf).min(1)
     dof = jnp.maximum(safe_divide(1, (safe_divide(ours, ours.sum()) ** 2 / least_dof).sum()), 1)
-    fields = totals[0], ours.sum() ** 0.5, totals[1], plain.sum() ** 0.5, dof, data.temperatures
-    return Evidence(*map(jnp.asarray, (*fields, *terms)), method=name)
+    totals, terms = (list(map(jnp.asarray, x)) for x in (totals, terms))
+    # The log-likelihoods, the terms and their sum are each rounded.
+    rounding = epsilon(totals[0]) * jax.lax.stop_gradient(abs(totals[1]))
+    stderr, plain_stderr = (jnp.hypot(x.sum() ** 0.5, rounding) for x in (ours, plain))
+    if data.origin is not None:
+
+        def restored(x: Any, share: Any) -> Any:
+            return (x if is_traced(x) else np.asarray(x, float)) + share * float(data.origin)
+
+        totals = [restored(x, 1) for x in totals]
+        terms[::2] = [restored(x, shares) for x in terms[::2]]
+    found = {key: jnp.any(flags) for key, flags in each.findings.items()}
+    fields = totals[0], stderr, totals[1], plain_stderr, dof, jnp.asarray(data.temperatures)
+    return Evidence(*fields, *terms, method=f"{name}, {each.method}", findings=found)

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from cvjax._inputs.gather import per_draw, read_draws, read_log_weights, read_scores
+from cvjax._checks.flaws import Flaws, marked
+from cvjax._inputs.digits import far_origin
+from cvjax._inputs.draws import Draws, per_draw, read_draws, read_log_weights
 from cvjax._inputs.layout import require_alike
+from cvjax._inputs.scores import Scores, is_readable, probe_model, read_scores
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.compile import is_traced
+from cvjax._runtime.arrays import is_traced
 from cvjax.evidence._schedule import populations, read_temperatures
 
 
@@ -39,30 +42,43 @@ class Populations:
             )
         self.draws, needed = arrays.tree, needs_scores(arrays.layout.size)
 
-        def read(function: Any, given: Any, name: str) -> tuple[Any, Any]:
+        def read(function: Any, given: Any, name: str) -> Scores:
             if not needed:
-                return None, None
+                return Scores()
             if given is not None:
                 score = per_draw(given, f"{name}_score", arrays)
                 require_alike(draws=self.draws, **{f"{name}_score": score})
-                return None, score
+                return Scores(None, score)
             if not callable(function):
                 raise ValueError(
                     f"Pass `{name}` as a function, or its gradients as `{name}_score`."
                 )
             return read_scores(arrays, function, None, True, name)
 
-        values, likelihood_score = read(loglikelihood, scores[0], "loglikelihood")
-        self.scores = (
-            (likelihood_score, read(logprior, scores[1], "logprior")[1]) if needed else None
-        )
-        self.values = per_draw(loglikelihood, "loglikelihood", arrays) if values is None else values
-        if getattr(self.values, "shape", None) != arrays.axes:
+        likelihood = read(loglikelihood, scores[0], "loglikelihood")
+        prior = read(logprior, scores[1], "logprior")
+        self.scores = (likelihood.scores, prior.scores) if needed else None
+        values = likelihood.logs
+        values = per_draw(loglikelihood, "loglikelihood", arrays) if values is None else values
+        if getattr(values, "shape", None) != arrays.axes:
             raise ValueError(
                 f"`loglikelihood` must give one number for each of {arrays.axes} draws."
             )
+        # A constant in the log-likelihood adds to the log evidence, so float64 can carry it.
+        self.origin = far_origin(values[-1], 1)
+        self.values = values if self.origin is None else values - self.origin
         weights = read_log_weights(log_weights, arrays)
         self.log_weights = np.zeros(arrays.axes, np.float32) if weights is None else weights
+        self.flaws = self._probe(arrays, prior, 0), self._probe(arrays, likelihood, -1)
+
+    def _probe(self, draws: Draws, found: Scores, population: int) -> Flaws | None:
+        """Probe one factor of the density, around the population that it rules most."""
+        if found.function is None or not is_readable((draws, found[:2], self.log_weights)):
+            return None
+        parts = draws.tree, found.logs, found.scores, self.log_weights
+        tree, logs, scores, weights = jax.tree.map(lambda x: x[population], parts)
+        own, every = Draws(tree, draws.axes[1:], draws.layout), tuple(range(draws.layout.size))
+        return probe_model(own, Scores(logs, scores, found.function), weights, every)
 
     def each(
         self,
@@ -77,9 +93,14 @@ class Populations:
         rows = self.source[:count], self.temperatures[:count], gaps[:count], settings
         data = self.draws, self.values, self.log_weights, self.scores
 
+        found = tuple(flaw for flaws in self.flaws if flaws for flaw in flaws.found)
+        flawed = Flaws(found) if found else None
+
         def at(data: Any, source: Any, temperature: Any, gap: Any, setting: Any, key: Any) -> Any:
             draws, values, log_weights, scores = jax.tree.map(lambda x: x[source], data)
             score = scores and jax.tree.map(lambda a, b: _times(temperature, a) + b, *scores)
+            if flawed and not is_traced(score):
+                score = jax.tree.map(lambda x: marked(np.asarray(x), flawed), score)
             weights = jnp.where(log_weights > -jnp.inf, _times(gap, values), 0) + log_weights
             return function(values, setting, draws=draws, score=score, log_weights=weights, key=key)
 

@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from cvjax._results.estimate import confidence_interval
-from cvjax._results.table import Table, as_html, as_text, is_printable, rounded
+from cvjax._results.table import Table, as_html, as_text, failed_checks, is_printable, rounded
 from cvjax._runtime.public import public
 
 
@@ -20,6 +20,7 @@ class Evidence(eqx.Module):
         plain: The same estimator without them.
         terms: For `thermodynamic`, the mean log-likelihood at each temperature. For `smc`, the
             log ratio of evidences over each step.
+        findings: As for `Estimate`, at any temperature.
     """
 
     value: Float[Array, ""]
@@ -32,6 +33,7 @@ class Evidence(eqx.Module):
     term_stderr: Float[Array, " terms"]
     plain_terms: Float[Array, " terms"]
     method: str = eqx.field(static=True)
+    findings: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def variance_reduction(self) -> Float[Array, ""]:
@@ -45,10 +47,12 @@ class Evidence(eqx.Module):
     def __repr__(self) -> str:
         if not is_printable(self, self.value):
             return super().__repr__()
-        return as_text(self.method, self._table())
+        return as_text(self.method, self._table(), failed_checks(self.findings))
 
     def _repr_html_(self) -> str | None:
-        return as_html(self.method, self._table()) if is_printable(self, self.value) else None
+        if not is_printable(self, self.value):
+            return None
+        return as_html(self.method, self._table(), failed_checks(self.findings))
 
     def _table(self) -> Table:
         rows = {"controlled": (self.value, self.stderr), "plain": (self.plain, self.plain_stderr)}

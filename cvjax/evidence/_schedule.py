@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from cvjax._inputs.layout import as_arrays
-from cvjax._runtime.compile import is_traced
+from cvjax._runtime.arrays import is_traced
 from cvjax._runtime.public import public
 
 # Each temperature is a whole estimate, so a longer schedule is a mistake.

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cvjax._checks.flaws import ROUNDED, UNWRAPPED, Flaws
 from cvjax._runtime.alarms import PrecisionWarning, SampleWarning, listed, warn
 
 
@@ -34,7 +35,8 @@ def digits_are_lost(draws: dict[str, Any], moved: dict[str, Any]) -> bool:
         warn(
             f"The stored draws of {listed(names)} have rounded onto or near a boundary and lost "
             "their digits, so control variates would be wrong, and `summary` gives the plain "
-            "estimates. Sample in higher precision, or pass the sampler's unconstrained draws.",
+            "estimates unless `fallback=False`. Sample in higher precision, or pass the sampler's "
+            "unconstrained draws.",
             PrecisionWarning,
         )
     return bool(names)
@@ -47,7 +49,13 @@ def warn_of_angles(names: list[str], unwrapped: bool) -> None:
             f"{listed(names)} is an angle, so its mean, sd and quantiles depend on where the "
             "circle is cut. For the circular mean, report its sine and cosine with `derived`, and "
             "take arctan2 of their means."
-            + " It was sampled unwrapped, so `summary` gives the plain estimates."
+            + " It was sampled unwrapped, so `summary` gives plain estimates unless `fallback=False`."
             * unwrapped,
             SampleWarning,
         )
+
+
+def flaws_of(rounded: bool, unwrapped: bool) -> Flaws | None:
+    """After either, Stein's identity cannot be trusted along any coordinate."""
+    found = ((ROUNDED, ()),) * rounded + ((UNWRAPPED, ()),) * unwrapped
+    return Flaws(found) if found else None

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from cvjax._checks.flaws import marked
 from cvjax._inputs.evaluate import evaluate
-from cvjax._inputs.gather import value_and_gradient
+from cvjax._inputs.scores import value_and_gradient
 from cvjax._runtime.extras import import_extra
-from cvjax.interop._constraints import digits_are_lost, nudged, warn_of_angles
+from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
 from cvjax.interop._run import Run
 
 
@@ -77,8 +78,9 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
     ]
     warn_of_angles([*unwrapped, *angles], bool(unwrapped))
     diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging")
-    run = Run(posterior, draws=draws, logdensity=logdensity, chains=True, diverging=diverging)
-    run._constrain, run._plain_only = model_info.postprocess_fn, lost or bool(unwrapped)
+    density = marked(logdensity, flaws_of(lost, bool(unwrapped)))
+    run = Run(posterior, draws=draws, logdensity=density, chains=True, diverging=diverging)
+    run._constrain = model_info.postprocess_fn
     return run
 
 

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from cvjax._checks.flaws import Flaws, marked
+from cvjax._checks.probe import MOST_DRAWS, probe
+from cvjax._inputs.layout import Layout
 from cvjax._runtime.extras import import_extra
 from cvjax._runtime.progress import counted
 from cvjax.interop._arviz import by_chain, group, opened, run_of, statistics_of
-from cvjax.interop._constraints import digits_are_lost, nudged, warn_of_angles
+from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
 from cvjax.interop._run import Run
 
 
@@ -33,18 +36,46 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         points, lost = _unconstrained(model, stored)
         density = model.logp()
         gradient = pymc.pytensorf.gradient(density, continuous)
-        logs, scores = _at_each_draw(
-            _compile(model.value_vars, [density, gradient]), points, "Scores"
-        )
+        function = _compile(model.value_vars, [density, gradient])
+        logs, scores = _at_each_draw(function, points, "Scores")
         if not lost and len(continuous) == len(points):
             _require_same_model(trace, logs)
-        flat = [points[v.name].reshape(*logs.shape, -1) for v in continuous]
-        run = run_of(trace, np.concatenate(flat, 2), scores)
-    transforms = model.rvs_to_transforms.items()
-    angles = [rv.name for rv, how in transforms if getattr(how, "name", "") == "circular"]
-    warn_of_angles(angles, True)
-    run._plain_only = lost or bool(angles)
-    return run
+        transforms = model.rvs_to_transforms.items()
+        angles = [rv.name for rv, how in transforms if getattr(how, "name", "") == "circular"]
+        warn_of_angles(angles, True)
+        names = {value.name: model.values_to_rvs[value].name for value in continuous}
+        draws = np.concatenate([points[name].reshape(*logs.shape, -1) for name in names], 2)
+        flaws = flaws_of(lost, bool(angles)) or _probe(
+            function, points, names, (draws, logs, scores)
+        )
+        return run_of(trace, draws, marked(scores, flaws))
+
+
+def _probe(
+    function: Callable[..., Any], points: dict[str, Any], names: dict[str, str], found: Any
+) -> Flaws | None:
+    """`names` maps each continuous value to its variable. `found` has draws, logs and scores."""
+    count = found[1].size
+    rows = np.linspace(0, count - 1, min(count, MOST_DRAWS)).astype(int)
+
+    def taken(array: np.ndarray) -> np.ndarray:
+        return array.reshape(count, *array.shape[2:])[rows]
+
+    points, found = {name: taken(x) for name, x in points.items()}, tuple(map(taken, found))
+    if not np.isfinite(found[1]).all():
+        return None
+    layout = Layout.of([points[name] for name in names], 1)
+
+    def model(flat: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = dict(zip(names, layout.unflatten(flat)))
+        values = {name: moved.get(name, x[rows])[None] for name, x in points.items()}
+        logs, scores = _at_each_draw(function, values, "Probe")
+        return logs[0], scores[0]
+
+    def labels() -> list[str]:
+        return [x for value, name in names.items() for x in Layout.of(points[value], 1).names(name)]
+
+    return probe(model, *found, tuple(range(layout.size)), labels)
 
 
 def model_in_context() -> Any:

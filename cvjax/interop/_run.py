@@ -10,8 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from cvjax._inputs.gather import Draws, per_draw, read_draws, read_scores, require_same_columns
+from cvjax._checks.flaws import marked, marks
+from cvjax._inputs.draws import Draws, per_draw, read_draws, require_same_columns
 from cvjax._inputs.layout import has_chain_dimension
+from cvjax._inputs.scores import probe_model, read_scores
 from cvjax._runtime.public import public
 
 
@@ -29,8 +31,8 @@ class Run(Mapping[str, Any]):
 
     # One draw of `posterior` from one of the sampler's, where that map is a JAX function.
     _constrain: Callable[[PyTree], PyTree] | None = None
-    # Whether Stein's identity fails on these draws, so that a summary should not use it.
-    _plain_only = False
+    # The sampler's own draws, once they have been read.
+    _draws: Draws | None = None
     _separator = ", "
 
     def __init__(
@@ -44,12 +46,13 @@ class Run(Mapping[str, Any]):
         """The values of `f`, a function of one draw of `posterior`."""
         return per_draw(f, "f", self._posterior_draws())
 
+    def _sampled_draws(self) -> Draws:
+        self._draws = self._draws or read_draws(self["draws"], self["chains"])
+        return self._draws
+
     def _posterior_draws(self) -> Draws:
         draws = read_draws(self.posterior, self["chains"], "posterior")
-        if type(self["draws"]) is not list:
-            return draws
-        lengths = read_draws(self["draws"], self["chains"]).lengths
-        return Draws(draws.tree, draws.axes, draws.layout, lengths)
+        return Draws(draws.tree, draws.axes, draws.layout, self._sampled_draws().lengths)
 
     def __getitem__(self, name: str) -> Any:
         return self._arguments[name]
@@ -64,10 +67,15 @@ class Run(Mapping[str, Any]):
         return f"Run(posterior={jax.tree.map(jax.numpy.shape, self.posterior)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        state, functions = dict(vars(self)), (self.get("logdensity"), self.get("score"))
+        state, functions = (
+            vars(self) | {"_draws": None},
+            (self.get("logdensity"), self.get("score")),
+        )
         if not all(_can_pickle(function) for function in functions if callable(function)):
-            draws = read_draws(self["draws"], self["chains"])
-            scores = read_scores(draws, *functions, True)[1]
+            draws = self._sampled_draws()
+            found, every = read_scores(draws, *functions, True), tuple(range(draws.layout.size))
+            flaws = marks(*functions) or probe_model(draws, found, None, every)
+            scores = jax.tree.map(lambda x: marked(np.asarray(x), flaws), found.scores)
             state["_arguments"] = self._arguments | {"logdensity": None, "score": scores}
         return state if _can_pickle(self._constrain) else state | {"_constrain": None}
 
@@ -108,7 +116,7 @@ def from_draws(
     run = Run(
         name(arrays.tree), labels, draws=draws, chains=chains, diverging=diverging, **arguments
     )
-    run._constrain = name
+    run._constrain, run._draws = name, arrays
     return run
 
 

@@ -5,15 +5,16 @@ import pytest
 from scipy import special, stats
 
 import cvjax
-from cvjax._inputs.flatten import working_dtype
-from cvjax._methods.auto import kinks
-from cvjax._methods.auto.fields import Field
-from cvjax._methods.auto.study import Rows
-from tests.helpers import assert_calibrated, normal, quick_jit, unchecked
+from cvjax._inputs.digits import working_dtype
+from tests.helpers import assert_calibrated, normal, quick_jit, true_gain, unchecked
 
 LEVELS = np.array([0.05, 0.5, 0.95])
 # No level is a whole number of these draws.
 SIZE = 437, 2
+
+
+class Subclass(cvjax.Auto):
+    pass
 
 
 def skewed(rng):
@@ -51,7 +52,7 @@ def test_quantiles_gain_without_bias_and_cover(target):
     ours, plain = (np.array([getattr(r, n) for r in results]) - truth for n in ("value", "plain"))
     assert np.all((plain**2).mean(0) > 5 * (ours**2).mean(0))
     assert np.all(np.abs(ours.mean(0)) < 4 * ours.std(0) / 30**0.5)
-    assert_calibrated(results, truth, 0.87, 3)
+    assert_calibrated(results, truth)
 
 
 def squared_length(x):
@@ -79,16 +80,34 @@ def test_probabilities_of_functions(f, threshold, truth, gain):
     ours, plain = (np.array([getattr(r, n) for r in results]) - truth for n in ("value", "plain"))
     assert (plain**2).mean() > gain * (ours**2).mean()
     assert abs(ours.mean()) < 4 * ours.std() / 5
-    assert_calibrated(results, truth, 0.84, 3)
+    assert_calibrated(results, truth, 0.88)
 
 
-@pytest.mark.parametrize("threshold", [-1.6, 0.0, 2.0])
-def test_the_density_is_right_where_the_field_is_not_constant(threshold):
-    z, one = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[None], jnp.ones((1, 1, 1))
-    rows = Rows(z, -z, np.concatenate([z, 1 + 0 * z, 0.3 * z, 1 + 0 * z]))
-    columns = kinks.Density(kinks.Index(Field(one, 0.3 * one), one), jnp.array([threshold]))
-    density, _ = kinks.Density.density(columns(rows, jnp.array(0)).mean(-1))
-    np.testing.assert_allclose(density, stats.norm.pdf(threshold), rtol=2e-3)
+@pytest.mark.parametrize(
+    "options",
+    [{"method": cvjax.Stack([cvjax.Auto()])}, {"split": cvjax.Combined()}, {"method": Subclass()}],
+    ids=["stack", "combined", "subclass"],
+)
+def test_every_way_to_the_default_keeps_its_gain(options):
+    _, x, s = normal(0, *SIZE)
+    result = cvjax.quantile(x[:, 0], x, q=LEVELS, score=s, **options)
+    np.testing.assert_allclose(result.value, special.ndtri(LEVELS), atol=0.005)
+
+
+@unchecked
+def test_a_probability_at_an_atom(float32):
+    draws = np.random.default_rng(0).normal(size=(30, *SIZE)).astype(np.float32)
+    results = [cvjax.probability(np.maximum(x[:, 0], 0), x, score=-x, below=0.0) for x in draws]
+    assert_calibrated(results, 0.5)
+    assert true_gain(results, 0.5) > 20
+
+
+@unchecked
+def test_the_error_of_a_quantile_far_below_the_spread(float32):
+    draws = np.random.default_rng(0).normal(size=(60, 1000, 1)).astype(np.float32)
+    options = {"q": 0.05, "method": cvjax.Polynomial(2)}
+    results = [cvjax.quantile(np.exp(6 * x[:, 0]), x, score=-x, **options) for x in draws]
+    assert_calibrated(results, np.exp(6 * special.ndtri(0.05)))
 
 
 def test_a_discrete_quantile_is_a_value_that_occurs():

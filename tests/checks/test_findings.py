@@ -11,17 +11,10 @@ from scipy import stats
 import cvjax
 from cvjax._checks.rhat import rank_rhat
 from cvjax._error_bars.pareto import tail_index
-from tests.helpers import autoregression, normal, quick_jit, smooth, unchecked
+from tests.helpers import autoregression, normal, quick_jit, said, smooth, unchecked
 
 LINEAR = cvjax.Polynomial(1)
 SHAPE = 4, 500, 2
-
-
-def said(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call()
-    return result, [str(w.message) for w in caught if issubclass(w.category, cvjax.CVJaxWarning)]
 
 
 def of_chains(x, f=np.abs, **options):
@@ -60,6 +53,28 @@ def test_a_frozen_chain_is_named(start, stop):
     x = chains()
     x[2, start:stop] = x[2, start]
     assert any("Chain 2 is frozen" in message for message in said(lambda: of_chains(x))[1])
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_chains_that_drift_alike_are_named(count):
+    x = 0.8 * chains().reshape(count, -1, 2)
+    x[..., 1] += np.linspace(-1, 1, x.shape[1])
+    result, messages = said(lambda: of_chains(x))
+    assert result.findings["chains_apart"] and any("in x[1] (R-hat 1." in m for m in messages)
+
+
+def test_a_row_whose_rhat_is_high_is_named():
+    x = chains()
+    posterior = {"drift": 0.5 * x[..., 0] + np.linspace(0, 1, 500), "steady": x[..., 1]}
+    run = cvjax.interop.Run(posterior, draws=x, score=-x, chains=True)
+    table, messages = said(lambda: cvjax.summary(run, method=LINEAR))
+    assert table.loc["drift", "r_hat"] > 1.05 and any("`r_hat` of drift is" in m for m in messages)
+
+
+def test_a_list_that_could_be_chains_or_variables_warns():
+    wide = list(np.random.default_rng(0).normal(size=(3, 40, 50)))
+    with pytest.warns(cvjax.SampleWarning, match="list of 3 entries.*np.stack"):
+        cvjax.estimate(wide[0], wide, method=cvjax.Polynomial(0), chains=True)
 
 
 def test_swapped_axes_warn_and_many_independent_chains_do_not():

@@ -88,3 +88,14 @@ def test_bad_input_names_its_cause():
             evidence.smc(*arguments)
     with pytest.raises(ValueError, match="`cess`"):
         evidence.expand_temperatures([0, 0.5, 1], x[..., 0], 1.0)
+
+
+@pytest.mark.parametrize("estimator", [evidence.thermodynamic, evidence.smc])
+def test_a_large_log_likelihood_keeps_its_digits_or_widens_the_error(estimator, float32):
+    temperatures = np.linspace(0, 1, 10) ** 2
+    x = np.random.default_rng(0).normal(size=(10, 300)) / np.sqrt(1 + temperatures)[:, None]
+    values, truth = -1e6 - x**2 / 2, -1e6 - np.log(2) / 2
+    options = {"loglikelihood_score": -x, "logprior_score": -x, "method": cvjax.Polynomial(2)}
+    wide, narrow = (estimator(x, temperatures, v, **options) for v in (values, values.astype("f")))
+    assert abs(wide.value - truth) < 1e-3 and wide.stderr < 1e-3
+    assert abs(float(narrow.value) - truth) < narrow.stderr < 0.2

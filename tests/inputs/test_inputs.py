@@ -58,7 +58,8 @@ def test_coordinate_that_never_moves_is_left_out():
     f, x, s = normal()
     expected = cvjax.estimate(f, x, score=s, method=cvjax.Polynomial(2, subset=[0, 2])).value
     x[:, 1], s[:, 1] = 0.7, 3 + x[:, 0] ** 2
-    np.testing.assert_allclose(value(f, x, s), expected, rtol=1e-9)
+    with pytest.warns(cvjax.SampleWarning, match=r"never move in x\[1\]"):
+        np.testing.assert_allclose(value(f, x, s), expected, rtol=1e-9)
 
 
 def test_collinear_controls():

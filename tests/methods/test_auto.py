@@ -1,20 +1,15 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import cvjax
-from cvjax._data.folds import default_folds
-from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import gather, read_draws
-from cvjax._methods.auto import members
-from cvjax._methods.auto.echo import products_without_echo
-from cvjax._methods.auto.shared import Scores
-from cvjax._methods.auto.study import Given, arrange, evaluate
-from cvjax._methods.auto.truncation import truncated
+from cvjax._error_bars.batches import Batches
+from cvjax._methods.joint.truncation import truncated
 from cvjax._methods.stack import convex_weights
 from tests.helpers import (
     SMOOTH_MEANS,
@@ -22,63 +17,139 @@ from tests.helpers import (
     normal,
     quick_jit,
     smooth,
+    true_gain,
     unchecked,
 )
 
-# At gains above 100,000 the error is mostly that of tails which no draw reached. The error bar can
-# only guess at it: see docs/error-bars.md.
-WIDEST = 4.5
+
+def bump(rng):
+    x = rng.normal(size=(200, 3))
+    f = np.c_[np.exp(-(x**2).sum(1) / 2), np.cos(x[:, 0]) * np.tanh(x[:, 1]) ** 2]
+    return f, x, -x, [2**-1.5, np.exp(-0.5) * stats.norm.expect(lambda y: np.tanh(y) ** 2)]
 
 
-def test_default_beats_a_cubic_and_covers():
-    runs = [normal(seed) for seed in range(60)]
-    auto, cubic = (
-        [cvjax.estimate(f, x, score=s, method=method) for f, x, s in runs]
-        for method in (None, cvjax.Polynomial(3))
+def banana(rng):
+    a, b = rng.normal(size=(2, 200))
+    return (
+        np.c_[(b + a**2) ** 2, np.cos(a)],
+        np.c_[a, b + a**2],
+        np.c_[2 * a * b - a, -b],
+        [4, np.exp(-0.5)],
     )
-    errors = [np.mean([(r.value - SMOOTH_MEANS) ** 2 for r in rs], 0) for rs in (auto, cubic)]
-    assert np.all(errors[0] < errors[1] / 3)
-    assert_calibrated(auto, SMOOTH_MEANS, 0.88, WIDEST)
-    np.testing.assert_allclose(sum(auto[0].members.values()), 1)
-    assert "carried by" in str(auto[0]) and "%" in str(auto[0])
+
+
+def curve(rng):
+    x = rng.normal(size=(300, 25)) + 0.3 * rng.normal(size=(300, 1))
+    u, score = x.sum(1) / (25 * 3.25) ** 0.5, 0.09 * x.sum(1, keepdims=True) / 3.25 - x
+    return np.c_[np.sin(2 * u), np.tanh(2 * u)], x, score, [0, 0]
+
+
+def skewed(rng):
+    g = rng.gamma(4.0, size=(150, 100))
+    return np.log(g[:, :4]), np.log(g), 4 - g, special.digamma(4)
+
+
+def hierarchy(rng, n=400, d=24):
+    """Effects whose sd is exp(h), for h with the sd 0.3."""
+    h, z = 0.3 * rng.normal(size=(n, 1)), rng.normal(size=(n, d))
+    score = np.c_[(z**2 - 1).sum(1) - h[:, 0] / 0.09, -z * np.exp(-h)]
+    x = np.c_[h, z * np.exp(h)]
+    return np.c_[np.exp(h), x[:, 1:4] ** 2], x, score, np.exp([0.045, 0.18, 0.18, 0.18])
+
+
+@unchecked
+@pytest.mark.parametrize(
+    "target, gain", [(bump, 1), (banana, 1), (curve, 1), (skewed, 1), (hierarchy, 1)]
+)
+def test_the_default_gains_and_covers(target, gain):
+    runs = [target(np.random.default_rng(seed)) for seed in range(30)]
+    results = [cvjax.estimate(f, x, score=s) for f, x, s, _ in runs]
+    assert stats.gmean(np.minimum(true_gain(results, runs[0][3]), 1e6)) > gain
+    assert_calibrated(results, runs[0][3])
+    np.testing.assert_allclose(sum(results[0].members.values()), 1)
+    assert "carried by" in str(results[0]) and "%" in str(results[0])
+
+
+MIXING = np.eye(40) + np.random.default_rng(0).normal(size=(40, 40)) / 10
+UNMIXING = np.linalg.inv(MIXING)
+
+
+def mixed_log_gamma(x):
+    y = UNMIXING @ x
+    return jnp.sum(20 * y - jnp.exp(y))
+
+
+def mixed_draws(seed):
+    return np.log(np.random.default_rng(seed).gamma(20.0, size=(200, 40))) @ MIXING.T
+
+
+MIXED_MEANS = MIXING[:6].sum(1) * special.digamma(20)
+
+
+@unchecked
+def test_derivatives_gain_where_draws_are_few():
+    runs = list(map(mixed_draws, range(20)))
+    results = [cvjax.estimate(lambda x: x[:6], x, mixed_log_gamma) for x in runs]
+    from_values = [cvjax.estimate(x[:, :6], x, mixed_log_gamma) for x in runs]
+    assert stats.gmean(true_gain(results, MIXED_MEANS) / true_gain(from_values, MIXED_MEANS)) > 1
+    assert_calibrated(results, MIXED_MEANS)
+
+
+@jax.custom_vjp
+def opaque(x):
+    return jax.pure_callback(np.exp, x, x, vmap_method="expand_dims")
+
+
+opaque.defvjp(lambda x: (opaque(x),) * 2, lambda value, slope: (value * slope,))
+
+
+def test_a_model_with_first_derivatives_alone_loses_only_the_rest():
+    g = np.random.default_rng(0).gamma(3.0, size=(200, 2))
+    result = cvjax.estimate(jnp.tanh, np.log(g), lambda x: jnp.sum(3 * x - opaque(x)))
+    expected = cvjax.estimate(jnp.tanh, np.log(g), score=3 - g)
+    np.testing.assert_allclose(result.value, expected.value, rtol=1e-6)
+
+
+@unchecked
+@pytest.mark.parametrize("name", ["kinks", "hole"])
+def test_derivatives_cause_no_bias_where_they_are_of_no_use(name):
+    def draws(rng):
+        if name == "kinks":
+            return rng.laplace(size=(150, 3))
+        # The mean of the draws lies where the density vanishes, and its derivatives are NaN.
+        return rng.choice([-1, 1], (150, 3)) * (1 + rng.gamma(6.0, size=(150, 3)))
+
+    def logdensity(x):
+        return jnp.sum(-jnp.abs(x) + (0 if name == "kinks" else 5 * jnp.log(jnp.abs(x) - 1)))
+
+    runs = [draws(np.random.default_rng(seed)) for seed in range(30)]
+    results = [cvjax.estimate(lambda x: x**2, x, logdensity) for x in runs]
+    errors = np.array([r.value for r in results]) - (2 if name == "kinks" else 55)
+    assert abs(stats.ttest_1samp(errors.ravel(), 0).statistic) < 3.5
+    assert np.all(true_gain(results, 2 if name == "kinks" else 55) > 1)
+
+
+def test_no_quantity_affects_another():
+    f, x, s, _ = hierarchy(np.random.default_rng(0), 300, 21)
+    alone = cvjax.estimate(f[:, 1], x, score=s)
+    crowd = cvjax.estimate(np.c_[np.zeros((300, 20)), f[:, ::-1], np.sin(x)], x, score=s)
+    np.testing.assert_allclose(
+        [crowd.value[22], crowd.stderr[22]], [alone.value, alone.stderr], 1e-6
+    )
 
 
 @unchecked
 def test_interval_widens_for_an_integrand_ruled_by_its_tails():
-    draws = np.random.default_rng(0).normal(size=(60, 200, 3))
-    assert_calibrated([cvjax.estimate(x[:, :2] ** 6, x, score=-x) for x in draws], 15, 0.8)
-
-
-@pytest.mark.slow
-@unchecked
-def test_interval_covers_where_the_gain_is_huge_and_the_error_one_sided():
-    gammas = np.random.default_rng(0).gamma(4.0, size=(40, 150, 60))
-    results = [cvjax.estimate(np.log(g[:, :6]), np.log(g), score=4 - g) for g in gammas]
-    assert_calibrated(results, special.digamma(4), 0.88, WIDEST)
+    draws = np.random.default_rng(0).normal(size=(40, 200, 3))
+    assert_calibrated([cvjax.estimate(x[:, :2] ** 6, x, score=-x) for x in draws], 15)
 
 
 def test_a_large_residual_is_cut_only_if_the_fit_to_all_draws_lacks_it():
-    weights = np.full((4, 25), 0.01)
-    table = np.zeros((5, 2, 1, 26))
-    table[0, :, 0, 0] = 1
-    table[-1, :, 0, -1] = 1, 0
-    own, extrapolated = np.array(truncated(table, weights))[:-1, :, 0, :-1].sum((0, 2))
-    assert own == 1 and 0 < extrapolated < 0.2
-
-
-def test_a_left_out_fold_has_no_say_in_its_second_stage():
-    f, x, s = normal()
-    sample = flatten(gather(f, read_draws(x, False), None, s, None, (0, 1, 2)))[0]
-    study = arrange(sample, folds := default_folds(sample))
-    smoother = members._least_squares(evaluate(study, Scores()), study, False)
-
-    def products(values):
-        left = members.residuals(smoother, evaluate(study, Given(2), values))
-        return products_without_echo(left, study.batch_weights)
-
-    before, after = products(f), products(f + 100 * x[:, :2] * (folds.labels() == 3)[:, None])
-    np.testing.assert_allclose(after[3], before[3], rtol=1e-6)
-    assert not np.allclose(after[4], before[4])
+    sums = np.zeros((4, 25, 2))
+    sums[0, 0] = 1
+    values = Batches(sums, np.full((4, 25, 1), 0.01), np.array(100), ())
+    own, extrapolated = values.minus(truncated(values, 0 * sums, np.array([0.0, 1]))).mean
+    assert own == pytest.approx(1) and 0 < extrapolated < 0.2
 
 
 @pytest.mark.slow
@@ -86,8 +157,7 @@ def test_default_does_no_harm_where_nothing_can_be_gained():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(60, 200, 2))
     results = [cvjax.estimate(f, x, score=-x) for f in noise for x in [rng.normal(size=(200, 3))]]
-    ours, plain = (np.mean([getattr(r, n) ** 2 for r in results]) for n in ("value", "plain"))
-    assert ours < 1.1 * plain
+    assert true_gain(results, 0).mean() > 1 / 1.1
 
 
 def test_default_is_exact_for_polynomials_and_constants():
@@ -96,7 +166,21 @@ def test_default_is_exact_for_polynomials_and_constants():
     np.testing.assert_allclose(result.value, [1, 7], atol=1e-7)
 
 
+def test_a_long_run_is_thinned_by_its_weights(float32):
+    x = np.random.default_rng(0).normal(size=(16384, 2)).astype(np.float32)
+    logs = np.where(np.arange(16384) % 2, 0, -np.inf)
+    result = cvjax.estimate(np.cos(x[:, 0]), x, score=-x, log_weights=logs)
+    assert abs(result.value - np.exp(-0.5)) < 4 * result.stderr < 3e-5
+
+
+def test_too_many_folds_are_refused():
+    x = np.random.default_rng(0).normal(size=(10**6, 1))
+    with pytest.raises(ValueError, match="GB.*fewer `folds`"):
+        cvjax.estimate(x, x, score=-x, split=cvjax.CrossFit(10**6))
+
+
 @pytest.mark.slow
+@unchecked
 def test_many_draws_integrands_and_weights_in_float32(float32):
     rng = np.random.default_rng(0)
     x = 1.2 * rng.normal(size=(9001, 2)).astype(np.float32)
@@ -108,11 +192,10 @@ def test_many_draws_integrands_and_weights_in_float32(float32):
     assert np.all(result.variance_reduction > 100)
 
 
-@pytest.mark.slow
 def test_few_draws_in_many_dimensions():
-    x = np.random.default_rng(0).normal(size=(1, 20, 300))
+    x = np.random.default_rng(0).normal(size=(1, 40, 300))
     result = cvjax.estimate(x[..., 7] ** 2, x, score=-x, chains=True)
-    assert abs(result.value - 1) < 4 * result.stderr
+    np.testing.assert_allclose(result.value, 1, atol=1e-6)
 
 
 def log_gamma_sine(seed, n=1000, dtype=np.float32, stretch=1):
@@ -137,30 +220,36 @@ def test_default_does_not_magnify_rounding(n):
 def test_traced_default_covers_in_float32(float32):
     run = jax.jit(lambda f, x, s: cvjax.estimate(f, x, score=s))
     results = [run(*log_gamma_sine(seed)) for seed in range(40)]
-    assert_calibrated(results, special.gamma(3 + 1j).imag / 2, 0.8, WIDEST)
+    assert_calibrated(results, special.gamma(3 + 1j).imag / 2)
 
 
-@pytest.mark.slow
 @unchecked
 @pytest.mark.parametrize("blend", [cvjax.Select, cvjax.Stack])
 def test_default_loses_nothing_inside_a_blend_in_float32(float32, blend):
-    f, x, s = log_gamma_sine(0)
+    f, x, s = log_gamma_sine(0, 300)
     alone = cvjax.estimate(f, x, score=s)
     method = blend([cvjax.Auto(), cvjax.Polynomial(1), cvjax.Polynomial(60)])
     inside = cvjax.estimate(f, x, score=s, method=method)
-    assert abs(inside.value - alone.value) < alone.stderr
-    assert 0.5 < inside.stderr / alone.stderr < 2
+    assert abs(inside.value - alone.value) < 0.3 * alone.stderr
+    assert 0.9 < inside.stderr / alone.stderr < 1.1
 
 
-def test_fitted_default_works_on_new_draws():
-    f, x, s = normal()
-    cv = cvjax.fit(f, x, score=s)
-    x = np.random.default_rng(1).normal(size=(2000, 3))
-    residuals = smooth(x) - jax.vmap(cv)(x, -x)
-    assert np.all(residuals.var(0) < smooth(x).var(0) / 30)
+@pytest.mark.parametrize("wide", [True, False])
+def test_fitted_default_works_on_new_draws(wide):
+    with jax.enable_x64(wide):
+        f, x, s = normal()
+        cv = cvjax.fit(f, x, score=s)
+        x = np.random.default_rng(1).normal(size=(2000, 3))
+        residuals = smooth(x) - np.asarray(eqx.filter_jit(jax.vmap(cv))(x, -x))
+    assert np.all(residuals.var(0) < smooth(x).var(0) / 300)
     assert np.all(np.abs(residuals.mean(0) - SMOOTH_MEANS) < 4 * residuals.std(0) / 2000**0.5)
-    again = cvjax.estimate(smooth(x), x, score=-x, method=cvjax.Controls(cv))
-    assert np.all(again.variance_reduction > 20)
+
+
+def test_holdout_runs_the_default_with_its_derivatives():
+    x = np.r_[mixed_draws(0), mixed_draws(1)]
+    result = cvjax.estimate(lambda x: x[:6], x, mixed_log_gamma, split=cvjax.Holdout())
+    assert np.all(np.abs(result.value - MIXED_MEANS) < 4 * result.stderr)
+    assert np.all(result.variance_reduction > 100)
 
 
 def test_stack_blends_members_that_each_miss_something():

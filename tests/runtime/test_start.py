@@ -9,25 +9,32 @@ import numpy as np
 import pytest
 
 import cvjax
-from tests.helpers import assert_same_but_for_rounding, compilations, normal, quick_jit
+from tests.helpers import compilations, normal, quick_jit
 
+SLOW = pytest.mark.slow
 QUADRATIC = cvjax.Polynomial(2)
 
 
-@pytest.mark.parametrize("method", [QUADRATIC, pytest.param(None, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("n", [203, 1500])
-def test_results_do_not_depend_on_padding(method, n):
-    def run(f, x):
-        result = cvjax.estimate(f, x, score=-x, method=method)
-        return result.value, result.stderr, result.plain_stderr, result.dof
+@pytest.mark.parametrize(
+    "method, n",
+    [(QUADRATIC, 203), (QUADRATIC, 40_000), (None, 203), pytest.param(None, 1500, marks=SLOW)],
+)
+def test_numpy_and_jax_agree(method, n):
+    def run(f, x, log_weights):
+        result = cvjax.estimate(f, x, score=-x, method=method, log_weights=log_weights, chains=True)
+        return (
+            result.value,
+            result.stderr,
+            result.plain_stderr,
+            result.dof,
+            result.tail_k,
+            result.stein_statistic,
+        )
 
-    # A traced call is never padded.
-    f, x, _ = normal(n=n)
-    padded, traced = run(f, x), quick_jit(run)(f, x)
-    if method is None and n > 1000:
-        assert_same_but_for_rounding(padded[:2], traced[:2])
-    else:
-        np.testing.assert_allclose(padded, traced, rtol=1e-3 if method is None else 1e-7)
+    f, x, _ = (array.reshape(2, n, -1) for array in normal(n=2 * n))
+    arguments = f, x, 0.01 * np.sin(np.arange(2 * n)).reshape(2, n)
+    for eager, traced in zip(run(*arguments), quick_jit(run)(*arguments)):
+        np.testing.assert_allclose(eager, traced, rtol=1e-3 if method is None else 1e-7)
 
 
 def test_a_few_more_draws_compile_nothing_and_a_new_function_only_itself():

@@ -6,7 +6,15 @@ import pytest
 
 import cvjax
 from benchmarks.workloads import log_gamma
-from tests.helpers import SMOOTH_MEANS, autoregression, coverage, normal, unchecked
+from tests.helpers import (
+    SMOOTH_MEANS,
+    assert_calibrated,
+    autoregression,
+    coverage,
+    normal,
+    quick_jit,
+    unchecked,
+)
 
 
 def f(x):
@@ -124,3 +132,34 @@ def test_noisy_scores_from_sgld_still_reduce_variance():
 
     errors = np.array(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 40))) - data.mean()
     assert np.mean(errors[0] ** 2) < np.mean(errors[1] ** 2) / 4
+
+
+def test_a_divergence_reaches_the_result():
+    stream = cvjax.stream(f, cvjax.Polynomial(1))
+    # This step size is past the leapfrog's limit of stability.
+    nuts = stream.wrap(blackjax.hmc(lambda x: -x @ x / 2, 2.5, jnp.ones(3), 20))
+    state, info = quick_jit(lambda: nuts.step(jax.random.key(0), nuts.init(jnp.ones(3))))()
+    _, x, s = normal()
+    with pytest.warns(cvjax.SampleWarning, match="diverged at 1 of"):
+        result = stream.result(stream.update(state.stream, x, s))
+    assert info.is_divergent and result.findings["divergences"]
+
+
+@unchecked
+def test_intervals_cover_over_many_short_chains():
+    stream = cvjax.stream(f)
+
+    @quick_jit
+    def run(x):
+        return stream.result(jax.vmap(lambda c: stream.update(stream.init(c[0]), c, -c))(x))
+
+    x = autoregression(np.random.default_rng(0), (60, 300, 4, 3), 0.95)
+    assert_calibrated(list(map(run, x)), SMOOTH_MEANS)
+
+
+def test_a_fitted_control_that_fails_in_the_tails_is_found_out():
+    x = np.random.default_rng(0).normal(size=(5150, 1))
+    method = cvjax.Polynomial(9)
+    stream = cvjax.stream(jnp.tanh, cvjax.fit(jnp.tanh, x[:150], score=-x[:150], method=method))
+    with pytest.warns(cvjax.TailWarning, match="heavy tail"):
+        stream.result(stream.update(stream.init(x[0]), x[150:], -x[150:]))

@@ -1,0 +1,121 @@
+"""Call the log-density between and beyond the draws, to find walls, jumps and false gradients.
+
+The draws and their scores cannot show these, and each biases every control that moves across it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cvjax._checks.flaws import FALSE_GRADIENT, Flaws
+from cvjax._checks.segments import (
+    LEAST_JUMP,
+    Model,
+    Segments,
+    Sighting,
+    rounding,
+    search,
+    simpson_defect,
+)
+from cvjax._runtime.arrays import on_host
+
+# The draws that the probe starts from.
+MOST_DRAWS = 4096
+# Segments of each sort. Those between random draws all miss a part with 2% of the mass once in 13
+# times, and those from the extreme draws make up for that.
+_SEGMENTS = 64
+# A ray goes on from a draw by this share of its distance from the centre.
+_REACH = 0.2
+# After so many searches that each found more to blame, no coordinate counts as innocent.
+_ROUNDS = 5
+
+
+def probe(
+    model: Model,
+    draws: Float[np.ndarray, "n d"],
+    logs: Float[np.ndarray, " n"],
+    scores: Float[np.ndarray, "n d"],
+    coordinates: tuple[int, ...],
+    names: Callable[[], list[str]],
+) -> Flaws:
+    """Look along the `coordinates`. `logs` and `scores` are those of the draws.
+
+    After a flaw, the search runs again with the guilty coordinates held still. So the innocent ones
+    have passed the same test as a sound model.
+    """
+    with on_host():
+        start = _Start(model, draws, logs, scores)
+        moving = np.isin(np.arange(draws.shape[1]), coordinates) & (start.spread > 0)
+        found: dict[str, np.ndarray] = {}
+        for attempt in range(_ROUNDS):
+            if not moving.any() or (sighting := start.look(moving)) is None:
+                break
+            guilty = start.blame(sighting, moving)
+            found[sighting.kind] = found.get(sighting.kind, False) | guilty
+            moving &= ~guilty & (attempt < _ROUNDS - 1)
+    labels = np.array(names() if found else [], object)
+    involved = tuple((kind, tuple(labels[mask])) for kind, mask in found.items())
+    return Flaws(involved, tuple(np.flatnonzero(moving).tolist()) if found else ())
+
+
+class _Start:
+    def __init__(
+        self, model: Model, draws: np.ndarray, logs: np.ndarray, scores: np.ndarray
+    ) -> None:
+        self.model, self.draws, self.logs, self.scores = model, draws, logs.astype(float), scores
+        self.centre = draws.mean(0, dtype=float)
+        self.spread = np.where(np.ptp(draws, axis=0) > 0, np.abs(draws - self.centre).mean(0), 0)
+        self.random = np.random.default_rng(0)
+        self.noise = 16 * float(np.finfo(logs.dtype).eps * np.abs(logs).max())
+
+    def look(self, moving: Bool[np.ndarray, " d"]) -> Sighting | None:
+        between = self._towards_others(
+            self.random.integers(len(self.draws), size=_SEGMENTS), moving
+        )
+        self.noise = max(self.noise, rounding(self.model, between))
+        extreme = np.unique(np.r_[self.draws.argmin(0)[moving], self.draws.argmax(0)[moving]])
+        inwards = self._towards_others(self.random.permutation(extreme)[:_SEGMENTS], moving)
+        segments = Segments(*map(np.concatenate, zip(between, inwards, self._rays(moving))))
+        return search(self.model, segments, self.noise)
+
+    def _segments(self, rows: np.ndarray, steps: np.ndarray) -> Segments:
+        # The density counts as vanished once it is e^5 below what is usual around the start.
+        floor = self.logs[rows] - 5 - self.logs.std()
+        return Segments(rows, self.draws[rows].astype(float), steps, floor)
+
+    def _towards_others(self, rows: np.ndarray, moving: np.ndarray) -> Segments:
+        others = self.random.integers(len(self.draws), size=len(rows))
+        return self._segments(rows, (self.draws[others] - self.draws[rows]) * moving * 1.0)
+
+    def _rays(self, moving: np.ndarray) -> Segments:
+        """Whatever way a wall faces, the draws beside it cross it when all move outwards.
+
+        These are the rays that leave the support, and those that the trapezoid rule fits worst.
+        """
+        steps = _REACH * (self.draws - self.centre) * moving
+        logs, scores = self.model(self.draws + steps, np.arange(len(steps)))
+        slopes = np.einsum("nd,nd->n", np.where(moving, scores + self.scores, 0), steps)
+        misfit = np.nan_to_num(np.abs(logs - self.logs - slopes / 2), nan=0, posinf=0)
+        outside = self.random.permutation(np.flatnonzero(~np.isfinite(logs)))[: 4 * _SEGMENTS]
+        rows = np.union1d(outside, np.argsort(-misfit)[: _SEGMENTS // 2])
+        return self._segments(rows, steps[rows])
+
+    def blame(self, sighting: Sighting, moving: np.ndarray) -> Bool[np.ndarray, " d"]:
+        """The coordinates along which a short step from the flaw has a defect, or else all."""
+        axes, guilty = np.flatnonzero(moving), np.zeros_like(moving)
+        smooth = sighting.kind == FALSE_GRADIENT
+        length = self.spread[axes] / (8 if smooth else 128)
+        steps = np.zeros((2, len(axes), len(moving)))
+        steps[:, np.arange(len(axes)), axes] = length, -length
+        which, steps = np.arange(2 * len(axes)), steps.reshape(-1, len(moving))
+        most = max(min(MOST_DRAWS // (6 * len(axes)), 32), 1)
+        for place in self.random.permutation(len(sighting.rows))[:most]:
+            rows, starts = 0 * which + sighting.rows[place], 0 * steps + sighting.points[place]
+            table = Segments(rows, starts, steps, 0.0 * which).at(
+                self.model, which, np.tile([0, 0.5, 1], (len(which), 1))
+            )
+            sizes = np.nan_to_num(np.abs(simpson_defect(table, 1)), nan=np.inf, posinf=np.inf)
+            least = max(sizes.max() / 20, LEAST_JUMP / 100) if smooth else sighting.size[place] / 2
+            guilty[axes] |= (sizes >= least).reshape(2, -1).any(0)
+        return guilty if guilty.any() else moving.copy()

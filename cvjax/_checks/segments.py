@@ -1,0 +1,177 @@
+"""Search segments for places where a log-density is not the integral of its gradient.
+
+Along a segment, the defect
+
+    log p(end) - log p(start) - integral of the slope
+
+is zero for a sound density. Take the integral by Simpson's rule, and halve the segment again and
+again. The defect of a smooth piece falls 32-fold each time. That of a kink stays in one half, and
+shrinks with it. That of a false gradient splits evenly between the halves. That of a jump stays.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cvjax._checks.flaws import FALSE_GRADIENT, JUMP, WALL
+
+# The log-density and its gradient at points. Each point comes with the row of the draw that it was
+# reached from, which holds any discrete variables.
+Model = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+# A step that is narrower than 2^-16 of the gap between two draws is a jump, for all that they see.
+_HALVINGS = 16
+# A jump of this size in log p moves a mean by under a thousandth of its sd. A defect is followed
+# down to a tenth of it, so that a false gradient of about the same effect lasts a few halvings.
+LEAST_JUMP = 1e-3
+# No draw crosses a drop this large, so it is a wall.
+_CLIFF = 50
+# The pieces that are followed at once, which bounds the work where kinks are many.
+_MOST_PIECES = 128
+
+
+class Segments(NamedTuple):
+    """The points `start + t * step`. Where log p is below `floor`, the density has vanished."""
+
+    row: Int[np.ndarray, " m"]
+    start: Float[np.ndarray, "m d"]
+    step: Float[np.ndarray, "m d"]
+    floor: Float[np.ndarray, " m"]
+
+    def point(self, which: np.ndarray, t: np.ndarray) -> np.ndarray:
+        return self.start[which] + t[..., None] * self.step[which]
+
+    def at(self, model: Model, which: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """log p and its slope in t, along a new first axis. `t` has a row for each of `which`."""
+        which = np.broadcast_to(which[:, None], t.shape).ravel()
+        logs, scores = model(self.point(which, t.ravel()), self.row[which])
+        # A score may be NaN along a coordinate that does not move.
+        slopes = (np.where(self.step[which] != 0, scores, 0) * self.step[which]).sum(1)
+        return np.stack([logs, slopes]).reshape(2, *t.shape)
+
+
+class Sighting(NamedTuple):
+    """A flaw of some `kind` and `size`, right beside each of the `points`."""
+
+    kind: str
+    rows: Int[np.ndarray, " m"]
+    points: Float[np.ndarray, "m d"]
+    size: Float[np.ndarray, " m"]
+
+
+def simpson_defect(table: Float[np.ndarray, "2 m 3"], width: float) -> Float[np.ndarray, " m"]:
+    logs, slopes = table
+    return logs[:, 2] - logs[:, 0] - slopes @ np.array([1, 4, 1]) * width / 6
+
+
+def rounding(model: Model, segments: Segments) -> float:
+    """A bound on the rounding of log p, which is large if its terms cancel.
+
+    Over so short a step, nothing else makes the defects of two halves differ, but for the odd jump.
+    """
+    which, width = np.arange(len(segments.row)), 2.0**-13
+    table = segments.at(model, which, np.tile(np.linspace(0, 2 * width, 5), (len(which), 1)))
+    gaps = np.abs(simpson_defect(table[..., :3], width) - simpson_defect(table[..., 2:], width))
+    gaps = np.sort(gaps[np.isfinite(gaps)])
+    return 32 * float(gaps[: len(gaps) * 9 // 10 + 1].mean()) if len(gaps) else 0.0
+
+
+def search(model: Model, segments: Segments, noise: float) -> Sighting | None:
+    """The gravest flaw on the segments. `noise` bounds the rounding of log p."""
+    which, width = np.arange(len(segments.row)), 1.0
+    t: np.ndarray = np.zeros(len(which))
+    streak: np.ndarray = np.zeros(len(which), int)
+    table = segments.at(model, which, np.tile([0, 0.5, 1], (len(which), 1)))
+    edges, gradient = [], None
+    for halving in range(_HALVINGS + 1):
+        edges.append(_edges(which, t, width, table[0]))
+        defect = simpson_defect(table, width)
+        massive = table[0].max(1) > segments.floor[which]
+        size = np.where(massive & np.isfinite(defect), np.abs(defect), 0)
+        kept = np.argsort(-size)[: min(_MOST_PIECES, (size > LEAST_JUMP / 10 + noise).sum())]
+        which, t, streak, defect = (x[kept] for x in (which, t, streak, defect))
+        table = table[:, kept]
+        if halving == _HALVINGS or not len(kept):
+            break
+
+        width /= 2
+        quarters = segments.at(model, which, t[:, None] + width * np.array([0.5, 1.5]))
+        five = np.insert(table, [1, 2], quarters, 2)
+        halves = five[..., :3], five[..., 2:]
+        even = np.all([abs(2 * simpson_defect(x, width) / defect - 1) < 0.15 for x in halves], 0)
+        streak = np.where(even, streak + 1, 0)
+        if (false := np.flatnonzero(streak >= 3)).size:
+            false = false[
+                _is_even(model, segments, which[false], t[false], 2 * width, defect[false])
+            ]
+        if false.size:
+            points = segments.point(which[false], t[false] + width)
+            gradient = Sighting(FALSE_GRADIENT, segments.row[which[false]], points, defect[false])
+        which, streak, t = np.tile(which, 2), np.tile(streak, 2), np.r_[t, t + width]
+        table = np.concatenate(halves, 1)
+
+    wall = _wall(model, segments, *map(np.concatenate, zip(*edges)))
+    return wall or _jump(segments, which, t, width, table, noise) or gradient
+
+
+def _is_even(
+    model: Model,
+    segments: Segments,
+    which: np.ndarray,
+    t: np.ndarray,
+    width: float,
+    defect: np.ndarray,
+) -> np.ndarray:
+    """Whether parts at odd places have their share too. Evenly spaced kinks can fool the halves."""
+    even = np.ones(len(which), bool)
+    for start, stop in (0.07, 0.61), (0.23, 0.97), (0.41, 0.83):
+        table = segments.at(model, which, t[:, None] + width * np.linspace(start, stop, 3))
+        share = simpson_defect(table, width * (stop - start)) / defect
+        even &= abs(share / (stop - start) - 1) < 0.2
+    return even
+
+
+def _edges(which: np.ndarray, t: np.ndarray, width: float, logs: np.ndarray) -> tuple:
+    """For pieces that leave the support, a t inside it and one outside."""
+    finite = np.isfinite(logs)
+    leaves = finite.any(1) & ~finite.all(1)
+    inside, outside = (t + width / 2 * place for place in (finite.argmax(1), finite.argmin(1)))
+    return which[leaves], inside[leaves], outside[leaves]
+
+
+def _wall(
+    model: Model, segments: Segments, which: np.ndarray, inside: np.ndarray, outside: np.ndarray
+) -> Sighting | None:
+    if not len(which):
+        return None
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        finite = np.isfinite(segments.at(model, which, middle[:, None])[0, :, 0])
+        inside, outside = np.where(finite, middle, inside), np.where(finite, outside, middle)
+    logs, slopes = segments.at(model, which, inside[:, None])[..., 0]
+    # A density that vanishes as distance^a has the slope -a / distance. That of a wall is finite.
+    walls = (logs > segments.floor[which]) & (slopes * (outside - inside) > -0.01)
+    points = segments.point(which[walls], inside[walls])
+    sighting = Sighting(WALL, segments.row[which[walls]], points, np.full(len(points), np.inf))
+    return sighting if walls.any() else None
+
+
+def _jump(
+    segments: Segments,
+    which: np.ndarray,
+    t: np.ndarray,
+    width: float,
+    table: np.ndarray,
+    noise: float,
+) -> Sighting | None:
+    logs, slopes = table
+    size = np.abs(logs[:, 2] - logs[:, 0])
+    # Across a kink or a cusp, the slopes beside it explain the change.
+    jumps = size > LEAST_JUMP + noise + 4 * width * np.abs(slopes).max(1)
+    if not jumps.any():
+        return None
+    kind = WALL if size[jumps].min() > _CLIFF else JUMP
+    points = segments.point(which, t + width * (logs[:, 2] > logs[:, 0]))
+    return Sighting(kind, segments.row[which[jumps]], points[jumps], size[jumps])

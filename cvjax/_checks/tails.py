@@ -1,0 +1,109 @@
+"""Signs that a few draws rule an estimate: heavy tails, heavy weights and rare events."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import Batches, Mean
+from cvjax._error_bars.pareto import is_heavy, tail_index
+from cvjax._runtime.alarms import Alarm, SampleWarning, TailWarning
+from cvjax._runtime.arrays import by_columns, constant, namespace
+
+_FEW = (
+    "The {draws:,} `draws` are worth only about {effective:.0f} independent ones, too few for a "
+    "reliable error bar. Run the sampler for longer."
+)
+_DOMINATED = (
+    "`log_weights` are dominated by a few draws: the effective sample size is {effective:.1f} of "
+    "{draws:,}, so the error bar is unreliable. Use a wider proposal, or more draws."
+)
+_HEAVY_WEIGHTS = (
+    "The weights in `log_weights` have a heavy tail (Pareto k = {index:.2f}), so their variance "
+    "may be infinite and the error bar too small. Use a proposal with wider tails."
+)
+_RARE = (
+    "Fewer than ten draws lie in the tail beyond a threshold of {quantities}, or show that rare "
+    "event, so its error bar is rough. Take more draws, or a level nearer the middle."
+)
+# With fewer draws in an event, neither a fit nor a normal approximation can be trusted.
+ENOUGH_EVENTS = 10
+
+
+class Ranges(NamedTuple):
+    """The least and the greatest value of each integrand, and how many draws differ from each."""
+
+    low: Float[Array, " k"]
+    high: Float[Array, " k"]
+    above_low: Array
+    below_high: Array
+
+    def is_bounded(self, draws: Array) -> Bool[Array, " k"]:
+        """Whether what looks like a tail is at its end, as for an indicator or a probability."""
+        return (self.above_low + self.below_high <= draws) | is_probability(self.low, self.high)
+
+    def is_rare(self, draws: Array, indicators: Array) -> Bool[Array, " k"]:
+        """Whether nearly all draws have one value. If all do, only one of `indicators` is rare."""
+        others = namespace(self).minimum(self.above_low, self.below_high)
+        return (others < ENOUGH_EVENTS) & (4 * others < draws) & ((others > 0) | indicators)
+
+
+def is_probability(low: Array, high: Array) -> Bool[Array, " k"]:
+    """One lies in [0, 1], and a tail that covers a tenth of that has little further to go."""
+    return (low >= 0) & (high <= 1) & (high - low > 0.1)
+
+
+def ranges(sample: Sample) -> Ranges:
+    present = sample.weights[:, None] > 0 if sample.weighted else True
+
+    def of(values: Array) -> Ranges:
+        # A row of weight zero repeats one that has weight.
+        low, high = values.min(0), values.max(0)
+        counts = (((values != end) & present).sum(0, dtype=np.int32) for end in (low, high))
+        return Ranges(low, high, *counts)
+
+    return by_columns(of, constant(sample.raw_values))
+
+
+def rare_events(rare: Bool[Array, " k"]) -> Alarm:
+    return Alarm(rare.any(), _RARE, TailWarning, {"quantities": rare}, "rare_threshold")
+
+
+def adjusted_variance(share: Array, draws: Array) -> Array:
+    """That of a proportion, after Agresti and Coull (1998). It is never zero."""
+    adjusted = (share * draws + 2) / (draws + 4)
+    return adjusted * (1 - adjusted) / draws
+
+
+def with_rare_errors(plain: Mean, rare: Array, found: Ranges, scale: Array, draws: Array) -> Mean:
+    xp = namespace(plain)
+    size = xp.where(found.high > found.low, found.high - found.low, 1) / scale
+    others = xp.minimum(found.above_low, found.below_high)
+    least = xp.where(rare, size**2 * adjusted_variance(others / draws, draws), 0)
+    variance = xp.maximum(plain.variance, least.astype(plain.variance.dtype))
+    return Mean(plain.value, variance, plain.dof, plain.tail_k)
+
+
+def too_few(draws: Array, effective: Array) -> Alarm:
+    facts = {"draws": draws, "effective": effective}
+    return Alarm(effective < _enough(draws), _FEW, SampleWarning, facts, "few_draws")
+
+
+def heavy_weights(batches: Batches, effective: Array, at_top: Array) -> list[Alarm]:
+    """`effective` is 1 / sum(w^2), and `at_top` counts the draws that have the greatest weight."""
+    index = tail_index(constant(batches.weights).reshape(-1, 1), batches.count)[0]
+    # Weights of a few distinct sizes, as from a mask or from counts, have no tail.
+    unbounded = is_heavy(index, batches.count) & (at_top < 5)
+    dominated = effective < 1.5 * _enough(batches.draws)
+    facts = {"draws": batches.draws, "effective": effective, "index": index}
+    return [
+        Alarm(dominated, _DOMINATED, SampleWarning, facts, "heavy_weights"),
+        Alarm(unbounded, _HEAVY_WEIGHTS, TailWarning, facts, "heavy_weights"),
+    ]
+
+
+def _enough(draws: Array) -> Array:
+    # A variance from 20 draws is good to a third. The estimate of a short run's worth is noisy, so
+    # it must fall further to count.
+    return namespace(draws).clip(draws / 6, 11 - draws / 2, 20)

@@ -1,0 +1,42 @@
+"""What a family of controls must provide."""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+from jaxtyping import Array
+
+from cvjax._families.rows import Rows
+
+if TYPE_CHECKING:
+    from cvjax._families.study import Quantities, Study
+
+# A pytree that gives the controls at any rows: shaped (control, fold, place) if they are shared, and
+# (quantity, control, fold, place) if they are each quantity's own.
+Controls = Callable[[Rows], Array]
+
+
+class SharedFamily(eqx.Module):
+    """Controls that serve every quantity."""
+
+    @abc.abstractmethod
+    def size(self, dimension: int) -> int:
+        """The number of controls."""
+
+    @abc.abstractmethod
+    def find(self, study: "Study") -> Controls:
+        """Choose the parameters."""
+
+
+class OwnFamily(eqx.Module):
+    """Controls that each quantity has for itself."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of controls for each quantity."""
+
+    @abc.abstractmethod
+    def find(self, quantities: "Quantities") -> Controls:
+        """Choose the parameters."""

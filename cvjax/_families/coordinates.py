@@ -1,0 +1,87 @@
+"""Shared families with one control for each coordinate j. Most are those of h e_j: h s_j + dh/dz_j."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from cvjax._bases.field import Factor, Field
+from cvjax._families.base import Controls, SharedFamily
+from cvjax._families.hubs import LINEAR, Hubs
+from cvjax._families.lines import INDEX
+from cvjax._families.rows import Rows
+from cvjax._families.study import Study
+from cvjax._numerics.linalg import safe_divide, safe_sqrt
+from cvjax._runtime.arrays import constant, namespace
+
+
+class _PerCoordinate(SharedFamily):
+    def size(self, dimension: int) -> int:
+        return dimension
+
+
+class Shifts(_PerCoordinate):
+    """h = 1. The scores themselves are exact for a linear function of a Gaussian."""
+
+    def find(self, study: Study) -> Controls:
+        return eqx.Partial(_shifts)
+
+
+class Stretches(_PerCoordinate):
+    """h = z_j."""
+
+    def find(self, study: Study) -> Controls:
+        return eqx.Partial(_paired, namespace(study.moves).arange(len(study.moves)), study.moves)
+
+
+class Partners(_PerCoordinate):
+    """h is the coordinate, other than a hub, that z_j is most directly tied to."""
+
+    def find(self, study: Study) -> Controls:
+        xp, d = namespace(study.moves), len(study.moves)
+        s = constant(study.rows.score).reshape(d, -1)
+        # The covariance of the scores is minus the mean Hessian, so it shows direct ties alone.
+        hessian = (s * constant(study.weights).ravel()) @ s.T
+        strength = abs(hessian) * safe_divide(1, safe_sqrt(xp.diagonal(hessian)))
+        hubs = 0 if study.hubs is None else study.hubs[0].axes.sum(0)
+        return eqx.Partial(
+            _paired, xp.argmax(strength * ~np.eye(d, dtype=bool) * (1 - hubs), 1), study.moves
+        )
+
+
+class BentShifts(_PerCoordinate):
+    """h is the linear factor of one hub."""
+
+    hub: int = eqx.field(static=True)
+
+    def find(self, study: Study) -> Controls:
+        assert study.hubs is not None
+        return eqx.Partial(_bent, self.hub, study.hubs[0])
+
+
+class Squares(_PerCoordinate):
+    """z_j times the constant field that best explains it, which cancels its square."""
+
+    def find(self, study: Study) -> Controls:
+        return eqx.Partial(_squares, study.field(study.rows.position).shift)
+
+
+def _shifts(rows: Rows) -> Array:
+    return rows.score
+
+
+def _paired(partner: Array, moves: Float[Array, " d"], rows: Rows) -> Array:
+    flow = (partner == np.arange(len(moves))) * moves
+    field = Field(rows.score, {INDEX: flow[:, None, None]})
+    return field.controls_times(Factor(rows.position[partner], {INDEX: 1}))
+
+
+def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:
+    value, slopes = hubs.factors(hubs.at(rows), LINEAR)
+    field = Field(rows.score, {hub: hubs.axes[hub, :, None, None]})
+    return field.controls_times(Factor(value[hub], {hub: slopes[hub][hub]}))
+
+
+def _squares(shifts: Float[Array, "fits d d"], rows: Rows) -> Array:
+    flow = rows.each(namespace(shifts).diagonal(shifts, axis1=1, axis2=2))
+    field = Field(rows.dot(shifts, rows.score), {INDEX: flow})
+    return field.controls_times(Factor(rows.position, {INDEX: 1}))

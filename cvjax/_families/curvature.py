@@ -1,0 +1,40 @@
+"""Own controls from the model's third derivatives. They need almost no fitting.
+
+The constant field C a takes out the linear part of a quantity f, and leaves g = f + a . C s. With G
+the Hessian of g at a centre, the field C G (x - centre) takes out the quadratic part. Its control
+comes with the sample. Times powers of the index u, it does the same for the quantity's square.
+"""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from cvjax._bases.field import Field
+from cvjax._families.base import Controls, OwnFamily
+from cvjax._families.lines import INDEX
+from cvjax._families.moments import hermite
+from cvjax._families.rows import Rows
+from cvjax._families.study import Quantities
+from cvjax._numerics.linalg import safe_divide
+
+_DEGREE = 2
+
+
+class Curvature(OwnFamily):
+    @property
+    def size(self) -> int:
+        return _DEGREE + 1
+
+    def find(self, quantities: Quantities) -> Controls:
+        study, direction = quantities.study, quantities.gaussian.direction
+        assert study.sample.derivatives is not None
+        gradient = study.sample.derivatives.gradient[quantities.places] * study.frame.spread
+        # The flow that is given is along a . x, and u is a multiple of that.
+        unit = safe_divide((direction[0] * gradient).sum(1), (gradient**2).sum(1))
+        return eqx.Partial(_curvature, direction, unit, ~study.necks.any())
+
+
+def _curvature(direction: Array, unit: Float[Array, " k"], allowed: Array, rows: Rows) -> Array:
+    # These fields move every coordinate, and so a funnel's neck too.
+    given = rows.given["curvature"] * allowed
+    field = Field(given[:, :1], {INDEX: given[:, 1:] * unit[:, None, None, None]})
+    return field.controls_times(hermite(rows.dot(direction, rows.position)[:, None], 0, _DEGREE))

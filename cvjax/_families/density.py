@@ -1,0 +1,93 @@
+"""A quantity's density at a threshold, from Stein's identity.
+
+Let h be M(-u) below t and -M(u) above, with M Mills's ratio, so that it falls by J = M(-t) + M(t)
+there. For a field V with the control c, and p the density of u, the identity then says
+
+    E[h c + h' V . grad u] = J p(t) E[V . grad u | u = t].
+
+For a Gaussian, what is averaged on the left is constant.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from cvjax._bases.field import Factor, Field
+from cvjax._data.order import sort_columns
+from cvjax._families.lines import INDEX
+from cvjax._families.thresholds import mills
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import namespace
+
+
+class Scale(NamedTuple):
+    """What the index u says about each threshold, in the units of the quantity.
+
+    Attributes:
+        smooth: Whether the quantity is a rising function of u, with no jump or flat at it.
+        density: If so, the quantity's density there.
+        density_error: The relative standard error of that.
+        curvature: How fast the log of the quantity's slope in u grows with the quantity.
+    """
+
+    smooth: Bool[Array, "k levels"]
+    density: Float[Array, "k levels"]
+    density_error: Float[Array, "k levels"]
+    curvature: Float[Array, "k levels"]
+
+
+def scale_at(
+    thresholds: Float[Array, "k levels"],
+    values: Float[Array, "k folds m"],
+    u: Float[Array, "k folds m"],
+    fields: Field,
+    weights: Float[Array, "folds m"],
+) -> tuple[Float[Array, "k levels"], Scale]:
+    """Each threshold in terms of u, and its scale. The first two `fields` add up to the fitted one."""
+    xp, values = namespace(u), values.reshape(len(u), -1)
+    by_u, order = sort_columns(u.reshape(len(u), -1).T, weights.ravel())
+    by_value, _ = sort_columns(values.T, weights.ravel())
+    cuts = by_u.quantile(by_value.level(thresholds.astype(u.dtype)))
+
+    def mapped(offset: float) -> Array:
+        return by_value.quantile(by_u.level(cuts + offset))
+
+    # Over a thousandth and a tenth of a standard deviation, a smooth map has the same slope.
+    near, wide = ((mapped(step) - mapped(-step)) / (2 * step) for step in (1e-3, 0.1))
+    curvature = safe_divide(
+        safe_divide(mapped(0.1) - 2 * mapped(0.0) + mapped(-0.1), 0.1 * wide), 0.1 * wide
+    )
+    paired = xp.take_along_axis(values, order, 1)
+    mismatch = xp.where(xp.isfinite(by_u.values), abs(paired - by_value.values), 0)
+    size = (by_value.quantile(0.95 + 0 * cuts) - by_value.quantile(0.05 + 0 * cuts)) / 3
+    smooth = (mismatch.max(1, keepdims=True) <= 1e-3 * size) & (abs(near - wide) < 0.3 * wide)
+
+    field = Field(
+        fields.control[:, :2].sum(1, keepdims=True),
+        {INDEX: fields.flow[INDEX][:, :2].sum(1, keepdims=True)},
+    )
+    density, rough, error = stein_density(u[:, None], cuts[..., None, None], field, weights)
+    # The kernel estimate is biased but steady, so a density far from it is not to be trusted.
+    smooth &= (density > rough / 2) & (density < 2 * rough) & (error < 0.2)
+    return cuts, Scale(smooth, safe_divide(density, near), error, curvature)
+
+
+def stein_density(
+    u: Array, t: Array, field: Field, weights: Float[Array, "folds m"]
+) -> tuple[Array, Array, Array]:
+    """Stein's estimate of p(t), a kernel's estimate, and the relative error of the first."""
+    xp, along = namespace(u), field.flow[INDEX]
+    ratio, slope = mills(xp.where(u <= t, -u, u))
+    flux = field.controls_times(Factor(xp.where(u <= t, ratio, -ratio), {INDEX: -slope}))
+    sums = (flux * weights).sum(-1) / (mills(-t)[0] + mills(t)[0])[..., 0]
+    flux = sums.sum(-1)
+    error = xp.sqrt(((sums - weights.sum(1) * flux[..., None]) ** 2).sum(-1))
+
+    # The mean on the right comes from a line that is fitted near t, under a Laplace kernel. A local
+    # average would be biased, since more draws lie on the inner side.
+    kernel = 2 * xp.exp(-4 * abs(u - t)) * weights
+    lever = kernel * (u - t)
+    parts = kernel, lever, lever * (u - t), kernel * along, lever * along
+    rough, first, second, mean, product = (x.sum((-2, -1)) for x in parts)
+    intercept = safe_divide(second * mean - first * product, second * rough - first**2)
+    return safe_divide(flux, intercept), rough, safe_divide(error, abs(flux))

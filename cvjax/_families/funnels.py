@@ -1,0 +1,67 @@
+"""Find the coordinates along which the posterior narrows into a funnel.
+
+Where a scale is small, the scores of what it governs grow as its inverse, and a sampler with one
+step size seldom goes there. A control whose field moves that scale has mean zero only thanks to
+those few draws. In a run that lacks them it is biased, and nothing in the run shows it.
+
+A field that holds the scale still has mean zero for each of its values, however those were visited.
+It may still vary with the scale.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.alarms import Alarm, TailWarning
+from cvjax._runtime.arrays import namespace
+
+# Of a log scale with the sd 0.3 and no skew, the steepness is about this. It was chosen between
+# simulated funnels whose intervals covered and those whose did not.
+_STEEP = 1.15
+# The scale must govern this many coordinates.
+_GOVERNED = 3
+# The sd of the log of a squared Gaussian, with the floor below.
+_NOISE, _FLOOR = 1.9, 0.01
+# The most scores that are looked at, which bounds the work in many dimensions.
+_MOST_SCORES = 1024
+
+
+_FUNNEL = (
+    "The posterior narrows into a funnel along {coordinates}, whose neck a sampler seldom visits. "
+    "So no control moves that, and the error bars are wider. Even so they may be too small. Write "
+    "the model in non-centred form, or give that scale a prior that keeps it from zero."
+)
+
+
+def funnel_alarm(found: Bool[Array, " d"]) -> Alarm:
+    return Alarm(found.any(), _FUNNEL, TailWarning, {"coordinates": found}, "funnel")
+
+
+def necks(
+    z: Float[Array, "n d"], s: Float[Array, "n d"], weights: Float[Array, " n"]
+) -> Bool[Array, " d"]:
+    """From how much each log(s_k^2) rises in the tails of each other coordinate z_j.
+
+    The steepness is that rise times 1 + the skewness towards that tail. Scores that grow towards a
+    short tail, as those of a non-centred model do, cannot grow far.
+    """
+    xp, d = namespace(z), z.shape[1]
+    if d <= _GOVERNED:
+        return xp.zeros(d, bool)
+    seen = np.arange(0, d, -(-d // _MOST_SCORES))
+    s, z = s[:, seen], z * safe_divide(1, xp.sqrt(weights @ z**2))
+    sizes = xp.log((s * safe_divide(1, weights @ abs(s))) ** 2 + _FLOOR)
+    sizes, skewness = sizes - weights @ sizes, weights @ (z * z * z)
+
+    def is_neck(side: int) -> Array:
+        tail = xp.maximum(side * z.T - 1, 0) * weights
+        tail = tail * safe_divide(1, tail.sum(1, keepdims=True))
+        rises = tail @ sizes * (np.arange(d)[:, None] != seen)
+        rise = xp.sort(rises, 1)[:, -_GOVERNED]
+        # Chance alone makes the largest of so many rises about this large.
+        chance = _NOISE * xp.sqrt(2 * math.log(rises.size) * (tail**2).sum(1))
+        return (rise > chance) & (rise * (1 + side * skewness) > _STEEP)
+
+    return is_neck(1) | is_neck(-1)

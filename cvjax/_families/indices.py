@@ -1,0 +1,178 @@
+"""For each quantity, an index u to put a kink on, and fields V that move it. See `thresholds.py`.
+
+u is a linear function of the draw, if the quantity rises with one. Otherwise it is the quantity
+itself, if that is continuous and its gradient is known, or else the linear index that tracks it
+best. In each case the controls have mean zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._bases.field import Field, joined
+from cvjax._data.folds import default_folds
+from cvjax._data.order import sort_columns
+from cvjax._data.sample import Sample, Thresholds
+from cvjax._families.density import Scale, scale_at
+from cvjax._families.hubs import HUBS, Hubs
+from cvjax._families.lines import INDEX, Affine, Line
+from cvjax._families.rows import by_fold
+from cvjax._families.steps import single_index
+from cvjax._families.study import Quantities, Study, over_groups
+from cvjax._families.thresholds import packed
+from cvjax._numerics.linalg import safe_divide, safe_sqrt
+from cvjax._runtime.arrays import cond, map_over, namespace, with_dtype
+from cvjax._runtime.limits import require_bytes
+
+
+class Gradients(NamedTuple):
+    """What is known of the quantities as a function.
+
+    Attributes:
+        continuous: Finds which of them are. See `_checks/continuity.py`.
+        jacobian: From draws and, for each, some entries, to the gradients of those.
+    """
+
+    continuous: Callable[[], Bool[Array, " k"]]
+    jacobian: Callable[[Array, Array], Float[Array, "n k d"]]
+
+
+class Indices(NamedTuple):
+    """What a sample of indicators gets, and what the indices say about each threshold."""
+
+    thresholds: Thresholds
+    by_draw: dict[str, Array]
+    scale: Scale
+
+
+def find_indices(
+    sample: Sample, thresholds: Float[Array, "k levels"], gradients: Gradients | None
+) -> Indices:
+    what = f"The thresholds of {sample.integrands:,} quantities"
+    require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
+    xp, search, k = namespace(sample), _Search(sample), sample.integrands
+    places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
+    exact = xp.zeros_like(rising)
+    if gradients is not None:
+        exact = cond(rising.all(), lambda: exact, lambda: ~rising & gradients.continuous()[places])
+
+    def group(places: Array, direction: Array, exact: Array) -> Any:
+        return search.ingredients(places, direction, exact, gradients, thresholds[places])
+
+    found = map_over(group, places, direction, exact)
+    index, cuts, scale = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:k], found)
+    return Indices(
+        Thresholds(cuts.ravel(), search.hubs), {"index": xp.moveaxis(index, -1, 0)}, scale
+    )
+
+
+class _Search:
+    """Parameters come from a study, and are then applied to every draw."""
+
+    def __init__(self, sample: Sample) -> None:
+        folds, xp = default_folds(sample), namespace(sample)
+        self.study = study = Study(sample, folds)
+        self.sample, (self.index, self.real) = with_dtype(sample, study.dtype), folds.index()
+        self.rows = study.frame.rows(self.sample, study.rows.fits, self.index)
+        self.weights = self.sample.weights[self.index] * self.real
+        nothing = xp.zeros((HUBS, sample.dimension), study.dtype)
+        self.hubs = (
+            study.hubs[0] if study.hubs else Hubs(nothing, nothing, *[nothing[:, :1, None]] * 3)
+        )
+
+    def direction(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
+        """That of a linear index, and whether the quantity rises with it."""
+        quantities, values = Quantities(self.study, places), self._values(places)
+        xp, axis = namespace(values), quantities.nearest.direction
+        axis, rising = self._oriented(
+            xp.broadcast_to(axis, (len(self.index) + 1, *axis.shape[1:])), values
+        )
+        if not self.study.can_regress:
+            return axis, rising
+
+        def fitted() -> tuple[Array, Array]:
+            line, straight = self._oriented(self.study.predictor(quantities.values), values)
+            curve = xp.where(straight[:, None], line, single_index(quantities))
+            return self._oriented(xp.where(rising[:, None], axis, curve), values)
+
+        return cond(rising.all(), lambda: (axis, rising), fitted)
+
+    def ingredients(
+        self,
+        places: Array,
+        direction: Array,
+        exact: Array,
+        gradients: Gradients | None,
+        thresholds: Array,
+    ) -> tuple[Float[Array, "k _ n"], Float[Array, "k levels"], Scale]:
+        """`exact` marks the quantities that are their own index."""
+        xp, rows, study, flag = namespace(direction), self.rows, self.study, exact[:, None, None]
+        u = xp.where(flag, self._values(places), rows.dot(direction, rows.position))
+        fitted = Affine(direction)
+        if study.can_regress:
+            seen = Quantities(study, places).values, study.rows.dot(direction, study.rows.position)
+            fitted = study.field(xp.where(flag, *seen))
+        parts = Affine(fitted.shift), Affine(0 * direction, fitted.stretch), Affine(direction)
+        control, flow = joined(
+            *(Line(direction, part).at(rows, self.hubs.axes)[1] for part in parts)
+        )
+        flow[INDEX] = xp.broadcast_to(flow[INDEX], control.shape)
+        if gradients is not None:
+            along = cond(
+                exact.any(), lambda: self._along(gradients, places, parts), lambda: flow[INDEX]
+            )
+            flow[INDEX] = xp.where(flag[..., None], along, flow[INDEX])
+
+        fields, raw = Field(control, flow), by_fold(self.sample.raw_values[:, places], self.index)
+        cuts, scale = scale_at(thresholds, raw, u, fields, self.weights)
+        index = packed(u[:, None], fields, self.hubs.at(rows))
+        index = index.reshape(*index.shape[:2], -1)[..., np.flatnonzero(self.real)]
+        # This array is large, and no quantile is precise enough to notice float32.
+        return index.astype(np.float32), cuts, scale
+
+    def _along(self, gradients: Gradients, places: Array, fields: tuple[Affine, ...]) -> Array:
+        """V . grad u at each draw, for u the quantity."""
+        xp, sample, frame = namespace(places), self.sample, self.study.frame
+        unit = frame.spread / sample.scale[places][:, None]
+        shift, stretch, direction = fields[0].shift, fields[1].stretch, fields[2].shift
+
+        def of_fold(fit: Array, index: Array) -> Array:
+            draws = sample.shifted[index]
+            entries = xp.broadcast_to(places.astype(np.int32), (len(index), len(places)))
+            gradient = gradients.jacobian(draws + sample.origin, entries).astype(unit.dtype)
+            along = [xp.einsum("nkd,kd->kn", gradient, x[fit] * unit) for x in (shift, direction)]
+            stretched = 0 * along[0]
+            if stretch is not None:
+                stretched = xp.einsum(
+                    "nkd,kd,nd->kn", gradient, stretch[fit] * unit, frame.whitening.position(draws)
+                )
+            return xp.stack([along[0], stretched, along[1]], 1)
+
+        along = xp.moveaxis(map_over(of_fold, self.rows.fits, xp.asarray(self.index)), 0, 2)
+        return xp.where(xp.isfinite(along).all((1, 2, 3), keepdims=True), along, np.nan)
+
+    def _values(self, places: Array) -> Float[Array, "k folds m"]:
+        sample = self.sample
+        return by_fold(
+            (sample.raw_values[:, places] - sample.centre[places]) / sample.scale[places],
+            self.index,
+        )
+
+    def _oriented(self, direction: Array, values: Array) -> tuple[Array, Array]:
+        """The direction that makes the index standard and correlated with the values."""
+        xp, weights = namespace(values), self.weights.ravel()
+        u, values = (
+            x.reshape(len(x), -1) for x in (self.rows.dot(direction, self.rows.position), values)
+        )
+        unit = safe_divide(
+            xp.where((u * values) @ weights < 0, -1.0, 1.0).astype(u.dtype),
+            safe_sqrt(u**2 @ weights),
+        )
+        ordered, order = sort_columns(u.T * unit, weights)
+        falls = xp.maximum(-xp.diff(xp.take_along_axis(values, order, 1)), 0)
+        # Rounding swaps the odd pair of near neighbours.
+        rising = xp.where(xp.isfinite(ordered.values[:, 1:]), falls, 0).sum(1) < 1e-3
+        return direction * unit[:, None], rising

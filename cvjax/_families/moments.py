@@ -1,0 +1,76 @@
+"""Own controls: polynomials in a quantity's index u, times the field V that goes with it.
+
+If the control c of V is nearly the quantity, then that of u V is nearly its square, and so on.
+"""
+
+import math
+from typing import Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from cvjax._bases.field import Factor
+from cvjax._bases.terms import powers
+from cvjax._families.base import Controls, OwnFamily
+from cvjax._families.hubs import Hubs
+from cvjax._families.lines import INDEX, Line
+from cvjax._families.rows import Rows
+from cvjax._families.study import Quantities
+from cvjax._runtime.arrays import namespace
+
+# The lines of `Quantities`.
+LineName = Literal["nearest", "fitted", "gaussian"]
+
+
+class Moments(OwnFamily):
+    """The controls of He_j(u) V, for the Hermite polynomials of degrees `lowest` to `highest`."""
+
+    line: LineName = eqx.field(static=True)
+    lowest: int = eqx.field(static=True)
+    highest: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.highest - self.lowest + 1
+
+    def find(self, quantities: Quantities) -> Controls:
+        return eqx.Partial(_moments, self.lowest, self.highest, getattr(quantities, self.line))
+
+
+class Bent(OwnFamily):
+    """The controls of g V and g u V, for the hubs' factors g from `start` to `stop`."""
+
+    line: LineName = eqx.field(static=True)
+    start: int = eqx.field(static=True)
+    stop: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return 2 * (self.stop - self.start)
+
+    def find(self, quantities: Quantities) -> Controls:
+        assert quantities.study.hubs is not None
+        hubs, line = quantities.study.hubs[0], getattr(quantities, self.line)
+        return eqx.Partial(_bent, self.start, self.stop, hubs, line)
+
+
+def hermite(u: Array, lowest: int, highest: int) -> Factor:
+    """He_j(u) / sqrt(j!), along the third axis from the end."""
+    degrees = np.arange(lowest, highest + 1)
+    table = namespace(u).moveaxis(powers(u[..., 0, :, :], highest, hermite=True), 0, -3)
+    unit = np.array([math.factorial(j) ** -0.5 for j in degrees], u.dtype)[:, None, None]
+    slopes = table[..., np.maximum(degrees - 1, 0), :, :] * (
+        unit * degrees[:, None, None].astype(u.dtype)
+    )
+    return Factor(table[..., degrees, :, :] * unit, {INDEX: slopes})
+
+
+def _moments(lowest: int, highest: int, line: Line, rows: Rows) -> Array:
+    u, field = line.at(rows, line.direction[0, :0])
+    return field.controls_times(hermite(u, lowest, highest))
+
+
+def _bent(start: int, stop: int, hubs: Hubs, line: Line, rows: Rows) -> Array:
+    u, field = line.at(rows, hubs.axes)
+    return field.times(hermite(u, 0, 1)).crossed(hubs.factors(hubs.at(rows), stop, start))

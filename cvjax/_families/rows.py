@@ -1,0 +1,72 @@
+"""Draws as the families see them: standardised, and along the last two axes as (fold, place)."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
+from cvjax._runtime.arrays import namespace
+
+
+class Rows(NamedTuple):
+    """The standard coordinates z, their scores, and the arrays of `Sample.by_draw`.
+
+    A parameter that was fitted to the draws has a leading axis of fits. A draw is only ever given
+    the one that was fitted without its fold, or else its control would not have mean zero.
+
+    Attributes:
+        fits: Which fit each fold gets.
+        every: All of z. In `position` and `score`, a coordinate that is held still is zero.
+    """
+
+    position: Float[Array, "d folds m"]
+    score: Float[Array, "d folds m"]
+    given: dict[str, Float[Array, "*columns folds m"]]
+    fits: Int[Array, " folds"]
+    every: Float[Array, "d folds m"]
+
+    def dot(self, vectors: Float[Array, "fits c d"], array: Float[Array, "d folds m"]) -> Array:
+        """Each vector times each row's `array`, shaped (c, folds, m)."""
+        if len(vectors) == 1:
+            return namespace(vectors, array).tensordot(vectors[0], array, 1)
+        return (self.of(vectors) @ array.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def each(self, numbers: Float[Array, "fits c"]) -> Float[Array, "c folds 1"]:
+        """A number for each fit, at the rows."""
+        return self.of(numbers).T[..., None]
+
+    def of(self, parameters: Array) -> Array:
+        """Each fold's parameters. With only one fit, all folds share it."""
+        xp = namespace(parameters, self.fits)
+        return parameters if len(parameters) == 1 else xp.asarray(parameters)[self.fits]
+
+
+class Frame(NamedTuple):
+    """Standard coordinates, and for each 1 if fields may move it, or else 0."""
+
+    whitening: Whitening
+    moves: Float[Array, " d"]
+
+    @property
+    def spread(self) -> Float[Array, " d"]:
+        """How far a unit of each coordinate's field moves the draw."""
+        return self.whitening.spread * self.moves
+
+    def rows(self, sample: Sample, fits: Array, index: np.ndarray | None = None) -> Rows:
+        """The sample's rows at `index`, which is shaped (fold, place), or else all as one fold."""
+        arrays = (
+            self.whitening.position(sample.shifted),
+            sample.scores * self.spread,
+            sample.by_draw,
+        )
+        z, s, given = jax.tree.map(lambda x: by_fold(x, index), arrays)
+        return Rows(z * self.moves[:, None, None], s, given, fits, z)
+
+
+def by_fold(array: Float[Array, "n ..."], index: np.ndarray | None) -> Array:
+    xp = namespace(array)
+    last = xp.moveaxis(array, 0, -1)
+    return last[..., None, :] if index is None else xp.take(last, index, -1)

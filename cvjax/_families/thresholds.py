@@ -1,0 +1,97 @@
+"""Own controls for an indicator [u <= t]: fields with a kink at the threshold.
+
+Stein's identity needs a field only to be continuous. The control of h(u) V jumps where h' does, and
+so can cancel the jump of the indicator. For a standard normal u with P = Prob(u <= t), the solution
+of h'(u) - u h(u) = [u <= t] - P cancels all of it. `indices.py` finds u and the fields V.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from cvjax._bases.field import Factor, Field, joined
+from cvjax._families.base import Controls, OwnFamily
+from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
+from cvjax._families.lines import INDEX
+from cvjax._families.rows import Rows
+from cvjax._families.study import Quantities
+from cvjax._runtime.arrays import namespace, special
+
+# The fields V are a fitted shift, a fitted stretch, and the index's own direction.
+FIELDS = 3
+
+
+class Kinks(OwnFamily):
+    """Each field times the Gaussian answer h, h times a step, a peak, and the step."""
+
+    @property
+    def size(self) -> int:
+        return 4 * FIELDS
+
+    def find(self, quantities: Quantities) -> Controls:
+        return eqx.Partial(_kinks, _cuts(quantities))
+
+
+class BentKinks(OwnFamily):
+    """The Gaussian answer along the fitted field and along the direction, bent by the hubs."""
+
+    @property
+    def size(self) -> int:
+        return 2 * QUADRATIC
+
+    def find(self, quantities: Quantities) -> Controls:
+        assert quantities.study.sample.thresholds is not None
+        return eqx.Partial(_bent_kinks, _cuts(quantities), quantities.study.sample.thresholds.hubs)
+
+
+def packed(u: Array, fields: Field, hubs: Float[Array, "h folds m"]) -> Float[Array, "k _ folds m"]:
+    """What the families read from `Rows.given`. The shift and the stretch are bent as one."""
+    flows = [
+        joined(x[:, :1] + x[:, 1:2], x[:, 2:]) for x in map(fields.flow.__getitem__, range(HUBS))
+    ]
+    return joined(u, fields.control, fields.flow[INDEX], *flows, hubs[None])
+
+
+def _unpacked(rows: Rows) -> list[Array]:
+    given = rows.given["index"]
+    return namespace(given).split(given, np.cumsum([1, FIELDS, FIELDS, *[2] * HUBS]).tolist(), 1)
+
+
+def _cuts(quantities: Quantities) -> Float[Array, "k 1 1 1"]:
+    study = quantities.study
+    assert study.sample.thresholds is not None
+    return study.sample.thresholds.cuts[quantities.places][:, None, None, None].astype(study.dtype)
+
+
+def _kinks(t: Array, rows: Rows) -> Array:
+    xp, (u, control, along, *_) = namespace(rows), _unpacked(rows)
+    (h, slopes), step, peak = _gaussian_answer(u, t), xp.tanh((u - t) / 2), xp.exp(-abs(u - t))
+    slope, rise = slopes[INDEX], (1 - step**2) / 2
+    slopes = joined(slope, slope * step + h * rise, xp.where(u <= t, peak, -peak), rise)
+    return Field(control, {INDEX: along}).crossed(
+        Factor(joined(h, h * step, peak, step), {INDEX: slopes})
+    )
+
+
+def _bent_kinks(t: Array, hubs: Hubs, rows: Rows) -> Array:
+    u, control, along, *flows, h = _unpacked(rows)
+    control, along = (joined(x[:, :1] + x[:, 1:2], x[:, 2:]) for x in (control, along))
+    fields = Field(control, {INDEX: along} | dict(enumerate(flows)))
+    return fields.times(_gaussian_answer(u, t)).crossed(hubs.factors(h[0], QUADRATIC))
+
+
+def _gaussian_answer(u: Array, t: Array) -> Factor:
+    """h = (1 - P) M(-u) below t, and P M(u) above."""
+    xp, below = namespace(u), u <= t
+    # Written with P = phi(t) M(-t), so that the two sides meet at t to the last digit.
+    left, right = mills(-t)[0], mills(t)[0]
+    ratio, slope = mills(xp.where(below, -u, u))
+    factor = xp.where(below, right, left) / (left + right)
+    return Factor(factor * ratio, {INDEX: factor * xp.where(below, -slope, slope)})
+
+
+def mills(a: Array) -> tuple[Array, Array]:
+    """Mills's ratio M(a) = Prob(Z > a) / phi(a), and its slope a M - 1. Below -8 it is level."""
+    xp = namespace(a)
+    ratio = (np.pi / 2) ** 0.5 * special(a).erfcx(xp.maximum(a, -8) / 2**0.5)
+    return ratio, xp.where(a > -8, a * ratio - 1, 0)

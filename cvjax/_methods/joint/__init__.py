@@ -1,0 +1,1 @@
+"""Methods made of families of controls: several joint fits, and their blend."""

@@ -1,0 +1,114 @@
+"""Fitted combinations of shared and own controls, and their values at any draws."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cvjax._data.folds import Folds, by_rows, sums_without, sweep
+from cvjax._data.sample import Sample
+from cvjax._families.base import Controls
+from cvjax._families.rows import Frame, Rows
+from cvjax._methods.joint.member import fold_sums
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import map_over, namespace, with_dtype
+
+
+class Coefficients(NamedTuple):
+    """For each fit, quantity and target: those of each block of shared controls, and of the own."""
+
+    shared: list[Float[Array, "*choices fits k t _"]]
+    own: Float[Array, "*choices fits k t q"]
+
+    def of_fits(self, fits: slice | Array) -> "Coefficients":
+        return jax.tree.map(lambda x: x[..., fits, :, :, :], self)
+
+    def values(self, shared: list[Array], own: Array) -> Float[Array, "*choices folds c m"]:
+        """The control of each target, with one fit for each fold of the rows."""
+        total = self.own @ own.transpose(2, 0, 1, 3)
+        total = total.reshape(*total.shape[:-3], -1, total.shape[-1])
+        for coefficients, controls in zip(self.shared, shared):
+            total += coefficients.reshape(*total.shape[:-1], len(controls)) @ controls.swapaxes(
+                0, 1
+            )
+        return total
+
+    def means(
+        self, shared: list[Array], own: Array, weights: Array
+    ) -> Float[Array, "*choices fits c"]:
+        """Each fit's mean control on the folds that it saw, from the `fold_sums` of the controls."""
+        total = self.own @ sums_without(own)[..., None]
+        for coefficients, sums in zip(self.shared, shared):
+            total += coefficients @ sums_without(sums)[:, None, :, None]
+        return total.reshape(*total.shape[:-3], -1) * safe_divide(1, sums_without(weights))[:, None]
+
+
+class Group(NamedTuple):
+    """The control of a few quantities, which read `Sample.by_draw` at their `sources`."""
+
+    sources: Int[Array, " k"]
+    own: list[Controls]
+    coefficients: Coefficients
+
+
+class JointControl(eqx.Module):
+    """`groups` is stacked along a first axis, and its quantities are in order."""
+
+    frame: Frame
+    shared: list[Controls]
+    groups: Group
+
+    def __call__(self, sample: Sample) -> Float[Array, "n integrands"]:
+        xp = namespace(self, sample)
+        # A fit on the host is in float64, which JAX may not have.
+        own = self if xp is np else with_dtype(self, sample.weights.dtype)
+
+        def at(block: Sample) -> Array:
+            rows = own.frame.rows(block, np.array([-1]))
+            shared = [controls(rows) for controls in own.shared]
+            values = map_over(
+                lambda x: x.coefficients.values(shared, _own_at(x, rows))[0], own.groups
+            )
+            return values.reshape(-1, block.size)[: sample.integrands].T
+
+        return by_rows(at, sample, _width(self.groups.coefficients) + sample.integrands)
+
+
+def over_all_draws(
+    frame: Frame, shared: list[Controls], group: Group, sample: Sample, folds: Folds
+) -> tuple[Float[Array, "folds batches c"], Float[Array, "fits c"]]:
+    """For a run that was thinned for the fit: the held-out sums, and each fit's mean."""
+    dtype = frame.moves.dtype
+
+    def at(block: Sample) -> tuple[tuple, Array]:
+        fit, block = block.extras[0][:1, 0].astype(np.int32), with_dtype(block, dtype)
+        rows, weights = frame.rows(block, fit), block.weights[None]
+        values = [controls(rows) for controls in shared], _own_at(group, rows)
+        sums = jax.tree.map(lambda x: fold_sums(x, weights)[0], values)
+        return (*sums, weights.sum()), group.coefficients.of_fits(fit).values(*values)[0]
+
+    labels = np.repeat(np.arange(folds.count, dtype=np.float32), np.diff(folds.starts))
+    xp = namespace(sample)
+    labels = xp.asarray(labels[:, None]) if xp is np else folds.labels()[:, None].astype(dtype)
+    sums, held_out = sweep(
+        at, sample._replace(extras=(labels,)), folds, _width(group.coefficients) // 4
+    )
+    return held_out, group.coefficients.means(*sums)
+
+
+def own_values(controls: list[Controls], rows: Rows, count: int) -> list[Array]:
+    """Those of each family, after an empty block for `count` quantities."""
+    empty = namespace(rows.score).zeros((count, 0, *rows.score.shape[1:]), rows.score.dtype)
+    return [empty, *(family(rows) for family in controls)]
+
+
+def _own_at(group: Group, rows: Rows) -> Float[Array, "k q folds m"]:
+    mine = rows._replace(given={name: x[group.sources] for name, x in rows.given.items()})
+    return namespace(rows).concatenate(own_values(group.own, mine, len(group.sources)), 1)
+
+
+def _width(coefficients: Coefficients) -> int:
+    *_, quantities, _, own = coefficients.own.shape
+    return sum(x.shape[-1] for x in coefficients.shared) + quantities * own

@@ -1,0 +1,82 @@
+"""What a failed check does to an estimate."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from cvjax._checks.flaws import INVALIDATING
+from cvjax._checks.survey import Survey
+from cvjax._error_bars.batches import Mean
+from cvjax._runtime.alarms import Alarm, any_raised, listed
+from cvjax._runtime.arrays import constant, namespace
+
+# The findings that change an estimate, besides being warned of.
+DECISIVE = (*INVALIDATING, "rare_threshold")
+# Controls that avoid a flaw do nothing for a quantity of the guilty coordinates. A smaller gain than
+# this is taken for such a one.
+_WORTHWHILE = 1.25
+
+
+class Response(enum.Enum):
+    """What to do with an estimate that a check has failed."""
+
+    # Give the plain estimate.
+    PLAIN = enum.auto()
+    # The same, but the controls already avoid the flaws that the probe found.
+    AVOID = enum.auto()
+    # Keep the value, and let its error bar reach the plain estimate.
+    WIDEN = enum.auto()
+    IGNORE = enum.auto()
+
+
+def on_failure(fallback: bool, keeps_value: bool = False) -> Response:
+    """What the argument `fallback` asks for."""
+    if not isinstance(fallback, bool | np.bool_):
+        raise TypeError(f"`fallback` must be True or False, not {fallback!r}.")
+    return Response.IGNORE if not fallback else Response.WIDEN if keeps_value else Response.PLAIN
+
+
+def respond(
+    response: Response, controlled: Mean, survey: Survey, alarms: list[Alarm], targets: int = 1
+) -> tuple[Mean, Bool[Array, " k"]]:
+    """The mean to report, and the integrands that failed. Runs of `targets` fail together."""
+    xp, plain = namespace(controlled, survey), survey.plain
+    causes = ("stein",) if response is Response.AVOID else INVALIDATING
+    failed = survey.rare | any_raised(alarm for alarm in alarms if alarm.finding in causes)
+    if response is Response.AVOID:
+        failed = failed | ~(_WORTHWHILE * controlled.variance < plain.variance)
+    failed = xp.repeat(failed[::targets], targets)
+    if response is Response.IGNORE:
+        return controlled, failed
+    # In a funnel, what a control leaves is mostly what depends on the neck, which the run may lack.
+    # On simulated funnels, that error was about twice what the run showed, and below the plain one.
+    funnel = any_raised(alarm for alarm in alarms if alarm.finding == "funnel")
+    least = xp.minimum(4 * controlled.variance, plain.variance) * funnel
+    controlled = dataclasses.replace(controlled, variance=xp.maximum(controlled.variance, least))
+    if response is Response.WIDEN:
+        reach = constant(plain.variance + (controlled.value - plain.value) ** 2)
+        plain = Mean(
+            controlled.value, xp.maximum(reach, controlled.variance), plain.dof, plain.tail_k
+        )
+    return jax.tree.map(lambda a, b: xp.where(failed, a, b), plain, controlled), failed
+
+
+def outcome(response: Response, failed: Any, names: list[str]) -> str:
+    """What was done, in words."""
+    which = listed([name for name, flag in zip(names, failed) if flag])
+    if response is Response.IGNORE:
+        return "With `fallback=False`, the estimates were left as they are."
+    if response is Response.WIDEN:
+        return f"The error bar of {which} was widened to reach the plain estimate."
+    if np.all(failed):
+        return "So the result holds the plain estimates."
+    spared = "use only controls that leave those variables alone"
+    if not np.any(failed):
+        return f"The estimates {spared}." * (response is Response.AVOID)
+    return f"So {which} fell back to plain." + f" The others {spared}." * (
+        response is Response.AVOID
+    )

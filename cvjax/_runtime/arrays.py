@@ -1,0 +1,213 @@
+"""One source for NumPy and JAX arrays: the choice of namespace, and what the array API lacks.
+
+A function that starts with `xp = namespace(...)` runs in NumPy on NumPy arrays, and compiles
+nothing. On JAX arrays the same lines are traced.
+"""
+
+import concurrent.futures
+import contextlib
+import functools
+import importlib
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+from cvjax._runtime.progress import counted
+
+# Columns that one step of `by_columns` takes: with 1,024 rows they stay in a processor's cache.
+_COLUMNS = 128
+# Each thread holds a block of work, and NumPy's overhead is serial, so more would add little.
+_MOST_THREADS = 8
+# On fewer numbers than this, threads spend longer waiting for each other than they save.
+_LEAST_WORK = 2**19
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+def special(array: Any) -> Any:
+    """The special functions that go with `namespace(array)`."""
+    return (
+        importlib.import_module("jax.scipy.special") if namespace(array) is jnp else scipy.special
+    )
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether `tree` holds tracers, or this call is inside a `jit`."""
+    return any(isinstance(x, Tracer) for x in (*jax.tree.leaves(tree), jax.device_put(False)))
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """Small summaries as NumPy arrays in float64. Traced ones stay as they are."""
+    return tree if is_traced(tree) else with_dtype(fetched(tree), np.float64)
+
+
+def fetched(tree: PyTree) -> PyTree:
+    """Like `to_host`, for summaries whose type must go on saying how they were rounded."""
+    if is_traced(tree):
+        return tree
+    return jax.tree.map(lambda x: jax.device_get(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def to_device(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.device_put(x) if _is_numpy(x) else x, tree)
+
+
+def with_dtype(tree: PyTree, dtype: Any) -> PyTree:
+    """Cast the floating-point arrays."""
+
+    def cast(x: Any) -> Any:
+        return namespace(x).asarray(x, dtype) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(cast, tree)
+
+
+def constant(tree: PyTree) -> PyTree:
+    """`jax.lax.stop_gradient`."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+
+
+def materialised(tree: PyTree) -> PyTree:
+    """Stop XLA from computing these arrays again for each of their readers."""
+    return tree if namespace(tree) is np else jax.lax.optimization_barrier(tree)
+
+
+def added_at(array: Any, index: Any, terms: Any) -> Any:
+    """`array.at[index].add(terms)`."""
+    if namespace(array, terms) is jnp:
+        return jnp.asarray(array).at[index].add(terms)
+    np.add.at(array := array.copy(), index, terms)
+    return array
+
+
+def while_loop(holds: Callable[..., Any], step: Callable[..., PyTree], state: PyTree) -> PyTree:
+    if namespace(state) is jnp:
+        return jax.lax.while_loop(holds, step, state)
+    while holds(state):
+        state = step(state)
+    return state
+
+
+def repeat(count: int, step: Callable[..., PyTree], state: PyTree) -> PyTree:
+    if namespace(state) is jnp:
+        return jax.lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
+    return functools.reduce(lambda state, _: step(state), range(count), state)
+
+
+def cond(holds: Any, then: Callable[[], PyTree], otherwise: Callable[[], PyTree]) -> PyTree:
+    if isinstance(holds, Tracer):
+        return jax.lax.cond(holds, then, otherwise)
+    return then() if holds else otherwise()
+
+
+def map_over(
+    function: Callable[..., PyTree], *trees: PyTree, work: float = np.inf, label: str = ""
+) -> PyTree:
+    """Stack the results for each entry along the leading axis of the arrays, one at a time.
+
+    The options are those of `in_parallel`.
+    """
+    (arrays, rest), statics = eqx.partition(trees, eqx.is_array), []
+
+    def one(each: PyTree) -> PyTree:
+        result, static = eqx.partition(function(*eqx.combine(each, rest)), eqx.is_array)
+        statics.append(static)
+        return result
+
+    if namespace(arrays) is jnp:
+        stacked = jax.lax.map(jax.checkpoint(one, prevent_cse=False), arrays)
+    else:
+        places = range(len(jax.tree.leaves(arrays)[0]))
+        results = in_parallel(
+            lambda i: one(jax.tree.map(lambda x: x[i], arrays)), places, work, label
+        )
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    return eqx.combine(stacked, statics[0])
+
+
+def by_columns(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
+    """`function(*arrays)`, for a function that treats each place along the last axis alone."""
+    count = arrays[0].shape[-1]
+    if namespace(arrays) is jnp or count <= _COLUMNS or arrays[0].size <= 1024 * _COLUMNS:
+        return function(*arrays)
+    results = in_parallel(
+        lambda start: function(*(x[..., start : start + _COLUMNS] for x in arrays)),
+        range(0, count, _COLUMNS),
+        arrays[0].size,
+    )
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *results)
+
+
+def in_parallel(
+    function: Callable[[Any], Any], items: Iterable[Any], work: float = np.inf, label: str = ""
+) -> list[Any]:
+    """NumPy work on several cores. Within such work, a further loop runs in turn.
+
+    So does one whose `work`, in numbers handled, is small. One with a `label` shows its progress.
+    """
+    items = list(items)
+    if len(items) < 2 or work < _LEAST_WORK or threading.current_thread().name.startswith("cvjax"):
+        return [function(item) for item in items]
+    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def run(item: Any) -> Any:
+        # Both settings belong to a thread.
+        with np.errstate(all="ignore"), jax.enable_x64(wide):
+            return function(item)
+
+    with on_host():
+        results = _pool(os.getpid()).map(run, items)
+        return [next(results) for _ in (counted(items, label) if label else items)]
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Make NumPy silent about NaN, as JAX is, and give BLAS one thread.
+
+    The threads of BLAS spin while they wait for each other, so beside other busy processes each
+    small product can cost a whole time slice. `in_parallel` uses the cores instead.
+    """
+    with _lock:
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        with _lock:
+            if first := _limits.pop():
+                first.restore_original_limits()
+
+
+# An entry for each open `on_host`. The first remembers how many threads BLAS had.
+_limits: list[Any] = []
+_lock = threading.Lock()
+
+
+@functools.cache
+def _blas() -> Any:
+    # SciPy brings a BLAS of its own, which must be loaded to be found.
+    importlib.import_module("scipy.linalg")
+    return importlib.import_module("threadpoolctl").ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _pool(process: int) -> concurrent.futures.Executor:
+    """One for each process, since threads do not survive a fork."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return concurrent.futures.ThreadPoolExecutor(min(cores, _MOST_THREADS), "cvjax")
+
+
+def _is_numpy(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic)

@@ -1,0 +1,95 @@
+"""Each family alone. A control is div V + V . s, so its slope in the score shows its field V."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from cvjax._bases.field import Field
+from cvjax._data.folds import default_folds
+from cvjax._data.sample import Derivatives
+from cvjax._families.coordinates import BentShifts, Partners, Shifts, Squares, Stretches
+from cvjax._families.density import stein_density
+from cvjax._families.hubs import HubFields
+from cvjax._families.indices import find_indices
+from cvjax._families.kernel import SteinKernel
+from cvjax._families.lines import INDEX
+from cvjax._families.moments import Bent, Moments
+from cvjax._families.polynomials import Gradients, Polynomials
+from cvjax._families.rows import Rows
+from cvjax._families.steps import Steps
+from cvjax._families.study import Quantities, Study
+from cvjax._families.thresholds import BentKinks, Kinks
+from cvjax._runtime.arrays import on_host
+from tests.helpers import sample_of
+
+DIMENSION = 4
+SHARED = [Shifts(), Stretches(), Partners(), BentShifts(1), Squares(), HubFields()]
+SHARED += [Gradients(2), Gradients(3), Polynomials(3)]
+OWN = [Moments("nearest", 0, 4), Moments("fitted", 1, 3), Moments("gaussian", 0, 4), Steps()]
+OWN += [Bent("nearest", 0, 3), Bent("fitted", 3, 9)]
+
+
+@pytest.fixture(scope="module")
+def study():
+    rng = np.random.default_rng(0)
+    g, mixing = rng.gamma(3.0, size=(400, DIMENSION)), np.eye(4) + 0.3 * rng.normal(size=(4, 4))
+    x = np.log(g) @ mixing.T
+    sample = sample_of(np.c_[np.tanh(x.sum(1)), x[:, 1]], x, (3 - g) @ np.linalg.inv(mixing))
+    sample = sample._replace(derivatives=Derivatives(-np.eye(4), *rng.normal(size=(2, 2, 4))))
+    with on_host():
+        return Study(sample, default_folds(sample))
+
+
+def assert_stein_controls(controls, count):
+    def at(z, s):
+        z, s = z[:, None, None], s[:, None, None]
+        return controls(Rows(z, s, {}, np.array([3]), z)).ravel()
+
+    @jax.jit
+    def both(z):
+        slopes = jax.jacfwd(jax.jacfwd(at, 1))(z, 0 * z)
+        return at(z, 0 * z), jnp.trace(slopes, axis1=1, axis2=2), jax.jacfwd(at, 1)(z, 0 * z)
+
+    z, s = np.random.default_rng(1).normal(size=(2, DIMENSION))
+    constant, divergence, field = map(np.asarray, both(z))
+    assert len(field) == count and field.any(1).all()
+    np.testing.assert_allclose(constant, divergence, atol=1e-10)
+    np.testing.assert_allclose(at(z, s), divergence + field @ s, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", SHARED, ids=repr)
+def test_shared_families_are_stein_controls(family, study):
+    assert_stein_controls(family.find(study), family.size(DIMENSION))
+
+
+@pytest.mark.parametrize("family", OWN, ids=repr)
+def test_own_families_are_stein_controls(family, study):
+    assert_stein_controls(family.find(Quantities(study, np.arange(2))), 2 * family.size)
+
+
+def test_kernel_sections_are_stein_controls(study):
+    z, s = (x[:, :2, :3] for x in study.rows[:2])
+    centres = Rows(z, s, {}, np.arange(2), z)
+    assert_stein_controls(SteinKernel(2.0, 1e-6).find(study, centres), 6)
+
+
+@pytest.mark.parametrize("family", [Kinks(), BentKinks()], ids=repr)
+def test_kinked_controls_have_mean_zero(family):
+    g = np.random.default_rng(0).gamma(3.0, size=(30_000, DIMENSION))
+    sample = sample_of(np.c_[g[:, 0], np.log(g).sum(1)], np.log(g), 3 - g)
+    with on_host():
+        thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), None)
+        sample = sample._replace(thresholds=thresholds, by_draw=by_draw)
+        quantities = Quantities(Study(sample, default_folds(sample)), np.arange(2))
+    controls = family.find(quantities)(quantities.rows).reshape(2 * family.size, -1)
+    assert np.abs(stats.ttest_1samp(controls, 0, 1).statistic).max() < 4
+
+
+@pytest.mark.parametrize("threshold", [-1.6, 0.0, 2.0])
+def test_the_density_is_right_where_the_field_is_not_constant(threshold):
+    z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000).reshape(4, -1)
+    field = Field(0.3 - (1 + 0.3 * z) * z, {INDEX: 1 + 0.3 * z})
+    density, *_ = stein_density(z, np.full((1, 1), threshold), field, np.full(z.shape, 1 / z.size))
+    np.testing.assert_allclose(density, stats.norm.pdf(threshold), rtol=2e-3)
