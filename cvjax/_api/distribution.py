@@ -125,9 +125,8 @@ def _convert(
     rare = (xp.minimum(level, 1 - level) * draws < ENOUGH_EVENTS - 0.01) & ~xp.isinf(cut.thresholds)
     rare &= varies | (cut.order is None)
     if scale is not None:
-        # Unless the map from u is smooth, the kink is placed only to within the gap between draws,
-        # whose probability is exponential with the mean 1 / draws.
-        gap = xp.where(scale.smooth | (plain.variance == 0), 0, 2 / draws**2)
+        # Unless the map from u is smooth, the kink is placed only to within the gap between draws.
+        gap = xp.where(scale.smooth | (plain.variance == 0), 0, draws**-2)
         ours = ours._replace(variance=ours.variance + gap)
     ours = jax.tree.map(lambda a, b: xp.where(rare, a, b), plain, ours)
 
@@ -145,10 +144,13 @@ def _convert(
         ours = ours._replace(value=ours.value + xp.where(atoms | rare, 0, below - level))
         shared = order, level, draws, rare, atoms
         both = [quantile(ours, scale, *shared), quantile(plain, None, *shared)]
-        # A quantile is rounded at its own size, which for a skewed quantity is far below its spread.
+        # A quantile is rounded at its own size, which for a skewed quantity is far below its
+        # spread.
         own = _power_of_two(abs(both[1].value) / 8 + 8 * xp.sqrt(both[1].variance))
         both, unit = [Tail(x.value / own, x.variance / own**2, x.dof) for x in both], size * own
-    controlled, without = (Mean(*(part.ravel() for part in x), 0 * unit.ravel()) for x in both)
+    controlled, without = (
+        Mean(*(part.ravel() for part in x), tail_k=0 * unit.ravel()) for x in both
+    )
     alarms = [*found.alarms, rare_events(rare.any(1))]
     found = found._replace(plain=without, heavy=unit.ravel() < 0, rare=rare.ravel(), alarms=alarms)
     return controlled, found, unit.ravel()

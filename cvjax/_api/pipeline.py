@@ -144,7 +144,7 @@ def execute(
     log: bool = False,
     derivatives: Callable[..., Any] | None = None,
 ) -> Any:
-    """`driver(checked, *arguments)`. On a CPU it runs from the host, and otherwise as one program."""
+    """`driver(checked, *arguments)`. On a CPU it runs from the host, and else as one program."""
     if is_traced((inputs, arguments)) and explicit_mesh(inputs) is None:
         return compiled(driver)(_check(to_device(inputs), log, derivatives), *arguments)
     if is_traced((inputs, arguments)) or not is_on_cpu(inputs):
@@ -268,4 +268,4 @@ def _split(plan: Plan, sample: Sample) -> tuple[Mean, Report]:
 
 def _key_zero() -> PRNGKeyArray:
     """`jax.random.key(0)`, which would compile a program."""
-    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl="threefry2x32")

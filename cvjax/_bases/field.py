@@ -5,10 +5,10 @@ function h, the field h V has the control
 
     h c + V . grad h.
 
-Here h depends on the draw through a few named variables u, so V . grad h = sum_u dh/du V . grad u.
+Here h depends on the draw through a few numbered variables u, so V . grad h = sum_u dh/du V . grad
+u.
 """
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,14 +21,14 @@ class Factor(NamedTuple):
     """Functions h, and their derivatives in each variable that they depend on."""
 
     value: Array
-    slopes: dict[Hashable, Any]
+    slopes: dict[int, Any]
 
 
 class Field(NamedTuple):
     """Fields V, as their controls and V . grad u for each variable u. All arrays broadcast."""
 
     control: Array
-    flow: dict[Hashable, Any]
+    flow: dict[int, Any]
 
     def controls_times(self, factor: Factor) -> Array:
         """The controls of h V."""

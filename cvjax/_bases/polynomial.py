@@ -72,7 +72,7 @@ def stein_polynomials(
 
 
 def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:
-    """The commonest order, without gathering each factor. XLA is fastest on a whole outer product."""
+    """The commonest order, without gathering each factor. XLA likes a whole outer product."""
     xp, dimension = namespace(position), len(position)
     diffusion = diffusion if diffusion.ndim == 2 else xp.diag(diffusion)
     if xp is np:
@@ -80,7 +80,7 @@ def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:
             drift[i] * position[i:] + position[i] * drift[i:] + 2 * diffusion[i, i:, None]
             for i in range(dimension)
         ]
-        return np.concatenate([drift, *rows])
+        return xp.concatenate([drift, *rows])  # pyright: ignore
     pairs = drift[:, None] * position + position[:, None] * drift + 2 * diffusion[..., None]
     table = xp.concatenate([drift[None], pairs]).reshape(-1, drift.shape[1])
     i, j = np.triu_indices(dimension)

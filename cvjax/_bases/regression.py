@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from cvjax._data.folds import Folds, by_rows, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import in_parallel, map_over, namespace
+from cvjax._runtime.arrays import in_parallel, map_over, namespace, record
 from cvjax._runtime.public import public
 
 
@@ -38,7 +38,8 @@ class JoinedBasis(Basis):
         return namespace(rows).concatenate([part(rows) for part in self.parts])
 
 
-class Moments(eqx.Module):
+@record
+class Moments:
     """Weighted sums of products of (1, controls, integrands). Leading axes are folds."""
 
     sums: Float[Array, "*folds columns columns"]

@@ -43,11 +43,11 @@ _LONG_ENOUGH = 50
 def rhat_limit(draws: Array | int, chains: int) -> Array:
     """R-hat^2 - 1 is about one over the effective draws in half a chain, times a chi-square.
 
-    The limit is the 1.05 of Stan's interfaces. It is more where chance alone would reach that: for
-    short chains, and for one or two, whose halves give few degrees of freedom.
+    The limit is 1.05, and more where chance alone would often reach that: up to 1.15 for short
+    chains, and more still for one or two, whose halves give few degrees of freedom.
     """
     xp, length = namespace(draws), draws / chains
-    excess = xp.maximum(1.05**2 - 1, 30 / length) * max(1, 3 / chains)
+    excess = xp.clip(52 / length, 1.05**2 - 1, 1.15**2 - 1) * max(1, 3 / chains)
     return xp.where(length >= _LONG_ENOUGH, xp.sqrt(1 + excess), np.inf)
 
 

@@ -1,6 +1,7 @@
 """Whether a quantity is the integral of its gradient.
 
-Autodiff does not see a jump, so a control that is built on such a quantity would not have mean zero.
+Autodiff does not see a jump, so a control that is built on such a quantity would not have mean
+zero.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,8 @@ _NODES = 24
 def is_continuous(sample: Sample, slopes: Callable[[Array, Array], Array]) -> Bool[Array, " k"]:
     """`slopes(points, steps)` gives the derivative of each integrand along each step.
 
-    Every draw is paired with another. So any jump that parts some draws from the rest is crossed, as
-    is a gradient that was stopped or replaced.
+    Every draw is paired with another. So any jump that parts some draws from the rest is crossed,
+    as is a gradient that was stopped or replaced.
     """
     xp, half, dtype = namespace(sample), sample.size // 2, sample.weights.dtype
     nodes, weights = (xp.asarray(x / 2, dtype) for x in np.polynomial.legendre.leggauss(_NODES))

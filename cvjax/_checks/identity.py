@@ -14,7 +14,8 @@ from cvjax._error_bars.batches import Batches, Mean
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.arrays import constant, namespace
 
-# The share of correct runs that may fail the test. A failure costs all the gain, so it must be rare.
+# The share of correct runs that may fail the test. A failure costs all the gain, so it must be
+# rare.
 _FALSE_ALARMS = 0.001
 TRIALS = ("shift", "scale", "shape", "cross")
 # The most draws, and the most coordinates, that choose the direction of each cross trial.
@@ -43,7 +44,8 @@ class IdentityTest(eqx.Module):
         given = (self._take(sample.scores) != 0).any(0) if optional else True
         self.active = (self.frame.spread > 0) & given
 
-        # Off the diagonal, E[g(z_i) s_j] is zero. Squaring the estimates favours those that are not.
+        # Off the diagonal, E[g(z_i) s_j] is zero. Squaring the estimates favours those that are
+        # not.
         few = thin(sample, 2 * _MOST_PARTNERS)
         (z, s), weights = self.standard(few), constant(few.weights)[: few.size // 2]
         z, s = z[: len(weights), :: self._stride], s[: len(weights)]

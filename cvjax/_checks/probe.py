@@ -66,6 +66,8 @@ class _Start:
         self.model, self.draws, self.logs, self.scores = model, draws, logs.astype(float), scores
         self.centre = draws.mean(0, dtype=float)
         self.spread = np.where(np.ptp(draws, axis=0) > 0, np.abs(draws - self.centre).mean(0), 0)
+        steps = np.finfo(logs.dtype).eps * np.abs(self.centre)
+        self.resolution = float((steps / np.where(self.spread > 0, self.spread, np.inf)).max())
         self.random = np.random.default_rng(0)
         self.noise = 16 * float(np.finfo(logs.dtype).eps * np.abs(logs).max())
 
@@ -73,7 +75,7 @@ class _Start:
         between = self._towards_others(
             self.random.integers(len(self.draws), size=_SEGMENTS), moving
         )
-        self.noise = max(self.noise, rounding(self.model, between))
+        self.noise = max(self.noise, rounding(self.model, between, self.resolution))
         extreme = np.unique(np.r_[self.draws.argmin(0)[moving], self.draws.argmax(0)[moving]])
         inwards = self._towards_others(self.random.permutation(extreme)[:_SEGMENTS], moving)
         segments = Segments(*map(np.concatenate, zip(between, inwards, self._rays(moving))))

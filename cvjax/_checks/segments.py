@@ -66,16 +66,29 @@ def simpson_defect(table: Float[np.ndarray, "2 m 3"], width: float) -> Float[np.
     return logs[:, 2] - logs[:, 0] - slopes @ np.array([1, 4, 1]) * width / 6
 
 
-def rounding(model: Model, segments: Segments) -> float:
+def rounding(model: Model, segments: Segments, resolution: float) -> float:
     """A bound on the rounding of log p, which is large if its terms cancel.
 
-    Over so short a step, nothing else makes the defects of two halves differ, but for the odd jump.
+    `resolution` is the share of a segment by which rounding can move a point.
     """
-    which, width = np.arange(len(segments.row)), 2.0**-13
-    table = segments.at(model, which, np.tile(np.linspace(0, 2 * width, 5), (len(which), 1)))
-    gaps = np.abs(simpson_defect(table[..., :3], width) - simpson_defect(table[..., 2:], width))
-    gaps = np.sort(gaps[np.isfinite(gaps)])
-    return 32 * float(gaps[: len(gaps) * 9 // 10 + 1].mean()) if len(gaps) else 0.0
+    which, short, long = np.arange(len(segments.row)), np.clip(4 * resolution, 2**-13, 2**-5), 1 / 8
+
+    def defects(width: float) -> tuple[np.ndarray, np.ndarray]:
+        table = segments.at(model, which, np.tile(np.linspace(0, 2 * width, 5), (len(which), 1)))
+        return simpson_defect(table[..., :3], width), simpson_defect(table[..., 2:], width)
+
+    def usual(defects: np.ndarray) -> float:
+        sizes = np.sort(np.abs(defects[np.isfinite(defects)]))
+        return float(sizes[: len(sizes) * 9 // 10 + 1].mean()) if len(sizes) else 0.0
+
+    # Over so short a step, only rounding and the odd jump make the defects of two halves differ.
+    first, second = defects(short)
+    noise, rate = usual(first - second), usual(first) / short
+    # Coarser rounding makes a staircase, whose steps make up for its flats. Its defect grows over a
+    # short step as that of a false gradient would, and over a long one it does not.
+    if rate * long > LEAST_JUMP and (step := usual(defects(long)[0])) < rate * long / 4:
+        noise = max(noise, step)
+    return 32 * noise
 
 
 def search(model: Model, segments: Segments, noise: float) -> Sighting | None:

@@ -1,6 +1,6 @@
 """The plain means and every check of the draws: sums over the sample, and then a verdict."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -44,10 +44,10 @@ class Survey(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    """What is known of each integrand besides its values."""
+    """What is known of each integrand besides its values, as a flag for each."""
 
-    indicator: Bool[Array, " k"]
-    bounded: Bool[Array, " k"]
+    indicator: Any
+    bounded: Any
 
 
 class _Sums(NamedTuple):
@@ -125,7 +125,7 @@ def _sums(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...]) ->
         *chains.swapped_axes(fixed, frame),
     ]
     rest = constant((squares.mean, trials, given, tails.ranges(fixed), weights, test))
-    return _Sums(constant(moves), values, *rest, alarms)
+    return _Sums(constant(moves), values, *rest, alarms=alarms)
 
 
 def _controls_not_zero(controls: Batches) -> list[Alarm]:

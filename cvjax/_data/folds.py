@@ -98,7 +98,7 @@ def _sweep_on_host(
 ) -> tuple[Any, Any]:
     starts, arrays = folds.batch_starts, rows_of(sample)
 
-    def fold(place: int) -> tuple[PyTree, np.ndarray]:
+    def fold(place: int) -> tuple[PyTree, Any]:
         own = starts[place * folds.batches_per_fold :][: folds.batches_per_fold + 1]
         steps = -(-(own[-1] - own[0]) // most_rows)
         edges = np.linspace(own[0], own[-1], steps + 1).astype(int)
@@ -108,16 +108,19 @@ def _sweep_on_host(
             total, columns = function(rows)
             totals = total if totals is None else jax.tree.map(np.add, totals, total)
             parts = jax.tree.leaves(columns) or [np.zeros((0, stop - start), rows.weights.dtype)]
-            # A batch may be empty, or lie partly in another step.
-            bounds = np.clip(own, start, stop) - start
-            filled = np.diff(bounds) > 0
-            found = [np.add.reduceat(x * rows.weights, bounds[:-1][filled], 1) for x in parts]
-            if start == own[0]:
-                sums = np.zeros((len(filled), sum(map(len, found))), found[0].dtype)
-            sums[filled] += np.concatenate(found).T  # pyright: ignore
-        return totals, sums  # pyright: ignore
+            found = [_between(x * rows.weights, np.clip(own, start, stop) - start) for x in parts]
+            sums = sums + np.concatenate(found).T
+        return totals, sums
 
     return jax.tree.map(lambda *x: np.stack(x), *in_parallel(fold, range(folds.count), work))
+
+
+def _between(rows: Any, bounds: np.ndarray) -> Any:
+    """Sums along the last axis from each bound to the next, which may be the same."""
+    filled = np.diff(bounds) > 0
+    sums = np.zeros((len(rows), len(filled)), rows.dtype)
+    sums[:, filled] = np.add.reduceat(rows, bounds[:-1][filled], 1)
+    return sums
 
 
 def _sweep_on_device(function: Any, sample: Sample, folds: Folds, most_rows: int) -> Any:
@@ -166,6 +169,9 @@ def batch_sums(
     columns: Float[Array, "n c"], sample: Sample, folds: Folds
 ) -> Float[Array, "folds batches c"]:
     """The weighted sum of `columns` over each batch."""
+    if namespace(columns, sample) is np:
+        sums = _between(columns.T * sample.weights, folds.batch_starts)
+        return sums.T.reshape(folds.count, folds.batches_per_fold, len(sums))
     if folds.batches_per_fold == folds.length:
         starts = folds.batch_starts
         rows = (columns * sample.weights[:, None])[np.minimum(starts[:-1], folds.rows - 1)]
@@ -188,7 +194,7 @@ def means_without(sums: Float[Array, "folds c"], weights: Float[Array, " folds"]
 
 
 def sums_without(terms: Float[Array, "folds ..."]) -> Float[Array, "fits ..."]:
-    """The sum without each fold and, last, with all. Subtracting would lose digits to a large one."""
+    """The sum without each fold and, last, with all. Subtracting would lose digits."""
     xp, count = namespace(terms), len(terms)
     if count <= 4 * DEFAULT_FOLDS:
         return xp.tensordot(1 - np.eye(count + 1, count, dtype=terms.dtype), terms, 1)

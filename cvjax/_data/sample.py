@@ -1,6 +1,5 @@
 """The flat arrays that every method sees."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +26,7 @@ class Derivatives(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """The threshold of each indicator in terms of its index, and the hubs that go with the indices."""
+    """Each indicator's threshold in terms of its index, and the hubs that go with the indices."""
 
     cuts: Float[Array, " k"]
     hubs: Any
@@ -48,7 +47,7 @@ class Sample(eqx.Module):
         targets: The integrands come in runs of this many. The first of each is a quantity, and the
             others are functions of it, such as its square. A method may share work among them.
         derivatives: The model's, if it has them and `Traits.derivatives` asks for them.
-        thresholds: If the integrands are indicators, and `Traits.thresholds` asks where they switch.
+        thresholds: Where indicators switch, if `Traits.thresholds` asks for that.
         by_draw: What those two add for each draw and quantity. The form of all three is private.
         nominal: Always None. It is kept for programs that read it.
     """
@@ -92,7 +91,10 @@ class Sample(eqx.Module):
         return self.raw_values.shape[1]
 
     def _replace(self, **changes: Any) -> "Sample":
-        return dataclasses.replace(self, **changes)
+        # Loops on the host call this for every block, and a module's constructor is slow.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **changes)
+        return twin
 
 
 def placed(tree: PyTree, draws: int) -> PyTree:

@@ -1,14 +1,14 @@
 """Affine coordinates in which the draws have mean zero and unit spread."""
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
 from cvjax._numerics.lapack import qr, solve_lower
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, location_and_scale, safe_divide
-from cvjax._runtime.arrays import constant, namespace, repeat
+from cvjax._runtime.arrays import constant, namespace, record, repeat
 
 
-class Whitening(eqx.Module):
+@record
+class Whitening:
     """The coordinates `z = forward @ ((x - mean) / spread)`.
 
     A coordinate that never moves has spread zero, and its draws and scores map to zero. Stein's

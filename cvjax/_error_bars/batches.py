@@ -10,12 +10,14 @@ from jaxtyping import Array, Float, Int
 from cvjax._data.folds import Folds, batch_sums, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import by_columns, constant, namespace, while_loop
+from cvjax._runtime.arrays import by_columns, constant, namespace, record, while_loop
 from cvjax._runtime.compile import compiled_on_device
 from cvjax._runtime.public import public
 
 # The 99% point of a standard normal.
 _ONE_IN_100 = 2.33
+# A sample with no more entries than this fits in the cache whole.
+_AT_ONCE = 2**17
 
 
 @public("cvjax")
@@ -32,7 +34,8 @@ class Mean(eqx.Module):
     tail_k: Float[Array, " k"] | None = None
 
 
-class Batches(eqx.Module):
+@record
+class Batches:
     """Weighted sums over consecutive batches of draws, which are all that an error bar needs.
 
     A batch with no weight counts for nothing.
@@ -114,10 +117,11 @@ def batches_of(
         parts = [rows.values.T] if columns is None else columns(rows)
         return None, [xp.ones_like(rows.weights)[None], *parts]
 
-    if folds.batches_per_fold == folds.length:
+    width = sample.dimension + sample.integrands
+    if folds.batches_per_fold == folds.length or (xp is np and sample.size * width <= _AT_ONCE):
         sums = batch_sums(xp.concatenate(with_ones(sample)[1]).T, sample, folds)
     else:
-        _, sums = sweep(with_ones, sample, folds, sample.dimension + sample.integrands)
+        _, sums = sweep(with_ones, sample, folds, width)
     chain = np.minimum(folds.batch_starts[:-1], sample.size - 1) * sample.chains // sample.size
     draws = (sample.weights > 0).sum(dtype=np.int32)
     return Batches(sums[..., 1:], sums[..., :1], draws, tuple(chain.tolist()))

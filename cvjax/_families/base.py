@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 from jaxtyping import Array
 
 from cvjax._families.rows import Rows
@@ -12,12 +11,12 @@ from cvjax._families.rows import Rows
 if TYPE_CHECKING:
     from cvjax._families.study import Quantities, Study
 
-# A pytree that gives the controls at any rows: shaped (control, fold, place) if they are shared, and
-# (quantity, control, fold, place) if they are each quantity's own.
+# A pytree that gives the controls at any rows: shaped (control, fold, place) if they are shared,
+# and (quantity, control, fold, place) if they are each quantity's own.
 Controls = Callable[[Rows], Array]
 
 
-class SharedFamily(eqx.Module):
+class SharedFamily(abc.ABC):
     """Controls that serve every quantity."""
 
     @abc.abstractmethod
@@ -29,8 +28,13 @@ class SharedFamily(eqx.Module):
         """Choose the parameters."""
 
 
-class OwnFamily(eqx.Module):
-    """Controls that each quantity has for itself."""
+class OwnFamily(abc.ABC):
+    """Controls that each quantity has for itself.
+
+    A fitted field differs from fold to fold, and each version has seen the other folds. Shared
+    controls hold such a field already, so beside them only those differences would count, and they
+    betray the left-out draws. So what is joined with shared controls has factors of mean zero.
+    """
 
     @property
     @abc.abstractmethod

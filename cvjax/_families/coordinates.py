@@ -1,4 +1,6 @@
-"""Shared families with one control for each coordinate j. Most are those of h e_j: h s_j + dh/dz_j."""
+"""Shared families with a control for each coordinate j. That of h e_j is h s_j + dh/dz_j."""
+
+from dataclasses import dataclass
 
 import equinox as eqx
 import numpy as np
@@ -14,11 +16,13 @@ from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, namespace
 
 
+@dataclass(frozen=True)
 class _PerCoordinate(SharedFamily):
     def size(self, dimension: int) -> int:
         return dimension
 
 
+@dataclass(frozen=True)
 class Shifts(_PerCoordinate):
     """h = 1. The scores themselves are exact for a linear function of a Gaussian."""
 
@@ -26,6 +30,7 @@ class Shifts(_PerCoordinate):
         return eqx.Partial(_shifts)
 
 
+@dataclass(frozen=True)
 class Stretches(_PerCoordinate):
     """h = z_j."""
 
@@ -33,6 +38,7 @@ class Stretches(_PerCoordinate):
         return eqx.Partial(_paired, namespace(study.moves).arange(len(study.moves)), study.moves)
 
 
+@dataclass(frozen=True)
 class Partners(_PerCoordinate):
     """h is the coordinate, other than a hub, that z_j is most directly tied to."""
 
@@ -42,22 +48,24 @@ class Partners(_PerCoordinate):
         # The covariance of the scores is minus the mean Hessian, so it shows direct ties alone.
         hessian = (s * constant(study.weights).ravel()) @ s.T
         strength = abs(hessian) * safe_divide(1, safe_sqrt(xp.diagonal(hessian)))
-        hubs = 0 if study.hubs is None else study.hubs[0].axes.sum(0)
+        hubs = 0 if study.hubs is None else study.hubs.axes.sum(0)
         return eqx.Partial(
             _paired, xp.argmax(strength * ~np.eye(d, dtype=bool) * (1 - hubs), 1), study.moves
         )
 
 
+@dataclass(frozen=True)
 class BentShifts(_PerCoordinate):
     """h is the linear factor of one hub."""
 
-    hub: int = eqx.field(static=True)
+    hub: int
 
     def find(self, study: Study) -> Controls:
         assert study.hubs is not None
-        return eqx.Partial(_bent, self.hub, study.hubs[0])
+        return eqx.Partial(_bent, self.hub, study.hubs)
 
 
+@dataclass(frozen=True)
 class Squares(_PerCoordinate):
     """z_j times the constant field that best explains it, which cancels its square."""
 
@@ -76,7 +84,7 @@ def _paired(partner: Array, moves: Float[Array, " d"], rows: Rows) -> Array:
 
 
 def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:
-    value, slopes = hubs.factors(hubs.at(rows), LINEAR)
+    value, slopes = hubs.factors(hubs.at(rows), 0, LINEAR)
     field = Field(rows.score, {hub: hubs.axes[hub, :, None, None]})
     return field.controls_times(Factor(value[hub], {hub: slopes[hub][hub]}))
 

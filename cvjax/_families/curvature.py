@@ -5,6 +5,8 @@ the Hessian of g at a centre, the field C G (x - centre) takes out the quadratic
 comes with the sample. Times powers of the index u, it does the same for the quantity's square.
 """
 
+from dataclasses import dataclass
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
@@ -19,6 +21,7 @@ from cvjax._numerics.linalg import safe_divide
 _DEGREE = 2
 
 
+@dataclass(frozen=True)
 class Curvature(OwnFamily):
     @property
     def size(self) -> int:

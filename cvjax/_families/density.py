@@ -43,11 +43,14 @@ def scale_at(
     fields: Field,
     weights: Float[Array, "folds m"],
 ) -> tuple[Float[Array, "k levels"], Scale]:
-    """Each threshold in terms of u, and its scale. The first two `fields` add up to the fitted one."""
+    """Each threshold in terms of u, and its scale. The first two `fields` sum to the fitted one."""
     xp, values = namespace(u), values.reshape(len(u), -1)
     by_u, order = sort_columns(u.reshape(len(u), -1).T, weights.ravel())
     by_value, _ = sort_columns(values.T, weights.ravel())
-    cuts = by_u.quantile(by_value.level(thresholds.astype(u.dtype)))
+    level, half = by_value.level(thresholds.astype(u.dtype)), (weights**2).sum() / 2
+    # At an atom, the cut lies between its last draw and the next.
+    atom = by_value.quantile(level - 2 * half) == thresholds
+    cuts = by_u.quantile(level + half * atom)
 
     def mapped(offset: float) -> Array:
         return by_value.quantile(by_u.level(cuts + offset))

@@ -1,10 +1,11 @@
-"""Hubs: the few coordinates, mostly log scales, given which a hierarchical model is nearly Gaussian.
+"""Hubs: a few coordinates, mostly log scales, given which a hierarchical model is nearly Gaussian.
 
 A linear field is exact for a Gaussian. So one whose coefficients vary with the hubs is nearly exact
 here. The factors that bend a field are monomials in bounded functions t of the hubs.
 """
 
 import itertools
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -23,16 +24,15 @@ if TYPE_CHECKING:
 
 # With four hubs, the products among them double, for no gain.
 HUBS = 3
-# The degree in each hub of each factor: all of degree 1 and 2, and then the cubes.
+# The degree in each hub of each factor: all of degree 1, and then all of degree 2.
 _DEGREES = np.array(
     [
         np.bincount(term, minlength=HUBS)
         for degree in (1, 2)
         for term in itertools.combinations_with_replacement(range(HUBS), degree)
     ]
-    + list(3 * np.eye(HUBS, dtype=int))
 )
-LINEAR, QUADRATIC, CUBIC = HUBS, len(_DEGREES) - HUBS, len(_DEGREES)
+LINEAR, QUADRATIC = HUBS, len(_DEGREES)
 # A hub saturates at this many standard deviations, so that a draw in its tail has bounded leverage.
 _SATURATION = 3.5
 # A score with less than this share of its variance left by a line is linear, but for rounding.
@@ -48,6 +48,7 @@ class Hubs(NamedTuple):
     Attributes:
         sources: A unit vector for each hub, or zero if there are too few coordinates.
         axes: The same, but zero for a hub that no field moves.
+        centres: The mean of each monomial, which its factor is without.
     """
 
     sources: Float[Array, "h d"]
@@ -55,17 +56,20 @@ class Hubs(NamedTuple):
     power: Float[Array, "h 1 1"]
     mean: Float[Array, "h 1 1"]
     unit: Float[Array, "h 1 1"]
+    centres: Float[Array, " factors"]
 
     def at(self, rows: Rows) -> Float[Array, "h folds m"]:
         return rows.dot(self.sources[None], rows.every)
 
-    def factors(self, h: Float[Array, "h folds m"], stop: int, start: int = 0) -> Factor:
+    def factors(
+        self, h: Float[Array, "h folds m"], start: int = 0, stop: int = QUADRATIC
+    ) -> Factor:
         """The monomials in t, from `start` to `stop`."""
         xp, grown = namespace(h), _exponential(self.power, h)
         t = xp.tanh((grown - self.mean) * self.unit / _SATURATION)
         slope = (1 - t**2) * self.unit * self.power * grown
         t, degrees = _SATURATION * t, _DEGREES[start:stop].T
-        powers = xp.stack([xp.ones_like(t), t, t * t, t * t * t], 1)
+        powers = xp.stack([xp.ones_like(t), t, t * t], 1)
         parts = [powers[j, degrees[j]] for j in range(HUBS)]
         slopes = {
             j: degrees[j, :, None, None].astype(t.dtype)
@@ -73,11 +77,12 @@ class Hubs(NamedTuple):
             * (slope[j] * parts[j - 1] * parts[j - 2])
             for j in range(HUBS)
         }
-        return Factor(parts[0] * parts[1] * parts[2], slopes)  # pyright: ignore
+        return Factor(parts[0] * parts[1] * parts[2] - self.centres[start:stop, None, None], slopes)
+        # pyright: ignore
 
 
-def find_hubs(study: "Study") -> tuple[Hubs, Hubs] | None:
-    """The coordinates whose scores are least linear in the draws, as a first and a second group."""
+def find_hubs(study: "Study") -> Hubs | None:
+    """The coordinates whose scores are least linear in the draws."""
     (z, s, *_), derivatives = constant(study.rows), study.sample.derivatives
     xp, d = namespace(z), len(z)
     if derivatives is not None:
@@ -89,10 +94,8 @@ def find_hubs(study: "Study") -> tuple[Hubs, Hubs] | None:
     else:
         return None
     share = safe_divide(left, study.mean(s**2))
-    share = xp.pad(
-        xp.where(share > _ROUNDING, share, 0) + study.moves + 3 * study.necks, (0, 2 * HUBS)
-    )
-    chosen = xp.argsort(-share, stable=True)[: 2 * HUBS]
+    share = xp.pad(xp.where(share > _ROUNDING, share, 0) + study.moves + 3 * study.necks, (0, HUBS))
+    chosen = xp.argsort(-share, stable=True)[:HUBS]
     sources = (chosen[:, None] == np.arange(d)) * (study.moves + study.necks)
     h = xp.tensordot(sources, constant(study.rows.every), 1)
 
@@ -103,44 +106,36 @@ def find_hubs(study: "Study") -> tuple[Hubs, Hubs] | None:
     centred = grown - mean[..., None, None]
     unit = safe_divide(1, safe_sqrt(study.mean(centred**2)))
     best = xp.argmin(abs(study.mean(centred * centred * centred) * unit**3), 1)
-    place = np.arange(2 * HUBS), best
-    parts = (
-        sources,
-        sources * study.moves,
-        *(x[:, None, None] for x in (powers[best], mean[place], unit[place])),
-    )
-    return Hubs(*(x[:HUBS] for x in parts)), Hubs(*(x[HUBS:] for x in parts))
+    place = np.arange(HUBS), best
+    shape = (x[:, None, None] for x in (powers[best], mean[place], unit[place]))
+    hubs = Hubs(sources, sources * study.moves, *shape, centres=xp.zeros(QUADRATIC, z.dtype))
+    return hubs._replace(centres=study.mean(hubs.factors(h).value))
 
 
+@dataclass(frozen=True)
 class HubFields(SharedFamily):
     """Controls that stand in for the score of the hubs' marginal distribution.
 
     The field that best explains a hub, or its square, carries the other coordinates along with it.
     Its shift, its stretch and the hub's own axis are each bent by every factor.
-
-    Attributes:
-        group: 0 for the first three hubs, and 1 for the next.
     """
 
-    group: int = eqx.field(static=True, default=0)
-    factors: int = eqx.field(static=True, default=CUBIC)
-
     def size(self, dimension: int) -> int:
-        return 5 * HUBS * self.factors
+        return 5 * HUBS * QUADRATIC
 
     def find(self, study: "Study") -> Controls:
         assert study.hubs is not None
-        hubs, xp = study.hubs[self.group], namespace(study.weights)
+        hubs, xp = study.hubs, namespace(study.weights)
         h = hubs.at(study.rows)
-        return eqx.Partial(_hub_fields, self.factors, hubs, study.field(xp.concatenate([h, h**2])))
+        return eqx.Partial(_hub_fields, hubs, study.field(xp.concatenate([h, h**2])))
 
 
-def _hub_fields(count: int, hubs: Hubs, fitted: Affine, rows: Rows) -> Array:
+def _hub_fields(hubs: Hubs, fitted: Affine, rows: Rows) -> Array:
     stretch = Affine(0 * fitted.shift, fitted.stretch)
     fields = [
         x.at(rows, hubs.axes) for x in (Affine(hubs.axes[None]), Affine(fitted.shift), stretch)
     ]
-    return joined(*fields).crossed(hubs.factors(hubs.at(rows), count))
+    return joined(*fields).crossed(hubs.factors(hubs.at(rows)))
 
 
 def _exponential(power: Array, h: Array) -> Array:

@@ -17,10 +17,9 @@ from cvjax._data.folds import default_folds
 from cvjax._data.order import sort_columns
 from cvjax._data.sample import Sample, Thresholds
 from cvjax._families.density import Scale, scale_at
-from cvjax._families.hubs import HUBS, Hubs
+from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Affine, Line
 from cvjax._families.rows import by_fold
-from cvjax._families.steps import single_index
 from cvjax._families.study import Quantities, Study, over_groups
 from cvjax._families.thresholds import packed
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
@@ -80,7 +79,14 @@ class _Search:
         self.weights = self.sample.weights[self.index] * self.real
         nothing = xp.zeros((HUBS, sample.dimension), study.dtype)
         self.hubs = (
-            study.hubs[0] if study.hubs else Hubs(nothing, nothing, *[nothing[:, :1, None]] * 3)
+            study.hubs
+            if study.hubs
+            else Hubs(
+                nothing,
+                nothing,
+                *[nothing[:, :1, None]] * 3,
+                centres=xp.zeros(QUADRATIC, study.dtype),
+            )
         )
 
     def direction(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
@@ -95,7 +101,7 @@ class _Search:
 
         def fitted() -> tuple[Array, Array]:
             line, straight = self._oriented(self.study.predictor(quantities.values), values)
-            curve = xp.where(straight[:, None], line, single_index(quantities))
+            curve = xp.where(straight[:, None], line, quantities.curved)
             return self._oriented(xp.where(rising[:, None], axis, curve), values)
 
         return cond(rising.all(), lambda: (axis, rising), fitted)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from cvjax._bases.field import Field
 from cvjax._families.rows import Rows
 
-# The name of the index among the variables of a `Field`. The hubs are called 0, 1 and 2.
+# The number of the index among the variables of a `Field`. The hubs are 0, 1 and 2.
 INDEX = -1
 
 
@@ -37,7 +37,7 @@ class Affine(NamedTuple):
 
 
 class Line(NamedTuple):
-    """For each quantity, an index u = direction . z of about unit spread, and a field to move it."""
+    """For each quantity, an index u = direction . z of unit spread, and a field to move it."""
 
     direction: Float[Array, "fits k d"]
     field: Affine

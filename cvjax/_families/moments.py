@@ -4,6 +4,7 @@ If the control c of V is nearly the quantity, then that of u V is nearly its squ
 """
 
 import math
+from dataclasses import dataclass
 from typing import Literal
 
 import equinox as eqx
@@ -23,12 +24,13 @@ from cvjax._runtime.arrays import namespace
 LineName = Literal["nearest", "fitted", "gaussian"]
 
 
+@dataclass(frozen=True)
 class Moments(OwnFamily):
     """The controls of He_j(u) V, for the Hermite polynomials of degrees `lowest` to `highest`."""
 
-    line: LineName = eqx.field(static=True)
-    lowest: int = eqx.field(static=True)
-    highest: int = eqx.field(static=True)
+    line: LineName
+    lowest: int
+    highest: int
 
     @property
     def size(self) -> int:
@@ -38,12 +40,13 @@ class Moments(OwnFamily):
         return eqx.Partial(_moments, self.lowest, self.highest, getattr(quantities, self.line))
 
 
+@dataclass(frozen=True)
 class Bent(OwnFamily):
     """The controls of g V and g u V, for the hubs' factors g from `start` to `stop`."""
 
-    line: LineName = eqx.field(static=True)
-    start: int = eqx.field(static=True)
-    stop: int = eqx.field(static=True)
+    line: LineName
+    start: int
+    stop: int
 
     @property
     def size(self) -> int:
@@ -51,7 +54,7 @@ class Bent(OwnFamily):
 
     def find(self, quantities: Quantities) -> Controls:
         assert quantities.study.hubs is not None
-        hubs, line = quantities.study.hubs[0], getattr(quantities, self.line)
+        hubs, line = quantities.study.hubs, getattr(quantities, self.line)
         return eqx.Partial(_bent, self.start, self.stop, hubs, line)
 
 
@@ -73,4 +76,4 @@ def _moments(lowest: int, highest: int, line: Line, rows: Rows) -> Array:
 
 def _bent(start: int, stop: int, hubs: Hubs, line: Line, rows: Rows) -> Array:
     u, field = line.at(rows, hubs.axes)
-    return field.times(hermite(u, 0, 1)).crossed(hubs.factors(hubs.at(rows), stop, start))
+    return field.times(hermite(u, 0, 1)).crossed(hubs.factors(hubs.at(rows), start, stop))

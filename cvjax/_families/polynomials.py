@@ -4,6 +4,7 @@ Those of degree below an order are exact for a Gaussian's polynomials up to that
 """
 
 import math
+from dataclasses import dataclass
 
 import equinox as eqx
 import numpy as np
@@ -19,10 +20,11 @@ from cvjax._families.study import Study
 from cvjax._runtime.arrays import constant
 
 
+@dataclass(frozen=True)
 class Gradients(SharedFamily):
     """The fields grad P, for Hermite polynomials P. They are those of `cvjax.Polynomial`."""
 
-    order: int = eqx.field(static=True)
+    order: int
 
     def size(self, dimension: int) -> int:
         return count_terms(dimension, self.order)
@@ -31,10 +33,11 @@ class Gradients(SharedFamily):
         return eqx.Partial(_gradients, self.order, uncorrelated(study), study.moves)
 
 
+@dataclass(frozen=True)
 class Polynomials(SharedFamily):
     """Every field P e_j, for Hermite polynomials P of degree below the order."""
 
-    order: int = eqx.field(static=True)
+    order: int
 
     def size(self, dimension: int) -> int:
         return dimension * math.comb(dimension + self.order - 1, dimension)

@@ -1,101 +1,50 @@
 """Own controls for a quantity that is a curved function of one direction: a single-index model."""
 
+from dataclasses import dataclass
+
 import equinox as eqx
-import numpy as np
+import jax
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
 from cvjax._families.base import Controls, OwnFamily
-from cvjax._families.lines import INDEX, Affine, Line
+from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Rows
-from cvjax._families.study import Quantities, Study
-from cvjax._numerics.linalg import safe_divide, safe_sqrt, solve_small
-from cvjax._runtime.arrays import constant, namespace, repeat
-
-# Smooth steps across the bulk of a standard variable, each overlapping its neighbours.
-_CENTRES = np.linspace(-2.5, 2.5, 8)
-_WIDTH = float(1.3 * (_CENTRES[1] - _CENTRES[0]))
-_ITERATIONS = 5
+from cvjax._families.single_index import SHAPES, shapes_of
+from cvjax._families.study import Quantities
 
 
+@dataclass(frozen=True)
 class Steps(OwnFamily):
     """The controls of g(u) V, for g a line or a smooth step, and u = direction . z.
 
     V is the direction itself, which is right for a coordinate that is independent of the others,
     and then the constant field that best explains u, which is right for a Gaussian.
+
+    Attributes:
+        alone: Whether there are no shared controls. Then g may be constant too.
     """
+
+    alone: bool = False
 
     @property
     def size(self) -> int:
-        return 2 * (len(_CENTRES) + 2)
+        return 2 * (SHAPES - 1 + self.alone)
 
     def find(self, quantities: Quantities) -> Controls:
-        study, direction = quantities.study, quantities.nearest.direction
-        fitted = direction
-        if study.can_regress:
-            direction = single_index(quantities)
-            fitted = study.field(study.rows.dot(direction, study.rows.position)).shift
-        return eqx.Partial(_steps, [Line(direction, Affine(x)) for x in (direction, fitted)])
-
-
-def single_index(quantities: Quantities) -> Float[Array, "fits k d"]:
-    """The direction a in `values = g(a . z)`, or else the nearest axis.
-
-    A Gauss-Newton step (Ichimura, 1993) regresses `u + g'(u) (values - g(u)) / mean(g'(u)^2)` on z,
-    with the mean in place of each row's own g'(u)^2, so that one factorisation serves all. The
-    search starts from the linear predictor and from the draws' longest axis.
-    """
-    study, axis = quantities.study, quantities.nearest.direction[0]
-    xp, count, linear = namespace(axis), len(axis), study.on_position
-    z, weights = constant((study.rows.position, study.weights.ravel()))
-    flat = z.reshape(len(z), -1)
-    longest = repeat(3, lambda a: flat @ (a @ flat * weights) / len(z) ** 0.5, study.moves)
-    starts = xp.concatenate(
-        [axis, study.predictor(quantities.values)[-1], xp.broadcast_to(longest, axis.shape)]
-    )
-    values = xp.tile(quantities.values, (3, 1, 1))
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        u = xp.tensordot(state[0], z, 1)
-        u = u * safe_divide(1, safe_sqrt(study.mean(u**2)))[:, None, None]
-        fitted, slope = _curve(study, u, values)
-        response = (
-            u + slope * (values - fitted) * safe_divide(1, study.mean(slope**2))[:, None, None]
+        study, direction = quantities.study, quantities.curved
+        u = study.rows.dot(direction, study.rows.position)
+        fitted = study.field(u).shift if study.can_regress else direction
+        centres = study.mean(shapes_of(u[:, None]).value) * (not self.alone)
+        return eqx.Partial(
+            _steps, self.alone, centres, [Line(direction, Affine(x)) for x in (direction, fitted)]
         )
-        moved = linear.as_given(
-            xp.tensordot(response * linear.root, linear.gain, ((1, 2), (1, 2)))[None]
-        )[0]
-        return xp.concatenate([axis, moved[count:]]), response, study.mean((values - fitted) ** 2)
-
-    _, responses, errors = repeat(_ITERATIONS, step, (starts, values, xp.zeros_like(starts[:, 0])))
-    # A fitted direction has d parameters, so it must at least halve the error.
-    errors = xp.nan_to_num(errors, nan=np.inf).reshape(3, count)
-    best = xp.argmin(xp.concatenate([errors[:1], 2 * errors[1:] + 1e-4]), 0)
-    found = study.predictor(responses[best * count + np.arange(count)])
-    return xp.where(best[:, None] == 0, axis, found)
 
 
-def _curve(study: Study, u: Array, values: Array) -> tuple[Array, Array]:
-    """The least-squares curve g through the values, and its slope."""
-    xp, weights, (shapes, slopes) = (
-        namespace(u),
-        constant(study.weights).ravel(),
-        _shapes(u[:, None]),
-    )
-    g, slope = (x.reshape(*x.shape[:2], -1) for x in (shapes, slopes[INDEX]))
-    weighted = g * weights
-    gram = weighted @ g.mT + 1e-5 * xp.eye(g.shape[1], dtype=u.dtype)
-    curve = solve_small(gram, weighted @ values.reshape(len(u), -1, 1)).mT
-    return (curve @ g).reshape(u.shape), (curve @ slope).reshape(u.shape)
-
-
-def _shapes(u: Float[Array, "k 1 folds m"]) -> Factor:
-    """A constant, a line and the steps."""
-    xp = namespace(u)
-    steps, one = xp.tanh((u - _CENTRES.astype(u.dtype)[:, None, None]) / _WIDTH), xp.ones_like(u)
-    return Factor(joined(one, u, steps), {INDEX: joined(0 * u, one, (1 - steps**2) / _WIDTH)})
-
-
-def _steps(lines: list[Line], rows: Rows) -> Array:
+def _steps(alone: bool, centres: Float[Array, "k shapes"], lines: list[Line], rows: Rows) -> Array:
     (u, _), *_ = found = [line.at(rows, line.direction[0, :0]) for line in lines]
-    return joined(*(field for _, field in found)).crossed(_shapes(u))
+    value, slopes = shapes_of(u)
+    factor = jax.tree.map(
+        lambda x: x[:, 1 - alone :], Factor(value - centres[..., None, None], slopes)
+    )
+    return joined(*(field for _, field in found)).crossed(factor)

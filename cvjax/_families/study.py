@@ -14,6 +14,7 @@ from cvjax._families.funnels import necks
 from cvjax._families.hubs import find_hubs
 from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Frame, by_fold
+from cvjax._families.single_index import single_index
 from cvjax._fits.partial import Primal
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, map_over, namespace, with_dtype
@@ -22,8 +23,8 @@ from cvjax._runtime.arrays import constant, map_over, namespace, with_dtype
 MOST_DRAWS = 8192
 # Least squares with p controls and n draws inflates the variance by about 1 / (1 - p / n).
 _MOST_SHARE = 0.7
-# A fit costs n p^2, and these many controls take about two seconds on two cores.
-MOST_CONTROLS = 2304
+# A fit costs n p^2, and each quantity n p. Past this p, that is more than sampling.
+MOST_CONTROLS = 1280
 # Enough quantities for matrix products to run at full speed, and few enough to stay near the cache.
 _GROUP = 16
 
@@ -152,6 +153,11 @@ class Quantities:
         return Line(self.study.predictor(self.values), self.study.field(self.values))
 
     @functools.cached_property
+    def curved(self) -> Float[Array, "fits k d"]:
+        """The direction along which the quantity is most nearly a curve."""
+        return single_index(self) if self.study.can_regress else self.nearest.direction
+
+    @functools.cached_property
     def gaussian(self) -> Line:
         """The mean gradient a, and the field C a, where -inv(C) is the mean Hessian of log p."""
         derivatives, spread = self.study.sample.derivatives, self.study.frame.spread
@@ -173,8 +179,8 @@ def over_groups(function: Callable[[Array], Any], sample: Sample) -> Any:
 
 
 def group_size(count: int) -> int:
-    # An even number of groups keeps two cores busy.
-    return -(-count // (2 * -(-count // (2 * _GROUP))))
+    # An even number of groups keeps two cores busy, once there is enough for each to do.
+    return count if count <= _GROUP // 2 else -(-count // (2 * -(-count // (2 * _GROUP))))
 
 
 def _finite(coefficients: Array) -> Array:

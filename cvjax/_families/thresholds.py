@@ -5,6 +5,8 @@ so can cancel the jump of the indicator. For a standard normal u with P = Prob(u
 of h'(u) - u h(u) = [u <= t] - P cancels all of it. `indices.py` finds u and the fields V.
 """
 
+from dataclasses import dataclass
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,17 +23,26 @@ from cvjax._runtime.arrays import namespace, special
 FIELDS = 3
 
 
+@dataclass(frozen=True)
 class Kinks(OwnFamily):
-    """Each field times the Gaussian answer h, h times a step, a peak, and the step."""
+    """Each field times the Gaussian answer h, h times a step, a peak, and the step.
+
+    Attributes:
+        alone: Whether there are no shared controls. If there are, these factors are centred.
+    """
+
+    alone: bool = False
 
     @property
     def size(self) -> int:
         return 4 * FIELDS
 
     def find(self, quantities: Quantities) -> Controls:
-        return eqx.Partial(_kinks, _cuts(quantities))
+        t, u = _cuts(quantities), _unpacked(quantities.rows)[0]
+        return eqx.Partial(_kinks, t, quantities.study.mean(_shapes(u, t).value) * (not self.alone))
 
 
+@dataclass(frozen=True)
 class BentKinks(OwnFamily):
     """The Gaussian answer along the fitted field and along the direction, bent by the hubs."""
 
@@ -63,21 +74,25 @@ def _cuts(quantities: Quantities) -> Float[Array, "k 1 1 1"]:
     return study.sample.thresholds.cuts[quantities.places][:, None, None, None].astype(study.dtype)
 
 
-def _kinks(t: Array, rows: Rows) -> Array:
-    xp, (u, control, along, *_) = namespace(rows), _unpacked(rows)
+def _kinks(t: Array, centres: Float[Array, "k shapes"], rows: Rows) -> Array:
+    u, control, along, *_ = _unpacked(rows)
+    value, slopes = _shapes(u, t)
+    return Field(control, {INDEX: along}).crossed(Factor(value - centres[..., None, None], slopes))
+
+
+def _shapes(u: Array, t: Array) -> Factor:
+    xp = namespace(u)
     (h, slopes), step, peak = _gaussian_answer(u, t), xp.tanh((u - t) / 2), xp.exp(-abs(u - t))
     slope, rise = slopes[INDEX], (1 - step**2) / 2
     slopes = joined(slope, slope * step + h * rise, xp.where(u <= t, peak, -peak), rise)
-    return Field(control, {INDEX: along}).crossed(
-        Factor(joined(h, h * step, peak, step), {INDEX: slopes})
-    )
+    return Factor(joined(h, h * step, peak, step), {INDEX: slopes})
 
 
 def _bent_kinks(t: Array, hubs: Hubs, rows: Rows) -> Array:
     u, control, along, *flows, h = _unpacked(rows)
     control, along = (joined(x[:, :1] + x[:, 1:2], x[:, 2:]) for x in (control, along))
     fields = Field(control, {INDEX: along} | dict(enumerate(flows)))
-    return fields.times(_gaussian_answer(u, t)).crossed(hubs.factors(h[0], QUADRATIC))
+    return fields.times(_gaussian_answer(u, t)).crossed(hubs.factors(h[0]))
 
 
 def _gaussian_answer(u: Array, t: Array) -> Factor:

@@ -1,14 +1,15 @@
 """A joint fit of shared controls and each quantity's own, without each fold in turn.
 
 The shared controls are factorised once. What they leave of any column x is e = Q x, for a symmetric
-matrix Q. By the theorem of Frisch and Waugh (1933), the joint fit is then a small regression of what
-they leave of the target on what they leave of its own controls, with the products x' Q y.
+matrix Q. By the theorem of Frisch and Waugh (1933), the joint fit is then a small regression of
+what they leave of the target on what they leave of its own controls, with the products x' Q y.
 
 Leaving out fold b needs no new factorisation. The errors on that fold are inv(Q_bb) e_b, and
 
     the product without fold b  =  x' Q y - (Q x)_b' inv(Q_bb) (Q y)_b.
 
-Rows lie along the last two axes, as (fold, place). Fit b leaves out fold b, and the last fit nothing.
+Rows lie along the last two axes, as (fold, place). Fit b leaves out fold b, and the last fit
+nothing.
 """
 
 import abc
@@ -90,7 +91,7 @@ class Primal(Shared):
     def __init__(
         self, controls: Float[Array, "_ folds m"], weights: Array, penalties: Any = 0.0
     ) -> None:
-        """A penalty counts draws at which that control alone is of its usual size, and the target 0."""
+        """A penalty counts draws at which one control has its usual size, and all else is 0."""
         xp, (folds, length), size = namespace(controls), weights.shape, len(controls) + 1
         flat, shares = controls.reshape(size - 1, weights.size), constant(weights).ravel()
         # Scaled by its raw size, a control that is nearly constant is held back by the ridge.

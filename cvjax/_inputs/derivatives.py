@@ -105,37 +105,43 @@ def with_derivatives(sample: Sample, program: Callable[..., Any]) -> Sample:
         return with_dtype(program(x, v, w, entries), dtype)
 
     mean, spread = location_and_scale(x, weights)
-    unit, anchors = (
-        safe_divide(1, spread),
-        constant(thin(sample, max(_PRODUCTS // d, _LEAST_ANCHORS))),
-    )
-    first = call(xp.repeat(anchors.shifted, d, 0), 0, xp.tile(xp.diag(spread), (anchors.size, 1)))[
-        0
-    ]
-    first = xp.tensordot(anchors.weights, _finite(first).reshape(anchors.size, d, -1), 1)
-    gradient, hessian = first[:, :k] * unit[:, None], first[:, k:] * spread
+    unit = safe_divide(1, spread)
 
-    # C = root root' is minus the inverse Hessian. By Cramer and Rao's bound, it is at most the variance.
-    curvature, axes = eigh(-(hessian + hessian.T) / 2)
-    least = safe_divide(1, weights @ ((x - mean) * unit @ axes) ** 2)
-    root = spread[:, None] * axes * safe_divide(1, xp.maximum(curvature, least)) ** 0.5
+    def averaged(points: Array, shares: Array) -> tuple[Array, Array, Array]:
+        """The mean gradients of `f`, the mean Hessian H, and a root of C = -inv(H)."""
+        first = call(xp.repeat(points, d, 0), 0, xp.tile(xp.diag(spread), (len(points), 1)))[0]
+        first = first.reshape(len(points), d, -1)
+        # A point may lie outside the support.
+        shares = shares * xp.isfinite(first[..., k:]).all((1, 2))
+        first = xp.tensordot(safe_divide(shares, shares.sum()), _finite(first), 1)
+        hessian = first[:, k:] * spread
+        curvature, axes = eigh(-(hessian + hessian.T) / 2)
+        # By Cramer and Rao's bound, C is at most the variance, and this estimate of that is noisy.
+        least = safe_divide(0.5, weights @ ((x - mean) * unit @ axes) ** 2)
+        root = spread[:, None] * axes * safe_divide(1, xp.maximum(curvature, least)) ** 0.5
+        return first[:, :k] * unit[:, None], hessian * unit * unit[:, None], root
+
+    # A field that depends on the draws biases its control by about 1 / n. After a Newton step, the
+    # centre hardly depends on them, and nor does a mean over anchors that are centred there.
+    root = averaged(mean[None], weights[:1] * 0 + 1)[2]
+    centre = mean + root @ (weights @ s @ root)
+    anchors = constant(thin(sample, max(_PRODUCTS // d, _LEAST_ANCHORS)))
+    points = centre + anchors.shifted - anchors.weights @ anchors.shifted
+    gradient, hessian, root = averaged(points, anchors.weights.astype(dtype))
     covariance = root @ root.T
-    fields = covariance @ gradient
-
-    # With G the Hessian of g = f + fields . s, the control is G : C + G[x - centre, C s].
-    centre = mean + covariance @ (weights @ s)
-    offsets = draws - centre
+    fields, offsets = covariance @ gradient, draws - centre
 
     def form(v: Array, w: Array) -> Array:
         second = call(centre, v, w)[1]
         return second[:, :k] + second[:, k:] @ fields
 
+    # With G the Hessian of g = f + fields . s, the control is G : C + G[x - centre, C s].
     controls = form(root.T, root.T).sum(0) + form(offsets, scores @ covariance)
     # Along the index a . x, the field moves at G[x - centre, C a].
     _, second, own = call(centre, fields.T, fields.T, xp.arange(k))
     both = xp.stack([controls, offsets @ (second[:, k:] + own).T], -1)
     both = xp.where(xp.isfinite(both).all((0, 2), keepdims=True), both, 0)
-    derivatives = Derivatives(hessian * unit * unit[:, None], gradient.T, fields.T)
+    derivatives = Derivatives(hessian, gradient.T, fields.T)
     return sample._replace(derivatives=derivatives, by_draw={"curvature": both})
 
 

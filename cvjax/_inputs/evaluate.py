@@ -76,7 +76,7 @@ class Function:
         return Batched(self.program, self.output, self._rows)
 
     def constant(self) -> "Function":
-        """The same, with no derivative in what it closed over. It raises if it cannot be batched."""
+        """The same, with no derivative in what it closed over. It raises if it cannot be mapped."""
         self.program = self.program._replace(constants=constant(self.program.constants))
         if is_traced(self.program.constants):
             shapes = [

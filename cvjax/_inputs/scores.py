@@ -65,7 +65,7 @@ def read_scores(
         else lambda draw: (scalar(draw), None)
     )
     traced = Function(function, name, len(draws.axes), draws.tree)
-    return Scores(*traced.at(draws.tree), traced)
+    return Scores(*traced.at(draws.tree), function=traced)
 
 
 def value_and_gradient(function: Callable[[PyTree], Array], draw: PyTree) -> tuple[Array, PyTree]:
@@ -96,7 +96,7 @@ def probe_model(
     if len(rows) < 2 or not (np.isfinite(points).all() and np.isfinite(logs).all()):
         return None
 
-    def model(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def model(points: np.ndarray, _: np.ndarray) -> tuple[Any, Any]:
         logs, scores = function.batched(draws.layout.unflatten(points))
         return logs.astype(float), draws.layout.flatten(scores, len(points), float)
 
@@ -124,7 +124,7 @@ def spread_rows(draws: Draws, log_weights: Any, most: int) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
-def rows_on_host(tree: PyTree, draws: Draws, rows: np.ndarray) -> np.ndarray:
+def rows_on_host(tree: PyTree, draws: Draws, rows: np.ndarray) -> Any:
     def take(x: Any) -> np.ndarray:
         x = (
             x

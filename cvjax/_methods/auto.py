@@ -1,11 +1,13 @@
 """The default method: which joint fits suit this many draws and dimensions. See docs/auto.md."""
 
+from typing import NamedTuple
+
 from cvjax._families.base import OwnFamily, SharedFamily
 from cvjax._families.coordinates import BentShifts, Partners, Shifts, Squares, Stretches
 from cvjax._families.curvature import Curvature
 from cvjax._families.hubs import LINEAR, QUADRATIC, HubFields
 from cvjax._families.kernel import MOST_CENTRES, SteinKernel
-from cvjax._families.moments import Bent, Moments
+from cvjax._families.moments import Bent, LineName, Moments
 from cvjax._families.polynomials import Gradients, Polynomials
 from cvjax._families.steps import Steps
 from cvjax._families.study import MOST_CONTROLS, Study
@@ -22,13 +24,16 @@ _SHORT = 1024
 # Up to this dimension, the draws fill the space well enough for kernels and high orders.
 _LOW = 20
 # Controls that only refine a fit may be a third as many as the draws, and at most these many.
-_MOST_REFINING = 1280
-_HIGHEST_ORDER = 6
+_MOST_REFINING = 960
+_HIGHEST_ORDER, _MOST_FIELDS = 6, 640
+_KERNELS = {"wide kernel": SteinKernel(8.0, 1e-8), "narrow kernel": SteinKernel(2.0, 1e-6)}
+# A ridge for controls that are many and alike.
+_SLIGHT = 0.01
 
 
 @public("cvjax")
 class Auto(AbstractJointMethod):
-    """The default: a cross-fitted blend of several joint fits of Stein controls, for each integrand.
+    """The default: a blend of several joint fits of Stein controls, for each integrand.
 
     Every control is `div(V) + V . s` for some vector field V. Some fields are shared: polynomials,
     kernels, and affine fields that vary with a few hub coordinates, such as the log scales of a
@@ -41,45 +46,30 @@ class Auto(AbstractJointMethod):
 
     def _joints(self, study: Study) -> dict[str, Joint]:
         d, draws = len(study.moves), study.draws
-        few, more, most = _own_for_events(study) if study.sample.thresholds else _own(study)
-        flexible, joints = d <= _LOW or draws <= _SHORT, {}
-        curves: list[Own] = []
-        if flexible and not study.sample.thresholds:
-            curves = [{Steps(): 1.0}, {Steps(): 0.02}]
-        nearest = [{Moments("nearest", 0, 4): 0.0}] * (not study.sample.thresholds)
-
-        def add(name: str, shared: dict[SharedFamily, float] | SteinKernel, *choices: Own) -> None:
-            used = MOST_CENTRES / 4 if isinstance(shared, SteinKernel) else _size(shared, d)
-            room = max(draws - used, draws / 2 if isinstance(shared, SteinKernel) else 0) / 4
-            fitting = [x for x in choices if sum(family.size for family in x) <= room]
-            joints[name] = Joint(shared, fitting or [{}])
-
-        add("own", {}, *([*nearest, few, more, *curves] if flexible else [few]))
-        refining = min(draws / 3, _MOST_REFINING)
-        if study.can_regress and (draws <= _SHORT or not study.has_stretches):
-            # The derivatives already give nearly the best shift, so then little is left to fit.
-            ridge = 0.0 if study.sample.derivatives is None else 3.0 * d
-            add("order 1", {Shifts(): ridge}, {}, *nearest, few, more, *curves[:1])
-        hubs = {Shifts(): 0.1, Stretches(): 30.0, HubFields(0, QUADRATIC): 3.0}
-        if draws > _SHORT:
-            hubs = dict.fromkeys([Shifts(), Stretches(), HubFields()], 0.0)
-            for family in (
-                BentShifts(0),
-                Partners(),
-                Squares(),
-                BentShifts(1),
-                BentShifts(2),
-                HubFields(1),
-            ):
-                if _size([*hubs, family], d) <= refining:
-                    hubs[family] = 0.0
-        if study.can_regress and _size(hubs, d) <= min(2 * draws, MOST_CONTROLS):
-            add("hubs", hubs, *([few, more, most] if flexible else [most]))
-        for order, family in _polynomials(d, refining if flexible else 0).items():
-            add(f"order {order}", {family: 0.0}, {}, *nearest, few, *curves[:1])
+        short, flexible = draws <= _SHORT, draws <= _SHORT or d <= _LOW
+        own = _own_for_events(study) if study.sample.thresholds else _own_for_means(study, flexible)
+        joints = {"own": _joint({}, own.alone, study)}
+        rich = [own.few, own.more, own.most] if flexible else [own.most]
+        hubs = _hubs(study)
+        with_hubs = study.can_regress and _size(hubs, d) <= min(1.2 * draws, MOST_CONTROLS)
+        orders = _polynomials(d, _most_refining(study) if flexible else 0)
+        if study.can_regress and short and not orders:
+            choices = [*own.simple, own.few, own.more]
+            joints["order 1"] = _joint({Shifts(): 0.0}, [*choices, *own.curves], study)
+            # Derivatives already give nearly the best shift, so then less is left to fit.
+            ridge = d / 5 if study.sample.derivatives is None else 3.0 * d
+            joints["order 1, ridge"] = _joint({Shifts(): ridge}, choices, study)
+        elif study.can_regress and not (with_hubs or orders):
+            joints["order 1"] = _joint({Shifts(): 0.0}, rich, study)
+        if with_hubs:
+            joints["hubs"] = _joint(hubs, rich, study)
+        for order, family in orders.items():
+            joints[f"order {order}"] = _joint(
+                {family: 0.0}, [{}, *own.simple, own.few, *own.curves], study
+            )
         if d <= _LOW and study.folds.count <= MOST_CENTRES:
-            add("wide kernel", SteinKernel(8.0, 1e-8), {}, *nearest, few)
-            add("narrow kernel", SteinKernel(2.0, 1e-6), {}, *nearest, few)
+            for name, kernel in _KERNELS.items():
+                joints[name] = _joint(kernel, [{}, *own.simple, own.few], study)
         return joints
 
     @property
@@ -89,34 +79,75 @@ class Auto(AbstractJointMethod):
         )
 
 
-def _own(study: Study) -> tuple[Own, Own, Own]:
-    """Three choices of own controls for a mean, each of which holds the last."""
-    few: Own = {Moments("nearest", 0, 4): 0.0}
-    lines = ["nearest"]
+class _Choices(NamedTuple):
+    """Own controls. `few`, `more` and `most` each hold the last, and `alone` stand alone."""
+
+    few: Own
+    more: Own
+    most: Own
+    alone: list[Own]
+    simple: list[Own]
+    curves: list[Own]
+
+
+def _own_for_means(study: Study, flexible: bool) -> _Choices:
+    nearest: Own = {Moments("nearest", 0, 4): 0.0}
+    few, linear = nearest, {}
+    lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
-        few |= {Moments("gaussian", 0, 4): 0.0, Curvature(): 0.0}
-        lines = ["gaussian", *lines]
+        few, lines = few | {Moments("gaussian", 0, 4): 0.0, Curvature(): 0.0}, ["gaussian", *lines]
     elif study.can_regress:
-        few |= {Moments("fitted", 1, 3): 0.0}
-        lines = ["fitted", *lines]
-    if study.hubs is None:
-        return few, {}, {}
-    more = few | {Bent(line, 0, LINEAR): 0.01 for line in lines}
-    return few, more, more | {Bent(lines[0], LINEAR, QUADRATIC): 0.01}
+        few, lines = few | {Moments("fitted", 1, 3): 0.0}, ["fitted", *lines]
+        linear = {Moments("fitted", 0, 0): 0.0}
+    more = most = few
+    if study.hubs is not None:
+        more = few | {Bent(line, 0, LINEAR): _SLIGHT for line in lines}
+        most = more | {Bent(lines[0], LINEAR, QUADRATIC): _SLIGHT}
+    if not flexible:
+        return _Choices(few, more, most, [(few if study.can_regress else more) | linear], [], [])
+    # Steps can imitate a constant, so they are held back. A smooth curve needs large ones that
+    # nearly cancel, so they get a second, freer try.
+    alone = [nearest, few | linear, more | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
+    alone.append(nearest | {Moments("nearest", 5, _HIGHEST_ORDER - 1): 0.0})
+    return _Choices(few, more, most, alone, [nearest], [{Steps(): 1.0}])
 
 
-def _own_for_events(study: Study) -> tuple[Own, Own, Own]:
-    few: Own = {Kinks(): 0.01}
-    return few, {}, few | {BentKinks(): 0.01}
+def _own_for_events(study: Study) -> _Choices:
+    few: Own = {Kinks(): _SLIGHT}
+    return _Choices(few, few, few | {BentKinks(): _SLIGHT}, [{Kinks(True): _SLIGHT}], [], [])
+
+
+def _joint(
+    shared: dict[SharedFamily, float] | SteinKernel, choices: list[Own], study: Study
+) -> Joint:
+    """Each own control needs four of the draws that the shared ones leave. A kernel leaves half."""
+    used = study.draws / 2 if isinstance(shared, SteinKernel) else _size(shared, len(study.moves))
+    fitting = [x for x in choices if 4 * sum(family.size for family in x) <= study.draws - used]
+    return Joint(shared, [x for i, x in enumerate(fitting) if x not in fitting[:i]] or [{}])
+
+
+def _hubs(study: Study) -> dict[SharedFamily, float]:
+    """Affine fields and the hubs': with a ridge in a short run, and refinements in a long one."""
+    if study.draws <= _SHORT:
+        return {Shifts(): 0.1, Stretches(): 30.0, HubFields(): 3.0}
+    families = [Shifts(), Stretches(), HubFields()]
+    for family in Squares(), BentShifts(0), Partners(), BentShifts(1):
+        if _size([*families, family], len(study.moves)) <= _most_refining(study):
+            families.append(family)
+    return dict.fromkeys(families, 0.0)
+
+
+def _most_refining(study: Study) -> float:
+    return min(study.draws / 3, _MOST_REFINING)
 
 
 def _polynomials(dimension: int, most: float) -> dict[int, SharedFamily]:
-    """The three highest orders that can have every field. Short of cubics, gradients alone go on."""
+    """The three highest orders that can have every field. Up to cubics, gradients may do."""
     found: dict[int, SharedFamily] = {
         q: Gradients(q) for q in (2, 3) if Gradients(q).size(dimension) <= most
     }
     for order in range(2, _HIGHEST_ORDER + 1):
-        if Polynomials(order).size(dimension) <= min(most, _MOST_REFINING / 2):
+        if Polynomials(order).size(dimension) <= min(most, _MOST_FIELDS):
             found[order] = Polynomials(order)
     return dict(sorted(found.items())[-3:])
 

@@ -12,7 +12,7 @@ from cvjax._error_bars.student import student_quantile
 from cvjax._inputs.layout import Layout
 from cvjax._results.fallback import DECISIVE, Response, outcome
 from cvjax._results.table import as_html, as_text, entries, failed_checks, is_printable, tabulate
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import is_traced, namespace
 from cvjax._runtime.public import public
 
 
@@ -95,6 +95,8 @@ def confidence_interval(
 
     def half_width(stderr: Array, dof: Array) -> Array:
         factor = student_quantile(level, dof)
+        # A float64 value that was kept on the host stays there.
+        stderr = stderr if is_traced((factor, stderr)) else np.asarray(stderr)  # pyright: ignore
         return namespace(factor).where((level > 0) & (level < 1), factor, np.nan) * stderr
 
     half = jax.tree.map(half_width, stderr, dof)

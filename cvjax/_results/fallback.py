@@ -16,8 +16,8 @@ from cvjax._runtime.arrays import constant, namespace
 
 # The findings that change an estimate, besides being warned of.
 DECISIVE = (*INVALIDATING, "rare_threshold")
-# Controls that avoid a flaw do nothing for a quantity of the guilty coordinates. A smaller gain than
-# this is taken for such a one.
+# Controls that avoid a flaw do nothing for a quantity of the guilty coordinates. A smaller gain
+# than this is taken for such a one.
 _WORTHWHILE = 1.25
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import namespace, record
 from cvjax._runtime.public import public
 
 
@@ -57,7 +57,8 @@ class Names(NamedTuple):
     coordinates: Callable[[int], list[str]] = lambda count: [f"x[{i}]" for i in range(count)]
 
 
-class Alarm(eqx.Module):
+@record
+class Alarm:
     """A condition computed on the device, and what to say if it holds.
 
     `message` is a format string or a function of `facts`. Leading axes, from a map over folds or
@@ -65,10 +66,11 @@ class Alarm(eqx.Module):
     `coordinates` is a mask of those concerned, and reaches the message as their names.
 
     Attributes:
+        raised: A boolean array, of NumPy or of JAX.
         finding: For a warning, its key in `Estimate.findings`. The default comes from its class.
     """
 
-    raised: Bool[Array, "..."]
+    raised: Any
     message: str | Callable[..., str] = eqx.field(static=True)
     category: type[Exception] = eqx.field(static=True, default=ValueError)
     facts: dict[str, Any] = eqx.field(default_factory=dict)

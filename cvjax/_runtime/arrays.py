@@ -6,12 +6,13 @@ nothing. On JAX arrays the same lines are traced.
 
 import concurrent.futures
 import contextlib
+import dataclasses
 import functools
 import importlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -23,12 +24,36 @@ from jaxtyping import PyTree
 
 from cvjax._runtime.progress import counted
 
+Class = TypeVar("Class")
+
 # Columns that one step of `by_columns` takes: with 1,024 rows they stay in a processor's cache.
 _COLUMNS = 128
 # Each thread holds a block of work, and NumPy's overhead is serial, so more would add little.
 _MOST_THREADS = 8
 # On fewer numbers than this, threads spend longer waiting for each other than they save.
 _LEAST_WORK = 2**19
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+def record(cls: type[Class]) -> type[Class]:
+    """A frozen pytree, for what loops on the host use often. Each use of a module is far slower."""
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # pyright: ignore
+    static = [field.name for field in fields if field.metadata.get("static")]
+    arrays = [field.name for field in fields if field.name not in static]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in arrays], tuple(
+            getattr(node, name) for name in static
+        )
+
+    def unflatten(statics: Any, children: Any) -> Any:
+        # JAX fills a tree with placeholders, which a constructor's checks would refuse.
+        node = object.__new__(cls)
+        vars(node).update(zip([*static, *arrays], [*statics, *children]))
+        return node
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
 
 
 def namespace(*trees: PyTree) -> Any:
@@ -118,22 +143,28 @@ def map_over(
 
     The options are those of `in_parallel`.
     """
-    (arrays, rest), statics = eqx.partition(trees, eqx.is_array), []
+    (leaves, structure), outputs = jax.tree.flatten(trees), []
 
-    def one(each: PyTree) -> PyTree:
-        result, static = eqx.partition(function(*eqx.combine(each, rest)), eqx.is_array)
-        statics.append(static)
-        return result
+    def one(arrays: list[Any]) -> list[Any]:
+        found, form = jax.tree.flatten(function(*structure.unflatten(_filled(leaves, arrays))))
+        outputs.append((found, form))
+        return list(filter(eqx.is_array, found))
 
+    arrays = list(filter(eqx.is_array, leaves))
     if namespace(arrays) is jnp:
         stacked = jax.lax.map(jax.checkpoint(one, prevent_cse=False), arrays)
     else:
-        places = range(len(jax.tree.leaves(arrays)[0]))
         results = in_parallel(
-            lambda i: one(jax.tree.map(lambda x: x[i], arrays)), places, work, label
+            lambda i: one([x[i] for x in arrays]), range(len(arrays[0])), work, label
         )
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-    return eqx.combine(stacked, statics[0])
+        stacked = list(map(np.stack, zip(*results)))
+    return outputs[0][1].unflatten(_filled(outputs[0][0], stacked))
+
+
+def _filled(leaves: list[Any], arrays: list[Any]) -> list[Any]:
+    """The leaves, with other arrays in place of theirs."""
+    rest = iter(arrays)
+    return [next(rest) if eqx.is_array(leaf) else leaf for leaf in leaves]
 
 
 def by_columns(function: Callable[..., PyTree], *arrays: Any) -> PyTree:

@@ -70,5 +70,9 @@ def _memory_limit() -> int:
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+        import resource
+
+        allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return (physical if allowed == resource.RLIM_INFINITY else min(physical, allowed)) // 2
     return 8 * _GIGABYTE

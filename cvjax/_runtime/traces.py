@@ -12,7 +12,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
-# Besides what they compute, these hold rules for transformations, which a finished trace never uses.
+# Besides what they compute, these hold rules for transformations, which a finished trace never
+# uses.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
 

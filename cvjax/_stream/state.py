@@ -150,7 +150,8 @@ def moved(
 def after(state: StreamState, runs: Array) -> StreamState:
     """Move a short run's sums to the folds that follow those of so many others like it.
 
-    Left where they are, many short runs would all share the first fold, and no fit could leave it out.
+    Left where they are, many short runs would all share the first fold, and no fit could leave it
+    out.
     """
     per_fold = SLOTS // FOLDS
     shift = jnp.where(state.count < SLOTS, runs * -(-state.count // per_fold), 0)

@@ -157,7 +157,9 @@ def _evidence(
     if data.origin is not None:
 
         def restored(x: Any, share: Any) -> Any:
-            return (x if is_traced(x) else np.asarray(x, float)) + share * float(data.origin)
+            return (x if is_traced(x) else np.asarray(x, float)) + share * float(
+                np.asarray(data.origin)
+            )
 
         totals = [restored(x, 1) for x in totals]
         terms[::2] = [restored(x, shares) for x in terms[::2]]

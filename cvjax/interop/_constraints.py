@@ -49,7 +49,7 @@ def warn_of_angles(names: list[str], unwrapped: bool) -> None:
             f"{listed(names)} is an angle, so its mean, sd and quantiles depend on where the "
             "circle is cut. For the circular mean, report its sine and cosine with `derived`, and "
             "take arctan2 of their means."
-            + " It was sampled unwrapped, so `summary` gives plain estimates unless `fallback=False`."
+            + " It was sampled unwrapped, so the estimates are plain unless `fallback=False`."
             * unwrapped,
             SampleWarning,
         )

@@ -75,7 +75,8 @@ def _probe(
     def labels() -> list[str]:
         return [x for value, name in names.items() for x in Layout.of(points[value], 1).names(name)]
 
-    return probe(model, *found, tuple(range(layout.size)), labels)
+    draws, logs, scores = found
+    return probe(model, draws, logs, scores, tuple(range(layout.size)), labels)
 
 
 def model_in_context() -> Any:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import cvjax
-from tests.helpers import autoregression, normal, quick_jit
+from tests.helpers import autoregression, normal, quick_jit, said
 
 SHAPE = (4, 250, 2)
 LINEAR = {"method": cvjax.Polynomial(1), "chains": True}
@@ -57,6 +57,7 @@ def problems(x, s):
 
 
 @pytest.mark.parametrize("name", MISTAKES)
+@pytest.mark.repeats
 def test_mistakes_are_caught_with_their_cause(name):
     draw, spoil, advice = MISTAKES[name]
     rng = np.random.default_rng(0)
@@ -64,6 +65,7 @@ def test_mistakes_are_caught_with_their_cause(name):
 
 
 @pytest.mark.parametrize("name", CORRECT)
+@pytest.mark.repeats
 def test_correct_input_rarely_warns(name):
     rng = np.random.default_rng(0)
     assert np.mean([bool(problems(*CORRECT[name](rng))) for _ in range(200)]) <= 0.02
@@ -85,8 +87,7 @@ def test_estimate_warns_with_the_coordinate_and_jit_keeps_the_statistic():
 def test_few_effective_draws_and_dominant_weights_warn():
     x = autoregression(np.random.default_rng(0), (200, 3), 0.97)
     options = {"method": cvjax.Polynomial(0)}
-    with pytest.warns(cvjax.SampleWarning, match="worth only"):
-        cvjax.estimate(x[:, :2], x, **options)
+    assert "worth only" in said(lambda: cvjax.estimate(x[:, :2], x, **options))[1][0]
     f, x, _ = normal()
     with pytest.warns(cvjax.SampleWarning, match="dominated"):
         cvjax.estimate(f, x, log_weights=4 * x[:, 0], **options)

@@ -121,12 +121,13 @@ def test_mean_field_draws_fail_across_coordinates(dimension, correlation):
 
 
 @pytest.mark.parametrize("shape, rho", [((4, 100, 30), 0.5), ((1, 60, 3), 0.0), ((2, 400, 3), 0.9)])
+@pytest.mark.repeats
 def test_at_most_one_sound_run_in_a_hundred_fails(shape, rho):
     rng, failures = np.random.default_rng(0), 0
-    for _ in range(300):
+    for _ in range(200):
         g = stats.gamma(3).ppf(special.ndtr(autoregression(rng, shape, rho)))
         failures += bool(cvjax.diagnose(np.log(g), score=3 - g, chains=True).findings["stein"])
-    assert failures <= 3
+    assert failures <= 2
 
 
 @pytest.mark.parametrize("threshold", [2.7, 5.0])
@@ -145,7 +146,7 @@ def test_evidence_reports_a_wall_in_the_prior():
     temperatures = np.linspace(0, 1, 4)
     z = np.random.default_rng(0).normal(size=(4, 300))
     draws = np.abs(z) / np.sqrt(1 + temperatures)[:, None]
-    functions = lambda v: -(v**2) / 2, lambda v: jnp.where(v > 0, -(v**2) / 2, -jnp.inf)  # noqa: E731
-    result, _ = said(lambda: cvjax.evidence.smc(draws, temperatures, *functions))
-    assert result.value == result.plain and result.findings["wall"] and "wall" in str(result)
-    assert jax.tree.all(jax.tree.map(np.isfinite, (result.value, result.stderr)))
+    functions = lambda v: -(v**2) / 2, lambda v: jnp.where(v > 0, -(v**2) / 2, -jnp.inf)  # noqa:
+    E731 result, _ = said(lambda: cvjax.evidence.smc(draws, temperatures, *functions)) assert
+    result.value == result.plain and result.findings["wall"] and "wall" in str(result) assert
+    jax.tree.all(jax.tree.map(np.isfinite, (result.value, result.stderr)))

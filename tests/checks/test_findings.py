@@ -93,6 +93,7 @@ def test_findings_are_fields_under_jit():
     assert found["divergences"] and found["frozen_chain"]
 
 
+@pytest.mark.repeats
 def test_ordinary_runs_seldom_warn():
     runs = [chains(seed, 0.6) for seed in range(60)]
     options = {"chains": True, "method": LINEAR}

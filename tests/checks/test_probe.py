@@ -47,6 +47,7 @@ SOUND = {
     "steep and smooth": lambda v: jax.nn.sigmoid(200 * v[0]),
     "large constant": lambda v: 3e5 + 0 * v[0],
     "terms that cancel": lambda v: 1e5 * (11.5 + v[0] / 316) - jnp.exp(11.5 + v[0] / 316) - 1.05e6,
+    "coarse rounding": lambda v: -(((1e5 + v[0]) * np.float32(1.1) - 1.1e5) ** 2),
     "callback that refuses": lambda v: 0 * eqx.error_if(v, jnp.isnan(v).any(), "NaN").sum(),
 }
 

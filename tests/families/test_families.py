@@ -27,7 +27,13 @@ from tests.helpers import sample_of
 DIMENSION = 4
 SHARED = [Shifts(), Stretches(), Partners(), BentShifts(1), Squares(), HubFields()]
 SHARED += [Gradients(2), Gradients(3), Polynomials(3)]
-OWN = [Moments("nearest", 0, 4), Moments("fitted", 1, 3), Moments("gaussian", 0, 4), Steps()]
+OWN = [
+    Moments("nearest", 0, 4),
+    Moments("fitted", 1, 3),
+    Moments("gaussian", 0, 4),
+    Steps(),
+    Steps(True),
+]
 OWN += [Bent("nearest", 0, 3), Bent("fitted", 3, 9)]
 
 

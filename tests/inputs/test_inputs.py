@@ -99,6 +99,7 @@ def test_units_do_not_matter(value_power, draw_power):
     np.testing.assert_allclose(value(a * f, b * x, s / b) / a, value(f, x, s))
 
 
+@unchecked
 def test_float64_input_keeps_its_digits_or_warns(float32):
     z = normal()[1]
     x = 1e6 + 1e-2 * z

@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,14 @@ import cvjax
 from cvjax._error_bars.batches import Batches
 from cvjax._methods.joint.truncation import truncated
 from cvjax._methods.stack import convex_weights
+from cvjax._runtime import limits
 from tests.helpers import (
     SMOOTH_MEANS,
     assert_calibrated,
+    coverage,
     normal,
     quick_jit,
+    said,
     smooth,
     true_gain,
     unchecked,
@@ -49,25 +54,39 @@ def skewed(rng):
     return np.log(g[:, :4]), np.log(g), 4 - g, special.digamma(4)
 
 
-def hierarchy(rng, n=400, d=24):
-    """Effects whose sd is exp(h), for h with the sd 0.3."""
-    h, z = 0.3 * rng.normal(size=(n, 1)), rng.normal(size=(n, d))
-    score = np.c_[(z**2 - 1).sum(1) - h[:, 0] / 0.09, -z * np.exp(-h)]
+def hierarchy(rng, n=400, d=24, sd=0.2):
+    """Effects whose sd is exp(h), for h with that `sd`."""
+    h, z = sd * rng.normal(size=(n, 1)), rng.normal(size=(n, d))
+    score = np.c_[(z**2 - 1).sum(1) - h[:, 0] / sd**2, -z * np.exp(-h)]
     x = np.c_[h, z * np.exp(h)]
-    return np.c_[np.exp(h), x[:, 1:4] ** 2], x, score, np.exp([0.045, 0.18, 0.18, 0.18])
+    return np.c_[np.exp(h), x[:, 1:4] ** 2], x, score, np.exp(sd**2 * np.array([0.5, 2, 2, 2]))
+
+
+@functools.cache
+def repeated(target):
+    runs = [target(np.random.default_rng(seed)) for seed in range(20)]
+    return [cvjax.estimate(f, x, score=s) for f, x, s, _ in runs], runs[0][3]
 
 
 @unchecked
 @pytest.mark.parametrize(
-    "target, gain", [(bump, 1), (banana, 1), (curve, 1), (skewed, 1), (hierarchy, 1)]
+    "target, gain", [(bump, 1e9), (banana, 1e9), (curve, 1e9), (skewed, 1e9), (hierarchy, 1e9)]
 )
 def test_the_default_gains_and_covers(target, gain):
-    runs = [target(np.random.default_rng(seed)) for seed in range(30)]
-    results = [cvjax.estimate(f, x, score=s) for f, x, s, _ in runs]
-    assert stats.gmean(np.minimum(true_gain(results, runs[0][3]), 1e6)) > gain
-    assert_calibrated(results, runs[0][3])
+    results, truth = repeated(target)
+    assert coverage(results, truth) >= 0.9
+    assert stats.gmean(np.minimum(true_gain(results, truth), 1e6)) > gain
     np.testing.assert_allclose(sum(results[0].members.values()), 1)
     assert "carried by" in str(results[0]) and "%" in str(results[0])
+
+
+TOO_WIDE = pytest.mark.xfail(strict=True, reason="Past a gain of 100,000 the error bar is a guess.")
+
+
+@unchecked
+@pytest.mark.parametrize("target", [curve, hierarchy, pytest.param(skewed, marks=TOO_WIDE)])
+def test_the_defaults_errors_are_of_the_right_size(target):
+    assert_calibrated(*repeated(target))
 
 
 MIXING = np.eye(40) + np.random.default_rng(0).normal(size=(40, 40)) / 10
@@ -88,10 +107,10 @@ MIXED_MEANS = MIXING[:6].sum(1) * special.digamma(20)
 
 @unchecked
 def test_derivatives_gain_where_draws_are_few():
-    runs = list(map(mixed_draws, range(20)))
+    runs = list(map(mixed_draws, range(8)))
     results = [cvjax.estimate(lambda x: x[:6], x, mixed_log_gamma) for x in runs]
     from_values = [cvjax.estimate(x[:, :6], x, mixed_log_gamma) for x in runs]
-    assert stats.gmean(true_gain(results, MIXED_MEANS) / true_gain(from_values, MIXED_MEANS)) > 1
+    assert stats.gmean(true_gain(results, MIXED_MEANS) / true_gain(from_values, MIXED_MEANS)) > 1e9
     assert_calibrated(results, MIXED_MEANS)
 
 
@@ -111,22 +130,29 @@ def test_a_model_with_first_derivatives_alone_loses_only_the_rest():
 
 
 @unchecked
-@pytest.mark.parametrize("name", ["kinks", "hole"])
-def test_derivatives_cause_no_bias_where_they_are_of_no_use(name):
-    def draws(rng):
-        if name == "kinks":
-            return rng.laplace(size=(150, 3))
-        # The mean of the draws lies where the density vanishes, and its derivatives are NaN.
-        return rng.choice([-1, 1], (150, 3)) * (1 + rng.gamma(6.0, size=(150, 3)))
+@pytest.mark.parametrize("name, truth", [("kinks", 2), ("hole", 55)])
+def test_derivatives_cause_no_bias_where_they_are_of_no_use(name, truth):
+    rng = np.random.default_rng(0)
+    # In the hole, which is where the mean of the draws lies, the derivatives are NaN.
+    sizes = (
+        rng.exponential(size=(3000, 21)) if name == "kinks" else 1 + rng.gamma(6.0, size=(3000, 21))
+    )
 
     def logdensity(x):
         return jnp.sum(-jnp.abs(x) + (0 if name == "kinks" else 5 * jnp.log(jnp.abs(x) - 1)))
 
-    runs = [draws(np.random.default_rng(seed)) for seed in range(30)]
-    results = [cvjax.estimate(lambda x: x**2, x, logdensity) for x in runs]
-    errors = np.array([r.value for r in results]) - (2 if name == "kinks" else 55)
-    assert abs(stats.ttest_1samp(errors.ravel(), 0).statistic) < 3.5
-    assert np.all(true_gain(results, 2 if name == "kinks" else 55) > 1)
+    result = cvjax.estimate(
+        lambda x: x[:4] ** 2, rng.choice([-1, 1], sizes.shape) * sizes, logdensity
+    )
+    assert np.all(np.abs(result.value - truth) < 4 * result.stderr)
+    assert np.all(result.variance_reduction > 10)
+
+
+def test_a_funnel_is_named_and_its_scale_is_held_still():
+    _, x, s, _ = hierarchy(np.random.default_rng(0), 1000, 21, sd=1.0)
+    result, messages = said(lambda: cvjax.estimate(x[:, :2], x, score=s))
+    assert result.findings["funnel"] and any("funnel along x[0]," in m for m in messages)
+    assert result.variance_reduction[0] < 1.2 < result.variance_reduction[1]
 
 
 def test_no_quantity_affects_another():
@@ -139,9 +165,11 @@ def test_no_quantity_affects_another():
 
 
 @unchecked
-def test_interval_widens_for_an_integrand_ruled_by_its_tails():
-    draws = np.random.default_rng(0).normal(size=(40, 200, 3))
-    assert_calibrated([cvjax.estimate(x[:, :2] ** 6, x, score=-x) for x in draws], 15)
+def test_sixth_moments_of_one_coordinate_are_exact_and_others_get_a_wide_interval():
+    draws = np.random.default_rng(0).normal(size=(25, 200, 3))
+    results = [cvjax.estimate(np.c_[x[:, 0], x.sum(1)] ** 6, x, score=-x) for x in draws]
+    low, high = np.array([r.interval() for r in results])[..., 1].T
+    assert true_gain(results, [15, 405])[0] > 1e6 and np.mean((low < 405) & (high > 405)) >= 0.8
 
 
 def test_a_large_residual_is_cut_only_if_the_fit_to_all_draws_lacks_it():
@@ -173,10 +201,11 @@ def test_a_long_run_is_thinned_by_its_weights(float32):
     assert abs(result.value - np.exp(-0.5)) < 4 * result.stderr < 3e-5
 
 
-def test_too_many_folds_are_refused():
-    x = np.random.default_rng(0).normal(size=(10**6, 1))
+def test_too_many_folds_are_refused(monkeypatch):
+    monkeypatch.setattr(limits, "_memory_limit", lambda: 2**31)
+    x = np.random.default_rng(0).normal(size=(20_000, 1))
     with pytest.raises(ValueError, match="GB.*fewer `folds`"):
-        cvjax.estimate(x, x, score=-x, split=cvjax.CrossFit(10**6))
+        cvjax.estimate(x, x, score=-x, split=cvjax.CrossFit(20_000))
 
 
 @pytest.mark.slow

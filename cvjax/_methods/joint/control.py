@@ -38,7 +38,7 @@ class Coefficients(NamedTuple):
     def means(
         self, shared: list[Array], own: Array, weights: Array
     ) -> Float[Array, "*choices fits c"]:
-        """Each fit's mean control on the folds that it saw, from the `fold_sums` of the controls."""
+        """Each fit's mean control on the folds that it saw, from the controls' `fold_sums`."""
         total = self.own @ sums_without(own)[..., None]
         for coefficients, sums in zip(self.shared, shared):
             total += coefficients @ sums_without(sums)[:, None, :, None]
@@ -66,7 +66,7 @@ class JointControl(eqx.Module):
         own = self if xp is np else with_dtype(self, sample.weights.dtype)
 
         def at(block: Sample) -> Array:
-            rows = own.frame.rows(block, np.array([-1]))
+            rows = own.frame.rows(block, xp.asarray([-1]))
             shared = [controls(rows) for controls in own.shared]
             values = map_over(
                 lambda x: x.coefficients.values(shared, _own_at(x, rows))[0], own.groups

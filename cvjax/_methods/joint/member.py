@@ -63,7 +63,7 @@ class Member:
     def fit(
         self, targets: Float[Array, "k t folds m"], own: Float[Array, "k q folds m"]
     ) -> tuple[Float[Array, "choices fits k t p"], Float[Array, "choices fits k t q"]]:
-        """The shared and the own coefficients. `own` has the controls of the families `self.own`."""
+        """The shared and the own coefficients. `own` has the controls of `self.own`."""
         rows = self._seen(targets), self._seen(own)
         return fit_jointly(self.shared, self._narrowed, *rows, self._penalties)
 

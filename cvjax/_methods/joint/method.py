@@ -12,7 +12,7 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample, placed
 from cvjax._error_bars.batches import batches_of
 from cvjax._families.funnels import funnel_alarm
-from cvjax._families.study import Study, over_groups
+from cvjax._families.study import Study, group_size, over_groups
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
 from cvjax._methods.joint.control import Group, JointControl, over_all_draws
 from cvjax._methods.joint.ensemble import Ensemble
@@ -23,8 +23,8 @@ from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_bytes
 from cvjax._runtime.sharding import is_on_cpu
 
-# What the coefficients and Gram matrices of one fit take, for a group at the most.
-_BYTES_PER_FOLD = 2**22
+# What the coefficients and Gram matrices of one fit take for each quantity of a group.
+_BYTES_PER_FIT = 2**18
 
 
 class AbstractJointMethod(AbstractMethod):
@@ -41,7 +41,11 @@ class AbstractJointMethod(AbstractMethod):
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
         what = f"A fit without each of {folds.count:,} folds"
-        require_bytes(_BYTES_PER_FOLD * folds.count, what, "Use fewer `folds`.")
+        require_bytes(
+            _BYTES_PER_FIT * folds.count * group_size(sample.integrands // sample.targets),
+            what,
+            "Use fewer `folds`.",
+        )
         return _run(_leave_folds_out, self, sample, folds)
 
 
