@@ -28,12 +28,15 @@ class Scale(NamedTuple):
         density: If so, the quantity's density there.
         density_error: The relative standard error of that.
         curvature: How fast the log of the quantity's slope in u grows with the quantity.
+        gap: The variance of the kink's place as a probability, times the draws squared. Unless the
+            map is smooth, the place is known only to within the gap between two draws.
     """
 
     smooth: Bool[Array, "k levels"]
     density: Float[Array, "k levels"]
     density_error: Float[Array, "k levels"]
     curvature: Float[Array, "k levels"]
+    gap: Float[Array, "k levels"]
 
 
 def scale_at(
@@ -57,13 +60,14 @@ def scale_at(
 
     # Over a thousandth and a tenth of a standard deviation, a smooth map has the same slope.
     near, wide = ((mapped(step) - mapped(-step)) / (2 * step) for step in (1e-3, 0.1))
-    curvature = safe_divide(
-        safe_divide(mapped(0.1) - 2 * mapped(0.0) + mapped(-0.1), 0.1 * wide), 0.1 * wide
-    )
+    bend = safe_divide(mapped(0.1) - 2 * mapped(0.0) + mapped(-0.1), 0.1 * wide)
+    curvature = safe_divide(bend, 0.1 * wide)
     paired = xp.take_along_axis(values, order, 1)
     mismatch = xp.where(xp.isfinite(by_u.values), abs(paired - by_value.values), 0)
     size = (by_value.quantile(0.95 + 0 * cuts) - by_value.quantile(0.05 + 0 * cuts)) / 3
     smooth = (mismatch.max(1, keepdims=True) <= 1e-3 * size) & (abs(near - wide) < 0.3 * wide)
+    # A map that is flat on one side, as at an atom, bends by 2.
+    smooth &= abs(bend) < 1.5
 
     field = Field(
         fields.control[:, :2].sum(1, keepdims=True),
@@ -72,7 +76,8 @@ def scale_at(
     density, rough, error = stein_density(u[:, None], cuts[..., None, None], field, weights)
     # The kernel estimate is biased but steady, so a density far from it is not to be trusted.
     smooth &= (density > rough / 2) & (density < 2 * rough) & (error < 0.2)
-    return cuts, Scale(smooth, safe_divide(density, near), error, curvature)
+    gap = (~smooth * xp.where(atom, 0.5, 1)).astype(u.dtype)
+    return cuts, Scale(smooth, safe_divide(density, near), error, curvature, gap)
 
 
 def stein_density(

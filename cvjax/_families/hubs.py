@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -37,6 +38,8 @@ LINEAR, QUADRATIC = HUBS, len(_DEGREES)
 _SATURATION = 3.5
 # A score with less than this share of its variance left by a line is linear, but for rounding.
 _ROUNDING = 1e-9
+# A field's coefficient, in units of the draws' spread, that is taken for zero.
+_NEGLIGIBLE = 1e-6
 
 
 class Hubs(NamedTuple):
@@ -78,7 +81,6 @@ class Hubs(NamedTuple):
             for j in range(HUBS)
         }
         return Factor(parts[0] * parts[1] * parts[2] - self.centres[start:stop, None, None], slopes)
-        # pyright: ignore
 
 
 def find_hubs(study: "Study") -> Hubs | None:
@@ -127,7 +129,10 @@ class HubFields(SharedFamily):
         assert study.hubs is not None
         hubs, xp = study.hubs, namespace(study.weights)
         h = hubs.at(study.rows)
-        return eqx.Partial(_hub_fields, hubs, study.field(xp.concatenate([h, h**2])))
+        fitted = study.field(xp.concatenate([h, h**2]))
+        # For a Gaussian, half of these are rounding alone, which a fit would scale up to full size.
+        fitted = jax.tree.map(lambda x: xp.where(abs(x) > _NEGLIGIBLE, x, 0), fitted)
+        return eqx.Partial(_hub_fields, hubs, fitted)
 
 
 def _hub_fields(hubs: Hubs, fitted: Affine, rows: Rows) -> Array:

@@ -102,7 +102,9 @@ def _own_for_means(study: Study, flexible: bool) -> _Choices:
     more = most = few
     if study.hubs is not None:
         more = few | {Bent(line, 0, LINEAR): _SLIGHT for line in lines}
-        most = more | {Bent(lines[0], LINEAR, QUADRATIC): _SLIGHT}
+        # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
+        # other among the draws, and leave a tail beyond them that no error bar sees.
+        most = more | {Bent(lines[0], LINEAR, QUADRATIC): 1.0}
     if not flexible:
         return _Choices(few, more, most, [(few if study.can_regress else more) | linear], [], [])
     # Steps can imitate a constant, so they are held back. A smooth curve needs large ones that
