@@ -125,7 +125,8 @@ def _convert(
     rare = (xp.minimum(level, 1 - level) * draws < ENOUGH_EVENTS - 0.01) & ~xp.isinf(cut.thresholds)
     rare &= varies | (cut.order is None)
     if scale is not None:
-        gap = xp.where(plain.variance == 0, 0, scale.gap * draws**-2)
+        # Unless the map from u is smooth, the kink is placed only to within the gap between draws.
+        gap = xp.where(scale.smooth | (plain.variance == 0), 0, draws**-2)
         ours = ours._replace(variance=ours.variance + gap)
     ours = jax.tree.map(lambda a, b: xp.where(rare, a, b), plain, ours)
 

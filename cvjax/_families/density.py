@@ -28,15 +28,12 @@ class Scale(NamedTuple):
         density: If so, the quantity's density there.
         density_error: The relative standard error of that.
         curvature: How fast the log of the quantity's slope in u grows with the quantity.
-        gap: The variance of the kink's place as a probability, times the draws squared. Unless the
-            map is smooth, the place is known only to within the gap between two draws.
     """
 
     smooth: Bool[Array, "k levels"]
     density: Float[Array, "k levels"]
     density_error: Float[Array, "k levels"]
     curvature: Float[Array, "k levels"]
-    gap: Float[Array, "k levels"]
 
 
 def scale_at(
@@ -76,8 +73,7 @@ def scale_at(
     density, rough, error = stein_density(u[:, None], cuts[..., None, None], field, weights)
     # The kernel estimate is biased but steady, so a density far from it is not to be trusted.
     smooth &= (density > rough / 2) & (density < 2 * rough) & (error < 0.2)
-    gap = (~smooth * xp.where(atom, 0.5, 1)).astype(u.dtype)
-    return cuts, Scale(smooth, safe_divide(density, near), error, curvature, gap)
+    return cuts, Scale(smooth, safe_divide(density, near), error, curvature)
 
 
 def stein_density(

@@ -95,9 +95,11 @@ def _own_for_means(study: Study, flexible: bool) -> _Choices:
     few, linear = nearest, {}
     lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
-        few, lines = few | {Moments("gaussian", 0, 4): 0.0, Curvature(): 0.0}, ["gaussian", *lines]
+        few = few | {Moments("gaussian", 0, 4): 0.0, Curvature(): 0.0}
+        lines = ["gaussian", "nearest"]
     elif study.can_regress:
-        few, lines = few | {Moments("fitted", 1, 3): 0.0}, ["fitted", *lines]
+        few = few | {Moments("fitted", 1, 3): 0.0}
+        lines = ["fitted", "nearest"]
         linear = {Moments("fitted", 0, 0): 0.0}
     more = most = few
     if study.hubs is not None:

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import cvjax
 from cvjax._inputs.digits import working_dtype
-from tests.helpers import assert_calibrated, normal, quick_jit, true_gain, unchecked
+from tests.helpers import assert_calibrated, coverage, normal, quick_jit, true_gain, unchecked
 
 LEVELS = np.array([0.05, 0.5, 0.95])
 # No level is a whole number of these draws.
@@ -98,7 +98,9 @@ def test_every_way_to_the_default_keeps_its_gain(options):
 def test_a_probability_at_an_atom(float32):
     draws = np.random.default_rng(0).normal(size=(30, *SIZE)).astype(np.float32)
     results = [cvjax.probability(np.maximum(x[:, 0], 0), x, score=-x, below=0.0) for x in draws]
-    assert_calibrated(results, 0.5)
+    # The atom's edge is known to within the gap between two draws, and the error must say so.
+    assert coverage(results, 0.5) >= 0.9
+    assert max(r.stderr for r in results) < 2 / SIZE[0]
     assert true_gain(results, 0.5) > 20
 
 

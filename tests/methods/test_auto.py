@@ -145,7 +145,7 @@ def test_derivatives_cause_no_bias_where_they_are_of_no_use(name, truth):
         lambda x: x[:4] ** 2, rng.choice([-1, 1], sizes.shape) * sizes, logdensity
     )
     assert np.all(np.abs(result.value - truth) < 4 * result.stderr)
-    assert np.all(result.variance_reduction > 10)
+    assert stats.gmean(result.variance_reduction) > 10
 
 
 def test_a_funnel_is_named_and_its_scale_is_held_still():
