@@ -47,7 +47,7 @@ def rhat_limit(draws: Array | int, chains: int) -> Array:
     chains, and more still for one or two, whose halves give few degrees of freedom.
     """
     xp, length = namespace(draws), draws / chains
-    excess = xp.clip(52 / length, 1.05**2 - 1, 1.15**2 - 1) * max(1, 3 / chains)
+    excess = xp.clip(64 / length, 1.05**2 - 1, 1.15**2 - 1) * max(1, 3 / chains)
     return xp.where(length >= _LONG_ENOUGH, xp.sqrt(1 + excess), np.inf)
 
 
@@ -77,7 +77,7 @@ def chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
 
     parts = by_columns(ratios, sample.shifted, frame.mean, frame.spread)
     rhat = xp.sqrt(1 + parts.sum(1).max(0))
-    apart = rhat > rhat_limit((sample.weights > 0).sum(), sample.chains)
+    apart = rhat > rhat_limit(xp.round(1 / (sample.weights @ sample.weights)), sample.chains)
     chain = xp.argmax(parts[:, :, xp.argmax(rhat)].max(0)) // 2
     facts = {"chain": chain, "coordinates": apart, "rhat": rhat.max()}
     return [Alarm(apart.any(), _APART, SampleWarning, facts, "chains_apart")]

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import cvjax
+from tests.helpers import said
 from tests.interop.test_interop import NUTPIE, QUADRATIC, assert_near
 
 pytestmark = pytest.mark.slow
@@ -50,3 +51,17 @@ def test_a_zarr_store_reads_like_the_netcdf_file(tmp_path):
         tree.load().to_zarr(tmp_path / "run.zarr")
     ours, expected = (cvjax.interop.from_arviz(path) for path in (tmp_path / "run.zarr", NUTPIE))
     np.testing.assert_array_equal(ours["score"], expected["score"])
+
+
+def test_a_jump_in_the_model_is_named_and_its_row_is_plain():
+    import pymc as pm
+
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Gamma("rate", 3, 2)
+        pm.Potential("step", pm.math.switch(x > 0, 1.0, 0.0))
+        trace = pm.sample(400, tune=400, chains=2, cores=1, random_seed=0, progressbar=False)
+    table, messages = said(lambda: cvjax.summary(trace, model))
+    assert any("jump" in message for message in messages)
+    assert table.loc["x", "mean"] == pytest.approx(float(trace.posterior["x"].mean()), abs=1e-6)
+    assert table.loc["x", "fallback"] and table.loc["rate", "variance_reduction"] > 10
