@@ -6,12 +6,15 @@ NumPy array may stand for a JAX one, as it does in JAX itself.
 
 import functools
 import operator
+import threading
 import types
 import typing
 from typing import Any
 
 import beartype
 from jaxtyping import AbstractArray
+
+_lock = threading.Lock()
 
 
 def shapes_only(hint):
@@ -29,4 +32,13 @@ def shapes_only(hint):
 def check(function):
     hints = function.__annotations__
     function.__annotations__ = {name: shapes_only(hint) for name, hint in hints.items()}
-    return beartype.beartype(function)
+
+    @functools.cache
+    def checked():
+        # beartype swaps the process's warning filters as it works, so two threads at once would
+        # lose every later warning.
+        with _lock:
+            return beartype.beartype(function)
+
+    # A nested function is decorated each time it is defined, so wait until it is checked.
+    return lambda *args, **kwargs: checked()(*args, **kwargs)
