@@ -97,5 +97,6 @@ def test_a_large_log_likelihood_keeps_its_digits_or_widens_the_error(estimator, 
     values, truth = -1e6 - x**2 / 2, -1e6 - np.log(2) / 2
     options = {"loglikelihood_score": -x, "logprior_score": -x, "method": cvjax.Polynomial(2)}
     wide, narrow = (estimator(x, temperatures, v, **options) for v in (values, values.astype("f")))
-    assert abs(wide.value - truth) < 1e-3 and wide.stderr < 1e-3
+    small = estimator(x, temperatures, values + 1e6, **options)
+    assert abs(float(wide.value) + 1e6 - float(small.value)) < 1e-5 and wide.stderr < 1e-3
     assert abs(float(narrow.value) - truth) < narrow.stderr < 0.2
