@@ -6,7 +6,6 @@ import cvjax
 from cvjax._error_bars.student import student_quantile
 from tests.helpers import (
     SMOOTH_MEANS,
-    assert_calibrated,
     autoregression,
     coverage,
     normal,
@@ -50,7 +49,14 @@ def test_intervals_cover(kind, split):
 def test_intervals_cover_when_the_fit_is_most_of_the_error():
     samples = (normal(seed, n=80) for seed in range(200))
     results = [cvjax.estimate(f, x, score=s, method=cvjax.Polynomial(4)) for f, x, s in samples]
-    assert_calibrated(results, SMOOTH_MEANS, 0.9)
+    value, stderr, low, high = np.array(
+        [(r.value, r.stderr, *r.interval(0.95)) for r in results]
+    ).swapaxes(0, 1)
+    assert np.mean((low <= SMOOTH_MEANS) & (high >= SMOOTH_MEANS)) >= 0.9
+    # A few runs extrapolate wildly and say so. They would rule a mean of the errors.
+    real = np.sqrt(np.mean((value - SMOOTH_MEANS) ** 2, 0))
+    assert np.all(np.median(stderr, 0) <= 2 * real)
+    assert np.all(np.median(high - low, 0) <= 16 * real)
 
 
 def test_chains_that_differ_a_little_widen_the_error():
