@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -193,11 +194,8 @@ def announce(task: Task, failed: Any, alarms: list[Alarm], names: list[str] | No
 
 def delivered(result: PyTree) -> PyTree:
     """JAX arrays, but for float64 ones whose digits JAX would drop."""
-
-    def deliver(x: Any) -> Any:
-        return x if is_narrowed(x) and x.dtype.kind == "f" else to_device(x)
-
-    return jax.tree.map(deliver, result)
+    wide, rest = eqx.partition(result, lambda x: is_narrowed(x) and x.dtype.kind == "f")
+    return eqx.combine(wide, to_device(rest))
 
 
 def in_user_units(result: Estimate, task: Task) -> Estimate:

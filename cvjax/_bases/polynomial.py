@@ -1,8 +1,9 @@
 """The second-order Stein operator of polynomials, in closed form."""
 
 import functools
+import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -54,33 +55,61 @@ def stein_polynomials(
     """`drift . grad(P) + trace(diffusion @ hessian(P))` for each term P of degree 1 to `order`."""
     if order <= 1:
         return drift[: order * len(drift)]
-    if order == 2:
-        return _stein_quadratics(position, drift, diffusion)
     xp, dimension = namespace(position), len(position)
+    if order == 2 and xp is not np:
+        return _stein_quadratics(position, drift, diffusion)
     tables = _tables(dimension, order)
-    lower = products(powers(position, order - 1, hermite), terms_up_to(dimension, order - 1))
-    drift = xp.concatenate([drift, xp.zeros_like(drift[:1])])
-    drift, lower = materialised((drift, lower))
-    first = sum(drift[j] * lower[i] for j, i in zip(tables.coordinate.T, tables.reduced.T))
+    if xp is np:
+        lower, first = _by_recurrence(position, drift, order, hermite)
+    else:
+        lower = products(powers(position, order - 1, hermite), terms_up_to(dimension, order - 1))
+        drift, lower = materialised((xp.concatenate([drift, xp.zeros_like(drift[:1])]), lower))
+        first = sum(drift[j] * lower[i] for j, i in zip(tables.coordinate.T, tables.reduced.T))
     row, column, i, j = tables.pairs.T
     entries = diffusion[i, j] if diffusion.ndim == 2 else diffusion[i] * (i == j)
     lowest = count_terms(dimension, order - 2) + 1
     second = added_at(
         xp.zeros((len(tables.reduced), lowest), position.dtype), (row, column), 2 * entries
     )
-    return first + second @ lower[:lowest]
+    first += second if order == 2 else second @ lower[:lowest]
+    return first
+
+
+def _by_recurrence(position: Any, drift: Any, order: int, hermite: bool) -> tuple[Any, Any]:
+    """The terms P below the order, and F = drift . grad(P) for each term but the constant.
+
+    The terms of one degree that start with z_i are z_i times the last few of the degree below. So
+
+        F(z_i P) = z_i F(P) + drift_i P
+
+    needs only slices, which NumPy takes far faster than single rows. For Hermite polynomials,
+    He_(m+1) = z He_m - m He_(m-1) then corrects the terms in which P holds z_i already.
+    """
+    d, rows = position.shape
+    ends = [count_terms(d, degree) + 1 for degree in range(order + 1)]
+    terms, flows = np.empty((ends[-2], rows), drift.dtype), np.empty((ends[-1], rows), drift.dtype)
+    terms[0], terms[1 : d + 1], flows[1 : d + 1], flows[0] = 1, position, drift, 0
+    start = d + 1
+    for degree, i in itertools.product(range(2, order + 1), range(d)):
+        count, repeats = (math.comb(d - i + q - 1, q) for q in (degree - 1, degree - 2))
+        new, old = slice(start, start + count), slice(ends[degree - 1] - count, ends[degree - 1])
+        np.multiply(position[i], flows[old], flows[new])
+        flows[new] += drift[i] * terms[old]
+        if degree < order:
+            np.multiply(position[i], terms[old], terms[new])
+        if hermite:
+            older = slice(ends[degree - 2] - repeats, ends[degree - 2])
+            m = np.array([[1 + x.count(i)] for x in terms_up_to(d, order - 1)[older]], drift.dtype)
+            for table in (flows, terms)[: 1 + (degree < order)]:
+                table[start : start + repeats] -= m * table[older]
+        start += count
+    return terms, flows[1:]
 
 
 def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:
     """The commonest order, without gathering each factor. XLA likes a whole outer product."""
     xp, dimension = namespace(position), len(position)
     diffusion = diffusion if diffusion.ndim == 2 else xp.diag(diffusion)
-    if xp is np:
-        rows = [
-            drift[i] * position[i:] + position[i] * drift[i:] + 2 * diffusion[i, i:, None]
-            for i in range(dimension)
-        ]
-        return xp.concatenate([drift, *rows])  # pyright: ignore
     pairs = drift[:, None] * position + position[:, None] * drift + 2 * diffusion[..., None]
     table = xp.concatenate([drift[None], pairs]).reshape(-1, drift.shape[1])
     i, j = np.triu_indices(dimension)

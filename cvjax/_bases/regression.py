@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from cvjax._data.folds import Folds, by_rows, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import in_parallel, map_over, namespace, record
+from cvjax._runtime.arrays import cond, in_parallel, map_over, namespace, record
 from cvjax._runtime.public import public
 
 
@@ -67,8 +67,8 @@ class Moments:
         total, count = self.total().sums, len(self.sums)
 
         def without(fold: Array, *own: PyTree) -> PyTree:
-            left_out = self.sums[fold % count] * (fold < count)
-            return function(Moments(total - left_out, self.controls), *own)
+            sums = cond(fold < count, lambda: total - self.sums[fold % count], lambda: total)
+            return function(Moments(sums, self.controls), *own)
 
         return map_over(without, namespace(self).arange(count + 1), *each, work=self.sums.size)
 
@@ -87,6 +87,8 @@ class Moments:
         # Written so that NaN counts as varying, and spreads.
         varies = ~(squares - control_means**2 <= 100 * epsilon(squares) * squares)
         centred = products[..., :p] - column * control_means[..., None, :]
+        if namespace(self) is np and varies.all():
+            return centred, cross
         return centred * (varies[..., :, None] & varies[..., None, :]), cross * varies[..., None]
 
 
@@ -94,7 +96,13 @@ def moments_of(
     controls: Float[Array, "p n"], values: Float[Array, "n k"], weights: Float[Array, " n"]
 ) -> Moments:
     xp, scale = namespace(controls), safe_sqrt(weights)
-    # Joining the rows would cost a slow pass over them, so the ones go last and then move first.
+    if xp is np:
+        rows = np.empty((1 + len(controls) + values.shape[1], len(weights)), controls.dtype)
+        rows[0] = scale
+        for part, place in zip((controls, values.T), np.split(rows[1:], [len(controls)])):
+            np.multiply(part, scale, place)
+        return Moments(rows @ rows.T, len(controls))  # pyright: ignore
+    # In XLA, joining the rows would cost a slow pass, so the ones go last and then move first.
     rest = xp.concatenate([values.T, xp.ones_like(weights)[None]]) * scale
     return Moments(xp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
 

@@ -56,7 +56,7 @@ class Folds:
 
     def labels(self) -> Int[Array, " n"]:
         """The fold of each row."""
-        return (jnp.arange(self.rows)[:, None] >= self.starts[1:]).sum(1)
+        return fold_of_rows(self, jnp)
 
     def batch_sums(
         self, columns: Float[Array, "n c"], sample: Sample
@@ -68,6 +68,12 @@ class Folds:
         """The rows of each fold, padded to one length, and which of them are real."""
         rows = self.starts[:-1, None] + np.arange(self.length)
         return np.minimum(rows, self.rows - 1), rows < self.starts[1:, None]
+
+
+def fold_of_rows(folds: Folds, xp: Any) -> Int[Array, " n"]:
+    if xp is np:
+        return xp.repeat(np.arange(folds.count), np.diff(folds.starts))
+    return (jnp.arange(folds.rows)[:, None] >= folds.starts[1:]).sum(1)
 
 
 def default_folds(sample: Sample, count: int = DEFAULT_FOLDS) -> Folds:
@@ -96,31 +102,32 @@ def sweep(
 def _sweep_on_host(
     function: Any, sample: Sample, folds: Folds, most_rows: int, work: int
 ) -> tuple[Any, Any]:
-    starts, arrays = folds.batch_starts, rows_of(sample)
+    starts, (arrays, structure) = folds.batch_starts, jax.tree.flatten(rows_of(sample))
 
     def fold(place: int) -> tuple[PyTree, Any]:
         own = starts[place * folds.batches_per_fold :][: folds.batches_per_fold + 1]
         steps = -(-(own[-1] - own[0]) // most_rows)
-        edges = np.linspace(own[0], own[-1], steps + 1).astype(int)
+        edges = own[0] + np.arange(steps + 1) * (own[-1] - own[0]) // max(steps, 1)
         totals, sums = None, 0
         for start, stop in itertools.pairwise(edges):
-            rows = sample._replace(**jax.tree.map(lambda x: x[start:stop], arrays))  # noqa: B023
+            rows = sample._replace(**structure.unflatten([x[start:stop] for x in arrays]))
             total, columns = function(rows)
             totals = total if totals is None else jax.tree.map(np.add, totals, total)
             parts = jax.tree.leaves(columns) or [np.zeros((0, stop - start), rows.weights.dtype)]
-            found = [_between(x * rows.weights, np.clip(own, start, stop) - start) for x in parts]
-            sums = sums + np.concatenate(found).T
+            bounds = np.clip(own, start, stop) - start
+            sums = sums + np.concatenate([_between(x, rows.weights, bounds) for x in parts]).T
         return totals, sums
 
     return jax.tree.map(lambda *x: np.stack(x), *in_parallel(fold, range(folds.count), work))
 
 
-def _between(rows: Any, bounds: np.ndarray) -> Any:
-    """Sums along the last axis from each bound to the next, which may be the same."""
-    filled = np.diff(bounds) > 0
-    sums = np.zeros((len(rows), len(filled)), rows.dtype)
-    sums[:, filled] = np.add.reduceat(rows, bounds[:-1][filled], 1)
-    return sums
+def _between(rows: Any, weights: Any, bounds: np.ndarray) -> Any:
+    """Weighted sums along the last axis from each bound to the next, which may be the same."""
+    filled, equal = bounds[1:] > bounds[:-1], (weights == weights[0]).all()
+    sums = np.zeros((len(rows), len(filled)), np.result_type(rows, weights))
+    terms = rows if equal else rows * weights
+    sums[:, filled] = np.add.reduceat(terms, bounds[:-1][filled], 1, sums.dtype)
+    return sums * weights[0] if equal else sums
 
 
 def _sweep_on_device(function: Any, sample: Sample, folds: Folds, most_rows: int) -> Any:
@@ -170,7 +177,7 @@ def batch_sums(
 ) -> Float[Array, "folds batches c"]:
     """The weighted sum of `columns` over each batch."""
     if namespace(columns, sample) is np:
-        sums = _between(columns.T * sample.weights, folds.batch_starts)
+        sums = _between(columns.T, sample.weights, folds.batch_starts)
         return sums.T.reshape(folds.count, folds.batches_per_fold, len(sums))
     if folds.batches_per_fold == folds.length:
         starts = folds.batch_starts

@@ -1,7 +1,7 @@
 """The flat arrays that every method sees."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,8 +12,8 @@ from cvjax._runtime.arrays import is_traced, namespace, to_device
 from cvjax._runtime.public import public
 from cvjax._runtime.sharding import is_on_cpu
 
-# Up to this many draws, NumPy ends a pass over them before XLA could have compiled it.
-HOST_DRAWS = 2**15
+# Up to this many draws, a compiled pass over them saves too little to repay its compilation.
+HOST_DRAWS = 2**16
 _PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras", "by_draw")
 
 
@@ -89,6 +89,10 @@ class Sample(eqx.Module):
     @property
     def integrands(self) -> int:
         return self.raw_values.shape[1]
+
+    if not TYPE_CHECKING:
+        # A module looks for a method behind every name, which loops on the host cannot afford.
+        __getattribute__ = object.__getattribute__
 
     def _replace(self, **changes: Any) -> "Sample":
         # Loops on the host call this for every block, and a module's constructor is slow.

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from cvjax._numerics.lapack import qr, solve_lower
+from cvjax._numerics.lapack import invert_lower, qr
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, location_and_scale, safe_divide
 from cvjax._runtime.arrays import constant, namespace, record, repeat
 
@@ -63,7 +63,7 @@ def decorrelate(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whit
     shrinkage = xp.minimum(2 * len(matrix) * constant(weights @ weights), 1) ** 2
     shrunk = matrix * xp.where(identity > 0, 1, 1 - shrinkage)
     factor, _ = jittered_cholesky(shrunk, 100 * epsilon(matrix))
-    return Whitening(frame.mean, frame.spread, solve_lower(factor, identity), factor)
+    return Whitening(frame.mean, frame.spread, invert_lower(factor), factor)
 
 
 def principal_axes(
@@ -88,6 +88,6 @@ def principal_axes(
         return rotation @ step, upper.T
 
     rotation, _ = repeat(3, turn, (identity, relative[:, None] * factor))
-    forward = rotation.T @ solve_lower(factor, identity)
+    forward = rotation.T @ invert_lower(factor)
     undo = xp.argsort(order)
     return Whitening(frame.mean, frame.spread, forward[:, undo], (factor @ rotation)[undo])

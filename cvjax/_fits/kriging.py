@@ -1,16 +1,15 @@
 """Kernel regression around a linear trend, with every leave-one-fold-out fit from one factor."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._data.folds import Folds
-from cvjax._numerics.lapack import qr, solve_lower, solve_positive
+from cvjax._numerics.lapack import invert_lower, qr, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
+from cvjax._runtime.arrays import added_at, constant, namespace, record
 
 # A triangular inverse skips its zeros in groups of about this many columns. Each group copies part
 # of the factor, so there are few.
@@ -24,7 +23,8 @@ class Refits(NamedTuple):
     coefficients: Float[Array, "folds q k"]
 
 
-class Kriging(eqx.Module):
+@record
+class Kriging:
     """The fit `gram @ dual + trend @ coefficients` to `values`.
 
     With K the Gram matrix at unit diagonal plus noise, `factor` is its Cholesky factor L, and
@@ -48,18 +48,14 @@ class Kriging(eqx.Module):
     def refits(self, folds: Folds, blocks: Float[Array, "folds m m"]) -> Refits:
         """Leave out each fold b, with no new factorisation (Dubrule, 1983).
 
-        With Q as in `dual_of`, the errors there solve Q[b, b] e_b = dual[b]. Taking e_b from the
-        values gives a fit whose dual is zero on b: the fit without that fold.
+        With Q the precision once the trend is taken out, the errors there solve Q[b, b] e_b =
+        dual[b]. Taking e_b from the values gives a fit whose dual is zero on b: that without it.
         """
         rows, real = folds.index()
         errors = _solve_blocks(blocks, safe_divide(self.dual, self.unit)[rows], folds)
         coefficients = self.coefficients - self.lift @ (self.directions[rows].mT @ errors)
         flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
         return Refits(safe_divide(flat, self.unit), coefficients)
-
-    def dual_of(self, values: Float[Array, "n r"]) -> Float[Array, "n r"]:
-        """Q times other values, where Q is the precision once the trend is taken out."""
-        return self._precision_times(values * self.unit) * self.unit
 
     def dual_weights(
         self, probes: Float[Array, "fits c n"], folds: Folds, blocks: Float[Array, "folds m m"]
@@ -71,7 +67,8 @@ class Kriging(eqx.Module):
         (rows, _), size, fold = folds.index(), len(self.unit), np.arange(folds.count)[:, None]
         image = self._precision_times(probes.reshape(-1, size).T * self.unit)
         errors = _solve_blocks(blocks, image.reshape(size, len(probes), -1)[rows, fold], folds)
-        spread = jnp.zeros((size, *probes.shape[:2]), probes.dtype).at[rows, fold].add(errors)
+        zeros = namespace(errors).zeros((size, *probes.shape[:2]), probes.dtype)
+        spread = added_at(zeros, (rows, fold), errors)
         weights = (image - self._precision_times(spread.reshape(size, -1))) * self.unit
         return weights.T.reshape(probes.shape)
 
@@ -90,8 +87,8 @@ class Kriging(eqx.Module):
         rows, real = folds.index()
         directions = self.directions[rows]
         blocks = _inverse_blocks(self.factor, folds) - directions @ directions.mT
-        identity = jnp.eye(folds.length, dtype=blocks.dtype)
-        return jnp.where(real[:, None] & real[..., None], blocks, identity)
+        identity = np.eye(folds.length, dtype=blocks.dtype)
+        return namespace(blocks).where(real[:, None] & real[..., None], blocks, identity)
 
 
 def krige(
@@ -106,29 +103,39 @@ def krige(
 
     `prior` is the precision of a prior at zero for the trend's coefficients.
     """
-    size, diagonal = len(gram), jnp.eye(len(gram), dtype=bool)
-    total = jnp.diagonal(gram) + noise
-    unit = jnp.where(active, safe_divide(1, jnp.sqrt(jax.lax.stop_gradient(total))), 0)[:, None]
-    ones = jnp.where(unit > 0, total[:, None] * unit**2, 1)
-    scaled = jnp.where(diagonal, ones, unit * gram * unit.T)
+    xp, size = namespace(gram), len(gram)
+    total = xp.diagonal(gram) + noise
+    unit = xp.where(active, safe_divide(1, xp.sqrt(constant(total))), 0)[:, None]
+    ones = xp.where(unit > 0, total[:, None] * unit**2, 1)
+    scaled = unit * gram
+    scaled *= unit.T
+    scaled = _with_diagonal(scaled, ones[:, 0])
     # Rounding moves the eigenvalues of a matrix with entries near 1 by up to about this.
     factor, ridge = jittered_cholesky(scaled, size * epsilon(gram))
     # No rounding explains so large a ridge: the kernel is not positive definite.
-    values = jnp.where(ridge < 1000 * size * epsilon(gram), values, jnp.nan)
-    both = solve_lower(factor, unit * jnp.concatenate([trend, values], 1))
-    design, response = jnp.split(both, [trend.shape[1]], 1)
+    values = xp.where(ridge < 1000 * size * epsilon(gram), values, np.nan)
+    both = solve_lower(factor, unit * xp.concatenate([trend, values], 1))
+    design, response = xp.split(both, [trend.shape[1]], 1)
 
     # QR, since the normal equations would square the condition number of the trend.
-    norms = safe_sqrt(jax.lax.stop_gradient((design**2).sum(0) + prior))
-    floor = jnp.sqrt(prior + jnp.where(norms > 0, 100 * epsilon(gram) * norms, 1) ** 2)
-    basis, upper = qr(jnp.concatenate([design, jnp.diag(floor)]))
-    basis, lift = basis[:size], solve_lower(upper.T, jnp.eye(len(upper), dtype=gram.dtype)).T
+    norms = safe_sqrt(constant((design**2).sum(0) + prior))
+    floor = xp.sqrt(prior + xp.where(norms > 0, 100 * epsilon(gram) * norms, 1) ** 2)
+    basis, upper = qr(xp.concatenate([design, xp.diag(floor)]))
+    basis, lift = basis[:size], invert_lower(upper.T).T
     explained = basis.T @ response
-    both = jnp.concatenate([basis, response - basis @ explained], 1)
+    both = xp.concatenate([basis, response - basis @ explained], 1)
     both = solve_lower(factor, both, transpose=True)
-    directions, dual = jnp.split(both, [trend.shape[1]], 1)
+    directions, dual = xp.split(both, [trend.shape[1]], 1)
     noise = (noise + ridge * total) * active
     return Kriging(unit * dual, lift @ explained, noise, unit, factor, basis, directions, lift)
+
+
+def _with_diagonal(matrix: Any, diagonal: Array) -> Array:
+    """A NumPy matrix is changed in place."""
+    if namespace(matrix) is np:
+        np.fill_diagonal(matrix, diagonal)
+        return matrix
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, matrix)
 
 
 def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:
@@ -137,6 +144,10 @@ def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "
     Column j of `inv(factor)` is zero above row j, so later groups of columns solve smaller systems.
     """
     rows, _ = folds.index()
+    if namespace(factor) is np:
+        columns = invert_lower(factor).T
+        parts = (columns[fold, fold[0] :] for fold in rows)
+        return np.stack([part @ part.T for part in parts])  # pyright: ignore
     groups = np.array_split(rows, min(folds.count, max(len(factor) // _GROUP, 1), _MOST_GROUPS))
 
     def blocks(group: np.ndarray) -> Array:

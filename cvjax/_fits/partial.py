@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.regression import gram, long_gram
-from cvjax._numerics.lapack import solve_lower, solve_positive
+from cvjax._numerics.lapack import invert_lower, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, map_over, namespace, with_dtype
 
@@ -167,7 +167,7 @@ class Dual(Shared):
         root = safe_sqrt(safe_divide(relative, constant(xp.diagonal(kernel))))
         scaled = root[:, None] * kernel * root
         factor, ridge_used = jittered_cholesky(scaled, max(ridge, size * epsilon(kernel)))
-        inverse = solve_lower(factor, xp.eye(size, dtype=factor.dtype)) * ridge_used**0.5
+        inverse = invert_lower(factor) * ridge_used**0.5
         trend = inverse @ root
         self.half = inverse - xp.outer(trend, safe_divide(trend, trend @ trend) @ inverse)
         self.root, precision = root.reshape(weights.shape), gram(self.half.T)

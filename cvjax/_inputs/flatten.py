@@ -14,7 +14,7 @@ from cvjax._inputs.gather import Inputs
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, location_and_scale, softmax
 from cvjax._runtime.alarms import Alarm, PrecisionWarning
-from cvjax._runtime.arrays import cond, constant, namespace
+from cvjax._runtime.arrays import cond, constant, materialised, namespace
 from cvjax._runtime.compile import compiled_on_device
 
 _ROUNDED = (
@@ -23,6 +23,7 @@ _ROUNDED = (
 )
 # Enough to see how the draws were rounded.
 _ROWS_FOR_DIGITS = 256
+_NARROW = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,9 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
         return flat
 
     def flat(tree: PyTree) -> Array:
-        return Layout.of(tree, len(axes)).flatten(tree, rows, dtype)
+        array: Any = Layout.of(tree, len(axes)).flatten(tree, rows, dtype)
+        # NumPy is slow along a short axis, so a narrow array is stored column by column.
+        return np.asfortranarray(array) if xp is np and array.shape[1] < _NARROW else array
 
     draws = checked(flat(inputs.draws.tree), "`draws`")
     values = checked(flat(inputs.values), f"`{inputs.values_name}`", -math.inf if log else None)
@@ -110,7 +113,8 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
 def _log_weights(inputs: Inputs, dtype: Any, chains: int) -> tuple[Float[Array, " n"], list[Alarm]]:
     xp = namespace(inputs)
     if inputs.log_weights is None:
-        return xp.zeros(inputs.draws.count, dtype), []
+        # XLA would otherwise work out all that follows from equal weights while it compiles.
+        return materialised(xp.zeros(inputs.draws.count, dtype)), []
     log_weights = xp.asarray(inputs.log_weights).ravel() * 1.0
     relative = (log_weights - constant(log_weights.max())).astype(dtype)
     bad = ~(log_weights < np.inf)

@@ -5,12 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from cvjax._bases.polynomial import polynomial_basis
 from cvjax._bases.regression import JoinedBasis, LinearControl
-from cvjax._data.folds import Folds, batch_sums, default_folds, fold_weights, means_without
+from cvjax._data.folds import (
+    Folds,
+    batch_sums,
+    default_folds,
+    fold_of_rows,
+    fold_weights,
+    means_without,
+)
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import batches_of
@@ -21,6 +28,7 @@ from cvjax._methods.blend import Blended, blend, fit_weights, pick_best
 from cvjax._numerics.distinct import first_occurrence
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.arrays import added_at, map_over, namespace
 from cvjax.kernels._stein import KernelSections, stein_kernel
 
 _NOT_FINITE = "`kernel` gave a Stein kernel that is not finite, or not positive definite."
@@ -41,7 +49,7 @@ class Interpolant(AbstractMethod):
         controls = [
             LinearControl(
                 JoinedBasis((KernelSections(kernel, kernel.points(sample)), system.basis)),
-                jnp.concatenate([dual, trend]),
+                system.xp.concatenate([dual, trend]),
             )
             for kernel, dual, trend in zip(system.kernels, duals, coefficients)
         ]
@@ -63,8 +71,8 @@ class Interpolant(AbstractMethod):
 
     def _members(self, system: "_System", folds: Folds) -> tuple[tuple[Array, Array, Array], Array]:
         members = system.each(lambda fit: system.leave_out(fit, folds))
-        held_out, training_means, whole = (jnp.moveaxis(member, 0, -1) for member in members)
-        succeeded = jnp.ones(len(self.kernels), bool)
+        held_out, training_means, whole = (system.xp.moveaxis(x, 0, -1) for x in members)
+        succeeded = np.ones(len(self.kernels), bool)
         values = batches_of(system.sample, folds)
         weights = fit_weights(pick_best, values, held_out, training_means, succeeded)
         return (held_out, training_means, whole), weights
@@ -74,42 +82,44 @@ class _System:
     """The equations for one sample, in which repeats are merged into their first occurrence."""
 
     def __init__(self, method: Interpolant, sample: Sample) -> None:
-        self.method, self.sample = method, sample
+        self.method, self.sample, self.xp = method, sample, namespace(sample)
         self.kernels = [stein_kernel(k, method.stein_order, sample) for k in method.kernels]
         self.basis = polynomial_basis(sample, method.order, None)
-        rows = jnp.concatenate([sample.shifted, sample.scores], 1)
+        rows = self.xp.concatenate([sample.shifted, sample.scores], 1)
         self.first = first_occurrence(rows, sample.weights > 0)
-        self.weights = jnp.zeros_like(sample.weights).at[self.first].add(sample.weights)
+        self.weights = added_at(0 * sample.weights, self.first, sample.weights)
         share = safe_divide(sample.weights, self.weights[self.first])[:, None]
-        self.values = jnp.zeros_like(sample.values).at[self.first].add(share * sample.values)
+        self.values = added_at(self.xp.zeros_like(sample.values), self.first, share * sample.values)
         if method.one_in_denominator:
             # This prior is at zero in the user's units.
             self.values += sample.centre / sample.scale
 
     def each(self, function: Callable[[Kriging], Any]) -> Any:
         """`function` of each kernel's fit, stacked. One matrix is held at a time."""
-        sample, method = self.sample, self.method
-        trend = jnp.concatenate([jnp.ones_like(sample.weights)[None], self.basis(sample)]).T
-        prior = jnp.zeros_like(trend[0]).at[0].set(method.one_in_denominator)
-        ridge = jnp.where(method.ridge >= 0, method.ridge, jnp.nan).astype(trend.dtype)
+        xp, sample, method = self.xp, self.sample, self.method
+        trend = xp.concatenate([xp.ones_like(sample.weights)[None], self.basis(sample)]).T
+        prior = np.eye(1, trend.shape[1], dtype=trend.dtype)[0] * method.one_in_denominator
+        ridge = xp.where(method.ridge >= 0, method.ridge, np.nan).astype(trend.dtype)
         noise = ridge * safe_divide(1, self.weights)
-        grams = [lambda k=k: k(k.points(sample), k.points(sample)) for k in self.kernels]
+        grams = [lambda k=k: k.gram(k.points(sample)) for k in self.kernels]
 
         def one(index: Array) -> Any:
-            gram = jax.lax.switch(index, grams)
+            gram = grams[index]() if xp is np else jax.lax.switch(index, grams)
             return function(krige(gram, trend, self.values, self.weights > 0, noise, prior))
 
-        return jax.lax.map(one, jnp.arange(len(grams)))
+        return map_over(one, xp.arange(len(grams)))
 
     def leave_out(self, fit: Kriging, folds: Folds) -> tuple[Array, Array, Array]:
         """The fields of `LeftOut`. A repeat is left out together with its first occurrence."""
         blocks = fit.blocks(folds)
         refits = fit.refits(folds, blocks)
         constants = refits.coefficients[:, 0]
-        controls = self.values - refits.errors - constants[folds.labels()]
+        controls = self.values - refits.errors - constants[fold_of_rows(folds, self.xp)]
         shares = fold_weights(self.sample, folds)
         sums = batch_sums(self.values[self.first], self.sample, folds).sum(1)
-        probes = jnp.broadcast_to(self.weights * fit.noise, (folds.count + 1, 1, len(self.first)))
+        probes = self.xp.broadcast_to(
+            self.weights * fit.noise, (folds.count + 1, 1, len(self.first))
+        )
         misfit = safe_divide(
             fit.dual_weights(probes, folds, blocks)[:-1, 0] @ self.values, 1 - shares[:, None]
         )
@@ -120,7 +130,7 @@ class _System:
         )
 
     def report(self, outcome: Array, chosen: bool = False) -> Report:
-        failed = ~(outcome.sum(1) > 0) if chosen else ~jnp.isfinite(outcome)
-        distinct = (self.weights > 0).sum(dtype=jnp.int32)
+        failed = ~(outcome.sum(1) > 0) if chosen else ~self.xp.isfinite(outcome)
+        distinct = (self.weights > 0).sum(dtype=np.int32)
         alarms = too_few_distinct(distinct, self.basis.size + 1), Alarm(failed.any(), _NOT_FINITE)
-        return Report({"kernel": jnp.argmax(outcome, 1)} if chosen else {}, alarms=alarms)
+        return Report({"kernel": outcome.argmax(1)} if chosen else {}, alarms=alarms)

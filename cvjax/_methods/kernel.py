@@ -16,13 +16,17 @@ from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.interpolant import Interpolant
 from cvjax._methods.nystrom import Nystrom
+from cvjax._methods.running import in_numpy_on_cpu
 from cvjax._methods.select import Select
 from cvjax._runtime.limits import require_indices, require_integer, require_memory, require_number
 from cvjax._runtime.public import public
-from cvjax.kernels import InverseMultiquadric
+from cvjax.kernels import Gaussian, InverseMultiquadric, Matern, RationalQuadratic
 from cvjax.kernels._stein import require_kernel
 
 KernelFunction = Callable[[Array, Array], Array]
+_RADIAL = Gaussian, InverseMultiquadric, Matern, RationalQuadratic
+# With more draws than this, a factorisation is worth the threads of BLAS.
+_LARGE = 2048
 
 
 @public("cvjax")
@@ -87,13 +91,19 @@ class Kernel(AbstractMethod):
         self.one_in_denominator = bool(one_in_denominator)
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        return self._expanded(sample.size, sample.dimension).train(sample, key)
+        method = self._expanded(sample.size, sample.dimension)
+        return self._run(type(method).train, method, sample, key)
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
         method = self._expanded(sample.size - folds.length, sample.dimension)
-        return method.leave_folds_out(sample, folds, key, whole)
+        return self._run(type(method).leave_folds_out, method, sample, folds, key, whole)
+
+    def _run(self, fit: Callable[..., Any], method: Any, sample: Sample, *arguments: Any) -> Any:
+        if not self.traits.compiles_itself:
+            return fit(method, sample, *arguments)
+        return in_numpy_on_cpu(fit, method, sample, *arguments, threads=sample.size > _LARGE)
 
     def _expanded(self, draws: int, dimension: int) -> AbstractMethod:
         LeastSquares().check_size(draws, count_terms(dimension, self.order))
@@ -121,7 +131,10 @@ class Kernel(AbstractMethod):
         parts = [name if len(self.kernels) == 1 else f"best of {len(self.kernels)}"]
         parts += [f"order {self.order}"] * bool(self.order)
         parts += ["Nystrom"] * (self.landmarks is not None)
-        return Traits(f"Kernel({', '.join(parts)})", iterates=True)
+        # The full matrix of our radial kernels is written for NumPy too. XLA builds it faster,
+        # which a search among kernels needs.
+        closed = self.landmarks is None and len(self.kernels) == 1 and type(kernel) in _RADIAL
+        return Traits(f"Kernel({', '.join(parts)})", iterates=True, compiles_itself=closed)
 
 
 class _BestKernel(Select):

@@ -45,8 +45,10 @@ def _host_cholesky(matrix: np.ndarray) -> np.ndarray:
 def _host_solve_lower(lower: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
     if not right.size:
         return right
-    # As x' op(L)' = b', rows of `right` are the columns that BLAS wants, and nothing is copied.
     trsm: Any = scipy.linalg.get_blas_funcs("trsm", (lower, right))
+    if len(right) > 8 * right.shape[1]:
+        return trsm(1, lower, right, lower=True, trans_a=transpose)
+    # As x' op(L)' = b', rows of `right` are the columns that BLAS wants, and nothing is copied.
     return trsm(1, lower, right.T, side=1, lower=True, trans_a=not transpose).T
 
 
@@ -124,6 +126,16 @@ def solve_lower(
         return (jnp.tril(lower).T if transpose else jnp.tril(lower)) @ x
 
     return jax.lax.custom_linear_solve(multiply, right, solver(transpose), solver(not transpose))
+
+
+def _host_invert_lower(lower: np.ndarray) -> np.ndarray:
+    trtri: Any = scipy.linalg.get_lapack_funcs("trtri", (lower,))
+    return trtri(lower, lower=True)[0] if lower.size else lower
+
+
+@_on_numpy(_host_invert_lower)
+def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    return solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
 
 def solve_factored(factor: Float[Array, "p p"], right: Float[Array, "p k"]) -> Float[Array, "p k"]:

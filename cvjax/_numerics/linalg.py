@@ -30,6 +30,14 @@ def safe_sqrt(array: Array) -> Array:
     return xp.where(empty, 0, xp.sqrt(xp.where(empty, 1, array)))
 
 
+def plus_diagonal(matrix: Float[Array, "p p"], diagonal: Any) -> Float[Array, "p p"]:
+    if namespace(matrix, diagonal) is not np:
+        return matrix + diagonal * jnp.eye(len(matrix), dtype=matrix.dtype)
+    total = np.array(matrix)
+    total.flat[:: len(matrix) + 1] += diagonal
+    return total  # pyright: ignore
+
+
 def softmax(logs: Array) -> Array:
     """Along the last axis."""
     shares = namespace(logs).exp(logs - constant(logs).max(-1, keepdims=True))
@@ -46,9 +54,12 @@ def location_and_scale(
     """
     xp, (array, weights) = namespace(array, weights), constant((array, weights))
     # About a row that has weight, a column that never moves is exactly zero.
-    first = xp.where(xp.arange(len(weights)) == xp.argmax(weights), 1, 0 * weights) @ array
+    heaviest = xp.argmax(weights)
+    # Indexing would gather sharded rows on one device.
+    first = array[heaviest] if xp is np else (xp.arange(len(weights)) == heaviest) @ array
     offset = weights @ (shifted := array - first)
-    return first + offset, _MEAN_DEVIATION_TO_SD * (weights @ xp.abs(shifted - offset))
+    shifted -= offset
+    return first + offset, _MEAN_DEVIATION_TO_SD * (weights @ xp.abs(shifted))
 
 
 def jittered_cholesky(
@@ -65,7 +76,7 @@ def _jittered(matrix: Array, least: Array | float) -> tuple[Array, Array]:
     xp = namespace(matrix)
 
     def attempt(tries: Array, ridge: Array) -> tuple[Array, Array, Array]:
-        shifted = matrix + ridge * xp.eye(len(matrix), dtype=matrix.dtype)
+        shifted = plus_diagonal(matrix, ridge)
         # A loop would copy LAPACK's columns into rows, unless it carries the transpose.
         return tries + 1, ridge, cholesky(shifted).T
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from cvjax._runtime.arrays import namespace, record, to_host
+from cvjax._runtime.arrays import fetched, namespace, record
 from cvjax._runtime.public import public
 
 
@@ -96,7 +96,7 @@ class Alarm:
 
 
 def any_raised(alarms: Iterable[Alarm]) -> Bool[Array, ""]:
-    raised = [flag.any() for flag in to_host([alarm.raised for alarm in alarms])]
+    raised = [flag.any() for flag in fetched([alarm.raised for alarm in alarms])]
     return namespace(raised).asarray(raised, bool).any()
 
 

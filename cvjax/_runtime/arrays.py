@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from cvjax._runtime.progress import counted
@@ -32,6 +33,9 @@ _COLUMNS = 128
 _MOST_THREADS = 8
 # On fewer numbers than this, threads spend longer waiting for each other than they save.
 _LEAST_WORK = 2**19
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
@@ -58,7 +62,11 @@ def record(cls: type[Class]) -> type[Class]:
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy."""
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+    for tree in trees:
+        # Flattening is slow beside the work on a small array.
+        if type(tree) is not np.ndarray and any(map(_is_jax, jax.tree.leaves(tree))):
+            return jnp
+    return np
 
 
 def special(array: Any) -> Any:
@@ -70,7 +78,10 @@ def special(array: Any) -> Any:
 
 def is_traced(tree: PyTree) -> bool:
     """Whether `tree` holds tracers, or this call is inside a `jit`."""
-    return any(isinstance(x, Tracer) for x in (*jax.tree.leaves(tree), jax.device_put(False)))
+    if any(isinstance(x, Tracer) for x in jax.tree.leaves(tree)):
+        return True
+    # Inside `vmap` or `grad` alone, a new array is still concrete.
+    return get_opaque_trace_state() != _EAGER and isinstance(jax.device_put(False), Tracer)
 
 
 def to_host(tree: PyTree) -> PyTree:
@@ -86,7 +97,9 @@ def fetched(tree: PyTree) -> PyTree:
 
 
 def to_device(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.device_put(x) if _is_numpy(x) else x, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put(list(filter(_is_numpy, leaves))))
+    return structure.unflatten([next(moved) if _is_numpy(x) else x for x in leaves])
 
 
 def with_dtype(tree: PyTree, dtype: Any) -> PyTree:
@@ -238,6 +251,10 @@ def _pool(process: int) -> concurrent.futures.Executor:
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     return concurrent.futures.ThreadPoolExecutor(min(cores, _MOST_THREADS), "cvjax")
+
+
+def _is_jax(leaf: Any) -> bool:
+    return type(leaf) is not np.ndarray and isinstance(leaf, jax.Array)
 
 
 def _is_numpy(leaf: Any) -> bool:

@@ -1,16 +1,17 @@
 """The kernels themselves. Below, z is the squared distance between x and y."""
 
 import abc
+import itertools
 import math
 import numbers
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
+from cvjax._runtime.arrays import namespace
 from cvjax._runtime.limits import require_number
 from cvjax._runtime.public import public
 
@@ -47,8 +48,8 @@ class Gaussian(Radial):
     scale: Any = None
 
     def _profile(self, z: Array, derivatives: int) -> list[Array]:
-        value = jnp.exp(-z)
-        return [(-1) ** j * value for j in range(derivatives + 1)]
+        value = namespace(z).exp(-z)
+        return [*itertools.islice(itertools.cycle((value, -value)), derivatives + 1)]
 
 
 @public("cvjax.kernels")
@@ -75,7 +76,7 @@ class InverseMultiquadric(Radial):
     scale: Any = None
 
     def _profile(self, z: Array, derivatives: int) -> list[Array]:
-        value = jax.lax.rsqrt(1 + z)
+        value = 1 / namespace(z).sqrt(1 + z)
         return _power_profile(value, value**2, 0.5, derivatives)
 
 
@@ -106,10 +107,10 @@ class Matern(Radial):
 
     def _profile(self, z: Array, derivatives: int) -> list[Array]:
         distance, degree = safe_sqrt(2 * self.nu * z), int(self.nu)
-        envelope = jnp.exp(-distance) / _bessel_coefficients(degree)[-1]
+        envelope = namespace(z).exp(-distance) / _bessel_coefficients(degree)[-1]
 
         def shape(degree: int) -> Array:
-            polynomial = jnp.zeros_like(z)
+            polynomial = 0 * z
             for coefficient in _bessel_coefficients(max(degree, -degree - 1)):
                 polynomial = polynomial * distance + coefficient
             # A derivative that is infinite at zero is only ever used times a power of z.

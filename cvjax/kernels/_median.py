@@ -1,12 +1,12 @@
 """The median heuristic for a kernel's scale."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from cvjax._data.folds import Folds
 from cvjax._numerics.distinct import first_occurrence
+from cvjax._runtime.arrays import constant, namespace
 
 
 def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:
@@ -26,10 +26,12 @@ def median_scale(
     points: Float[Array, "n d"], present: Bool[Array, " n"], most_rows: int
 ) -> Float[Array, ""]:
     """The heuristic as a constant, or 1 if no two points differ."""
-    kept = Folds(len(points), min(len(points), most_rows)).starts[:-1]
-    points, present = jax.lax.stop_gradient(points[kept]), present[kept]
-    distinct = present & (first_occurrence(points, present) == jnp.arange(len(points)))
+    xp, kept = namespace(points), Folds(len(points), min(len(points), most_rows)).starts[:-1]
+    points, present = constant(points[kept]), present[kept]
+    distinct = present & (first_occurrence(points, present) == np.arange(len(points)))
     i, j = np.triu_indices(len(points), min(1, len(points) - 1))
     squares = ((points[:, None] - points) ** 2).sum(-1)[i, j]
-    median = jnp.nanmedian(jnp.where(distinct[i] & distinct[j], squares, jnp.nan))
-    return jnp.where(median > 0, jnp.sqrt(median / 2), 1)
+    squares = xp.where(distinct[i] & distinct[j], squares, np.nan)
+    # NumPy warns of a median of nothing.
+    median = xp.nanmedian(xp.where(xp.isnan(squares).all(), 0, squares))
+    return xp.where(median > 0, xp.sqrt(median / 2), 1)

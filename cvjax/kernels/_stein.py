@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.regression import Basis
@@ -15,8 +16,12 @@ from cvjax._data.folds import in_blocks
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening, decorrelate
 from cvjax._numerics.linalg import epsilon, location_and_scale
+from cvjax._runtime.arrays import in_parallel, namespace
 from cvjax.kernels._families import Matern, Radial
 from cvjax.kernels._median import median_scale
+
+# The entries of one block, for XLA and for NumPy, which needs room in the cache for each step.
+_BLOCK, _TILE = (2**18, 2**15), 128
 
 
 class Points(NamedTuple):
@@ -61,7 +66,22 @@ class SteinKernel(eqx.Module):
         def block(rows: Points) -> Array:
             return self.scale ** (-2 * self.order) * gram(kernel, self.order, rows, right)
 
-        return in_blocks(block, left, max(1, 2**18 // floats))
+        return in_blocks(block, left, max(1, _BLOCK[namespace(left) is np] // floats))
+
+    def gram(self, points: Points) -> Float[Array, "n n"]:
+        """`self(points, points)`. NumPy finds one triangle, and mirrors it."""
+        if namespace(points) is not np:
+            return self(points, points)
+        count = len(points.position)
+        matrix: Any = np.empty((count, count), points.position.dtype)
+
+        def fill(start: int) -> None:
+            rows, rest = slice(start, start + _TILE), slice(start, None)
+            matrix[rest, rows] = self(*(Points(*(x[at] for x in points)) for at in (rest, rows)))
+            matrix[rows, rest] = matrix[rest, rows].T
+
+        in_parallel(fill, range(0, count, _TILE), matrix.size)
+        return matrix
 
 
 class KernelSections(Basis):
@@ -91,8 +111,8 @@ def stein_kernel(kernel: Any, order: int, sample: Sample, skip_fixed: bool = Tru
         frame = decorrelate(sample.shifted, sample.weights)
         scale = median_scale(frame.position(sample.shifted), sample.weights > 0, 256)
     else:
-        scale = jnp.asarray(kernel.scale, mean.dtype)
-        scale = jnp.where(scale > 0, scale, jnp.nan)
+        scale = namespace(mean).asarray(kernel.scale, mean.dtype)
+        scale = namespace(mean).where(scale > 0, scale, np.nan)
     return SteinKernel(kernel, frame.stretched(scale), scale, order)
 
 
@@ -136,18 +156,24 @@ def radial_gram(
 
     and order 2 follows from applying `laplacian + score . grad` to each argument in the same way.
     """
-    (x, s), (y, t) = left, right
-    norms = (x**2).sum(1)[:, None] + (y**2).sum(1)
-    z = norms - 2 * x @ y.T
+    xp, (x, s), (y, t) = namespace(left, right), left, right
+    x_squared, y_squared = (x**2).sum(1), (y**2).sum(1)
+    own_left, own_right = (s * x).sum(1), (t * y).sum(1)
+
+    def products(left: list[Array], right: list[Array], row: Array, column: Array) -> Array:
+        """left . right + row + column, as one matrix product, which saves passes over it."""
+        ones = xp.ones_like(row), xp.ones_like(column)
+        return xp.column_stack([*left, row, ones[0]]) @ xp.column_stack([*right, ones[1], column]).T
+
+    z = products([-2 * x], [y], x_squared, y_squared)
     # A rough kernel would magnify what rounding leaves of a distance of zero.
-    z = jnp.where(z > 4 * epsilon(z) * norms, z, 0)
-    own_left, own_right = (s * x).sum(1)[:, None], (t * y).sum(1)
+    z = xp.where(z > 8 * epsilon(z) * x_squared[:, None], z, 0)
     scores, k = s @ t.T, kernel._profile(z, 2 * order)
     if order == 1:
-        mixed = jnp.concatenate([x, s], 1) @ jnp.concatenate([t, y], 1).T
-        return k[0] * scores + 2 * k[1] * (mixed - own_left - own_right - d) - 4 * z * k[2]
+        mixed = products([2 * x, 2 * s], [t, y], -2 * (own_left + d), -2 * own_right)
+        return k[0] * scores + k[1] * mixed - 4 * z * k[2]
     # Each score times x - y.
-    along_left, along_right = own_left - s @ y.T, x @ t.T - own_right
+    along_left, along_right = own_left[:, None] - s @ y.T, x @ t.T - own_right
     return (
         16 * z * (z * k[4] + (2 + d) * k[3])
         + 4 * d * (2 + d) * k[2]

@@ -59,10 +59,7 @@ def estimated_value(f, x, s, method, train):
 
 
 @unchecked
-@pytest.mark.parametrize(
-    "solve", [combined_value, pytest.param(estimated_value, marks=pytest.mark.slow)]
-)
-def test_estimates_match_zvcv(zvcv, solve):
+def test_estimates_match_zvcv(zvcv):
     for name, settings, expected in cases(zvcv, "control_functional", "semi_exact", "nystrom"):
         rows = zvcv["repeated_rows"] if settings.get("repeated_rows") else slice(None)
         f, x, s = (np.array(zvcv[field])[rows] for field in ("values", "draws", "scores"))
@@ -73,6 +70,8 @@ def test_estimates_match_zvcv(zvcv, solve):
             zvcv["landmarks"] if name == "nystrom" else None,
             one_in_denominator=settings.get("one_in_denominator", False),
         )
+        # A compiled estimate is slow to build, for its error bar, which ZVCV does not have.
+        solve = estimated_value if method.traits.compiles_itself else combined_value
         value = solve(f, x, s, method, train=settings.get("fit_on_first"))
         slack = 2e-3 if name == "nystrom" else 0
         np.testing.assert_allclose(value, expected, 1e-8, slack, err_msg=f"{name} {settings}")

@@ -17,7 +17,13 @@ QUADRATIC = cvjax.Polynomial(2)
 
 @pytest.mark.parametrize(
     "method, n",
-    [(QUADRATIC, 203), (QUADRATIC, 40_000), (None, 203), pytest.param(None, 1500, marks=SLOW)],
+    [
+        (QUADRATIC, 203),
+        (cvjax.Polynomial(3), 3000),
+        (cvjax.Kernel(ridge=1e-4), 103),
+        (None, 203),
+        pytest.param(None, 1500, marks=SLOW),
+    ],
 )
 def test_numpy_and_jax_agree(method, n):
     def run(f, x, log_weights):
@@ -35,6 +41,17 @@ def test_numpy_and_jax_agree(method, n):
     arguments = f, x, 0.01 * np.sin(np.arange(2 * n)).reshape(2, n)
     for eager, traced in zip(run(*arguments), quick_jit(run)(*arguments)):
         np.testing.assert_allclose(eager, traced, rtol=1e-3 if method is None else 1e-7)
+
+
+def test_long_runs_take_compiled_passes_to_the_same_answer(monkeypatch):
+    f, x, s = normal(n=3000)
+    on_host = cvjax.estimate(f, x, score=s, method=QUADRATIC)
+    monkeypatch.setattr("cvjax._data.sample.HOST_DRAWS", 2999)
+    with compilations() as seen:
+        compiled = cvjax.estimate(f, x, score=s, method=QUADRATIC)
+    assert seen
+    np.testing.assert_allclose(compiled.value, on_host.value, rtol=1e-9)
+    np.testing.assert_allclose(compiled.stderr, on_host.stderr, rtol=1e-7)
 
 
 def test_a_few_more_draws_compile_nothing_and_a_new_function_only_itself():

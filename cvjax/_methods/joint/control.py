@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cvjax._data.folds import Folds, by_rows, sums_without, sweep
+from cvjax._data.folds import Folds, by_rows, fold_of_rows, sums_without, sweep
 from cvjax._data.sample import Sample
 from cvjax._families.base import Controls
 from cvjax._families.rows import Frame, Rows
@@ -89,9 +89,7 @@ def over_all_draws(
         sums = jax.tree.map(lambda x: fold_sums(x, weights)[0], values)
         return (*sums, weights.sum()), group.coefficients.of_fits(fit).values(*values)[0]
 
-    labels = np.repeat(np.arange(folds.count, dtype=np.float32), np.diff(folds.starts))
-    xp = namespace(sample)
-    labels = xp.asarray(labels[:, None]) if xp is np else folds.labels()[:, None].astype(dtype)
+    labels = fold_of_rows(folds, namespace(sample))[:, None].astype(dtype)
     sums, held_out = sweep(
         at, sample._replace(extras=(labels,)), folds, _width(group.coefficients) // 4
     )

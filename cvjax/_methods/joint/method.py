@@ -1,7 +1,6 @@
 """Run an ensemble over all the quantities."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample, placed
+from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import batches_of
 from cvjax._families.funnels import funnel_alarm
 from cvjax._families.study import Study, group_size, over_groups
@@ -18,10 +17,9 @@ from cvjax._methods.joint.control import Group, JointControl, over_all_draws
 from cvjax._methods.joint.ensemble import Ensemble
 from cvjax._methods.joint.member import Joint, fold_sums
 from cvjax._methods.joint.truncation import harmless_share, truncated
-from cvjax._runtime.arrays import is_traced, namespace, on_host, with_dtype
-from cvjax._runtime.compile import compiled
+from cvjax._methods.running import in_numpy_on_cpu
+from cvjax._runtime.arrays import namespace, with_dtype
 from cvjax._runtime.limits import require_bytes
-from cvjax._runtime.sharding import is_on_cpu
 
 # What the coefficients and Gram matrices of one fit take for each quantity of a group.
 _BYTES_PER_FIT = 2**18
@@ -35,7 +33,7 @@ class AbstractJointMethod(AbstractMethod):
         """The members to blend, by the names that the result gives them."""
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        return _run(_train, self, sample, default_folds(sample))
+        return in_numpy_on_cpu(_train, self, sample, default_folds(sample))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
@@ -46,15 +44,7 @@ class AbstractJointMethod(AbstractMethod):
             what,
             "Use fewer `folds`.",
         )
-        return _run(_leave_folds_out, self, sample, folds)
-
-
-def _run(fit: Callable[..., Any], method: AbstractJointMethod, sample: Sample, folds: Folds) -> Any:
-    """On a CPU, NumPy ends before XLA could have compiled, and it has float64 in every mode."""
-    if is_traced(sample) or not is_on_cpu(sample):
-        return compiled(fit)(method, sample, folds)
-    with on_host():
-        return fit(method, placed(sample, 0), folds)
+        return in_numpy_on_cpu(_leave_folds_out, self, sample, folds)
 
 
 def _train(method: AbstractJointMethod, sample: Sample, folds: Folds) -> Trained:
