@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, Field
 from cvjax._families.base import Controls, SharedFamily
 from cvjax._families.hubs import LINEAR, Hubs
-from cvjax._families.lines import INDEX
+from cvjax._families.lines import INDEX, Affine
 from cvjax._families.rows import Rows
 from cvjax._families.study import Study
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
@@ -67,10 +68,10 @@ class BentShifts(_PerCoordinate):
 
 @dataclass(frozen=True)
 class Squares(_PerCoordinate):
-    """z_j times the constant field that best explains it, which cancels its square."""
+    """z_j times the affine field that best explains it, which cancels its square."""
 
     def find(self, study: Study) -> Controls:
-        return eqx.Partial(_squares, study.field(study.rows.position).shift)
+        return eqx.Partial(_squares, study.field(study.rows.position))
 
 
 def _shifts(rows: Rows) -> Array:
@@ -89,7 +90,8 @@ def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:
     return field.controls_times(Factor(value[hub], {hub: slopes[hub][hub]}))
 
 
-def _squares(shifts: Float[Array, "fits d d"], rows: Rows) -> Array:
-    flow = rows.each(namespace(shifts).diagonal(shifts, axis1=1, axis2=2))
-    field = Field(rows.dot(shifts, rows.score), {INDEX: flow})
+def _squares(fields: Affine, rows: Rows) -> Array:
+    shift, stretch = jax.tree.map(lambda x: rows.each(x.diagonal(axis1=1, axis2=2)), fields)
+    flow = shift if stretch is None else shift + stretch * rows.position
+    field = Field(fields.at(rows, fields.shift[0, :0]).control, {INDEX: flow})
     return field.controls_times(Factor(rows.position, {INDEX: 1}))

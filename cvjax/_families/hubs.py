@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -38,8 +37,6 @@ LINEAR, QUADRATIC = HUBS, len(_DEGREES)
 _SATURATION = 3.5
 # A score with less than this share of its variance left by a line is linear, but for rounding.
 _ROUNDING = 1e-9
-# A field's coefficient, in units of the draws' spread, that is taken for zero.
-_NEGLIGIBLE = 1e-6
 
 
 class Hubs(NamedTuple):
@@ -118,28 +115,20 @@ def find_hubs(study: "Study") -> Hubs | None:
 class HubFields(SharedFamily):
     """Controls that stand in for the score of the hubs' marginal distribution.
 
-    The field that best explains a hub, or its square, carries the other coordinates along with it.
-    Its shift, its stretch and the hub's own axis are each bent by every factor.
+    The field that best explains a hub carries the other coordinates along with it. That field and
+    the hub's own axis are each bent by every factor.
     """
 
     def size(self, dimension: int) -> int:
-        return 5 * HUBS * QUADRATIC
+        return 2 * HUBS * QUADRATIC
 
     def find(self, study: "Study") -> Controls:
         assert study.hubs is not None
-        hubs, xp = study.hubs, namespace(study.weights)
-        h = hubs.at(study.rows)
-        fitted = study.field(xp.concatenate([h, h**2]))
-        # For a Gaussian, half of these are rounding alone, which a fit would scale up to full size.
-        fitted = jax.tree.map(lambda x: xp.where(abs(x) > _NEGLIGIBLE, x, 0), fitted)
-        return eqx.Partial(_hub_fields, hubs, fitted)
+        return eqx.Partial(_hub_fields, study.hubs, study.field(study.hubs.at(study.rows)))
 
 
 def _hub_fields(hubs: Hubs, fitted: Affine, rows: Rows) -> Array:
-    stretch = Affine(0 * fitted.shift, fitted.stretch)
-    fields = [
-        x.at(rows, hubs.axes) for x in (Affine(hubs.axes[None]), Affine(fitted.shift), stretch)
-    ]
+    fields = [x.at(rows, hubs.axes) for x in (Affine(hubs.axes[None]), fitted)]
     return joined(*fields).crossed(hubs.factors(hubs.at(rows)))
 
 
