@@ -22,7 +22,6 @@ FAMILIES = [
     "HubFields",
     "Squares",
     "BentShifts",
-    "Partners",
     "Moments",
     "Bent",
     "Curvature",

@@ -14,9 +14,9 @@ from cvjax._error_bars.batches import Batches, Mean
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.arrays import constant, namespace
 
-# The share of correct runs that may fail the test. A failure costs all the gain, so it must be
-# rare.
-_FALSE_ALARMS = 0.001
+# The share of correct runs that would fail the test if its error bars were exact. They are noisy,
+# which makes that share several times larger, and a failure costs all the gain.
+_FALSE_ALARMS = 1e-4
 TRIALS = ("shift", "scale", "shape", "cross")
 # The most draws, and the most coordinates, that choose the direction of each cross trial.
 _MOST_PARTNERS = 2048

@@ -21,6 +21,8 @@ No argument fixes that constant. `python -m benchmarks.calibration` fits it, and
 above that fit, since an error bar that is too narrow does the more harm.
 """
 
+import dataclasses
+
 from jaxtyping import Array, Float
 
 from cvjax._data.folds import means_without
@@ -58,6 +60,16 @@ def _controlled_mean(values: Batches, controls: Array, training_means: Array | N
         OPTIMISM * xp.log(gain) * exposure(values, residuals), 0.5
     )
     return Mean(mean.value, variance, mean.dof, tail_index(residuals.terms, residuals.count))
+
+
+def in_a_funnel(controlled: Mean, plain: Mean, found: Array) -> Mean:
+    """What a control leaves there is mostly what depends on the neck, which the run may lack.
+
+    On simulated funnels, that error was about twice what the run showed, and below the plain one.
+    """
+    xp = namespace(controlled, plain)
+    least = xp.minimum(4 * controlled.variance, plain.variance) * found
+    return dataclasses.replace(controlled, variance=xp.maximum(controlled.variance, least))
 
 
 def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> Float[Array, " k"]:

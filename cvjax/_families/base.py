@@ -33,7 +33,9 @@ class OwnFamily(abc.ABC):
 
     A fitted field differs from fold to fold, and each version has seen the other folds. Shared
     controls hold such a field already, so beside them only those differences would count, and they
-    betray the left-out draws. So what is joined with shared controls has factors of mean zero.
+    betray the left-out draws. So what is joined with shared controls has factors of mean zero. For
+    the same reason no family splits a fitted field into its shift and its stretch: the errors of
+    the two cancel in the whole, and a fit that can weigh them apart is biased by several errors.
     """
 
     @property

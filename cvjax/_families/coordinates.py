@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, Field
@@ -13,8 +12,6 @@ from cvjax._families.hubs import LINEAR, Hubs
 from cvjax._families.lines import INDEX, Affine
 from cvjax._families.rows import Rows
 from cvjax._families.study import Study
-from cvjax._numerics.linalg import safe_divide, safe_sqrt
-from cvjax._runtime.arrays import constant, namespace
 
 
 @dataclass(frozen=True)
@@ -36,23 +33,7 @@ class Stretches(_PerCoordinate):
     """h = z_j."""
 
     def find(self, study: Study) -> Controls:
-        return eqx.Partial(_paired, namespace(study.moves).arange(len(study.moves)), study.moves)
-
-
-@dataclass(frozen=True)
-class Partners(_PerCoordinate):
-    """h is the coordinate, other than a hub, that z_j is most directly tied to."""
-
-    def find(self, study: Study) -> Controls:
-        xp, d = namespace(study.moves), len(study.moves)
-        s = constant(study.rows.score).reshape(d, -1)
-        # The covariance of the scores is minus the mean Hessian, so it shows direct ties alone.
-        hessian = (s * constant(study.weights).ravel()) @ s.T
-        strength = abs(hessian) * safe_divide(1, safe_sqrt(xp.diagonal(hessian)))
-        hubs = 0 if study.hubs is None else study.hubs.axes.sum(0)
-        return eqx.Partial(
-            _paired, xp.argmax(strength * ~np.eye(d, dtype=bool) * (1 - hubs), 1), study.moves
-        )
+        return eqx.Partial(_stretches, study.moves)
 
 
 @dataclass(frozen=True)
@@ -78,10 +59,9 @@ def _shifts(rows: Rows) -> Array:
     return rows.score
 
 
-def _paired(partner: Array, moves: Float[Array, " d"], rows: Rows) -> Array:
-    flow = (partner == np.arange(len(moves))) * moves
-    field = Field(rows.score, {INDEX: flow[:, None, None]})
-    return field.controls_times(Factor(rows.position[partner], {INDEX: 1}))
+def _stretches(moves: Float[Array, " d"], rows: Rows) -> Array:
+    field = Field(rows.score, {INDEX: moves[:, None, None]})
+    return field.controls_times(Factor(rows.position, {INDEX: 1}))
 
 
 def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:

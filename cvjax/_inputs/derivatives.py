@@ -45,7 +45,8 @@ def differentiated(
     """The one program for all derivatives, or None if the model lacks some of them.
 
     `density` gives the log-density and then the score. For y = (f, score) at x, the program gives
-    its derivative along w, its second along v and w, and the Hessian of one `entry` of f times w.
+    its derivatives along v and along w, its second along both, and the Hessian of one `entry` of f
+    times w.
     """
     if not callable(f) or layout.size > _MOST_DIMENSIONS:
         return None
@@ -61,9 +62,9 @@ def differentiated(
     def both(x: Array) -> Array:
         return jnp.concatenate([flat(x), flat_function(score, layout)(x)])
 
-    def at(x: Array, v: Array, w: Array, entry: Array) -> tuple[Array, Array, Array]:
-        _, (first, second) = jax.jvp(lambda x: jax.jvp(both, (x,), (v,)), (x,), (w,))
-        return first, second, jax.jvp(jax.grad(lambda x: flat(x)[entry]), (x,), (w,))[1]
+    def at(x: Array, v: Array, w: Array, entry: Array) -> tuple[Array, ...]:
+        (_, first), (other, second) = jax.jvp(lambda x: jax.jvp(both, (x,), (v,)), (x,), (w,))
+        return first, other, second, jax.jvp(jax.grad(lambda x: flat(x)[entry]), (x,), (w,))[1]
 
     vectors = [jax.ShapeDtypeStruct((rows, layout.size), dtype)] * 3
     return _if_possible(at, *vectors, jax.ShapeDtypeStruct((rows,), np.int32))
@@ -109,8 +110,13 @@ def with_derivatives(sample: Sample, program: Callable[..., Any]) -> Sample:
 
     def averaged(points: Array, shares: Array) -> tuple[Array, Array, Array]:
         """The mean gradients of `f`, the mean Hessian H, and a root of C = -inv(H)."""
-        first = call(xp.repeat(points, d, 0), 0, xp.tile(xp.diag(spread), (len(points), 1)))[0]
-        first = first.reshape(len(points), d, -1)
+        # Each row of a call takes one axis from each half.
+        half, steps = -(-d // 2), xp.diag(spread)
+        v, w = (xp.tile(x, (len(points), 1)) for x in (steps[:half], steps[-half:]))
+        low, high = (
+            x.reshape(len(points), half, -1) for x in call(points.repeat(half, 0), v, w)[:2]
+        )
+        first = xp.concatenate([low, high[:, d % 2 :]], 1)
         # A point may lie outside the support.
         shares = shares * xp.isfinite(first[..., k:]).all((1, 2))
         first = xp.tensordot(safe_divide(shares, shares.sum()), _finite(first), 1)
@@ -132,13 +138,13 @@ def with_derivatives(sample: Sample, program: Callable[..., Any]) -> Sample:
     fields, offsets = covariance @ gradient, draws - centre
 
     def form(v: Array, w: Array) -> Array:
-        second = call(centre, v, w)[1]
+        second = call(centre, v, w)[2]
         return second[:, :k] + second[:, k:] @ fields
 
     # With G the Hessian of g = f + fields . s, the control is G : C + G[x - centre, C s].
     controls = form(root.T, root.T).sum(0) + form(offsets, scores @ covariance)
     # Along the index a . x, the field moves at G[x - centre, C a].
-    _, second, own = call(centre, fields.T, fields.T, xp.arange(k))
+    *_, second, own = call(centre, fields.T, fields.T, xp.arange(k))
     both = xp.stack([controls, offsets @ (second[:, k:] + own).T], -1)
     both = xp.where(xp.isfinite(both).all((0, 2), keepdims=True), both, 0)
     derivatives = Derivatives(hessian, gradient.T, fields.T)

@@ -30,10 +30,8 @@ class Batched:
         """`rows` is about how many will come at once."""
         self.program, self._structure = program, jax.tree.structure(output)
         self._size = _block_size(rows, program.widest)
-        shapes = [x.aval for x in program.jaxpr.invars]
-        self._dtypes = [x.dtype for x in shapes]
-        blocks = [jax.ShapeDtypeStruct((self._size, *x.shape), x.dtype) for x in shapes]
-        self._run = executable(trace(jax.vmap(program), *blocks)[0])
+        self._dtypes = [x.aval.dtype for x in program.jaxpr.invars]
+        self._run = executable(program, self._size)
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         leaves = [np.asarray(x, dtype) for x, dtype in zip(jax.tree.leaves(inputs), self._dtypes)]

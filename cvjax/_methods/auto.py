@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from cvjax._families.base import OwnFamily, SharedFamily
-from cvjax._families.coordinates import BentShifts, Partners, Shifts, Squares, Stretches
+from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.curvature import Curvature
 from cvjax._families.hubs import LINEAR, QUADRATIC, HubFields
 from cvjax._families.kernel import MOST_CENTRES, SteinKernel
@@ -95,7 +95,7 @@ def _own_for_means(study: Study, flexible: bool) -> _Choices:
     few, linear = nearest, {}
     lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
-        few = few | {Moments("gaussian", 0, 4): 0.0, Curvature(): 0.0}
+        few = few | {Moments("gaussian", 0, 4 if flexible else 2): 0.0, Curvature(): 0.0}
         lines = ["gaussian", "nearest"]
     elif study.can_regress:
         few = few | {Moments("fitted", 1, 3): 0.0}
@@ -135,7 +135,7 @@ def _hubs(study: Study) -> dict[SharedFamily, float]:
     if study.draws <= _SHORT:
         return {Shifts(): 0.1, Stretches(): 30.0, HubFields(): 3.0}
     families = [Shifts(), Stretches(), HubFields()]
-    for family in Squares(), BentShifts(0), Partners(), BentShifts(1):
+    for family in Squares(), BentShifts(0), BentShifts(1):
         if _size([*families, family], len(study.moves)) <= _most_refining(study):
             families.append(family)
     return dict.fromkeys(families, 0.0)

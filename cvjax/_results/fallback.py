@@ -1,6 +1,5 @@
 """What a failed check does to an estimate."""
 
-import dataclasses
 import enum
 from typing import Any
 
@@ -52,11 +51,6 @@ def respond(
     failed = xp.repeat(failed[::targets], targets)
     if response is Response.IGNORE:
         return controlled, failed
-    # In a funnel, what a control leaves is mostly what depends on the neck, which the run may lack.
-    # On simulated funnels, that error was about twice what the run showed, and below the plain one.
-    funnel = any_raised(alarm for alarm in alarms if alarm.finding == "funnel")
-    least = xp.minimum(4 * controlled.variance, plain.variance) * funnel
-    controlled = dataclasses.replace(controlled, variance=xp.maximum(controlled.variance, least))
     if response is Response.WIDEN:
         reach = constant(plain.variance + (controlled.value - plain.value) ** 2)
         plain = Mean(

@@ -10,11 +10,19 @@ from jaxtyping import Array, Float
 from cvjax._checks.survey import Survey
 from cvjax._data.report import Report
 from cvjax._error_bars.batches import Mean
+from cvjax._error_bars.controlled import in_a_funnel
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response, respond
-from cvjax._runtime.alarms import Alarm, FallbackWarning, TailWarning, findings, nan_if_failed
+from cvjax._runtime.alarms import (
+    Alarm,
+    FallbackWarning,
+    TailWarning,
+    any_raised,
+    findings,
+    nan_if_failed,
+)
 from cvjax._runtime.arrays import constant, namespace, to_host, with_dtype
 
 _NOT_POSITIVE = (
@@ -63,6 +71,9 @@ def finish(
     alarms = [*alarms, *report.alarms, *survey.alarms]
     if controlled.tail_k is None:
         controlled = dataclasses.replace(controlled, tail_k=plain.tail_k)
+    controlled = in_a_funnel(
+        controlled, plain, any_raised(x for x in alarms if x.finding == "funnel")
+    )
     controlled, failed = respond(response, controlled, survey, alarms, units.targets)
     replaced = failed & (response in (Response.PLAIN, Response.AVOID))
 

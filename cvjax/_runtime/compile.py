@@ -65,14 +65,22 @@ def compiled_on_device(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def executable(program: Program) -> Callable[..., list[Any]]:
-    """`program`, compiled, for concrete arrays of the shapes that it was traced with."""
-    run = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
+def executable(program: Program, rows: int | None = None) -> Callable[..., list[Any]]:
+    """`program`, compiled, for concrete arrays of the shapes that it was traced with.
+
+    Given `rows`, it is mapped over a leading axis of that length. If it cannot be, this raises.
+    """
+    run, inputs = functools.partial(jax.core.eval_jaxpr, program.jaxpr), program.jaxpr.invars
     constants = [jax.device_put(x) if isinstance(x, np.ndarray) else x for x in program.constants]
-    return functools.partial(_cached(fingerprint(program.jaxpr), run), constants)
+    if rows is None:
+        return functools.partial(_cached(fingerprint(program.jaxpr), run), constants)
+    mapped = _cached((fingerprint(program.jaxpr), rows), jax.vmap(run, (None, *[0] * len(inputs))))
+    blocks = (jax.ShapeDtypeStruct((rows, *x.aval.shape), x.aval.dtype) for x in inputs)
+    mapped.eval_shape(constants, *blocks)
+    return functools.partial(mapped, constants)
 
 
-def _cached(key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+def _cached(key: Hashable, function: Callable[..., Any]) -> Any:
     """JAX frees a program when the function that it was compiled from is dropped."""
     with _lock:
         found = _programs.pop(key, None) or jax.jit(function)

@@ -52,7 +52,7 @@ def test_intervals_cover_when_the_fit_is_most_of_the_error():
     value, stderr, low, high = np.array(
         [(r.value, r.stderr, *r.interval(0.95)) for r in results]
     ).swapaxes(0, 1)
-    assert np.mean((low <= SMOOTH_MEANS) & (high >= SMOOTH_MEANS)) >= 0.9
+    assert coverage(results, SMOOTH_MEANS) >= 0.9
     # A few runs extrapolate wildly and say so. They would rule a mean of the errors.
     real = np.sqrt(np.mean((value - SMOOTH_MEANS) ** 2, 0))
     assert np.all(np.median(stderr, 0) <= 2 * real)

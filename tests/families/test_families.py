@@ -9,7 +9,7 @@ from scipy import stats
 from cvjax._bases.field import Field
 from cvjax._data.folds import default_folds
 from cvjax._data.sample import Derivatives
-from cvjax._families.coordinates import BentShifts, Partners, Shifts, Squares, Stretches
+from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.density import stein_density
 from cvjax._families.hubs import HubFields
 from cvjax._families.indices import find_indices
@@ -25,7 +25,7 @@ from cvjax._runtime.arrays import on_host
 from tests.helpers import sample_of
 
 DIMENSION = 4
-SHARED = [Shifts(), Stretches(), Partners(), BentShifts(1), Squares(), HubFields()]
+SHARED = [Shifts(), Stretches(), BentShifts(1), Squares(), HubFields()]
 SHARED += [Gradients(2), Gradients(3), Polynomials(3)]
 OWN = [
     Moments("nearest", 0, 4),

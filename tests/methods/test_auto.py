@@ -304,3 +304,33 @@ def test_convex_weights_match_scipy(seed):
     best /= best.sum()
     assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
     assert weights @ products @ weights <= 1.02 * best @ products @ best
+
+
+@unchecked
+def test_fitted_fields_do_not_bias_the_spread_of_a_scale():
+    """A random walk seen through noise, in the axes that make it diagonal, with exact draws."""
+    rng, size, n = np.random.default_rng(1), 60, 1300
+    steps = np.diff(np.eye(size), axis=0)
+    curvature, axes = np.linalg.eigh(steps.T @ steps)
+    y = (0.8 * rng.normal(size=size).cumsum() + rng.normal(size=size)) @ axes
+
+    def given(scales):
+        a, b = np.exp(-2 * scales).T[..., None]
+        return a, b, curvature * a + b, y * b / (curvature * a + b)
+
+    grid = np.stack(np.meshgrid(*[np.linspace(-1.2, 1.2, 301)] * 2), -1).reshape(-1, 2)
+    _, b, precision, mean = given(grid)
+    logs = (mean**2 * precision - np.log(precision) - y**2 * b).sum(1) / 2
+    chances = special.softmax(logs - grid @ [size - 1, size] - (grid**2).sum(1) / 0.08)
+    centre = chances @ grid
+
+    def z_scores():
+        scales = rng.choice(grid, n, p=chances) + rng.uniform(-0.004, 0.004, (n, 2))
+        a, b, precision, mean = given(scales)
+        x = mean + rng.normal(size=mean.shape) / precision**0.5
+        pulls = np.c_[x**2 @ curvature * a[:, 0] + 1, ((y - x) ** 2 * b).sum(1)] - size
+        score = np.c_[(mean - x) * precision @ axes.T, pulls - scales / 0.04]
+        result = cvjax.estimate((scales - centre) ** 2, np.c_[x @ axes.T, scales], score=score)
+        return (result.value - chances @ (grid - centre) ** 2) / result.stderr
+
+    assert abs(np.mean([z_scores() for _ in range(8)])) < 1
