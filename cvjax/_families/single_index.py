@@ -48,10 +48,17 @@ def single_index(quantities: "Quantities") -> Float[Array, "fits k d"]:
         )[0]
         return xp.concatenate([axis, moved[count:]]), response, study.mean((values - fitted) ** 2)
 
-    _, responses, errors = repeat(_ITERATIONS, step, (starts, values, xp.zeros_like(starts[:, 0])))
-    # A fitted direction has d parameters, so it must at least halve the error.
-    errors = xp.nan_to_num(errors, nan=np.inf).reshape(3, count)
-    best = xp.argmin(xp.concatenate([errors[:1], 2 * errors[1:] + 1e-4]), 0)
+    first = step((starts, values, xp.zeros_like(starts[:, 0])))
+    _, responses, errors = repeat(_ITERATIONS - 1, step, first)
+    errors = xp.concatenate([first[2][: 2 * count], errors[count:]])
+    responses = xp.concatenate([values[: 2 * count], responses[count:]])
+    # The candidates are the axis, the linear predictor and the two searches. Each kind must at least
+    # halve the error of the last, after generalised cross-validation has charged for d parameters.
+    # A search saw every fold, so one that only fits noise would bias the estimate.
+    charge = 2 / (1 - len(z) / study.draws) ** 2
+    charges = np.array([[1], [charge], [charge**2], [charge**2]], errors.dtype)
+    errors = xp.nan_to_num(errors, nan=np.inf).reshape(4, count)
+    best = xp.argmin(charges * errors + 1e-4 * (charges > 1), 0)
     found = study.predictor(responses[best * count + np.arange(count)])
     return xp.where(best[:, None] == 0, axis, found)
 

@@ -99,3 +99,12 @@ def test_the_density_is_right_where_the_field_is_not_constant(threshold):
     field = Field(0.3 - (1 + 0.3 * z) * z, {INDEX: 1 + 0.3 * z})
     density, *_ = stein_density(z, np.full((1, 1), threshold), field, np.full(z.shape, 1 / z.size))
     np.testing.assert_allclose(density, stats.norm.pdf(threshold), rtol=2e-3)
+
+
+def test_a_search_that_only_fits_noise_gives_way_to_the_linear_predictor():
+    """The search sees every fold, so with many dimensions its direction would bias the mean."""
+    x = np.random.default_rng(0).normal(size=(400, 150))
+    sample = sample_of((x[:, :30].sum(1) + 2 * x[:, 40] * x[:, 41])[:, None], x, -x)
+    with on_host():
+        quantities = Quantities(Study(sample, default_folds(sample)), np.arange(1))
+        np.testing.assert_allclose(quantities.curved, quantities.fitted.direction)
