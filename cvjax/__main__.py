@@ -13,18 +13,16 @@ import jax
 
 import cvjax
 from cvjax._results.table import as_text, failed_checks, rounded
-from cvjax.interop._stan import is_cmdstan
+from cvjax.interop._stan_files import is_cmdstan
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings():
             warnings.simplefilter("always", cvjax.CVJaxWarning)
+            warnings.showwarning = _show_warning
             table = _summary(options)
-        for warning in caught:
-            if issubclass(warning.category, cvjax.CVJaxWarning):
-                print(f"cvjax: warning: {warning.message}", file=sys.stderr)
         if options.csv is not None:
             target = sys.stdout if options.csv == "-" else options.csv
             table.rename(index=_as_text).to_csv(target, index_label="name", lineterminator="\n")
@@ -33,11 +31,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (OSError, ValueError, TypeError, ImportError, FloatingPointError, MemoryError) as error:
-        print("cvjax: error:", *str(error).replace("`var_names`", "--var").split(), file=sys.stderr)
+        message = re.sub("`(var|model|data)(_names)?`", r"--\1", str(error))
+        print("cvjax: error:", *message.split(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, cvjax.CVJaxWarning):
+        print(f"cvjax: warning: {message}", file=sys.stderr)
 
 
 def run() -> None:
@@ -58,16 +62,23 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="cvjax",
-        usage="cvjax FILES... [--var NAME...] [--quantiles [LEVEL...]] [--csv [FILE]]",
+        usage="cvjax FILES... [--model EXECUTABLE] [--data FILE] [--var NAME...] "
+        "[--quantiles [LEVEL...]] [--csv [FILE]]",
         description="Summarise a posterior, with control variates for smaller Monte Carlo errors.",
     )
     parser.add_argument(
         "files",
         nargs="+",
         metavar="FILES",
-        help="CmdStan's output and diagnostic files, or their folder; or one saved nutpie run",
+        help="CmdStan's files or their folder; or one saved nutpie run",
     )
     parser.add_argument("--version", action="version", version=f"cvjax {cvjax.__version__}")
+    parser.add_argument(
+        "--model",
+        metavar="EXECUTABLE",
+        help="the compiled Stan model that made the run, if there are no diagnostic files",
+    )
+    parser.add_argument("--data", metavar="FILE", help="the data that it was given")
     parser.add_argument(
         "--var", nargs="+", action="extend", metavar="NAME", help="report only these variables"
     )
@@ -111,8 +122,11 @@ def _summary(options: argparse.Namespace) -> Any:
     names = options.var and [name for each in options.var for name in each.split(",")]
     files = options.files
     source = files[0] if len(files) == 1 and not is_cmdstan(files[0]) else files
+    model = {n: x for n, x in vars(options).items() if n in ("model", "data") and x is not None}
+    if model and not is_cmdstan(source):
+        raise ValueError("--model and --data are for CmdStan's files.")
     return cvjax.summary(
-        source, var_names=names, quantiles=levels, fallback=not options.no_fallback
+        source, var_names=names, quantiles=levels, fallback=not options.no_fallback, **model
     )
 
 

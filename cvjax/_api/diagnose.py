@@ -1,5 +1,6 @@
 """The full report on whether draws and scores can be trusted."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from cvjax._api.pipeline import Checked, delivered, execute
+from cvjax._api.pipeline import Checked, as_run, delivered, execute, is_run
 from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.identity import TRIALS
 from cvjax._checks.survey import survey
@@ -26,7 +27,7 @@ class Diagnosis(eqx.Module):
 
     Attributes:
         statistic: The largest of the `z_scores` in size.
-        threshold: What `statistic` exceeds about once in 1,000 runs with correct input.
+        threshold: What `statistic` exceeds in well under 1% of runs with correct input.
         z_scores: The means of four simple controls, `"shift"`, `"scale"`, `"shape"` and
             `"cross"`, as normal deviates. Each is shaped like a draw.
         effective_draws: How many independent draws the sample is worth, in each coordinate.
@@ -40,6 +41,7 @@ class Diagnosis(eqx.Module):
     effective_draws: PyTree[Array]
     findings: dict[str, Array]
     _alarms: list[Alarm]
+    _labels: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
 
     @property
     def problems(self) -> list[str]:
@@ -57,7 +59,7 @@ class Diagnosis(eqx.Module):
         return "\n".join([table, *(self.problems or ["No problem was found."])])
 
     def _names(self) -> list[str]:
-        return Layout.of(self.effective_draws, 0).names("x")
+        return list(self._labels) or Layout.of(self.effective_draws, 0).names("x")
 
     def _deviates(self) -> np.ndarray:
         return np.stack([entries(self.z_scores[trial]) for trial in TRIALS])
@@ -77,10 +79,13 @@ def diagnose(
     The arguments are those of `estimate`, which runs the same checks and warns. Call it once
     outside `jax.jit`, since only an eager call can probe the log-density itself.
     """
+    if is_run(draws):
+        others = {"score": score, "log_weights": log_weights, "diverging": diverging}
+        return diagnose(**as_run(draws, logdensity, others))
     inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging)
     diagnosis, alarms = execute(_diagnose, inputs, inputs.draws.layout)
     raise_or_warn(alarms)
-    return delivered(diagnosis)
+    return delivered(dataclasses.replace(diagnosis, _labels=inputs.draws.layout.labels))
 
 
 def _diagnose(checked: Checked, layout: Layout) -> tuple[Diagnosis, list[Alarm]]:
@@ -95,6 +100,12 @@ def _diagnose(checked: Checked, layout: Layout) -> tuple[Diagnosis, list[Alarm]]
         nan_if_failed(alarms, x) for x in with_dtype(numbers, scale.dtype)
     )
     unflatten, every = layout.unflatten, [*alarms, *found.alarms]
+    # A coordinate that was not tested has the deviate zero.
+    deviates = (
+        deviates @ np.eye(layout.size, dtype=deviates.dtype)[list(checked.tested)]
+        if len(checked.tested) < layout.size
+        else deviates
+    )
     z_scores: dict[str, Any] = dict(zip(TRIALS, map(unflatten, deviates)))
     diagnosis = Diagnosis(
         statistic,

@@ -50,8 +50,9 @@ def estimate(
     Args:
         f: A function of one draw that returns an array or pytree, or its values at the draws.
             Each entry is an integrand with its own coefficients.
-        draws: An array or pytree whose leading axis is the draw, in sampling order.
-        logdensity: The log-density of one draw, up to a constant.
+        draws: An array or pytree whose leading axis is the draw, in sampling order. Or a finished
+            run, as for `summary`, and then `f` sees its constrained variables by name.
+        logdensity: The log-density of one draw, up to a constant. For a trace, its model.
         score: In place of `logdensity`, its gradient: stored values shaped like `draws`, or a
             function of one draw. Unbiased noisy gradients are allowed.
         method: Which control variates to use. The default is `Auto()`.

@@ -1,6 +1,8 @@
 """What the ways in share: read the inputs, check them, run a method, and say what happened."""
 
 import dataclasses
+import importlib
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from cvjax._checks.tails import rare_events
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, placed
 from cvjax._error_bars.batches import Mean
+from cvjax._inputs.columns import by_column_if_needed
 from cvjax._inputs.derivatives import differentiated, with_derivatives
 from cvjax._inputs.digits import far_unit, is_narrowed
 from cvjax._inputs.draws import read_draws, require_same_columns
@@ -37,6 +40,8 @@ from cvjax._runtime.compile import compiled, compiled_on_device
 from cvjax._runtime.limits import require_instance
 from cvjax._runtime.progress import only_if_eager
 from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
+
+_UNTESTED = "With the draws out of order, the scores cannot be shown to be right."
 
 
 class Plan(NamedTuple):
@@ -98,6 +103,12 @@ def prepare(
     response: Response = Response.PLAIN,
 ) -> Task:
     """The arguments are those of `estimate`, and `name` is what messages call `f`."""
+    if is_run(draws):
+        others = {"score": score, "log_weights": log_weights, "diverging": diverging}
+        run = as_run(draws, logdensity, others)
+        options = {"method": method, "split": split, "key": key, "response": response}
+        task = prepare(run.evaluate(f), name, **run, **options)
+        return with_function(task, run._of_sampled(f) if callable(f) else None)
     chosen = Auto() if method is None else method
     require_instance("method", chosen, AbstractMethod, "Polynomial(2)")
     if split is None:
@@ -119,13 +130,29 @@ def prepare(
     if method is None and response is Response.PLAIN and inputs.flaws and inputs.flaws.innocent:
         response = Response.AVOID
     bound = only_if_eager(bound, not is_traced((inputs, bound)))
-    return Task(
-        inputs,
-        Plan(bound, split, _key_zero() if key is None else key, response),
-        f,
-        density,
-        extras,
-    )
+    plan = Plan(bound, split, _key_zero() if key is None else key, response)
+    task = Task(inputs, plan, density=density, extras=extras)
+    return with_function(task, by_column_if_needed(f, arrays))
+
+
+def with_function(task: Task, f: Any) -> Task:
+    """Its derivatives would be wrong if it reads a column that is derived from the others."""
+    return task._replace(f=None if task.inputs.ignored else f)
+
+
+def is_run(draws: Any) -> bool:
+    """Whether this is another library's run, the path of one, or a `Run`."""
+    first = draws[0] if isinstance(draws, list | tuple) and draws else draws
+    marks = "_sampled_draws", "get_samples", "groups", "stan_variables"
+    return isinstance(first, str | os.PathLike) or any(hasattr(type(draws), x) for x in marks)
+
+
+def as_run(run: Any, model: Any, others: dict[str, Any]) -> Any:
+    """`model` stands where a log-density would. The `others` must be left out."""
+    if given := [name for name, value in others.items() if value is not None]:
+        raise TypeError(f"A run holds its own scores and weights, so leave out `{given[0]}`.")
+    read_run = importlib.import_module("cvjax.interop._any").read_run
+    return read_run(run, () if model is None else (model,), {}, {})[0]
 
 
 def in_range(task: Task) -> Task:
@@ -189,6 +216,11 @@ def announce(task: Task, failed: Any, alarms: list[Alarm], names: list[str] | No
             return ""
         return outcome(task.plan.response, entries(failed), quantities(len(entries(failed))))
 
+    if task.inputs.disorder:
+        # Error bars that are too small fail sound scores.
+        alarms = [
+            dataclasses.replace(x, message=_UNTESTED) if x.finding == "stein" else x for x in alarms
+        ]
     raise_or_warn(alarms, Names(quantities, lambda _: task.inputs.draws.layout.names("x")), sequel)
 
 
@@ -225,7 +257,7 @@ def _check(inputs: Inputs, log: bool, derivatives: Callable[..., Any] | None) ->
         with on_host():
             found = with_derivatives(placed(sample, 0), derivatives)
         sample = placed(found, sample.size)
-    alarms = [*(inputs.flaws.alarms() if inputs.flaws else []), *alarms]
+    alarms = [*inputs.alarms(), *alarms]
     rest = inputs.output, inputs.tested, inputs.controls, inputs.kinds
     return Checked(sample, log_factor if log else None, alarms, *rest)
 

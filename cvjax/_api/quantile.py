@@ -13,7 +13,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.distribution import Question, answer
-from cvjax._api.pipeline import Task, announce, delivered, execute, in_range, in_user_units, prepare
+from cvjax._api.pipeline import (
+    Task,
+    announce,
+    delivered,
+    execute,
+    in_range,
+    in_user_units,
+    prepare,
+    with_function,
+)
 from cvjax._families.study import group_size
 from cvjax._inputs.derivatives import Slopes, slopes_of
 from cvjax._inputs.layout import as_arrays
@@ -110,6 +119,19 @@ def quantiles(task: Task, levels: Any, invalid: bool | None = None) -> tuple[Est
 
     inputs = dataclasses.replace(task.inputs, value_origin=flat(task.inputs.value_origin))
     return in_user_units(result, task._replace(inputs=inputs, unit=flat(task.unit))), alarms
+
+
+def chances_above_zero(task: Task, values: np.ndarray, f: Any) -> Estimate:
+    """For other quantities than the task's, whose model has passed its checks."""
+    values = (values / (unit := np.abs(values).mean(tuple(range(values.ndim - 1))))).astype(
+        task.inputs.dtype
+    )
+    inputs = dataclasses.replace(
+        task.inputs, values=values, value_origin=None, targets=1, kinds=None
+    )
+    task = with_function(task._replace(inputs=inputs), f and (lambda draw: f(draw) / unit))
+    zeros = np.zeros((values.shape[-1], 1))
+    return _ask(task, Question(None, zeros, True, _slopes(task), False))[0]
 
 
 def read_levels(levels: Any, name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,41 +10,74 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from cvjax._inputs.layout import Layout
-from cvjax.interop import Run
+from cvjax._inputs.draws import per_draw
+from cvjax._inputs.layout import Layout, has_chain_dimension
+from cvjax.interop._run import Run, labels_of
 
 
 class Rows(NamedTuple):
-    """`function` gives the values from one of the sampler's own draws, where that is known."""
+    """The quantities of a table.
+
+    Attributes:
+        indicators: Which are booleans.
+        derived: Which came from `derived`.
+        function: Gives the values from one of the sampler's own draws, where that is known.
+        derive: Gives what the functions in `derived` do, from one draw of the posterior.
+    """
 
     names: list[str]
     values: np.ndarray
     indicators: np.ndarray
+    derived: np.ndarray
     function: Callable[[PyTree], Array] | None
+    derive: Callable[[PyTree], PyTree] | None
 
 
 def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -> Rows:
     draws = run._posterior_draws()
-    posterior = _by_name(run.posterior, "x")
-    extra = _derive(run.evaluate, derived)
+    posterior, leading = _by_name(run.posterior, "x"), len(draws.axes)
+    derived = getattr(derived, "data_vars", derived)
+    if not (derived is None or callable(derived) or isinstance(derived, Mapping)):
+        raise TypeError("`derived` must map each name to a function of one draw, or to its values.")
+    stored = (
+        {}
+        if callable(derived)
+        else {str(n): x for n, x in (derived or {}).items() if not callable(x)}
+    )
+    extra = _derive(lambda f, name: per_draw(f, name, draws), derived)
     if repeated := sorted(posterior.keys() & extra.keys()):
         raise ValueError(f"`derived` repeats the names {repeated} of the run's own variables.")
     variables = posterior | extra
-    wanted = _filter(list(variables), var_names, filter_vars)
-    names = [row for n in wanted for row in _names(n, variables[n], len(draws.axes), run)]
-    leaves = [leaf for name in wanted for leaf in jax.tree.leaves(variables[name])]
-    values = np.concatenate([np.asarray(x, float).reshape(*draws.axes, -1) for x in leaves], -1)
+    wanted = _filter(list(variables), var_names, filter_vars, list(extra))
+    labels = run.labels | {name: _labels(x) for name, x in stored.items()}
+    names = [x for n in wanted for x in _names(n, variables[n], leading, labels, run._separator)]
+    leaves = [(name, leaf) for name in wanted for leaf in jax.tree.leaves(variables[name])]
+    values = np.concatenate(
+        [np.asarray(x, float).reshape(draws.count, x.size // draws.count) for _, x in leaves], 1
+    )
 
-    def function(draw: PyTree) -> Array:
-        assert run._constrain is not None
-        one = run._constrain(draw)
-        variables = _by_name(one, "x") | _derive(lambda f: f(one), derived)
+    def derive(one: PyTree) -> dict[str, PyTree]:
+        return _derive(lambda f, _: f(one) if callable(f) else (), derived)
+
+    def function(one: PyTree) -> Array:
+        # A row that JAX cannot compute has no derivative to offer, so any constant stands in.
+        known = _by_name(one, "x") | {n: x for n, x in derive(one).items() if n not in stored}
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape[leading:]), variables)
         return jnp.concatenate(
-            [jnp.ravel(x) for n in wanted for x in jax.tree.leaves(variables[n])]
+            [jnp.ravel(x) for n in wanted for x in jax.tree.leaves(known.get(n, zeros[n]))]
         )
 
-    indicators = [np.full(x.shape[len(draws.axes) :], x.dtype == bool).ravel() for x in leaves]
-    return Rows(names, values, np.concatenate(indicators), function if run._constrain else None)
+    def flags(holds: Callable[[str, Any], bool]) -> np.ndarray:
+        return np.concatenate([np.full(x.shape[leading:], holds(n, x)).ravel() for n, x in leaves])
+
+    kinds = flags(lambda _, x: x.dtype == bool), flags(lambda name, _: name in extra)
+    functions = run._of_sampled(function), derive if len(extra) > len(stored) else None
+    return Rows(names, values.reshape(*draws.axes, -1), *kinds, *functions)
+
+
+def _labels(stored: Any) -> list[Any]:
+    columns = list(getattr(stored, "columns", ()))
+    return labels_of(stored) if has_chain_dimension(stored) else [columns] * bool(columns)
 
 
 def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:
@@ -53,16 +86,20 @@ def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:
     return {str(name): x for name, x in tree.items()} if isinstance(tree, dict) else {default: tree}
 
 
-def _derive(evaluate: Callable[[Any], PyTree], derived: Any) -> dict[str, PyTree]:
+def _derive(evaluate: Callable[[Any, str], PyTree], derived: Any) -> dict[str, PyTree]:
     if callable(derived):
-        return _by_name(evaluate(derived), "derived")
-    if not all(map(callable, (derived or {}).values())):
-        raise TypeError("`derived` must map each name to a function of one draw.")
-    return {name: evaluate(function) for name, function in (derived or {}).items()}
+        return _by_name(evaluate(derived, "derived"), "derived")
+    return {str(n): evaluate(x, f"derived[{n!r}]") for n, x in (derived or {}).items()}
 
 
-def _filter(names: list[str], patterns: Any, kind: str | None) -> list[str]:
-    tests = {None: str.__eq__, "like": lambda pattern, name: pattern in name, "regex": re.search}
+def _is_or_holds(pattern: str, name: str) -> bool:
+    """Stan's complex `z` holds `z.real`, and its tuple `pair` holds `pair:1`."""
+    return bool(re.fullmatch(re.escape(pattern) + r"((\.\d+)*(\.real|\.imag|:\d+))*", name))
+
+
+def _filter(names: list[str], patterns: Any, kind: str | None, derived: list[str]) -> list[str]:
+    """All the `derived` rows stay, unless the patterns choose among them."""
+    tests = {None: _is_or_holds, "like": lambda pattern, name: pattern in name, "regex": re.search}
     if kind not in tests:
         raise ValueError(f"`filter_vars` must be None, 'like' or 'regex', not {kind!r}.")
     kept, dropped = [], []
@@ -71,13 +108,15 @@ def _filter(names: list[str], patterns: Any, kind: str | None) -> list[str]:
         if not found:
             raise ValueError(f"`var_names` has {pattern!r}, but the variables are {names}.")
         (dropped if pattern.startswith("~") else kept).extend(found)
+    if kept and not set(kept) & set(derived):
+        kept += derived
     if not (wanted := [name for name in dict.fromkeys(kept or names) if name not in dropped]):
         raise ValueError("`var_names` leaves no variable.")
     return wanted
 
 
-def _names(name: str, variable: PyTree, leading: int, run: Run) -> list[str]:
-    if run.labels.get(name):
-        entries = itertools.product(*run.labels[name])
-        return [f"{name}[{run._separator.join(map(str, entry))}]" for entry in entries]
+def _names(name: str, variable: PyTree, leading: int, labels: Any, separator: str) -> list[str]:
+    if labels.get(name):
+        entries = itertools.product(*labels[name])
+        return [f"{name}[{separator.join(map(str, entry))}]" for entry in entries]
     return Layout.of({name: variable}, leading).names(name)

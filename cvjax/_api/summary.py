@@ -6,9 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+import pandas
 from jaxtyping import PyTree
 
-from cvjax._api.pipeline import Task, announce, expectations, prepare
+from cvjax._api.events import with_events
+from cvjax._api.pipeline import Task, announce, expectations, prepare, with_function
 from cvjax._api.quantile import quantiles as controlled_quantiles
 from cvjax._api.quantile import read_levels
 from cvjax._api.rows import Rows, read_rows
@@ -23,7 +25,6 @@ from cvjax._methods.splits import AbstractSplit
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response, on_failure
 from cvjax._runtime.alarms import FallbackWarning, SampleWarning, findings, listed, warn
-from cvjax._runtime.extras import import_extra
 from cvjax.interop._any import read_run
 
 Function = Callable[[PyTree], PyTree]
@@ -35,7 +36,7 @@ def summary(
     *model_args: Any,
     var_names: str | Sequence[str] | None = None,
     filter_vars: Literal["like", "regex"] | None = None,
-    derived: Mapping[str, Function] | Function | None = None,
+    derived: Mapping[str, Any] | Function | None = None,
     quantiles: float | Sequence[float] | None = None,
     method: AbstractMethod | None = None,
     split: AbstractSplit | None = None,
@@ -52,23 +53,25 @@ def summary(
     scores failed, a last column `failed_check` names the cause. `attrs["findings"]` lists them all.
 
     Args:
-        run: A NumPyro `MCMC`; a PyMC or nutpie trace, or its file; CmdStan's files, their folder
+        run: A NumPyro `MCMC`; a trace in ArviZ's form, or its file; CmdStan's files, their folder
             or a CmdStanPy fit; plain draws; or a `cvjax.interop.Run`.
-        model_args: For NumPyro, the model's arguments. For PyMC, the model. For plain draws, the
-            log-density.
+        model_args: For an `MCMC`, the model's arguments. For a trace, its PyMC or bambi model, or
+            its NumPyro model and then those arguments. For plain draws, the log-density.
         var_names: The variables to report. A name that starts with `~` is left out.
         filter_vars: Read `var_names` as parts of names, or as regular expressions.
-        derived: More quantities, by name: functions of one draw of the constrained variables.
-            One function that returns a dictionary works too.
-        quantiles: Levels between 0 and 1. Each adds columns such as `q5`, `mcse_q5` and `plain_q5`.
+        derived: More quantities, by name: functions of one draw of the constrained variables, or
+            their stored values. One function that returns a dictionary works too. All are reported,
+            unless `var_names` names some of them.
+        quantiles: Levels between 0 and 1. Each adds columns such as `q5`, `mcse_q5`, `plain_q5`
+            and `plain_mcse_q5`.
         method: As for `estimate`.
         split: Likewise.
         key: Likewise.
         fallback: Whether a failed check of the model or its scores gives the plain estimates.
-        model_kwargs: For NumPyro, the model's keyword arguments. For plain draws, `score`,
-            `chains`, `log_weights` and `diverging`.
+        model_kwargs: For NumPyro, the model's keyword arguments. For Stan with no diagnostic
+            files, the executable as `model`, and its `data`. For plain draws, `score`, `chains`,
+            `log_weights` and `diverging`.
     """
-    pandas = import_extra("pandas", "pandas")
     ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
     ours |= {"quantiles": quantiles, "method": method, "split": split, "key": key}
     ours |= {"fallback": fallback}
@@ -88,15 +91,17 @@ def summary(
         np.stack([standard, standard**2], -1), "f", **{**run, **options}, response=response
     )
     function = rows.function and functools.partial(_scaled, rows.function, unit)
-    task = _with_inputs(task, targets=2, kinds=_kinds(rows))._replace(f=function)
+    task = with_function(_with_inputs(task, targets=2, kinds=_kinds(rows)), function)
     result, alarms = expectations(task)
     columns = _moment_columns(result, centre, unit, rows.names)
+    invalid = [name for name in INVALIDATING if result.findings.get(name)]
+    if not invalid:
+        columns = with_events(columns, task, run, rows, logs > -np.inf)
     columns["r_hat"] = _rhat(standard, logs > -np.inf)
     alarms.append(rows_apart(columns["r_hat"], (logs > -np.inf).sum(), logs[..., 0].size))
     with np.errstate(divide="ignore", invalid="ignore"):
         columns["ess"] = (columns["sd"] / columns["mcse_mean"]) ** 2
     columns["tail_k"], columns["tail_k_sd"] = np.asarray(result.tail_k, float).T
-    invalid = [name for name in INVALIDATING if result.findings.get(name)]
     if levels is not None:
         found, more = _quantile_columns(task, rows, levels, centre, unit, finite, bool(invalid))
         columns, alarms = columns | found, [*alarms, *more]
@@ -197,11 +202,13 @@ def _quantile_columns(
     values = np.where(finite, (rows.values - origin) / unit, 0).astype(task.inputs.values.dtype)
     task = _with_inputs(task, values=values, value_origin=None, targets=1)
     result, alarms = controlled_quantiles(task, levels, invalid)
-    parts = (np.asarray(x, float).T * unit for x in (result.value, result.stderr, result.plain))
+    fields = result.value, result.stderr, result.plain, result.plain_stderr
+    parts = (np.asarray(x, float).T * unit for x in fields)
     columns = {}
-    for level, value, stderr, plain in zip(levels, *parts):
+    for level, value, stderr, plain, plain_stderr in zip(levels, *parts):
         name = f"q{100 * level:.10g}"
         columns |= {name: value + origin, f"mcse_{name}": stderr, f"plain_{name}": plain + origin}
+        columns[f"plain_mcse_{name}"] = plain_stderr
     return columns, alarms
 
 

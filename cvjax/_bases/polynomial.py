@@ -137,13 +137,15 @@ class PolynomialBasis(Basis):
         position = frame.position(_take(rows.shifted, self.coordinates)).T
         scores = _take(rows.scores, self.coordinates)
         # A common factor keeps the columns in range whatever the units of the draws.
-        widest = frame.spread.max()
-        stretch = safe_divide(widest, frame.spread)
+        largest = frame.spread.max()
+        smallest = namespace(largest).where(frame.spread > 0, frame.spread, largest).min()
+        middle = largest**0.5 * smallest**0.5
+        stretch = safe_divide(middle, frame.spread)
         if frame.forward is None:
-            drift, diffusion = (scores * (widest * stretch)).T, stretch**2
+            drift, diffusion = (scores * (middle * stretch)).T, stretch**2
         else:
             jacobian = frame.forward * stretch
-            drift, diffusion = (widest * jacobian) @ scores.T, jacobian @ jacobian.T
+            drift, diffusion = (middle * jacobian) @ scores.T, jacobian @ jacobian.T
         return stein_polynomials(position, drift, diffusion, self.order, self.hermite)
 
 

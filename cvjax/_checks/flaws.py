@@ -43,6 +43,10 @@ class Flaws:
     found: tuple[tuple[str, tuple[str, ...]], ...] = ()
     innocent: tuple[int, ...] = ()
 
+    def then(self, later: "Flaws | None") -> "Flaws":
+        """With the outcome of a look along the innocent coordinates."""
+        return Flaws(self.found + later.found, later.innocent) if later and later.found else self
+
     def alarms(self) -> list[Alarm]:
         """One for each kind. A reader of another library's run has already warned of its own."""
         found = dict(self.found)

@@ -52,8 +52,8 @@ def single_index(quantities: "Quantities") -> Float[Array, "fits k d"]:
     _, responses, errors = repeat(_ITERATIONS - 1, step, first)
     errors = xp.concatenate([first[2][: 2 * count], errors[count:]])
     responses = xp.concatenate([values[: 2 * count], responses[count:]])
-    # The candidates are the axis, the linear predictor and the two searches. Each kind must at least
-    # halve the error of the last, after generalised cross-validation has charged for d parameters.
+    # The candidates are the axis, the linear predictor and the two searches. Each kind must halve
+    # the error of the last, after generalised cross-validation has charged for d parameters.
     # A search saw every fold, so one that only fits noise would bias the estimate.
     charge = 2 / (1 - len(z) / study.draws) ** 2
     charges = np.array([[1], [charge], [charge**2], [charge**2]], errors.dtype)

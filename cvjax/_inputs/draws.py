@@ -1,5 +1,6 @@
 """Read the draws, and whatever else has an entry for each of them."""
 
+import dataclasses
 import inspect
 import math
 from typing import Any
@@ -12,7 +13,7 @@ from jaxtyping import PyTree
 from cvjax._inputs.chains import chain_lengths, padding_weights, stack_chains
 from cvjax._inputs.digits import is_narrowed
 from cvjax._inputs.evaluate import evaluate
-from cvjax._inputs.layout import Layout, as_arrays, has_chain_dimension
+from cvjax._inputs.layout import Layout, as_arrays, columns_of, has_chain_dimension
 
 CHAINS_HINT = "If `draws` is shaped (chain, draw, ...), pass `chains=True`."
 
@@ -52,7 +53,10 @@ def read_draws(draws: PyTree, chains: bool, name: str = "draws") -> Draws:
         raise ValueError(
             f"The leaves of `{name}` differ in length: their shapes are {shapes}.{hint}"
         )
-    result = Draws(tree, shapes[0][:leading], Layout.of(tree, leading), lengths)
+    layout, columns = Layout.of(tree, leading), columns_of(draws)
+    if layout.shapes == ((len(columns),),):
+        layout = dataclasses.replace(layout, labels=columns)
+    result = Draws(tree, shapes[0][:leading], layout, lengths)
     if result.count == 0 or result.layout.size == 0:
         raise ValueError(f"`{name}` is empty: there are no draws, or they have no coordinates.")
     if not chains and _looks_like_chains(shapes):

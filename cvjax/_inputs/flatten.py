@@ -70,6 +70,8 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
         return np.asfortranarray(array) if xp is np and array.shape[1] < _NARROW else array
 
     draws = checked(flat(inputs.draws.tree), "`draws`")
+    if inputs.ignored:
+        draws = xp.where(np.isin(np.arange(layout.size), inputs.ignored), draws[0], draws)
     values = checked(flat(inputs.values), f"`{inputs.values_name}`", -math.inf if log else None)
     if inputs.logdensities is not None:
         logdensities = checked(flat(inputs.logdensities), "`logdensity`")[:, 0]

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from cvjax._bases.given import PerDraw
-from cvjax._checks.flaws import Flaws, marks
+from cvjax._checks.flaws import UNWRAPPED, Flaws, marks
+from cvjax._checks.order import OUT_OF_ORDER
 from cvjax._checks.survey import Kinds
+from cvjax._inputs.columns import IGNORED, by_column_if_needed, disorder_of, ignored_coordinates
 from cvjax._inputs.digits import far_origin, subtract, widened, working_dtype
 from cvjax._inputs.draws import (
     Draws,
@@ -25,7 +27,7 @@ from cvjax._inputs.draws import (
 from cvjax._inputs.evaluate import Function
 from cvjax._inputs.layout import Layout
 from cvjax._inputs.scores import probe_model, read_scores
-from cvjax._runtime.alarms import PrecisionWarning, warn
+from cvjax._runtime.alarms import Alarm, PrecisionWarning, SampleWarning, warn
 from cvjax._runtime.arrays import constant
 
 
@@ -38,6 +40,8 @@ class Inputs(eqx.Module):
         scored: The coordinates whose scores the method reads.
         tested: Those whose scores are tested, which are all if a function of the user's reads them.
         flaws: What a look at the model found, if there was one.
+        ignored: The coordinates on which the log-density does not depend. No control uses them.
+        disorder: What is wrong with the order of the draws, if anything.
     """
 
     draws: Draws
@@ -56,11 +60,23 @@ class Inputs(eqx.Module):
     targets: int = eqx.field(static=True, default=1)
     kinds: Kinds | None = None
     flaws: Flaws | None = eqx.field(static=True, default=None)
+    ignored: tuple[int, ...] = eqx.field(static=True, default=())
+    disorder: str | None = eqx.field(static=True, default=None)
 
     @property
     def controls(self) -> tuple[int, ...]:
         """The places of the extras that must have mean zero."""
         return tuple(place for place, name in enumerate(self.extra_names) if name == "controls")
+
+    def alarms(self) -> list[Alarm]:
+        """What was found as the inputs were read."""
+        found = self.flaws.alarms() if self.flaws else []
+        if self.ignored:
+            facts = {"coordinates": np.isin(np.arange(self.draws.layout.size), self.ignored)}
+            found.append(Alarm(np.True_, IGNORED, SampleWarning, facts, "ignored_coordinate"))
+        if self.disorder:
+            found.append(Alarm(np.True_, self.disorder, SampleWarning, {}, OUT_OF_ORDER))
+        return found
 
     @property
     def dtype(self) -> Any:
@@ -90,10 +106,12 @@ def gather(
     leading = len(draws.axes)
     if logdensity is not None and score is not None:
         raise ValueError("Pass either `logdensity` or `score`, not both.")
+    known = marks(logdensity, score)
     if logdensity is not None:
         # The density alone carries the derivative of the expectation.
         draws, log_weights = constant((draws, log_weights))
     draws = dataclasses.replace(draws, tree=widened(draws.tree, "draws"))
+    f, logdensity = (by_column_if_needed(x, draws) for x in (f, logdensity))
     needs_scores = reads_scores(scored, extras)
     found = read_scores(draws, logdensity, score, needs_scores)
     scores = widened(found.scores, "score")
@@ -113,7 +131,17 @@ def gather(
         )
     log_weights = read_log_weights(log_weights, draws)
     tested = tuple(range(draws.layout.size)) if reads_scores((), extras) else scored
-    flaws = marks(logdensity, score) if needs_scores else None
+    flaws = known if needs_scores else None
+    ignored = ignored_coordinates(draws, scores, tested)
+    scored, tested = (
+        (tuple(j for j in x if j not in ignored) for x in (scored, tested))
+        if ignored
+        else (scored, tested)
+    )
+    if not flaws or (flaws.innocent and flaws.found[0][0] == UNWRAPPED):
+        along = flaws.innocent if flaws else tested
+        later = probe_model(draws, found, log_weights, along if probes else ())
+        flaws = flaws.then(later) if flaws else later
     inputs = Inputs(
         Draws(subtract(draws.tree, origin), draws.axes, draws.layout),
         origin,
@@ -129,7 +157,9 @@ def gather(
         tested,
         read_diverging(diverging, draws),
         kinds=_kinds(values, leading),
-        flaws=flaws or probe_model(draws, found, log_weights, tested if probes else ()),
+        flaws=flaws,
+        ignored=ignored,
+        disorder=disorder_of(draws) if tested and probes and log_weights is None else None,
     )
     return inputs, found.function if needs_scores else None
 

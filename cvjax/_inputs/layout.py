@@ -44,6 +44,28 @@ def has_chain_dimension(thing: Any) -> bool:
     return hasattr(thing, "coords") and {"chain", "draw"} <= set(thing.dims)
 
 
+class _Named(np.ndarray):
+    columns: tuple[str, ...] = ()
+
+    def __reduce__(self) -> Any:
+        return named, (np.asarray(self), self.columns)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return named(np.array(self), self.columns)
+
+
+def named(draws: np.ndarray, columns: Any) -> Any:
+    """Flat draws that carry the names of their coordinates, as a data frame does."""
+    array = draws.view(_Named)
+    array.columns = tuple(columns)
+    return array
+
+
+def columns_of(draws: Any) -> tuple[str, ...]:
+    first = draws[0] if type(draws) is list and draws else draws
+    return () if has_chain_dimension(first) else tuple(map(str, getattr(first, "columns", ())))
+
+
 def _is_list_of_numbers(node: Any) -> bool:
     return type(node) in (list, tuple) and all(
         isinstance(entry, numbers.Number | np.generic) or _is_list_of_numbers(entry)
@@ -53,10 +75,15 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure of one draw or one output, whose entries are numbered leaf by leaf."""
+    """The structure of one draw or one output, whose entries are numbered leaf by leaf.
+
+    Attributes:
+        labels: The names of the entries, if they came with any.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    labels: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @classmethod
     def of(cls, tree: PyTree, leading: int) -> "Layout":
@@ -82,11 +109,14 @@ class Layout:
 
     def names(self, default: str) -> list[str]:
         """A name for each entry, such as `theta[0]`."""
+        if self.labels:
+            return list(self.labels)
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         names = []
         for (path, _), shape in zip(paths, self.shapes):
             stem = jax.tree_util.keystr(path, simple=True, separator=".")
-            stem = f"{default}.{stem}" if stem[:1].isdigit() else stem or default
+            is_place = stem[:1].isdigit() and not isinstance(getattr(path[0], "key", 0), str)
+            stem = f"{default}.{stem}" if is_place else stem or default
             names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(shape)]
         return names
 

@@ -32,7 +32,7 @@ class Estimate(eqx.Module):
         history: For `Neural`, the last fit's `"training"` and `"validation"` errors by `"step"`.
         stein_statistic: The largest z-score in a test of Stein's identity, or 0 with no scores.
             Under `jax.jit`, where nothing can warn, compare it with `stein_threshold`.
-        stein_threshold: What it exceeds about once in 1,000 runs with correct input.
+        stein_threshold: What it exceeds in well under 1% of runs with correct input.
         method: The method and the split, in words.
         tail_k: The Pareto index of the tails of what is left after control. Above 0.5 that has no
             variance, and above 1 no mean. It is good to about 0.15.

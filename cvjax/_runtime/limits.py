@@ -1,7 +1,10 @@
 """Checks of settings and sizes, made before anything is computed."""
 
+import functools
 import numbers
 import os
+import sys
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
@@ -60,8 +63,8 @@ def require_bytes(needed: int, what: str, advice: str) -> None:
     available = _memory_limit()
     if needed > available:
         raise SizeError(
-            f"{what} would need about {needed / _GIGABYTE:,.0f} GB of memory, and the limit here "
-            f"is {available / _GIGABYTE:.0f} GB. {advice}"
+            f"{what} would need about {needed / _GIGABYTE:,.1f} GB of memory, and the limit here "
+            f"is {available / _GIGABYTE:,.1f} GB. {advice}"
         )
 
 
@@ -70,9 +73,38 @@ def _memory_limit() -> int:
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     if hasattr(os, "sysconf"):
-        import resource
-
-        allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        return (physical if allowed == resource.RLIM_INFINITY else min(physical, allowed)) // 2
+        return min(_installed_memory(), *_room_under_ulimit()) // 2
     return 8 * _GIGABYTE
+
+
+@functools.cache
+def _installed_memory(system: Path = Path("/")) -> int:
+    """That of the machine, or the least limit of the control groups that hold this process."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for line in _text(system / "proc/self/cgroup").splitlines():
+        group = PurePosixPath(line.split(":", 2)[-1].lstrip("/"))
+        for place in group, *group.parents:
+            for file in f"{place}/memory.max", f"memory/{place}/memory.limit_in_bytes":
+                limits += map(
+                    int, filter(str.isdigit, _text(system / "sys/fs/cgroup" / file).split())
+                )
+    return min(limits)
+
+
+def _room_under_ulimit() -> list[int]:
+    """What is left of the limits on the address space and on data. JAX itself maps gigabytes."""
+    import resource
+
+    rooms = [sys.maxsize]
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = _text(Path("/proc/self/statm")).split() or [0] * 6
+            rooms.append(max(allowed - int(pages[field]) * resource.getpagesize(), 0))
+    return rooms
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

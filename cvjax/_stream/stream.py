@@ -51,7 +51,10 @@ class Stream(eqx.Module):
         draw = jax.tree.map(jnp.asarray, as_arrays(example_draw, "example_draw"))
         values = jax.eval_shape(lambda x: jax.tree.map(jnp.asarray, self._f(x)), draw)
         dimension = len(self._columns.coordinates(draw))
-        given, output = jax.eval_shape(self._columns.given, draw, draw).size, Layout.of(values, 0)
+        given, output = (
+            jax.eval_shape(lambda x: self._columns.given(x, x), draw).size,
+            Layout.of(values, 0),
+        )
         if self._columns.fit is None and given != output.size:
             raise ValueError(f"`f` has {output.size} entries, and the control variate {given}.")
         controls = self._columns.terms(dimension) + given

@@ -5,31 +5,53 @@ from typing import Any
 
 import equinox as eqx
 
-from cvjax.interop._arviz import from_arviz, has_gradients, opened
+from cvjax.interop._arviz import from_arviz, has_gradients
 from cvjax.interop._numpyro import from_numpyro, recorded_kwargs
 from cvjax.interop._pymc import from_pymc, model_in_context
 from cvjax.interop._run import Run, from_draws
-from cvjax.interop._stan import from_cmdstan, is_cmdstan
+from cvjax.interop._stan import from_cmdstan
+from cvjax.interop._stan_files import is_cmdstan
+from cvjax.interop._trace import opened
+
+# Options of `arviz.summary`, and what to do here instead.
+_INTERVAL = "For an interval, pass `quantiles`, such as `quantiles=[0.03, 0.97]`."
+_NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
+    "round_to": "Call `round` on the table.",
+    "stat_funcs": "For functions of a draw, pass `derived`.",
+}
 
 
 def read_run(
     run: Any, arguments: tuple[Any, ...], options: dict[str, Any], ours: dict[str, Any]
 ) -> tuple[Run, dict[str, Any]]:
     """Also `ours`, the summary's own options, less any that were meant for the model."""
-    if hasattr(run, "get_samples"):
+    is_numpyro = hasattr(type(run), "get_samples")
+    recorded = recorded_kwargs(run) if is_numpyro else {}
+    for name in sorted(options.keys() & _NOT_OURS.keys() - recorded.keys()):
+        raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
+    if is_numpyro:
         # A model may have an argument named like one of ours. The run knows what it was given.
-        shared = {name: x for name, x in recorded_kwargs(run).items() if name in ours}
+        shared = {name: x for name, x in recorded.items() if name in ours}
         theirs = {name for name, x in shared.items() if _same(ours[name], x)}
         options = shared | options if arguments or options else {}
         ours = {name: None if name in theirs else x for name, x in ours.items()}
         return from_numpyro(run, *arguments, **options), ours
-    if isinstance(run, Run) or is_cmdstan(run):
+    if isinstance(run, Run):
         if arguments or options:
             raise TypeError("This `run` holds its own scores, and takes no model arguments.")
-        return run if isinstance(run, Run) else from_cmdstan(run), ours
+        return run, ours
+    if is_cmdstan(run):
+        if unknown := sorted(options.keys() - {"model", "data"}):
+            raise TypeError(f"A Stan run takes `model` and `data`, but not `{unknown[0]}`.")
+        return from_cmdstan(run, *arguments, **options), ours
     if not (isinstance(run, str | os.PathLike) or hasattr(type(run), "groups")):
         return from_draws(run, *arguments, **options), ours
     with opened(run) as trace:
+        model = arguments[0] if arguments else options.get("model")
+        # NumPyro's models are functions, and PyMC's are not.
+        if callable(model) and not hasattr(model, "free_RVs"):
+            rest = options if arguments else {n: x for n, x in options.items() if n != "model"}
+            return from_numpyro(trace, model, *arguments[1:], **rest), ours
         if arguments or options or (model_in_context() and not has_gradients(trace)):
             return from_pymc(trace, *arguments, **options), ours
         return from_arviz(trace), ours

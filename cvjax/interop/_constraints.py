@@ -31,7 +31,7 @@ def digits_are_lost(draws: dict[str, Any], moved: dict[str, Any]) -> bool:
         spread = ours.std(0)
         return (~(np.abs(ours - other) <= 0.05 * spread) & (spread > 0)).any(1).mean() > 1e-3
 
-    if names := [name for name in draws if blurred(name)]:
+    if names := [name for name in draws if np.size(draws[name]) and blurred(name)]:
         warn(
             f"The stored draws of {listed(names)} have rounded onto or near a boundary and lost "
             "their digits, so control variates would be wrong, and `summary` gives the plain "
@@ -49,13 +49,14 @@ def warn_of_angles(names: list[str], unwrapped: bool) -> None:
             f"{listed(names)} is an angle, so its mean, sd and quantiles depend on where the "
             "circle is cut. For the circular mean, report its sine and cosine with `derived`, and "
             "take arctan2 of their means."
-            + " It was sampled unwrapped, so the estimates are plain unless `fallback=False`."
+            + " It was sampled unwrapped, so no control moves it."
             * unwrapped,
             SampleWarning,
         )
 
 
-def flaws_of(rounded: bool, unwrapped: bool) -> Flaws | None:
-    """After either, Stein's identity cannot be trusted along any coordinate."""
-    found = ((ROUNDED, ()),) * rounded + ((UNWRAPPED, ()),) * unwrapped
-    return Flaws(found) if found else None
+def flaws_of(rounded: bool, unwrapped: Any) -> Flaws | None:
+    """`unwrapped` marks the coordinates that are such angles. The identity holds on the rest."""
+    found = ((ROUNDED, ()),) * rounded + ((UNWRAPPED, ()),) * bool(np.any(unwrapped))
+    innocent = () if rounded else tuple(np.flatnonzero(~np.asarray(unwrapped)).tolist())
+    return Flaws(found, innocent) if found else None

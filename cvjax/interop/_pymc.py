@@ -3,6 +3,8 @@
 PyMC can also convert a model to JAX, but that switches 64-bit mode on for the whole process.
 """
 
+import functools
+import itertools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -11,50 +13,89 @@ import numpy as np
 
 from cvjax._checks.flaws import Flaws, marked
 from cvjax._checks.probe import MOST_DRAWS, probe
-from cvjax._inputs.layout import Layout
+from cvjax._inputs.layout import Layout, named
+from cvjax._runtime.alarms import listed
 from cvjax._runtime.extras import import_extra
 from cvjax._runtime.progress import counted
-from cvjax.interop._arviz import by_chain, group, opened, run_of, statistics_of
+from cvjax.interop._bambi import as_sampled, is_bambi
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
 from cvjax.interop._run import Run
+from cvjax.interop._trace import Trace, changed_data, opened, warn_of_unchecked_data
+
+_ADVICE = "Pass the model that was sampled, with the data that it had then."
+# Statistics that only the slice sampler and the Metropolis samplers record.
+_OTHER_STEPS = {"nstep_in", "scaling"}
 
 
 def from_pymc(trace: Any, model: Any = None) -> Run:
     """The result of `pm.sample()` or its file, and the model. Inside `with model:`, leave it out.
 
-    The controls use the continuous variables. Any discrete ones are held at their drawn values.
+    A bambi model works too. The controls use the continuous variables, and any discrete ones are
+    held at their drawn values.
     """
     pymc = import_extra("pymc", "pymc")
-    model = model_in_context() if model is None else model
+    outer = model_in_context() if model is None else model
+    model = getattr(outer.backend, "model", None) if is_bambi(outer) else outer
     if not isinstance(model, pymc.Model):
-        raise TypeError(f"`model` must be the PyMC model that was sampled, not {model!r}.")
+        raise TypeError(f"`model` must be the PyMC model that was sampled, not {outer!r}.")
     if not (continuous := model.continuous_value_vars):
         raise ValueError("`model` has no continuous variable, so it has no gradient.")
     with opened(trace) as trace:
-        posterior = group(trace, "posterior").data_vars
-        stored = {str(name): by_chain(x).values for name, x in posterior.items()}
+        data_are_same = _data_are_same(trace, model)
+        stored = trace.variables
+        if is_bambi(outer):
+            stored = as_sampled(outer, stored, functools.partial(_graph_at, model))
+        elif trace.group("posterior").attrs.get("modeling_interface") == "bambi":
+            raise ValueError("bambi has rewritten this trace, so pass bambi's own `Model`.")
         points, lost = _unconstrained(model, stored)
-        density = model.logp()
-        gradient = pymc.pytensorf.gradient(density, continuous)
-        function = _compile(model.value_vars, [density, gradient])
+        function = _density_and_gradient(model)
         logs, scores = _at_each_draw(function, points, "Scores")
-        if not lost and len(continuous) == len(points):
-            _require_same_model(trace, logs)
+        if not (lost or _logs_are_same(trace, model, logs) or data_are_same):
+            warn_of_unchecked_data()
+        names = {value.name: model.values_to_rvs[value].name for value in continuous}
         transforms = model.rvs_to_transforms.items()
         angles = [rv.name for rv, how in transforms if getattr(how, "name", "") == "circular"]
         warn_of_angles(angles, True)
-        names = {value.name: model.values_to_rvs[value].name for value in continuous}
-        draws = np.concatenate([points[name].reshape(*logs.shape, -1) for name in names], 2)
-        flaws = flaws_of(lost, bool(angles)) or _probe(
-            function, points, names, (draws, logs, scores)
-        )
-        return run_of(trace, draws, marked(scores, flaws))
+        labels = {name: Layout.of(points[value], 2).names(name) for value, name in names.items()}
+        draws = np.concatenate([points[value].reshape(*logs.shape, -1) for value in names], 2)
+        draws = named(draws, itertools.chain(*labels.values()))
+        flaws = flaws_of(lost, [name in angles for name, each in labels.items() for _ in each])
+        if not lost:
+            along = flaws.innocent if flaws else tuple(range(draws.shape[2]))
+            found = _probe(function, points, list(names), along, (draws, logs, scores))
+            flaws = flaws.then(found) if flaws else found
+        return trace.run(draws, marked(scores, flaws))
+
+
+def _density_and_gradient(model: Any) -> Callable[..., Any]:
+    tools, errors = (import_extra(x, "pymc") for x in ("pymc.pytensorf", "pytensor.gradient"))
+    # PyMC's sampler makes these rewrites too. Without them, a stable density can overflow.
+    density = tools.rewrite_pregrad(model.logp())
+    try:
+        gradient = tools.gradient(density, model.continuous_value_vars)
+    except (NotImplementedError, errors.NullTypeGradError) as error:
+        raise ValueError(
+            "`model` has no gradient, and control variates need one. Give each custom `Op` a "
+            "`grad`, or write that part with `pm.math`."
+        ) from error
+    return _compile(model.value_vars, [density, gradient])
+
+
+def _graph_at(model: Any, graph: Any, values: dict[str, np.ndarray]) -> np.ndarray:
+    variables = [rv for rv in model.free_RVs if rv.name in values]
+    given = {rv.name: values[rv.name] for rv in variables}
+    return _at_each_draw(_compile(variables, [graph]), given, "Offsets")[0]
 
 
 def _probe(
-    function: Callable[..., Any], points: dict[str, Any], names: dict[str, str], found: Any
+    function: Callable[..., Any],
+    points: dict[str, Any],
+    names: list[str],
+    along: tuple[int, ...],
+    found: Any,
 ) -> Flaws | None:
-    """`names` maps each continuous value to its variable. `found` has draws, logs and scores."""
+    """`names` are those of the continuous values. `found` has draws, logs and scores."""
+    labels = list(found[0].columns)
     count = found[1].size
     rows = np.linspace(0, count - 1, min(count, MOST_DRAWS)).astype(int)
 
@@ -72,11 +113,8 @@ def _probe(
         logs, scores = _at_each_draw(function, values, "Probe")
         return logs[0], scores[0]
 
-    def labels() -> list[str]:
-        return [x for value, name in names.items() for x in Layout.of(points[value], 1).names(name)]
-
-    draws, logs, scores = found
-    return probe(model, draws, logs, scores, tuple(range(layout.size)), labels)
+    draws, logs, scores = map(np.asarray, found)
+    return probe(model, draws, logs, scores, along, lambda: labels)
 
 
 def model_in_context() -> Any:
@@ -125,16 +163,35 @@ def _at_each_draw(function: Callable[..., Any], values: dict[str, Any], what: st
     return [np.stack(column).reshape(*shape, *column[0].shape) for column in zip(*rows)]
 
 
-def _require_same_model(trace: Any, logs: np.ndarray) -> None:
-    """Other data, as after `pm.set_data`, would give other scores and a wrong answer."""
-    stored = statistics_of(trace)
-    recorded = next((by_chain(stored[n]) for n in ("lp", "logp") if n in stored), None)
+def _data_are_same(trace: Trace, model: Any) -> bool:
+    """Whether the trace has kept all the data. Others, as after `pm.set_data`, raise an error."""
+    finders = import_extra("pymc.backends.arviz", "pymc")
+    observed = changed_data(trace, "observed_data", finders.find_observations(model))
+    constant = changed_data(trace, "constant_data", finders.find_constants(model))
+    if changed := (observed or []) + (constant or []):
+        raise ValueError(f"The data in {listed(changed)} have changed since sampling. {_ADVICE}")
+    # Predictors that are plain arrays are part of the graph, and no trace keeps them.
+    inputs = [x for rv in model.observed_RVs for x in rv.owner.inputs]
+    nodes = import_extra("pytensor.graph", "pymc").graph_inputs(inputs + model.potentials)
+    arrays = (x.data for x in nodes if hasattr(x, "data") and x not in model.data_vars)
+    hidden = any(np.size(x) > 1 and np.asarray(x).dtype.kind == "f" for x in arrays)
+    return not (observed is None or constant is None or hidden)
+
+
+def _logs_are_same(trace: Trace, model: Any, logs: np.ndarray) -> bool:
+    """Whether the trace recorded the log-density of its draws. Others raise an error."""
+    recorded = next((x for x in map(trace.statistic, ("lp", "logp")) if x is not None), None)
     if recorded is None or recorded.shape != logs.shape:
-        return
+        return False
+    # After a rejection, `HamiltonianMC` records the log-density of its proposal.
+    is_hmc = "path_length" in (statistics := trace.group("sample_stats"))
+    accepted = trace.statistic("accepted") if is_hmc else None
+    kept = np.asarray(accepted, bool) if np.shape(accepted) == logs.shape else np.isfinite(recorded)
     # Some samplers drop a constant, and some record the potential energy.
-    error = min(np.std(logs - sign * recorded.values) for sign in (1, -1))
-    if not error <= 1e-3 * logs.std() + 1e-6 * np.abs(logs).mean():
-        raise ValueError(
-            "`model` does not give the log-densities that the trace recorded. Pass the model that "
-            "was sampled, with the data that it had then."
-        )
+    error = min(np.std((logs - sign * recorded)[kept]) for sign in (1, -1))
+    if error <= 1e-3 * logs.std() + 1e-6 * np.abs(logs).mean():
+        return True
+    # In a compound step, the other steps move their variables after NUTS has recorded this.
+    if len(model.continuous_value_vars) < len(model.value_vars) or _OTHER_STEPS & set(statistics):
+        return False
+    raise ValueError(f"`model` does not give the log-densities that the trace recorded. {_ADVICE}")

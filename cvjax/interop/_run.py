@@ -19,10 +19,11 @@ from cvjax._runtime.public import public
 
 @public("cvjax.interop")
 class Run(Mapping[str, Any]):
-    """The keyword arguments for `estimate`, `fit` or `diagnose`: pass it as `**run`.
+    """A finished run, which `estimate`, `summary` and the others take in place of draws.
 
-    Its draws are unconstrained, so write an integrand as `run.evaluate(f)`. It can be pickled: a
-    log-density that cannot is replaced by its scores.
+    In `estimate(f, run)`, `f` sees `posterior`. In `estimate(f, **run)` it sees the sampler's own
+    draws, which are unconstrained. A run can be pickled: a log-density that cannot is replaced by
+    its scores.
 
     Attributes:
         posterior: The variables that the model names, with the leading axes of the draws.
@@ -43,8 +44,13 @@ class Run(Mapping[str, Any]):
             arguments.pop("diverging", None)
 
     def evaluate(self, f: Callable[[PyTree], PyTree]) -> PyTree:
-        """The values of `f`, a function of one draw of `posterior`."""
+        """The values of `f`, a function of one draw of `posterior`. Stored values are checked."""
         return per_draw(f, "f", self._posterior_draws())
+
+    def _of_sampled(self, f: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree] | None:
+        """`f` as a function of the sampler's own draw, where that is known."""
+        constrain = self._constrain
+        return constrain and (lambda draw: f(constrain(draw)))
 
     def _sampled_draws(self) -> Draws:
         self._draws = self._draws or read_draws(self["draws"], self["chains"])
@@ -104,7 +110,7 @@ def from_draws(
     require_same_columns(draws, score)
     arrays, labels = read_draws(draws, chains), {}
     first = draws[0] if arrays.lengths else draws
-    columns = tuple(map(str, getattr(first, "columns", ())))
+    columns = () if isinstance(first, np.ndarray) else arrays.layout.labels
     keys = tuple(first) if isinstance(first, dict) else ()
     if has_chain_dimension(draws):
         variables = getattr(draws, "data_vars", {"x": draws})
@@ -122,9 +128,9 @@ def from_draws(
 
 def labels_of(variable: Any) -> list[Any]:
     """The coordinates of an xarray variable, along each axis but the chain and the draw."""
-    return [
-        variable[axis].values.tolist() for axis in variable.dims if axis not in ("chain", "draw")
-    ]
+    axes = (variable[axis] for axis in variable.dims if axis not in ("chain", "draw"))
+    # As a list, NumPy's finest dates are whole numbers.
+    return [(x.to_index().astype(str) if x.dtype.kind in "mM" else x.values).tolist() for x in axes]
 
 
 def _named(columns: tuple[str, ...], keys: tuple[Any, ...], tree: PyTree) -> PyTree:

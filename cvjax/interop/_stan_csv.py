@@ -1,29 +1,44 @@
 """One of CmdStan's CSV files, also after an editor, gzip or a spreadsheet has been at it."""
 
 import codecs
+import contextlib
 import csv
 import dataclasses
+import functools
 import gzip
 import io
+import itertools
 import math
 import os
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 # The text that is parsed at once, in characters.
 _CHUNK = 2**23
-_SETTING = re.compile(r"#\s*(\w+)\s*=\s*([^\s,;\"]*)")
+_SETTING = re.compile(r'#\s*(\w+)\s*= *([^,;"\t\n]*)')
+# Limits that no real run comes near. Lengths are in characters.
+MOST_COLUMNS, LONGEST_LINE, LONGEST_FIELD = 2_000_000, 2**26, 10_000
+# Digits pack about threefold. Past its first 64 MB, a gzip file may expand this many times.
+MOST_EXPANSION = 100
+# The header must come within this many lines.
+_LONGEST_PREFACE = 500
+_DAMAGE = gzip.BadGzipFile, zlib.error
+_SAMPLER = {"lp__", "stepsize__", "energy__"}
 # What spreadsheets and R write for a value that is not a finite number.
 _NOT_A_NUMBER = re.compile(r"#[A-Z/0]+[!?]?|\bNA\b|Err:\d+")
 
 
 class NotStanError(ValueError):
-    """The file has no header of Stan's sampler."""
+    """The file is not one of Stan's sampler."""
+
+
+class DeadChainError(ValueError):
+    """Stan began the file, which breaks off before the end of its header."""
 
 
 @dataclasses.dataclass
@@ -46,29 +61,62 @@ class Table:
     def column(self, name: str) -> np.ndarray:
         return self.rows[:, self.columns.index(name)]
 
+    @functools.cached_property
+    def positions(self) -> list[str]:
+        """Their names in a diagnostic file, found by place since a variable may be named `g_x`."""
+        own = [name for name in self.columns if not name.endswith("__")]
+        names = own[: len(own) // 3]
+        expected = [prefix + name for prefix in ("", "p_", "g_") for name in names]
+        return names if own == expected == self.columns[len(self.columns) - len(own) :] else []
+
+    def matches(self, other: "Table") -> bool:
+        """Whether the sampler's columns are the same, to four digits."""
+        ours, theirs = self._shared(other)
+        same_chain = len(ours) > 0 or self.settings.get("id") == other.settings.get("id")
+        return same_chain and np.allclose(ours, theirs, 1e-4, 1e-4, equal_nan=True)
+
+    def distance(self, other: "Table") -> float:
+        with np.errstate(all="ignore"):
+            return float(np.nansum(abs(np.subtract(*self._shared(other)))))
+
+    def _shared(self, other: "Table") -> tuple[np.ndarray, ...]:
+        names = [n for n in ("lp__", "energy__", "accept_stat__") if n in self.columns]
+        names, rows = [n for n in names if n in other.columns], min(len(self.rows), len(other.rows))
+        return tuple(np.stack([x.column(n)[:rows] for n in names], 1) for x in (self, other))
+
 
 def text_size(path: Path) -> int:
-    """About how many bytes the file holds once unpacked."""
+    """How many bytes the file holds once unpacked. Only unpacking shows that for many members."""
     size = os.path.getsize(path)
-    with open(path, "rb") as file:
-        if file.read(2) != b"\x1f\x8b" or size < 18:
-            return size
-        # The trailer has the size modulo 2^32, and digits pack about two to one.
-        file.seek(-4, os.SEEK_END)
-        return max(int.from_bytes(file.read(4), "little") if size > 2**20 else 0, 2 * size)
+    if _opener(path) is open:
+        return size
+    total, most = 0, 2**26
+    # Reading the file will say what is wrong with it.
+    with contextlib.suppress(*_DAMAGE, EOFError), open(path, "rb") as raw, gzip.open(raw) as file:
+        while total <= most and (piece := file.read(2**20)):
+            total, most = total + len(piece), 2**26 + MOST_EXPANSION * raw.tell()
+    if total > most:
+        raise ValueError(f"{path} expands past the limit of {MOST_EXPANSION} times its size.")
+    return total
 
 
 def read_table(path: Path) -> Table:
     try:
         with _open(path) as file:
-            return _parse(path, _lines(file))
-    except (gzip.BadGzipFile, zlib.error) as error:
+            return _parse(path, _lines(path, file))
+    except (*_DAMAGE, EOFError) as error:
         raise ValueError(f"{path} is a damaged gzip file: {error}") from error
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not text: {error}") from error
+
+
+def _opener(path: Path) -> Any:
+    with open(path, "rb") as file:
+        return gzip.open if file.read(2) == b"\x1f\x8b" else open
 
 
 def _open(path: Path) -> IO[str]:
-    with open(path, "rb") as file:
-        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    opener = _opener(path)
     with opener(path, "rb") as file:
         start = file.read(4)
     encoding = "utf-8-sig"
@@ -77,13 +125,17 @@ def _open(path: Path) -> IO[str]:
     elif 0 in start[:2]:
         encoding = "utf-16-le" if start[0] else "utf-16-be"
     # Stan's names and numbers are ASCII, so another code page can only be in a comment.
-    return io.TextIOWrapper(opener(path, "rb"), encoding, errors="replace")  # pyright: ignore
+    return io.TextIOWrapper(opener(path, "rb"), encoding, errors="replace")
 
 
-def _lines(file: IO[str]) -> Iterator[tuple[int, str]]:
+def _lines(path: Path, file: IO[str]) -> Iterator[tuple[int, str]]:
     """Numbered lines that hold anything. A gzip stream that breaks off ends like a cut file."""
     try:
-        for number, line in enumerate(file, 1):
+        for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE + 1), ""), 1):
+            if len(line) > LONGEST_LINE:
+                raise ValueError(
+                    f"{path}, line {number}: over the limit of {LONGEST_LINE:,} characters."
+                )
             if line.lstrip(' \t,;"\n\x1a'):
                 yield number, line
     except EOFError:
@@ -95,24 +147,52 @@ def _is_comment(line: str) -> bool:
     return start[:1] == "#" and not _NOT_A_NUMBER.match(start)
 
 
-def _parse(path: Path, lines: Iterator[tuple[int, str]]) -> Table:
-    settings, header = {}, ""
-    for count, (_, line) in enumerate(lines):
-        if not _is_comment(line) and (re.search(r"\blp__\b", line) or count > 500):
+def _read_header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[Table, str, str]:
+    """An empty table, the line of its header, and the delimiter."""
+    settings, header, line = {}, "", "#"
+    for _, line in itertools.islice(lines, _LONGEST_PREFACE):
+        # In the table of `stansummary`, `lp__` names a row of numbers.
+        if not _is_comment(line) and re.search(r"\blp__\b(?![\"\s,;|]+[-\d.])", line):
             header = line
             break
-        if found := _SETTING.search(line):
-            settings.setdefault(*found.groups())
+        if found := _SETTING.search(line[:LONGEST_FIELD]):
+            settings.setdefault(found[1], found[2].replace("(Default)", "").strip())
+    is_stans, method = settings.keys() & {"stan_version_major", "model"}, settings.get("method", "")
+    # The file may break off inside this word.
+    if is_stans and not "sample (Default)".startswith(method):
+        raise NotStanError(f"{path} is the output of Stan's `{method}`, which is not MCMC.")
+    if is_stans and (not line.endswith("\n") or _is_comment(line)) and not next(lines, None):
+        raise DeadChainError(f"{path} breaks off before its first draw.")
+    if not header:
+        raise NotStanError(f"{path} is not CmdStan output: it has no header with `lp__`.")
     delimiter = max(",;\t|", key=header.count)
-    columns = [name.strip() for name in next(csv.reader([header], delimiter=delimiter), [])]
+    columns = [name.strip() for name in _cells(path, "the header", header, delimiter)]
     while columns and not columns[-1]:
         columns.pop()
-    if "lp__" not in columns:
-        raise NotStanError(f"{path} is not CmdStan output: it has no header with `lp__`.")
+    if missing := sorted(_SAMPLER - set(columns)):
+        raise NotStanError(
+            f"{path} does not hold draws of Stan's NUTS or HMC: it lacks {missing[0]}."
+        )
     if len(set(columns)) < len(columns):
         raise ValueError(f"{path} has a column twice in its header.")
+    return Table(path, columns, settings, np.empty((0, len(columns)))), header, delimiter
 
-    table = Table(path, columns, settings, np.empty((0, len(columns))))
+
+def _cells(path: Path, where: str, line: str, delimiter: str) -> list[str]:
+    if line.count(delimiter) >= MOST_COLUMNS:
+        raise ValueError(f"{path}, {where}: over the limit of {MOST_COLUMNS:,} columns.")
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter), [])
+    except csv.Error as error:
+        raise ValueError(f"{path}, {where}: {error}.") from error
+    if max(map(len, cells), default=0) > LONGEST_FIELD:
+        raise ValueError(f"{path}, {where}: a field passes the limit of {LONGEST_FIELD:,} letters.")
+    return cells
+
+
+def _parse(path: Path, lines: Iterator[tuple[int, str]]) -> Table:
+    table, header, delimiter = _read_header(path, lines)
+    columns = table.columns
     blocks, pending, size, count = [table.rows], [], 0, 0
     for number, line in lines:
         if _is_comment(line):
@@ -130,23 +210,31 @@ def _parse(path: Path, lines: Iterator[tuple[int, str]]) -> Table:
         short = last.count(delimiter) < len(columns) - 1 or last.rstrip("\n").endswith(
             delimiter
         ) > header.rstrip("\n").endswith(delimiter)
-        if short or (not last.endswith("\n") and count != expected_rows(settings)):
+        if short or (not last.endswith("\n") and count != expected_rows(table)):
             pending.pop()
     table.rows = np.concatenate([*blocks, _numbers(table, pending, delimiter)])
     return table
 
 
-def warmup_rows(settings: dict[str, str]) -> int:
-    if settings.get("save_warmup", "0").lower() not in ("1", "true"):
+def count_of(table: Table, setting: str, default: int) -> int:
+    text = table.settings.get(setting) or str(default)
+    if not re.fullmatch("[0-9]{1,18}", text) or (setting == "thin" and not int(text)):
+        raise ValueError(
+            f"{table.path} has the setting {setting} = {text[:40]}, which is no count."
+        )
+    return int(text)
+
+
+def warmup_rows(table: Table) -> int:
+    if table.settings.get("save_warmup", "0").lower() not in ("1", "true"):
         return 0
-    return math.ceil(int(settings.get("num_warmup", 0)) / int(settings.get("thin", 1)))
+    return -(-count_of(table, "num_warmup", 0) // count_of(table, "thin", 1))
 
 
-def expected_rows(settings: dict[str, str]) -> int | None:
-    if "num_samples" not in settings:
+def expected_rows(table: Table) -> int | None:
+    if "num_samples" not in table.settings:
         return None
-    draws = math.ceil(int(settings["num_samples"]) / int(settings.get("thin", 1)))
-    return warmup_rows(settings) + draws
+    return warmup_rows(table) - (-count_of(table, "num_samples", 0) // count_of(table, "thin", 1))
 
 
 def _numbers(table: Table, lines: list[tuple[int, str]], delimiter: str) -> np.ndarray:
@@ -165,7 +253,7 @@ def _numbers(table: Table, lines: list[tuple[int, str]], delimiter: str) -> np.n
 
 def _row(table: Table, number: int, line: str, delimiter: str) -> list[float]:
     """The slow way, which knows a spreadsheet's spellings and says what it cannot read."""
-    cells, width = next(csv.reader([line], delimiter=delimiter)), len(table.columns)
+    cells, width = _cells(table.path, f"line {number}", line, delimiter), len(table.columns)
     if len(cells) < width or any(cell.strip() for cell in cells[width:]):
         raise ValueError(f"{table.path}, line {number}: {len(cells)} values for {width} columns.")
     values = []
@@ -177,7 +265,7 @@ def _row(table: Table, number: int, line: str, delimiter: str) -> list[float]:
             values.append(math.nan if not text or _NOT_A_NUMBER.fullmatch(text) else float(text))
         except ValueError:
             raise ValueError(
-                f"{table.path}, line {number}: {cell!r} in column {name} is not a plain number. "
+                f"{table.path}, line {number}: {cell[:40]!r} in column {name} is not a plain number. "
                 "If a spreadsheet has reformatted it, use the file that CmdStan wrote."
             ) from None
     return values

@@ -1,0 +1,42 @@
+"""Signs that draws are not in the order of a chain, on which every error bar relies."""
+
+import numpy as np
+from jaxtyping import Float
+
+OUT_OF_ORDER = "out_of_order"
+_INTERLEAVED = (
+    "Each draw is like the one {period} places before it, and not like its neighbour. So these are "
+    "probably {period} chains or walkers, interleaved, and the error bars are too small. Reshape "
+    "them to (draw, {period}, ...), swap those two axes and pass `chains=True`."
+)
+_RESAMPLED = (
+    "{share:.0%} of the draws repeat one that is far from them in the order, as after resampling, "
+    "so the error bars are too small. Pass the draws from before resampling with their "
+    "`log_weights`, or sort them so that repeats stand together."
+)
+# The draws of one chain that are looked at.
+MOST_DRAWS = 2**12
+# Repeats this close fall within the window of an error bar.
+_NEAR = 8
+# Chance gives autocorrelations of about 1 / sqrt(n), or a few times that in a slow chain.
+_CLEAR = 0.3
+
+
+def disorder(chain: Float[np.ndarray, "n d"]) -> str | None:
+    """What is wrong with the order, in words."""
+    count, spread = len(chain), chain.std(0)
+    if count < 200 or not (np.isfinite(spread).all() and spread.any()):
+        return None
+    z = (chain - chain.mean(0))[:, spread > 0] / spread[spread > 0]
+    mixed = (z * np.cos(np.arange(z.shape[1]))).sum(1)
+    order = np.argsort(mixed, kind="stable")
+    share = ((np.diff(mixed[order]) == 0) & (np.diff(order) > _NEAR)).sum() / count
+    if share > 0.2:
+        return _RESAMPLED.format(share=share)
+    spectrum = (abs(np.fft.rfft(z[:, :: len(z.T) // 8 + 1], 2 * count, 0)) ** 2).mean(1)
+    correlations = np.fft.irfft(spectrum)[: count // 8] / count
+    period = int(correlations[1:].argmax()) + 1
+    # An antithetic chain peaks at the lag 2 as well, after a trough.
+    if period > 1 and correlations[period] > _CLEAR + 2 * abs(correlations[1]):
+        return _INTERLEAVED.format(period=period)
+    return None

@@ -1,0 +1,41 @@
+"""Undo what bambi does to a trace after PyMC has sampled it."""
+
+from typing import Any
+
+import numpy as np
+
+
+def is_bambi(model: Any) -> bool:
+    return any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__)
+
+
+def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict[str, np.ndarray]:
+    """The variables of `model.backend.model`. `evaluate(graph, values)` runs at each draw."""
+    stored, inner = dict(stored), model.backend.model
+    for offset in (rv for rv in inner.free_RVs if rv.name not in stored):
+        # By default the trace keeps only the effect, which is this offset times a scale.
+        if (name := offset.name.removesuffix("_offset")) in stored:
+            ones = {offset.name: np.ones_like(stored[name])}
+            stored[offset.name] = stored[name] / evaluate(inner[name], stored | ones)
+    if model.center_predictors:
+        for part in model.backend.distributional_components.values():
+            if part.component.intercept_term and part.component.common_terms:
+                name = _name(part.component.intercept_term)
+                stored[name] = stored[name] + _shift(part, stored, stored[name].shape)
+    return stored
+
+
+def _shift(part: Any, stored: dict[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """The sampler's intercept is that at the mean of the predictors."""
+    slopes = (stored[_name(term)] for term in part.component.common_terms.values())
+    # A response with several levels has an intercept for each, along the last axis.
+    slopes = np.concatenate(
+        [x.reshape(*shape[:2], -1, np.prod(shape[2:], dtype=int)) for x in slopes], 2
+    )
+    return (np.asarray(part.design_matrix_without_intercept.mean(0)).ravel() @ slopes).reshape(
+        shape
+    )
+
+
+def _name(term: Any) -> str:
+    return term.alias or term.name

@@ -1,0 +1,52 @@
+"""Stan's variables, from the names of its columns."""
+
+import math
+import re
+
+import numpy as np
+
+
+def split_column(column: str) -> tuple[str, tuple[int, ...]]:
+    """`Sigma.2.1` is `Sigma` at (2, 1). A part such as `z.real` or `pair:1` is its own variable."""
+    name, *steps = column.split(".")
+    count = next((i for i, x in enumerate(steps[::-1]) if not _is_index(x)), len(steps))
+    head, indices = steps[: len(steps) - count], steps[len(steps) - count :]
+    return ".".join([name, *head]), tuple(map(int, indices))
+
+
+def _is_index(text: str) -> bool:
+    return bool(re.fullmatch("[0-9]{1,18}", text))
+
+
+def entry_name(column: str) -> str:
+    name, indices = split_column(column)
+    return f"{name}[{','.join(map(str, indices))}]" if indices else name
+
+
+def variable_indices(columns: list[str]) -> dict[str, dict[tuple[int, ...], int]]:
+    """For each variable but the sampler's own, the column of each entry."""
+    entries: dict[str, dict[tuple[int, ...], int]] = {}
+    for place, column in enumerate(columns):
+        if not column.endswith("__"):
+            name, indices = split_column(column)
+            entries.setdefault(name, {})[indices] = place
+    return entries
+
+
+def variable_labels(entries: dict[tuple[int, ...], int]) -> list[list[int]]:
+    """Stan's indices along each axis, which start at 1."""
+    return [sorted(set(axis)) for axis in zip(*entries)]
+
+
+def variable_places(columns: list[str]) -> dict[str, np.ndarray]:
+    """For each variable, an array of its own shape that holds its columns."""
+    places = {}
+    for name, entries in variable_indices(columns).items():
+        shape = tuple(map(len, variable_labels(entries)))
+        # NumPy allows 64 axes, and the draws take two.
+        if len(set(map(len, entries))) > 1 or len(entries) != math.prod(shape) or len(shape) > 30:
+            raise ValueError(
+                f"Some columns of `{name}` are missing. Use the files that CmdStan wrote."
+            )
+        places[name] = np.reshape([entries[index] for index in sorted(entries)], shape)
+    return places

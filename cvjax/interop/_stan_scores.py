@@ -1,0 +1,178 @@
+"""The positions and scores of a Stan run with no diagnostic files, from its model."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from cvjax._runtime.alarms import PrecisionWarning, listed, warn
+from cvjax._runtime.progress import counted
+from cvjax.interop._stan_columns import split_column, variable_places
+from cvjax.interop._stan_model import CHAINS_AT_ONCE, Bridge, Evaluation, Executable, RejectedError
+
+# Rounding can push a draw past a bound that depends on another parameter, but seldom.
+_MOST_REJECTED = 20
+_ADVICE = "Pass the model and the `data` that made this run."
+
+
+def recover(
+    model: Executable | Bridge, columns: list[str], chains: list[np.ndarray], seeds: list[str]
+) -> tuple[list[str], list[np.ndarray], list[np.ndarray]]:
+    """The names of the coordinates, and each chain's positions and scores.
+
+    A parameter whose position is lost is left out. Stein's identity holds along the others for each
+    of its values, and so on average.
+    """
+    every = np.concatenate(chains)
+    stored, rounding = every[:, columns.index("lp__")], _rounding(every)
+    first = _first_look(model, columns, every, rounding, seeds[0])
+    stems = set(map(_stem, first.names))
+    own = [place for place, column in enumerate(columns) if _stem(column) in stems]
+    columns, every = [columns[place] for place in own], every[:, own]
+
+    starts = np.cumsum([0, *map(len, chains)])
+    restore, rejected, found = _restorer(columns, every, rounding), [], []
+    batches = [
+        (np.arange(start, min(start + CHAINS_AT_ONCE, end)), seed)
+        for begin, end, seed in zip(starts, starts[1:], seeds)
+        for start in range(begin, end, CHAINS_AT_ONCE)
+    ]
+
+    def evaluate(rows: np.ndarray, seed: str, inwards: float = 0.0) -> list[Evaluation]:
+        """One draw that Stan rejects fails its whole batch, so halve that."""
+        try:
+            return [model(columns, restore(every[rows], inwards), seed)]
+        except RejectedError as error:
+            if len(rows) > 1:
+                return [x for half in np.array_split(rows, 2) for x in evaluate(half, seed)]
+            rejected.append(rows[0])
+            if inwards > 1e-2 or len(set(rejected)) > _MOST_REJECTED:
+                raise ValueError(f"{model.name} rejects these draws: {error}. {_ADVICE}") from error
+            return evaluate(rows, seed, max(10 * inwards, rounding))
+
+    for rows, seed in counted(batches, "Scores"):
+        found += evaluate(rows, seed)
+    logs, positions, scores = (np.concatenate([x[field] for x in found]) for field in (2, 3, 4))
+    variables = np.array([split_column(name)[0] for name in first.names])
+    on_sphere = _unit_vectors(variables, positions)
+    _require_same_density(
+        model.name, logs - stored, positions[:, on_sphere], _slack(stored, every, rounding)
+    )
+    blurred = _blurred(variables[~on_sphere], positions[:, ~on_sphere])
+    kept = ~on_sphere & ~np.isin(variables, blurred)
+    if not kept.any():
+        raise ValueError(
+            f"The files do not show where the sampler was in {listed(variables.tolist())}. "
+            "Sample again with a diagnostic file, or with a larger `sig_figs`."
+        )
+    positions, scores = (np.split(x[:, kept], starts[1:-1]) for x in (positions, scores))
+    return [name for name, flag in zip(first.names, kept) if flag], positions, scores
+
+
+def _stem(column: str) -> str:
+    return re.split("[.:]", column)[0]
+
+
+def _first_look(
+    model: Executable | Bridge, columns: list[str], rows: np.ndarray, rounding: float, seed: str
+) -> Evaluation:
+    """Only the model knows which columns are parameters, and it ignores the others."""
+    own = [place for place, name in enumerate(columns) if not name.endswith("__")]
+    columns, few = [columns[x] for x in own], np.nan_to_num(rows[:: len(rows) // 64 + 1][:, own])
+    try:
+        centre = _restorer(columns, few, rounding)(few[:1], 1e-3)
+        found = model(columns, centre, seed)
+    except RejectedError as error:
+        raise ValueError(f"{model.name} cannot evaluate this run: {error}. {_ADVICE}") from error
+    theirs = [name for name in found.columns if not name.endswith("__")]
+    if theirs != columns[: len(theirs) if isinstance(model, Bridge) else None]:
+        odd = listed(sorted(set(theirs) ^ set(columns)) or theirs)
+        raise ValueError(
+            f"{model.name} is another model than the run's, or has data of other sizes: they "
+            f"differ in {odd}. {_ADVICE}"
+        )
+    return found
+
+
+def _rounding(rows: np.ndarray) -> float:
+    """A bound on the relative error of the numbers, from the digits that were written."""
+    few = rows[:: len(rows) // 8 + 1, :64].ravel()
+    few = few[np.isfinite(few)].tolist()
+    fits = (n for n in range(3, 16) if all(float(f"{x:.{n}g}") == x for x in few))
+    return 5 * 10.0 ** -next(fits, 15)
+
+
+def _restorer(
+    columns: list[str], draws: np.ndarray, rounding: float
+) -> Callable[[np.ndarray, float], np.ndarray]:
+    """The map from rounded draws to ones that keep their constraints, which Stan checks to 1e-8.
+
+    The draws show the sums and norms that are fixed. Every other constraint is a convex set, so a
+    move towards the mean takes a draw off its boundary. `inwards` is the share of that way to go.
+    """
+    centre, repairs = draws.mean(0), []
+    for places in variable_places(columns).values():
+        x, size = draws[:, places], abs(draws[:, places])
+        for axis in range(1, x.ndim):
+            slack = 2 * rounding * size.sum(axis)
+            if (x >= 0).all() and (abs(x.sum(axis) - 1) <= slack).all():
+                repairs.append((places, lambda x, a=axis: x / x.sum(a, keepdims=True)))
+            elif (abs(x.sum(axis)) <= slack).all():
+                repairs.append((places, lambda x, a=axis: x - x.mean(a, keepdims=True)))
+        if x.ndim > 1 and (abs((size**2).sum(-1) - 1) <= 4 * rounding).all():
+            repairs.append((places, lambda x: x / np.linalg.norm(x, axis=-1, keepdims=True)))
+
+    def restore(rows: np.ndarray, inwards: float) -> np.ndarray:
+        way = centre - rows
+        # This first move is far below the rounding of each number, however small that is.
+        rows = rows + np.clip(1e-11 * way, -1e-11 * abs(rows), 1e-11 * abs(rows)) + inwards * way
+        for places, repair in repairs:
+            rows[:, places] = repair(rows[:, places])
+        return rows
+
+    return restore
+
+
+def _slack(logs: np.ndarray, draws: np.ndarray, rounding: float) -> float:
+    """Rounding a parameter by a share of its spread moves log p by about that share."""
+    spread = draws.std(0)
+    shares = rounding * np.median(abs(draws), 0)[spread > 0] / spread[spread > 0]
+    return float(rounding * np.median(abs(logs)) + 20 * np.linalg.norm(shares) + 1e-7)
+
+
+def _require_same_density(name: str, excess: np.ndarray, units: np.ndarray, slack: float) -> None:
+    """`excess` is our log p less the run's, and `units` are the coordinates of unit vectors."""
+    error = np.median(abs(excess))
+    if size := units.shape[1]:
+        # Stan's log p has the term -|y|^2 / 2 for a vector y, whose length was not written. All
+        # that can be checked is that what is missing could be half a chi-square.
+        squares = 2 * excess + (units**2).sum(1)
+        chance = 6 * np.sqrt(2 * size * 10 / len(squares))
+        error = max(-np.quantile(squares, 0.01), abs(squares.mean() - size) - chance) / 2
+    if not error <= slack:
+        raise ValueError(
+            f"With this `data`, {name} gives an `lp__` that differs from the run's by about "
+            f"{error:.2g}. So the data are not the same, or it is another model or version of "
+            f"Stan. {_ADVICE}"
+        )
+
+
+def _unit_vectors(variables: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The sampler moves their length too. Ours is always 1."""
+    squares = {name: (positions[:, variables == name] ** 2).sum(1) for name in set(variables)}
+    return np.isin(variables, [name for name, x in squares.items() if np.ptp(x) < 1e-9 * x.max()])
+
+
+def _blurred(variables: np.ndarray, positions: np.ndarray) -> list[str]:
+    """Those that have rounded onto a boundary, so that their positions pile up at an extreme."""
+    distinct = positions[np.r_[True, (positions[1:] != positions[:-1]).any(1)]]
+    near, ends = 1e-3 * distinct.std(0), (distinct.min(0), distinct.max(0))
+    ties = np.maximum(*((abs(distinct - end) < near).sum(0) for end in ends))
+    names = sorted(set(variables[ties > max(3, len(distinct) / 1000)].tolist()))
+    if names:
+        warn(
+            f"The draws of {listed(names)} have rounded onto a boundary, so no control uses them. "
+            "A larger `sig_figs` would gain more.",
+            PrecisionWarning,
+        )
+    return names
