@@ -36,6 +36,7 @@ nav:
       - numpyro.md
       - pymc.md
       - stan.md
+      - runs.md
       - inputs.md
       - summary.md
       - quantiles.md

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from cvjax._api.pipeline import Checked, as_run, delivered, execute, is_run
 from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.identity import TRIALS
+from cvjax._checks.order import OUT_OF_ORDER
 from cvjax._checks.survey import survey
 from cvjax._inputs.gather import gather_scores
 from cvjax._inputs.layout import Layout
@@ -19,6 +20,8 @@ from cvjax._results.table import as_text, entries, is_printable, shortened
 from cvjax._runtime.alarms import Alarm, Names, findings, nan_if_failed, raise_or_warn
 from cvjax._runtime.arrays import namespace, with_dtype
 from cvjax._runtime.public import public
+
+_ONLY_REPORTED = *INVALIDATING, OUT_OF_ORDER, "ignored_coordinate"
 
 
 @public("cvjax")
@@ -115,4 +118,4 @@ def _diagnose(checked: Checked, layout: Layout) -> tuple[Diagnosis, list[Alarm]]
         findings(every),
         with_dtype(every, scale.dtype),
     )
-    return diagnosis, [alarm for alarm in alarms if alarm.finding not in INVALIDATING]
+    return diagnosis, [alarm for alarm in alarms if alarm.finding not in _ONLY_REPORTED]

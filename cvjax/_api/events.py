@@ -12,6 +12,7 @@ from cvjax._api.pipeline import Task
 from cvjax._api.quantile import chances_above_zero
 from cvjax._api.rows import Rows
 from cvjax._inputs.layout import Layout
+from cvjax._inputs.scores import rows_on_host
 from cvjax._runtime.traces import trace
 from cvjax.interop import Run
 
@@ -29,8 +30,7 @@ def with_events(
     if not (binary.any() and task.plan.method.traits.thresholds):
         return columns
     sampled = task.inputs.draws
-    draws = sampled.layout.flatten(jax.device_get(sampled.tree), sampled.count, float)
-    draws = draws[present.ravel()]
+    draws = rows_on_host(sampled.tree, sampled, np.flatnonzero(present))
     wanted = rows.indicators | rows.derived
     places = [j for j in np.flatnonzero(binary) if wanted[j] or _is_cut(flat[:, j], draws)]
     if not places:

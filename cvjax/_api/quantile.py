@@ -130,7 +130,7 @@ def chances_above_zero(task: Task, values: np.ndarray, f: Any) -> Estimate:
         task.inputs, values=values, value_origin=None, targets=1, kinds=None
     )
     task = with_function(task._replace(inputs=inputs), f and (lambda draw: f(draw) / unit))
-    zeros = np.zeros((values.shape[-1], 1))
+    zeros: Any = np.zeros((values.shape[-1], 1))
     return _ask(task, Question(None, zeros, True, _slopes(task), False))[0]
 
 

@@ -25,18 +25,20 @@ _CLEAR = 0.3
 def disorder(chain: Float[np.ndarray, "n d"]) -> str | None:
     """What is wrong with the order, in words."""
     count, spread = len(chain), chain.std(0)
-    if count < 200 or not (np.isfinite(spread).all() and spread.any()):
+    if count < 200 or not (np.isfinite(spread).all() and np.ptp(chain, axis=0).any()):
         return None
     z = (chain - chain.mean(0))[:, spread > 0] / spread[spread > 0]
     mixed = (z * np.cos(np.arange(z.shape[1]))).sum(1)
     order = np.argsort(mixed, kind="stable")
-    share = ((np.diff(mixed[order]) == 0) & (np.diff(order) > _NEAR)).sum() / count
-    if share > 0.2:
+    gaps = np.diff(mixed[order])
+    share = ((gaps == 0) & (np.diff(order) > _NEAR)).sum() / count
+    # Numbers with few digits repeat too, and then the gaps between them are even.
+    if share > 0.2 and np.median(gaps[gaps > 0]) > 3 * gaps[gaps > 0].min():
         return _RESAMPLED.format(share=share)
     spectrum = (abs(np.fft.rfft(z[:, :: len(z.T) // 8 + 1], 2 * count, 0)) ** 2).mean(1)
     correlations = np.fft.irfft(spectrum)[: count // 8] / count
     period = int(correlations[1:].argmax()) + 1
-    # An antithetic chain peaks at the lag 2 as well, after a trough.
-    if period > 1 and correlations[period] > _CLEAR + 2 * abs(correlations[1]):
+    # An antithetic chain has a peak as well, but after a trough.
+    if period > 1 and correlations[period] > _CLEAR + 2 * abs(correlations[1:period]).max():
         return _INTERLEAVED.format(period=period)
     return None

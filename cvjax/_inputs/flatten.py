@@ -64,7 +64,7 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
         alarms.append(_first_bad(bad, present, f"{subject} is NaN or infinite", chains))
         return flat
 
-    def flat(tree: PyTree) -> Array:
+    def flat(tree: PyTree) -> Any:
         array: Any = Layout.of(tree, len(axes)).flatten(tree, rows, dtype)
         # NumPy is slow along a short axis, so a narrow array is stored column by column.
         return np.asfortranarray(array) if xp is np and array.shape[1] < _NARROW else array

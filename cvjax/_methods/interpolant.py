@@ -72,7 +72,7 @@ class Interpolant(AbstractMethod):
     def _members(self, system: "_System", folds: Folds) -> tuple[tuple[Array, Array, Array], Array]:
         members = system.each(lambda fit: system.leave_out(fit, folds))
         held_out, training_means, whole = (system.xp.moveaxis(x, 0, -1) for x in members)
-        succeeded = np.ones(len(self.kernels), bool)
+        succeeded = system.xp.ones(len(self.kernels), bool)
         values = batches_of(system.sample, folds)
         weights = fit_weights(pick_best, values, held_out, training_means, succeeded)
         return (held_out, training_means, whole), weights

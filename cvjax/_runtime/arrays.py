@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
@@ -34,7 +34,7 @@ _MOST_THREADS = 8
 # On fewer numbers than this, threads spend longer waiting for each other than they save.
 _LEAST_WORK = 2**19
 
-with jax.core.eval_context():
+with eval_context():
     _EAGER = get_opaque_trace_state()
 
 

@@ -82,9 +82,12 @@ class _Target(NamedTuple):
 
 def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any]) -> _Target:
     numpyro = import_extra("numpyro", "numpyro")
-    util, handlers, seeded = numpyro.infer.util, numpyro.handlers, numpyro.handlers.seed(model, 0)
-    typical = _typical(posterior)
-    sites = handlers.trace(handlers.substitute(seeded, typical)).get_trace(*arguments, **options)
+    util, handlers, typical = numpyro.infer.util, numpyro.handlers, _typical(posterior)
+
+    def given(values: dict[str, Any]) -> Any:
+        return handlers.condition(handlers.seed(model, 0), values)
+
+    sites = handlers.trace(handlers.substitute(given({}), typical)).get_trace(*arguments, **options)
     free = {n: x["fn"] for n, x in sites.items() if x["type"] == "sample" and not x["is_observed"]}
     names = [name for name, law in free.items() if not law.support.is_discrete]
     if missing := [name for name in names if name not in posterior]:
@@ -96,7 +99,7 @@ def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any])
     held = {n: np.asarray(posterior[n]) for n in free if n not in latent and n in posterior}
 
     def unconstrain(values: dict[str, Array], held: dict[str, Array]) -> PyTree:
-        return util.unconstrain_fn(handlers.condition(seeded, held), arguments, options, values)
+        return util.unconstrain_fn(given(held), arguments, options, values)
 
     draws, moved = (
         evaluate(unconstrain, "model", 2, x, held) for x in (latent, jax.tree.map(nudged, latent))
@@ -114,18 +117,19 @@ def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any])
     flaws = flaws_of(lost, np.concatenate(turns))
 
     def potential(held: dict[str, Array], draw: PyTree) -> Array:
-        given, summed = handlers.condition(seeded, held), len(free) > len(latent) + len(held)
-        if summed:
-            funsor = import_extra("numpyro.contrib.funsor", "numpyro")
-            depth = max(
-                [0, *(-x.dim for n in sites.values() for x in n.get("cond_indep_stack", ()))]
-            )
-            given = funsor.enum(funsor.config_enumerate(given), -depth - 1)
-        return util.potential_energy(given, arguments, options, draw, enum=summed)
+        return util.potential_energy(given(held), arguments, options, draw)
 
     def constrain(draw: PyTree) -> PyTree:
-        return util.constrain_fn(seeded, arguments, options, draw, return_deterministic=True)
+        return util.constrain_fn(given({}), arguments, options, draw, return_deterministic=True)
 
+    if len(free) > len(latent) + len(held):
+        if held:
+            raise ValueError("A run that sums over some discrete sites must not sample others.")
+        settings = {"model_args": arguments, "model_kwargs": options, "validate_grad": False}
+        start = numpyro.infer.init_to_value(values=typical)
+        summed = util.initialize_model(jax.random.key(0), model, init_strategy=start, **settings)
+        source = {"logdensity": marked(lambda draw: -summed.potential_fn(draw), flaws)}
+        return _Target(draws, source, summed.potential_fn, summed.postprocess_fn, sites)
     if not held:
         source = {"logdensity": marked(lambda draw: -potential({}, draw), flaws)}
         return _Target(draws, source, functools.partial(potential, {}), constrain, sites)

@@ -185,7 +185,7 @@ def _logs_are_same(trace: Trace, model: Any, logs: np.ndarray) -> bool:
         return False
     # After a rejection, `HamiltonianMC` records the log-density of its proposal.
     is_hmc = "path_length" in (statistics := trace.group("sample_stats"))
-    accepted = trace.statistic("accepted") if is_hmc else None
+    accepted: Any = trace.statistic("accepted") if is_hmc else None
     kept = np.asarray(accepted, bool) if np.shape(accepted) == logs.shape else np.isfinite(recorded)
     # Some samplers drop a constant, and some record the potential energy.
     error = min(np.std((logs - sign * recorded)[kept]) for sign in (1, -1))

@@ -265,7 +265,7 @@ def _row(table: Table, number: int, line: str, delimiter: str) -> list[float]:
             values.append(math.nan if not text or _NOT_A_NUMBER.fullmatch(text) else float(text))
         except ValueError:
             raise ValueError(
-                f"{table.path}, line {number}: {cell[:40]!r} in column {name} is not a plain number. "
-                "If a spreadsheet has reformatted it, use the file that CmdStan wrote."
+                f"{table.path}, line {number}: {cell[:40]!r} in column {name} is not a plain "
+                "number. If a spreadsheet has reformatted it, use the file that CmdStan wrote."
             ) from None
     return values

@@ -118,6 +118,23 @@ def test_extras_are_not_imported_and_a_missing_one_is_named(monkeypatch):
     extras = "{'numpyro', 'arviz', 'xarray', 'pandas', 'matplotlib', 'blackjax', 'tqdm'}"
     check = f"import sys, cvjax; sys.exit(sorted({extras} & set(sys.modules)) or None)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[pandas\]"'):
-        cvjax.summary(np.zeros(5))
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[arviz\]"'):
+        cvjax.summary(NUTPIE)
+
+
+@short_run
+def test_an_interrupted_run_keeps_the_draws_before_its_padding():
+    with xarray.open_datatree(NUTPIE) as tree:
+        whole, tree = cvjax.interop.from_arviz(tree), tree.load().copy(deep=True)
+    for group in "posterior", "sample_stats":
+        for variable in tree[group].data_vars.values():
+            variable.values[0, 70:] = np.nan if variable.dtype.kind == "f" else 0
+        # As in the Zarr store that nutpie writes.
+        tree[group] = tree[group].to_dataset().drop_vars(["chain", "draw"])
+    with pytest.warns(cvjax.SampleWarning, match=r"interrupted in chain 0 \(70 draws\)"):
+        run = cvjax.interop.from_arviz(tree)
+    present = run["log_weights"] == 0
+    np.testing.assert_array_equal(run["score"][present], whole["score"][present])
+    assert present[0].sum() == 70
+    assert_near(cvjax.summary(run, var_names="twice", method=QUADRATIC), 3, 3**0.5)

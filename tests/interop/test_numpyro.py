@@ -6,6 +6,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import xarray
+from numpyro import infer
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.reparam import CircularReparam
 
@@ -73,3 +76,85 @@ def test_an_angle_warns():
 
     with pytest.warns(cvjax.SampleWarning, match="turn is an angle"):
         cvjax.summary(sample(model))
+
+
+def walk():
+    """Each step is a Beta(3, 3) share of the last, so that its bounds move."""
+
+    def step(last, _):
+        x = numpyro.sample("x", dist.Uniform(0, last))
+        numpyro.factor("bump", 2 * jnp.log(x / last) + 2 * jnp.log1p(-x / last))
+        return x, None
+
+    numpyro.sample("missing", dist.Normal().expand([0]).to_event(1))
+    scan(step, 1.0, None, length=2)
+
+
+def saved(posterior, **groups):
+    """A tree as ArviZ makes it."""
+    axes = ["chain", "draw", "step"]
+    variables = {name: (axes[: x.ndim], x) for name, x in posterior.items()}
+    groups = {name: xarray.Dataset(x) for name, x in ({"posterior": variables} | groups).items()}
+    return xarray.DataTree.from_dict(groups)
+
+
+def test_sites_in_a_scan_with_moving_bounds_and_of_size_zero():
+    table = cvjax.summary(sample(walk), method=QUADRATIC)
+    assert list(table.index) == ["x[0]", "x[1]"] and table["variance_reduction"].min() > 5
+    assert_near(table, [0.5, 0.25], [28**-0.5, (4 / 49 - 1 / 16) ** 0.5])
+
+
+def counts(count):
+    numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=count)
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
+def test_a_saved_run_with_its_model():
+    posterior = {"rate": np.random.default_rng(0).gamma(6, 0.5, (2, 200))}
+    trace = saved(posterior, observed_data={"count": ("case", [4])})
+    assert cvjax.summary(trace, counts, 4, method=QUADRATIC).loc["rate", "mean"] == pytest.approx(3)
+    with pytest.raises(ValueError, match="data in count are not those"):
+        cvjax.summary(trace, counts, 5)
+    with pytest.warns(cvjax.SampleWarning, match="nothing shows"):
+        cvjax.interop.from_numpyro(saved(posterior), counts, 4)
+
+
+def mixed():
+    numpyro.sample("x", dist.Normal(numpyro.sample("flag", dist.Bernoulli(0.3)), 1))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
+@pytest.mark.parametrize(
+    "kernel, arguments, chains",
+    [
+        (lambda: infer.SA(counts), (4,), 1),
+        (lambda: infer.BarkerMH(counts), (4,), 1),
+        (lambda: infer.AIES(counts), (4,), 8),
+        (lambda: infer.ESS(counts), (4,), 8),
+        (lambda: infer.DiscreteHMCGibbs(NUTS(mixed)), (), 1),
+        (lambda: infer.MixedHMC(infer.HMC(mixed, trajectory_length=1.2)), (), 1),
+    ],
+)
+def test_other_kernels(kernel, arguments, chains):
+    options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(kernel(), num_warmup=1000, num_samples=3000, **options)
+    mcmc.run(jax.random.key(0), *arguments)
+    name, mean, sd = ("rate", 3, 1.5**0.5) if arguments else ("x", 0.3, 1.1)
+    assert_near(cvjax.summary(mcmc, var_names=name, method=QUADRATIC), mean, sd)
+
+
+@pytest.mark.slow
+def test_a_postprocess_fn_may_add_rows_but_not_change_sites():
+    def run(shift):
+        def postprocess(z):
+            return {"rate": jnp.exp(z["rate"]) + shift, "twice": 2 * jnp.exp(z["rate"])}
+
+        options = {"postprocess_fn": postprocess, "progress_bar": False}
+        mcmc = MCMC(NUTS(counts), num_warmup=200, num_samples=1000, **options)
+        mcmc.run(jax.random.key(0), 4)
+        return cvjax.summary(mcmc, method=QUADRATIC)
+
+    np.testing.assert_allclose(run(0.0)["mean"], [3, 6])
+    with pytest.raises(ValueError, match="postprocess_fn"):
+        run(0.1)

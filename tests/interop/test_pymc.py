@@ -65,3 +65,77 @@ def test_a_jump_in_the_model_is_named_and_its_row_is_plain():
     assert any("jump" in message for message in messages)
     assert table.loc["x", "mean"] == pytest.approx(float(trace.posterior["x"].mean()), abs=1e-6)
     assert table.loc["x", "fallback"] and table.loc["rate", "variance_reduction"] > 10
+
+
+SHORT = {"draws": 400, "tune": 300, "chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
+
+
+def test_compound_steps_and_hmc_are_accepted_and_their_data_are_checked():
+    import pymc as pm
+
+    y = np.array([0.5, 1.5, 2.0])
+    with pm.Model() as model:
+        pm.Normal("seen", pm.Normal("mu"), 1, observed=pm.Data("y", y))
+        pm.Normal("other")
+        steps = pm.HamiltonianMC(), [pm.NUTS([model["mu"]]), pm.Slice([model["other"]])]
+        traces = [pm.sample(step=step, **SHORT) for step in steps]
+    for trace in traces:
+        assert cvjax.summary(trace, model, method=QUADRATIC).loc["mu", "mean"] == pytest.approx(1)
+    model.set_data("y", y + 0.01)
+    with pytest.raises(ValueError, match="data in seen have changed"):
+        cvjax.summary(traces[1], model)
+    del traces[1].observed_data
+    with pytest.warns(cvjax.SampleWarning, match="nothing shows"):
+        cvjax.interop.from_pymc(traces[1], model)
+
+
+def test_the_gradient_is_stabilised_and_an_angle_costs_only_itself():
+    import pymc as pm
+
+    with pm.Model() as model:
+        x = pm.Normal("x", 1000, 1)
+        pm.Potential("softplus", pm.math.log(1 + pm.math.exp(x)))
+        pm.VonMises("turn", 0, 2)
+        trace = pm.sample(**SHORT)
+    table, messages = said(lambda: cvjax.summary(trace, model))
+    assert any("turn is an angle" in message for message in messages)
+    assert table.loc["x", "mean"] == pytest.approx(1001, abs=1e-4) and table.loc["turn", "fallback"]
+
+
+def test_a_likelihood_with_no_gradient_gets_our_message():
+    import pymc as pm
+    import pytensor.tensor as pt
+    from pytensor.graph import Op
+
+    class Square(Op):
+        itypes, otypes = [pt.dscalar], [pt.dscalar]
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.asarray(-(inputs[0] ** 2))
+
+    with pm.Model() as model:
+        pm.Potential("box", Square()(pm.Normal("x")))
+        trace = pm.sample(step=pm.Slice(), **SHORT)
+    with pytest.raises(ValueError, match="has no gradient"):
+        cvjax.summary(trace, model)
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
+@pytest.mark.parametrize(
+    "formula, family", [("y ~ x + C(h) + (x|g)", "gaussian"), ("g ~ x + h", "categorical")]
+)
+def test_a_bambi_model_reproduces_the_recorded_density(formula, family):
+    import bambi
+    import pandas
+
+    rng = np.random.default_rng(0)
+    data = pandas.DataFrame({"x": rng.normal(3, 1, 60), "g": list("abcd") * 15})
+    data["h"], data["y"] = np.arange(60) % 3, data["x"] + rng.normal(size=60)
+    model = bambi.Model(formula, data, family=family)
+    trace = model.fit(**SHORT)
+    table, messages = said(lambda: cvjax.summary(trace, model, var_names="Intercept"))
+    assert not any("nothing shows" in message or "Stein" in message for message in messages)
+    assert np.all(abs(table["mean"] - table["plain_mean"]) < 4 * table["plain_mcse_mean"])
+    assert table["variance_reduction"].min() > 3
+    with pytest.raises(ValueError, match="bambi's own"):
+        cvjax.summary(trace, model.backend.model)
