@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from cvjax import controls, evidence, interop, kernels, plot
     from cvjax._api.discrepancy import stein_discrepancy
     from cvjax._api.quantile import probability, quantile
+    from cvjax._api.sampling import Sampled, sample_until
+    from cvjax._api.sensitivity import sensitivity
     from cvjax._api.summary import summary
     from cvjax._fits.correlated import AsymptoticVariance, DellaportasKontoyiannis
     from cvjax._fits.descent import Descent
@@ -84,6 +86,7 @@ __all__ = [
     "Ridge",
     "Sample",
     "SampleWarning",
+    "Sampled",
     "Select",
     "Solution",
     "Stack",
@@ -104,6 +107,8 @@ __all__ = [
     "plot",
     "probability",
     "quantile",
+    "sample_until",
+    "sensitivity",
     "stein_discrepancy",
     "stein_operator",
     "stream",
@@ -122,11 +127,14 @@ _LAZY = {
     "LassoThenLeastSquares": "_fits.refit",
     "Neural": "_methods.neural.method",
     "Ridge": "_fits.ridge",
+    "Sampled": "_api.sampling",
     "Stack": "_methods.stack",
     "Stream": "_stream.stream",
     "StreamState": "_stream.state",
     "probability": "_api.quantile",
     "quantile": "_api.quantile",
+    "sample_until": "_api.sampling",
+    "sensitivity": "_api.sensitivity",
     "stein_discrepancy": "_api.discrepancy",
     "stream": "_stream.stream",
     "summary": "_api.summary",

@@ -6,7 +6,6 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -47,10 +46,6 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 def run() -> None:
     """The process is ours, so unlike the library it may choose JAX's settings."""
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-        jax.config.update("jax_compilation_cache_dir", str(home / "cvjax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     sys.exit(main())
 
 

@@ -28,7 +28,7 @@ from cvjax._inputs.derivatives import Slopes, slopes_of
 from cvjax._inputs.layout import as_arrays
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit
-from cvjax._results.estimate import Estimate
+from cvjax._results.estimate import Estimate, map_entries
 from cvjax._results.fallback import Response, on_failure
 from cvjax._runtime.alarms import Alarm
 
@@ -111,7 +111,7 @@ def quantiles(task: Task, levels: Any, invalid: bool | None = None) -> tuple[Est
     arrays = jnp if isinstance(levels, jax.Array) else np
     order = arrays.argsort(levels)
     result, alarms = _ask(task, Question(levels[order], None, False, _slopes(task), invalid))
-    result = _map_entries(_reordered, result, arrays.argsort(order))
+    result = map_entries(_reordered, result, arrays.argsort(order))
 
     def flat(tree: PyTree | None) -> np.ndarray | None:
         leaves = jax.tree.leaves(tree)
@@ -224,24 +224,6 @@ def _slopes(task: Task) -> Slopes | None:
     return slopes_of(f, draws.layout, inputs.dtype, draws.count, group_size(k))
 
 
-def _map_entries(function: Callable[..., Any], result: Estimate, *arguments: Any) -> Estimate:
-    names = [
-        "value",
-        "stderr",
-        "plain",
-        "plain_stderr",
-        "dof",
-        "plain_dof",
-        "details",
-        "members",
-        "tail_k",
-        "_failed",
-    ]
-    return dataclasses.replace(
-        result, **function({n: getattr(result, n) for n in names}, *arguments)
-    )
-
-
 def _reordered(fields: PyTree, order: Array) -> PyTree:
     return jax.tree.map(lambda x: x[:, order], fields)
 
@@ -252,4 +234,4 @@ def _shaped(result: Estimate, task: Task, axes: tuple[int, ...]) -> Estimate:
     def shape(fields: PyTree) -> PyTree:
         return jax.tree.map(lambda x: task.inputs.output.unflatten(x.T.reshape(*axes, -1)), fields)
 
-    return delivered(_map_entries(shape, result))
+    return delivered(map_entries(shape, result))

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from cvjax._api.events import with_events
 from cvjax._api.pipeline import Task, announce, expectations, prepare, with_function
+from cvjax._api.power_scaling import log_terms, shift_columns
 from cvjax._api.quantile import quantiles as controlled_quantiles
 from cvjax._api.quantile import read_levels
 from cvjax._api.rows import Rows, read_rows
@@ -42,6 +43,7 @@ def summary(
     split: AbstractSplit | None = None,
     key: Any = None,
     fallback: bool = True,
+    sensitivity: bool | str | Sequence[str] = False,
     **model_kwargs: Any,
 ) -> Any:
     """A pandas table with a row for each scalar in a finished run, in the manner of ArviZ's.
@@ -68,17 +70,21 @@ def summary(
         split: Likewise.
         key: Likewise.
         fallback: Whether a failed check of the model or its scores gives the plain estimates.
+        sensitivity: For NumPyro and PyMC, add `prior_shift`, `likelihood_shift` and their `mcse_`
+            columns: the derivatives of each mean with respect to a power on the prior and on the
+            likelihood, in sds. Pass names to choose the sites that count as the prior.
         model_kwargs: For NumPyro, the model's keyword arguments. For Stan with no diagnostic
             files, the executable as `model`, and its `data`. For plain draws, `score`, `chains`,
             `log_weights` and `diverging`.
     """
     ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
     ours |= {"quantiles": quantiles, "method": method, "split": split, "key": key}
-    ours |= {"fallback": fallback}
+    ours |= {"fallback": fallback, "sensitivity": sensitivity}
     run, ours = read_run(run, model_args, model_kwargs, ours)
     levels = None
     if np.size(ours["quantiles"] if ours["quantiles"] is not None else []):
         levels = read_levels(ours["quantiles"], "quantiles").ravel()
+    terms = log_terms(run, ours["sensitivity"])
     rows = read_rows(run, ours["var_names"], ours["filter_vars"], ours["derived"])
     draws = run._sampled_draws()
     log_weights = read_log_weights(run.get("log_weights"), draws)
@@ -104,6 +110,10 @@ def summary(
     columns["tail_k"], columns["tail_k_sd"] = np.asarray(result.tail_k, float).T
     if levels is not None:
         found, more = _quantile_columns(task, rows, levels, centre, unit, finite, bool(invalid))
+        columns, alarms = columns | found, [*alarms, *more]
+    if terms is not None:
+        sd = np.array([columns["sd"], columns["mcse_sd"]]) / unit
+        found, more = shift_columns(task, run, terms, standard, *sd)
         columns, alarms = columns | found, [*alarms, *more]
     failed = np.asarray(result._failed)[:, 0]
     announce(task, failed, alarms, rows.names)

@@ -1,9 +1,10 @@
 """Progress bars, which show only in a terminal or a notebook, and only if tqdm is installed."""
 
+import contextlib
 import importlib
 import importlib.util
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -41,6 +42,21 @@ def _draw(done: Any, total: Any, finished: Any) -> None:
     _open_bars[0].update(int(done) - _open_bars[0].n)
     if finished:
         _open_bars.pop().close()
+
+
+@contextlib.contextmanager
+def tally(description: str) -> Iterator[Callable[[int, int], None]]:
+    """For work whose total grows. It gives a function of what is done, and of the total."""
+    if not _can_show():
+        yield lambda done, total: None
+        return
+    with _bar(description, 1) as bar:
+
+        def show(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield show
 
 
 def counted(items: Any, description: str) -> Iterator[Any]:

@@ -1,10 +1,15 @@
 """The result of an evidence estimate."""
 
+from typing import Any
+
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from cvjax._api.pipeline import delivered
 from cvjax._results.estimate import confidence_interval
 from cvjax._results.table import Table, as_html, as_text, failed_checks, is_printable, rounded
+from cvjax._runtime.arrays import to_host
 from cvjax._runtime.public import public
 
 
@@ -12,14 +17,15 @@ from cvjax._runtime.public import public
 class Evidence(eqx.Module):
     """The log evidence and its Monte Carlo error.
 
-    The error leaves out the bias of quadrature, and any dependence between populations, which SMC
-    has unless its moves mix well. Temperatures that share a population count as fully correlated.
+    Over temperatures, the error leaves out the bias of quadrature, and any dependence between
+    populations, which SMC has unless its moves mix well. Temperatures that share a population count
+    as fully correlated.
 
     Attributes:
         value: The log evidence, with control variates.
         plain: The same estimator without them.
         terms: For `thermodynamic`, the mean log-likelihood at each temperature. For `smc`, the
-            log ratio of evidences over each step.
+            log ratio of evidences over each step. For `bridge`, the value itself.
         findings: As for `Estimate`, at any temperature.
     """
 
@@ -34,6 +40,7 @@ class Evidence(eqx.Module):
     plain_terms: Float[Array, " terms"]
     method: str = eqx.field(static=True)
     findings: dict[str, Array] = eqx.field(default_factory=dict)
+    _heading: str = eqx.field(static=True, default="log evidence", repr=False)
 
     @property
     def variance_reduction(self) -> Float[Array, ""]:
@@ -57,4 +64,29 @@ class Evidence(eqx.Module):
     def _table(self) -> Table:
         rows = {"controlled": (self.value, self.stderr), "plain": (self.plain, self.plain_stderr)}
         cells = [[name, rounded(float(v), float(e)), f"{e:.2g}"] for name, (v, e) in rows.items()]
-        return [["", "log evidence", "stderr"], *cells]
+        return [["", self._heading, "stderr"], *cells]
+
+
+def log_bayes_factor(first: Evidence, second: Evidence) -> Evidence:
+    """The log of the evidence for the `first` model over that for the `second`.
+
+    Returns:
+        An `Evidence` whose `value` is the difference. Its error takes the two runs as independent,
+        and its `findings` are those of either.
+    """
+    for name, result in ("first", first), ("second", second):
+        if not isinstance(result, Evidence):
+            raise TypeError(f"`{name}` must be a result of `cvjax.evidence`, not {result!r}.")
+    a, b = to_host((first, second))
+    variance = a.stderr**2 + b.stderr**2
+    # Satterthwaite (1946).
+    dof = 1 / ((a.stderr**2 / variance) ** 2 / a.dof + (b.stderr**2 / variance) ** 2 / b.dof)
+    plain_stderr = (a.plain_stderr**2 + b.plain_stderr**2) ** 0.5
+    numbers: Any = [a.value - b.value, variance**0.5, a.plain - b.plain, plain_stderr, dof]
+    numbers = [x + np.zeros(()) for x in numbers]
+    numbers += [np.ones(1), *(x[None] for x in numbers[:3])]
+    found = {
+        n: a.findings.get(n, False) | b.findings.get(n, False) for n in a.findings | b.findings
+    }
+    method = f"{a.method}, against {b.method}"
+    return delivered(Evidence(*numbers, method=method, findings=found, _heading="log Bayes factor"))

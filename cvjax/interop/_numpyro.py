@@ -5,6 +5,7 @@ import os
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -14,7 +15,7 @@ from cvjax._inputs.scores import value_and_gradient
 from cvjax._runtime.alarms import listed
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
-from cvjax.interop._run import Run
+from cvjax.interop._run import Run, split_sites
 from cvjax.interop._trace import Trace, changed_data, opened, warn_of_unchecked_data
 
 _SAME = "cvjax needs the same model arguments that `mcmc.run` was given."
@@ -36,6 +37,15 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
             return _from_trace(trace, model_args[0], model_args[1:], model_kwargs)
     if getattr(mcmc, "last_state", None) is None:
         raise ValueError("`mcmc` must be a NumPyro `MCMC` that has been run.")
+    diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging")
+    posterior = dict(mcmc.get_samples(group_by_chain=True))
+    return read_mcmc(mcmc, model_args, model_kwargs, posterior, diverging)
+
+
+def read_mcmc(
+    mcmc: Any, model_args: Any, model_kwargs: Any, posterior: dict[str, Any], diverging: Any
+) -> Run:
+    """For draws that end at the last state of `mcmc`."""
     state, kernel = mcmc.last_state, mcmc.sampler
     if hasattr(kernel, "_num_blocks"):
         raise TypeError("`mcmc` sampled with subsets of the data. Use NUTS on all of them.")
@@ -44,7 +54,6 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
             "`mcmc` must have sampled a model, with NUTS or another kernel. With a `potential_fn`, "
             "pass the draws and `lambda z: -potential_fn(z)` as the log-density."
         )
-    posterior = dict(mcmc.get_samples(group_by_chain=True))
     if missing := [name for name in state.z if name not in posterior]:
         raise ValueError(f"`mcmc` did not keep the latent sites {missing}, and all are needed.")
     # These two are `mcmc.run`'s own, and never reach the model.
@@ -64,10 +73,9 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
     except Exception as error:
         error.add_note(_SAME)
         raise
-    diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging")
     run = Run(posterior, draws=target.draws, chains=True, diverging=diverging, **target.source)
     run._constrain = mcmc.postprocess_fn or target.constrain
-    return run
+    return _with_model(run, model, model_args, options, target.sites)
 
 
 class _Target(NamedTuple):
@@ -164,7 +172,39 @@ def _from_trace(trace: Trace, model: Any, arguments: Any, options: dict[str, Any
         warn_of_unchecked_data()
     run = trace.run(target.draws, **target.source)
     run._constrain = target.constrain
+    return _with_model(run, model, arguments, options, target.sites)
+
+
+def _with_model(run: Run, model: Any, arguments: Any, options: Any, sites: dict[str, Any]) -> Run:
+    numpyro = import_extra("numpyro", "numpyro")
+    laws = {name: site for name, site in sites.items() if site["type"] == "sample"}
+    latent = [name for name, site in laws.items() if not site["is_observed"]]
+    others = [name for name in laws if name not in latent]
+
+    def log_terms(prior: list[str] | None) -> Any:
+        if summed := [name for name in latent if name not in run.posterior]:
+            raise ValueError(
+                f"`sensitivity` cannot split a density that sums over {listed(summed)}."
+            )
+        groups = split_sites(prior, latent, others)
+
+        def terms(draw: dict[str, Array]) -> Array:
+            seeded, values = numpyro.handlers.seed(model, 0), {name: draw[name] for name in latent}
+            logs = numpyro.infer.util.compute_log_probs(seeded, arguments, options, values)[0]
+            return jnp.stack([sum((logs[name] for name in group), 0.0) for group in groups])
+
+        return terms
+
+    run._log_terms = log_terms
+    if improper := [name for name in latent if _is_improper(laws[name]["fn"])]:
+        run._unnormalised = f"The prior of {listed(improper)} is improper or masked."
     return run
+
+
+def _is_improper(law: Any) -> bool:
+    if type(law).__name__ == "ImproperUniform" or getattr(law, "_mask", None) is False:
+        return True
+    return hasattr(law, "base_dist") and _is_improper(law.base_dist)
 
 
 def recorded_kwargs(mcmc: Any) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from cvjax._runtime.extras import import_extra
 from cvjax._runtime.progress import counted
 from cvjax.interop._bambi import as_sampled, is_bambi
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
-from cvjax.interop._run import Run
+from cvjax.interop._run import Run, split_sites
 from cvjax.interop._trace import Trace, changed_data, opened, warn_of_unchecked_data
 
 _ADVICE = "Pass the model that was sampled, with the data that it had then."
@@ -64,7 +64,26 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
             along = flaws.innocent if flaws else tuple(range(draws.shape[2]))
             found = _probe(function, points, list(names), along, (draws, logs, scores))
             flaws = flaws.then(found) if flaws else found
-        return trace.run(draws, marked(scores, flaws))
+        run = trace.run(draws, marked(scores, flaws))
+    run._log_terms = functools.partial(_log_terms, model, points)
+    if len(continuous) == len(points) and not (lost or angles):
+        run._log_densities = functools.partial(_log_densities, function, points)
+    if flat := [rv.name for rv in model.free_RVs if rv.owner.op.name in ("flat", "half_flat")]:
+        run._unnormalised = f"The prior of {listed(flat)} is flat, and so improper."
+    return run
+
+
+def _log_terms(model: Any, points: dict[str, Any], prior: list[str] | None) -> np.ndarray:
+    latent, others = model.free_RVs, model.observed_RVs + model.potentials
+    groups = split_sites(prior, *([x.name for x in each] for each in (latent, others)))
+    # With no variables, PyMC would take them all.
+    terms = [model.logp([model[n] for n in x] or None, jacobian=False) * bool(x) for x in groups]
+    return np.stack(_at_each_draw(_compile(model.value_vars, terms), points, "Prior"), -1)
+
+
+def _log_densities(function: Callable[..., Any], points: dict[str, Any], flat: Any) -> np.ndarray:
+    values = Layout.of(list(points.values()), 2).unflatten(flat[None])
+    return _at_each_draw(function, dict(zip(points, values)), "Proposals")[0][0]
 
 
 def _density_and_gradient(model: Any) -> Callable[..., Any]:

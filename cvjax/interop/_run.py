@@ -32,6 +32,13 @@ class Run(Mapping[str, Any]):
 
     # One draw of `posterior` from one of the sampler's, where that map is a JAX function.
     _constrain: Callable[[PyTree], PyTree] | None = None
+    # The log-density at flat points, for a model that is no JAX function.
+    _log_densities: Callable[[np.ndarray], np.ndarray] | None = None
+    # Why that may lack constants, if it may.
+    _unnormalised: str | None = None
+    # From the names of the prior's sites, or None for all, to the log prior and log-likelihood:
+    # their values at the draws, or a function of one draw of `posterior`.
+    _log_terms: Callable[[list[str] | None], Any] | None = None
     # The sampler's own draws, once they have been read.
     _draws: Draws | None = None
     _separator = ", "
@@ -83,7 +90,8 @@ class Run(Mapping[str, Any]):
             flaws = marks(*functions) or probe_model(draws, found, None, every)
             scores = jax.tree.map(lambda x: marked(np.asarray(x), flaws), found.scores)
             state["_arguments"] = self._arguments | {"logdensity": None, "score": scores}
-        return state if _can_pickle(self._constrain) else state | {"_constrain": None}
+        names = "_constrain", "_log_densities", "_log_terms"
+        return state | {name: None for name in names if not _can_pickle(getattr(self, name))}
 
     def __copy__(self) -> "Run":
         """Unlike a pickle, a copy keeps the functions."""
@@ -124,6 +132,14 @@ def from_draws(
     )
     run._constrain, run._draws = name, arrays
     return run
+
+
+def split_sites(prior: list[str] | None, latent: list[str], others: list[str]) -> list[list[str]]:
+    """The sites of the prior and of the likelihood. A latent one not chosen is in neither."""
+    if unknown := [name for name in prior or () if name not in latent + others]:
+        raise ValueError(f"`sensitivity` has {unknown[0]!r}, but the sites are {latent + others}.")
+    prior = latent if prior is None else prior
+    return [prior, [name for name in others if name not in prior]]
 
 
 def labels_of(variable: Any) -> list[Any]:

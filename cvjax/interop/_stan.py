@@ -4,6 +4,7 @@ After the sampler's own columns, a diagnostic file has the unconstrained positio
 the gradient of the potential energy. The score is minus that gradient.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from cvjax.interop._stan_columns import (
 from cvjax.interop._stan_csv import Table, expected_rows, warmup_rows
 from cvjax.interop._stan_files import files_of, is_fit, model_of, read_tables
 from cvjax.interop._stan_model import Executable, open_model
-from cvjax.interop._stan_scores import recover
+from cvjax.interop._stan_scores import log_densities, recover
 
 _HOW = (
     "For the scores, pass the executable that made the run as `model`, and its `data`. Or sample "
@@ -49,6 +50,7 @@ def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
         raise TypeError("`data` is for a `model`, so pass the executable too.")
     columns = outputs[0].columns
     places = variable_places(columns)
+    model = None if model is None else open_model(model, data)
     found = (
         _from_diagnostics(outputs, diagnostics)
         if model is None
@@ -69,12 +71,21 @@ def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
         **weights,
     )
     run._separator = ","
+    run._unnormalised = (
+        "Stan drops constants from `lp__`, unless every term is `target += ..._lpdf`."
+    )
+    if model is not None:
+        known, seed = (
+            (draws[0, :4], values[0, :4, columns.index("lp__")]),
+            outputs[0].settings.get("seed", ""),
+        )
+        run._log_densities = functools.partial(log_densities, model, seed, known)
     return run
 
 
 def _from_model(outputs: list[Table], model: Any, data: Any) -> tuple[list[Any], ...]:
     """The names of the coordinates, and each chain's rows, positions and scores."""
-    model, file = open_model(model, data), outputs[0].settings.get("file")
+    file = outputs[0].settings.get("file")
     if file and data is None and isinstance(model, Executable):
         raise ValueError(f"This run was given the file {file!r}. Pass that as `data`.")
     tables, chains = zip(*((x, x.rows[rows]) for x, _, rows in _after_warmup(outputs, outputs)))

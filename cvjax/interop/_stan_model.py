@@ -71,6 +71,16 @@ class Executable:
         positions, _, gradients = np.split(table[:, -len(own) :], 3, 1)
         return Evaluation(own[:size], written, table[:, 0], positions, -gradients)
 
+    def log_densities(self, positions: np.ndarray, seed: str) -> np.ndarray:
+        arguments = ["log_prob", "unconstrained_params=points.json", "output", "file=out.csv"]
+        arguments += ["sig_figs=17", *["random", f"seed={seed}"] * seed.isdecimal()]
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch)
+            (folder / "points.json").write_text(json.dumps({"params_r": positions.tolist()}))
+            self._run([*arguments, *self._data_arguments(folder)], folder)
+            lines = (folder / "out.csv").read_text().splitlines()
+        return np.array([x.split(",")[0] for x in lines if x[:1] not in ("#", "l", "")], float)
+
     def _data_arguments(self, folder: Path) -> list[str]:
         if isinstance(self.data, Mapping):
             (folder / "data.json").write_text(json.dumps(dict(self.data), default=_for_json))
@@ -108,6 +118,12 @@ class Bridge:
             raise RejectedError(str(error)) from error
         found = map(np.array, (logs, positions, scores))
         return Evaluation(model.param_unc_names(), model.param_names(), *found)
+
+    def log_densities(self, positions: np.ndarray, seed: str) -> np.ndarray:
+        try:
+            return np.array([self.model.log_density(x.copy()) for x in positions])
+        except RuntimeError as error:
+            raise RejectedError(str(error)) from error
 
 
 def open_model(model: Any, data: Any) -> Executable | Bridge:

@@ -82,7 +82,7 @@ def test_compound_steps_and_hmc_are_accepted_and_their_data_are_checked():
     for trace in traces:
         assert cvjax.summary(trace, model, method=QUADRATIC).loc["mu", "mean"] == pytest.approx(1)
     model.set_data("y", y + 0.01)
-    with pytest.raises(ValueError, match="data in seen have changed"):
+    with pytest.raises(ValueError, match="data in seen, y have changed"):
         cvjax.summary(traces[1], model)
     del traces[1].observed_data
     with pytest.warns(cvjax.SampleWarning, match="nothing shows"):
@@ -122,7 +122,7 @@ def test_a_likelihood_with_no_gradient_gets_our_message():
 
 @pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
 @pytest.mark.parametrize(
-    "formula, family", [("y ~ x + C(h) + (x|g)", "gaussian"), ("g ~ x + h", "categorical")]
+    "formula, family", [("y ~ x + C(h) + (1|site)", "gaussian"), ("g ~ x + h", "categorical")]
 )
 def test_a_bambi_model_reproduces_the_recorded_density(formula, family):
     import bambi
@@ -131,6 +131,7 @@ def test_a_bambi_model_reproduces_the_recorded_density(formula, family):
     rng = np.random.default_rng(0)
     data = pandas.DataFrame({"x": rng.normal(3, 1, 60), "g": list("abcd") * 15})
     data["h"], data["y"] = np.arange(60) % 3, data["x"] + rng.normal(size=60)
+    data["site"] = np.arange(60) // 3
     model = bambi.Model(formula, data, family=family)
     trace = model.fit(**SHORT)
     table, messages = said(lambda: cvjax.summary(trace, model, var_names="Intercept"))

@@ -115,14 +115,11 @@ def test_the_command_writes_names_that_stay_text(folder, capsys):
 
 
 @pytest.mark.slow
-def test_the_installed_command_prints_quantiles_and_keeps_its_programs(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+def test_the_installed_command_prints_quantiles():
     command = [sys.executable, "-m", "cvjax", STAN / "plain", "--var", "k", "--quantiles"]
     header, row = subprocess.check_output(command, text=True).strip().splitlines()[-2:]
     printed = dict(zip(header.split(), map(float, row.split()[1:])))
     assert abs(printed["q50"] - TRUTH.loc["k", "mean"]) < 0.01 < printed["q95"] - printed["q50"]
-    assert any((tmp_path / "cvjax").iterdir())
 
 
 @pytest.mark.slow

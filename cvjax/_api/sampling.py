@@ -1,0 +1,296 @@
+"""Run a user's sampler until the controlled estimate is precise enough."""
+
+import copy
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+from scipy import special
+
+from cvjax._api.estimate import estimate
+from cvjax._api.summary import summary
+from cvjax._inputs.evaluate import evaluate
+from cvjax._inputs.layout import as_arrays
+from cvjax._results.table import entries
+from cvjax._runtime.alarms import SampleWarning, warn
+from cvjax._runtime.compile import executable
+from cvjax._runtime.limits import require_integer
+from cvjax._runtime.progress import tally
+from cvjax._runtime.public import public
+from cvjax._runtime.traces import trace
+from cvjax.interop._numpyro import read_mcmc, recorded_kwargs
+
+# The sampler is compiled once, for this many steps.
+_BLOCK = 25
+# No error bar is trusted on fewer draws, in each chain and in all. See Glynn and Whitt (1992).
+_FIRST_LENGTH, _FIRST_DRAWS = 100, 400
+# The least and the most growth between two checks. The checks then cost a few times the last one.
+_GROWTH = 1.5, 4.0
+# A table has no degrees of freedom. Those of a short chain's error bar are about these.
+_USUAL_DOF, _LEAST_DOF = 20, 8
+# More draws cannot undo these, and they do not make the error bar wrong for what was sampled.
+_ONLY_REPORTED = {"divergences", "ignored_coordinate"}
+
+
+@public("cvjax")
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sampled:
+    """What `cvjax.sample_until` returns.
+
+    Attributes:
+        estimate: The `Estimate` from all the draws. For a NumPyro `MCMC`, their summary table.
+        draws: Shaped (chain, draw, ...).
+        reached: Whether that is as precise as was asked, with no failed check.
+    """
+
+    estimate: Any
+    draws: PyTree
+    reached: bool
+
+    def __repr__(self) -> str:
+        count = math.prod(jax.tree.leaves(self.draws)[0].shape[:2])
+        verdict = "reached" if self.reached else "not reached"
+        return f"{self.estimate}\nThe precision was {verdict} after {count:,} draws."
+
+
+class _Look(NamedTuple):
+    """A result; each entry's error, sd and degrees of freedom; and the checks that failed."""
+
+    result: Any
+    stderr: np.ndarray
+    sd: np.ndarray
+    dof: Any
+    failed: set[str]
+
+
+class _Chains(NamedTuple):
+    """`step()` gives the next block of draws and their divergences, shaped (chain, draw, ...)."""
+
+    blocks: list[tuple[PyTree, Any]]
+    step: Callable[[], tuple[PyTree, Any]]
+    look: Callable[[PyTree, Any], _Look]
+    count: int
+    length: int
+
+
+def sample_until(
+    f: Any,
+    sampler: Any = None,
+    positions: PyTree = None,
+    logdensity: Callable[[PyTree], Any] | None = None,
+    *,
+    stderr: PyTree = None,
+    ess: float | None = None,
+    key: PRNGKeyArray | None = None,
+    max_draws: int = 100_000,
+    **options: Any,
+) -> Sampled:
+    """Sample until every entry of the expectation of `f` is precise enough.
+
+    It never stops on a failed check. At `max_draws`, or on Ctrl-C, it returns what there is.
+
+    Args:
+        f: A function of one draw. Or, with the next three left out, a NumPyro `MCMC` that has been
+            run. A copy of that goes on from its last state, for the means of its summary.
+        sampler: A tuned sampler with BlackJAX's `init` and `step`.
+        positions: Where its chains stand after warm-up, along a leading axis.
+        logdensity: The log-density that it samples.
+        stderr: The largest standard error: one number, or one for each entry of `f`.
+        ess: In its place, how many independent draws each mean must be worth.
+        key: For the sampler. An `MCMC` can go on with its own.
+        max_draws: The most draws, over all chains.
+        options: For `estimate`, such as `method`. For an `MCMC`, those of `summary`.
+
+    Returns:
+        A `Sampled`, with the `estimate`, the `draws`, and whether the precision was `reached`.
+    """
+    allowed = _goal(stderr, ess)
+    require_integer("max_draws", max_draws, 1)
+    if hasattr(type(f), "get_samples"):
+        if not (sampler is None and positions is None and logdensity is None):
+            raise TypeError(
+                "`f` is an `MCMC`, so leave out `sampler`, `positions` and `logdensity`."
+            )
+        chains = _continued(f, key, options)
+    else:
+        chains = _stepped(f, sampler, positions, logdensity, key, max_draws, options)
+    blocks, size = chains.blocks, chains.count * chains.length
+    most = max(max_draws // size, len(blocks))
+    least = math.ceil(max(_FIRST_LENGTH * chains.count, _FIRST_DRAWS) / size)
+    goal, seen, look, said, shortfall = min(least, most), 0, None, [], math.inf
+
+    def assess() -> tuple[_Look, list[Any], float, int]:
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            look = chains.look(*_joined(blocks))
+        return (
+            look,
+            said,
+            _shortfall(look, allowed) if len(blocks) >= least else math.inf,
+            len(blocks),
+        )
+
+    try:
+        with tally("Draws") as bar:
+            while shortfall > 1 and seen < most:
+                while len(blocks) < goal:
+                    blocks.append(chains.step())
+                    bar(len(blocks) * size, goal * size)
+                look, said, shortfall, seen = assess()
+                growth = np.clip(shortfall**2, *_GROWTH) if shortfall < math.inf else 2
+                goal = min(math.ceil(seen * growth), most)
+    except KeyboardInterrupt:
+        if not blocks:
+            raise
+        shortfall = math.inf
+        if seen < len(blocks):
+            look, said, _, seen = assess()
+    assert look is not None
+    for warning in said:
+        warn(str(warning.message), warning.category)
+    if shortfall > 1:
+        warn(
+            f"The precision was not reached in {seen * size:,} draws. See `reached`.", SampleWarning
+        )
+    return Sampled(look.result, _joined(blocks)[0], bool(shortfall <= 1))
+
+
+def _goal(stderr: PyTree, ess: float | None) -> Callable[[np.ndarray], np.ndarray]:
+    """From the sd of each entry to the error that it may have."""
+    if (stderr is None) == (ess is None):
+        raise ValueError("Pass either `stderr` or `ess`.")
+    name, given = ("stderr", stderr) if ess is None else ("ess", ess)
+    goals = entries(as_arrays(given, name)).astype(float)
+    if not ((goals > 0) & (goals < np.inf)).all():
+        raise ValueError(f"`{name}` must be positive and finite, not {given!r}.")
+
+    def allowed(sd: np.ndarray) -> np.ndarray:
+        if goals.size not in (1, sd.size):
+            raise ValueError(f"`{name}` has {goals.size} entries, and the result has {sd.size}.")
+        return goals if ess is None else sd / goals**0.5
+
+    return allowed
+
+
+def _shortfall(look: _Look, allowed: Callable[[np.ndarray], np.ndarray]) -> float:
+    """How many times too large the error may be, or infinity if it cannot be trusted.
+
+    A rule that stopped on a lucky small error would cover too seldom (Vats, Flegal and Jones,
+    2019). So the goal must hold for the 90% upper bound on the error, from its chi-square law.
+    """
+    goals, varies = allowed(look.sd), look.sd > 0
+    bound = look.stderr * np.sqrt(look.dof / special.chdtri(look.dof, 0.9))
+    # An entry that has never varied may be a rare event, and then a check says so.
+    ratios = bound[varies] / np.broadcast_to(goals, bound.shape)[varies]
+    # An error that is far below its goal may be known only roughly.
+    rough = (np.broadcast_to(look.dof, bound.shape)[varies] < _LEAST_DOF) & (ratios > 0.1)
+    worst = ratios.max(initial=0)
+    return (
+        max(worst, np.inf if worst <= 1 else 0)
+        if look.failed - _ONLY_REPORTED or rough.any()
+        else worst
+    )
+
+
+def _joined(blocks: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *blocks)
+
+
+def _stepped(
+    f: Any, sampler: Any, positions: PyTree, logdensity: Any, key: Any, most: int, options: Any
+) -> _Chains:
+    if not (hasattr(sampler, "init") and hasattr(sampler, "step")):
+        raise TypeError(f"`sampler` must have BlackJAX's `init` and `step`, unlike {sampler!r}.")
+    for name, function in ("f", f), ("logdensity", logdensity):
+        if not callable(function):
+            raise TypeError(f"`{name}` must be a function of one draw.")
+    if key is None:
+        raise TypeError("`key` is needed, for the sampler.")
+    positions = as_arrays(positions, "positions")
+    if len(counts := {x.shape[:1] for x in jax.tree.leaves(positions)}) > 1 or () in counts:
+        raise ValueError("`positions` must have a leading axis of chains, the same in every leaf.")
+    (count,), length = counts.pop(), _BLOCK
+    if (length := min(length, most // count)) < 2:
+        raise ValueError(f"`max_draws` is {most}, under two for each of the {count} chains.")
+    try:
+        shape = jax.eval_shape(
+            lambda x: logdensity(x), jax.tree.map(lambda x: x[0], positions)
+        ).shape
+    except Exception as error:
+        error.add_note("`positions` must have a leading axis of chains.")
+        raise
+    if shape != ():
+        raise ValueError("`logdensity` must give a scalar for one chain of `positions`.")
+
+    def begin(key: PRNGKeyArray, positions: PyTree) -> Any:
+        first, *keys = jax.random.split(key, count + 1)
+        # Some samplers draw a momentum here.
+        needs = [p.default is p.empty for p in inspect.signature(sampler.init).parameters.values()]
+        return first, jax.vmap(sampler.init)(positions, *[jnp.stack(keys)] * (sum(needs) > 1))
+
+    def advance(key: PRNGKeyArray, states: Any) -> Any:
+        def one(state: Any, key: PRNGKeyArray) -> Any:
+            state, info = sampler.step(key, state)
+            return state, (state.position, getattr(info, "is_divergent", False))
+
+        key, inner = jax.random.split(key)
+        keys = jax.random.split(inner, (count, length))
+        states, block = jax.vmap(lambda *xs: jax.lax.scan(one, *xs))(states, keys)
+        return (key, states), block
+
+    carry = _compiled(begin, key, positions)(key, positions)
+    run = _compiled(advance, *carry)
+
+    def step() -> tuple[PyTree, Any]:
+        nonlocal carry
+        carry, block = run(*carry)
+        return jax.device_get(block)
+
+    def look(draws: PyTree, diverging: Any) -> _Look:
+        result = estimate(f, draws, logdensity, chains=True, diverging=diverging, **options)
+        sd = jax.tree.map(lambda x: np.std(x, (0, 1), float), evaluate(f, "f", 2, draws))
+        failed = {name for name, holds in result.findings.items() if holds}
+        return _Look(result, entries(result.stderr), entries(sd), entries(result.dof), failed)
+
+    return _Chains([], step, look, count, length)
+
+
+def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """A second call with the same sampler compiles nothing."""
+    program, output = trace(function, *examples)
+    run, structure = executable(program), jax.tree.structure(output)
+    return lambda *arguments: structure.unflatten(run(*jax.tree.leaves(arguments)))
+
+
+def _continued(mcmc: Any, key: Any, options: dict[str, Any]) -> _Chains:
+    if getattr(mcmc, "last_state", None) is None:
+        raise ValueError("`f` must be a NumPyro `MCMC` that has been run.")
+    mcmc, arguments, keywords = copy.copy(mcmc), mcmc._args, recorded_kwargs(mcmc)
+    mcmc.progress_bar = False
+
+    def block() -> tuple[PyTree, Any]:
+        diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging")
+        return jax.device_get((dict(mcmc.get_samples(group_by_chain=True)), diverging))
+
+    def step() -> tuple[PyTree, Any]:
+        nonlocal key
+        mcmc.post_warmup_state, now = mcmc.last_state, mcmc.last_state.rng_key
+        if key is not None:
+            key, now = jax.random.split(key)
+        mcmc.run(now, *arguments, **keywords)
+        return block()
+
+    def look(posterior: PyTree, diverging: Any) -> _Look:
+        table = summary(read_mcmc(mcmc, (), {}, posterior, diverging), **options)
+        errors, sd = (table[name].to_numpy() for name in ("mcse_mean", "sd"))
+        return _Look(table, errors, sd, _USUAL_DOF, set(table.attrs["findings"]))
+
+    first = block()
+    return _Chains([first], step, look, *jax.tree.leaves(first)[0].shape[:2])

@@ -1,0 +1,221 @@
+"""Bridge sampling (Meng and Wong, 1996), from one run of the posterior itself.
+
+Let q be a proposal that can be sampled, l = log(p / q) for the unnormalised density p, and M the
+number of proposals for each draw. With sigmoid(t) = 1 / (1 + exp(-t)), the log evidence z solves
+
+    E_p[sigmoid(z + log M - l)] = M E_q[sigmoid(l - z - log M)].
+
+q is a standard normal, mapped back through a `Warp`. There p is replaced by its mean at a point and
+at the mirror image, which has the same integral and no skew (Meng and Schilling, 2002). Each fold
+of the draws gets a warp that was fitted to the others.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
+from scipy import optimize, special
+
+from cvjax._api.pipeline import Task, announce, as_run, delivered, expectations, is_run, prepare
+from cvjax._inputs.columns import by_column_if_needed
+from cvjax._inputs.draws import read_draws
+from cvjax._inputs.evaluate import Function
+from cvjax._inputs.flatten import flatten
+from cvjax._inputs.scores import is_readable
+from cvjax._methods.controls import Controls
+from cvjax._results.estimate import Estimate
+from cvjax._results.fallback import Response
+from cvjax._runtime.alarms import Alarm, SampleWarning, findings, raise_or_warn
+from cvjax._runtime.arrays import in_parallel, on_host
+from cvjax.evidence._proposal import Rows, Warp, find_hubs
+from cvjax.evidence._result import Evidence
+
+LogDensities = Callable[[Rows], Float[np.ndarray, " n"]]
+
+_FOLDS = 4
+# A proposal needs no gradient, so it costs far less than a draw did.
+_PROPOSALS_PER_DRAW = 4
+# The numbers of hubs to choose from.
+_HUBS = 0, 1, 3
+# With fewer draws than this where the proposals are, the error bar cannot be trusted.
+_LEAST_OVERLAP = 20
+_APART = (
+    "The proposal and the posterior barely overlap: about {count:.1f} draws lie where the "
+    "proposals do. The log evidence may be far off, and its error bar has been widened. Take more "
+    "draws, reparameterise the model, or use `cvjax.evidence.thermodynamic`."
+)
+
+
+class _Ratios(NamedTuple):
+    """l at the draws and at the proposals, and the standard normals behind those."""
+
+    at_draws: Float[np.ndarray, " n"]
+    at_proposals: Float[np.ndarray, " m"]
+    normals: Float[np.ndarray, "m d"]
+
+
+def bridge(
+    draws: PyTree,
+    logdensity: Any = None,
+    *,
+    chains: bool = False,
+    key: PRNGKeyArray | None = None,
+    normalised: bool = False,
+) -> Evidence:
+    """The log evidence from draws of the posterior alone, by bridge sampling.
+
+    Args:
+        draws: As for `cvjax.estimate`: unconstrained draws, or a finished run.
+        logdensity: The log of prior times likelihood, with every constant and Jacobian. For a
+            trace, its model.
+        chains: Whether the leading axes are (chain, draw).
+        key: For the proposals. Without it, results are still reproducible.
+        normalised: Your word that the density has all its constants, where cvjax has reason to
+            doubt it: for a Stan run, or a model with a prior that is marked as improper.
+
+    Returns:
+        An `Evidence`, whose `value` is the log evidence and `stderr` its error.
+    """
+    task, densities = _read(draws, logdensity, chains, normalised)
+    inputs = task.inputs
+    with on_host():
+        sample, _, alarms = flatten(jax.device_get(inputs))
+    raise_or_warn(alarm for alarm in alarms if alarm.fatal)
+    present = np.asarray(sample.weights > 0)
+    x, s = (np.asarray(a, float)[present] for a in (sample.draws, sample.scores))
+    if len(x) < max(16 * _FOLDS, x.shape[1] // 2):
+        raise ValueError(
+            f"`draws` has {len(x)} draws in {x.shape[1]} dimensions: too few to bridge."
+        )
+    if not (moves := np.ptp(x, axis=0) > 0).all():
+        name = inputs.draws.layout.names("x")[moves.argmin()]
+        raise ValueError(f"`draws` has {name}, which is constant or no part of the density.")
+
+    seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
+    with on_host():
+        ratios = _log_ratios(x, s, densities, np.random.default_rng(seed))
+    weights = np.asarray(sample.weights, float)[present]
+    plain, terms, others = _balance(ratios, weights)
+    values = np.zeros(len(present))
+    values[present] = terms / (weights @ terms)
+    ours, alarms = _controlled(task, values.reshape(inputs.draws.axes))
+    theirs = _controlled_proposals(others / others.mean(), ratios.normals)
+    overlap = np.asarray((weights @ terms) / (weights @ weights))
+    alarms.append(
+        Alarm(overlap < _LEAST_OVERLAP, _APART, SampleWarning, {"count": overlap}, "overlap")
+    )
+    announce(task, ours._failed, alarms, ["the log evidence"])
+    # The evidence lies between the means of l under the proposal and under the posterior.
+    gap = weights @ ratios.at_draws - np.median(ratios.at_proposals)
+    doubt = gap / 4 / max(float(overlap), 1) if overlap < _LEAST_OVERLAP else 0.0
+    return _joined(plain, ours, theirs, doubt, findings(alarms), f"{len(x):,} draws")
+
+
+def _read(draws: Any, logdensity: Any, chains: bool, normalised: bool) -> tuple[Task, LogDensities]:
+    arguments, densities = {"draws": draws, "logdensity": logdensity, "chains": chains}, None
+    if is_run(draws):
+        run = as_run(draws, logdensity, {})
+        if run._unnormalised and not normalised:
+            raise ValueError(
+                f"{run._unnormalised} If it has all its constants, pass `normalised=True`."
+            )
+        arguments, densities = dict(run), run._log_densities
+    if not (densities or callable(logdensity := arguments.get("logdensity"))):
+        raise TypeError(
+            "Bridge sampling calls the density at new points, so it needs `logdensity` as a "
+            "function, or a run with its model and no discrete or lost parameters."
+        )
+    arrays = read_draws(arguments.pop("draws"), arguments["chains"])
+    task = prepare(np.zeros(arrays.axes, np.float32), "f", arrays, **arguments)
+    if not is_readable(task.inputs):
+        raise TypeError("`bridge` fits its proposal in NumPy, so call it outside `jax.jit`.")
+    if densities:
+        return task, densities
+    batched = Function(
+        by_column_if_needed(logdensity, arrays), "logdensity", len(arrays.axes), arrays.tree
+    ).batched
+    return task, lambda points: batched(arrays.layout.unflatten(points))
+
+
+def _log_ratios(x: Rows, s: Rows, densities: LogDensities, random: np.random.Generator) -> _Ratios:
+    folds = np.array_split(np.arange(len(x)), _FOLDS)
+
+    def ratio(warp: Warp, z: Rows) -> np.ndarray:
+        points, jacobians = warp.inverse(np.concatenate([z, -z]))
+        # A point outside the support has no density.
+        logs = np.nan_to_num(
+            densities(points) - jacobians, nan=-np.inf, posinf=-np.inf, neginf=-np.inf
+        )
+        normal = -((z**2).sum(1) + z.shape[1] * np.log(2 * np.pi)) / 2
+        return np.logaddexp(*np.split(logs, 2)) - np.log(2) - normal
+
+    def fit(task: tuple[np.ndarray, int]) -> Warp:
+        others = [np.delete(a, task[0], 0) for a in (x, s)]
+        return Warp(*others, find_hubs(*others, task[1]))
+
+    # The first fold chooses the number of hubs: l varies least under the best proposal.
+    tried = in_parallel(fit, [(folds[0], count) for count in _HUBS])
+    spreads = [ratio(warp, warp.forward(x[folds[0]])[0]).std() for warp in tried]
+    best = int(np.nan_to_num(spreads, nan=np.inf).argmin())
+    warps = [tried[best], *in_parallel(fit, [(fold, _HUBS[best]) for fold in folds[1:]])]
+    normals = [random.normal(size=(_PROPOSALS_PER_DRAW * len(f), x.shape[1])) for f in folds]
+    at_draws = [ratio(warp, warp.forward(x[fold])[0]) for warp, fold in zip(warps, folds)]
+    return _Ratios(*map(np.concatenate, (at_draws, list(map(ratio, warps, normals)), normals)))
+
+
+def _balance(ratios: _Ratios, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """z, and the terms of each side there. Logs keep the root where every term is tiny."""
+    shift, finite = np.log(_PROPOSALS_PER_DRAW), ratios.at_proposals[ratios.at_proposals > -np.inf]
+    if not (np.isfinite(ratios.at_draws).all() and len(finite)):
+        raise ValueError("`logdensity` is not finite at the proposals, or near some of the draws.")
+
+    def sides(z: float) -> tuple[np.ndarray, np.ndarray]:
+        gaps = z + shift - ratios.at_draws, ratios.at_proposals - z - shift
+        return special.log_expit(gaps[0]), special.log_expit(gaps[1])
+
+    def excess(z: float) -> Any:
+        ours, theirs = sides(z)
+        return special.logsumexp(ours, b=weights) - special.logsumexp(theirs, b=1 / len(ours))
+
+    every = np.r_[ratios.at_draws, finite.max()]
+    z: Any = optimize.brentq(excess, every.min() - 50, every.max() + 50)
+    ours, theirs = (np.exp(np.maximum(x, -600)) for x in sides(z))
+    return z, ours, theirs
+
+
+def _controlled(task: Task, values: np.ndarray) -> tuple[Estimate, list[Alarm]]:
+    inputs = dataclasses.replace(task.inputs, values=values.astype(task.inputs.dtype))
+    result, alarms = expectations(task._replace(inputs=inputs))
+    # The terms are bounded, and a lack of large ones has its own alarm.
+    return result, [x for x in alarms if x.finding not in ("heavy_tail", "rare_threshold")]
+
+
+def _controlled_proposals(values: np.ndarray, z: Rows) -> Estimate:
+    """The terms are even in z. They follow its length, and the hubs, which come first."""
+    hubs, (i, j) = z[:, : _HUBS[-1]], np.triu_indices(min(_HUBS[-1], z.shape[1]))
+    controls = np.c_[(z**2 - 1).sum(1), hubs[:, i] * hubs[:, j] - (i == j), hubs**4 - 3]
+    task = prepare(values, "f", z[:, :1], method=Controls(controls), response=Response.IGNORE)
+    return expectations(task)[0]
+
+
+def _joined(
+    z: float, ours: Estimate, theirs: Estimate, doubt: float, found: Any, size: str
+) -> Evidence:
+    """Each side was scaled to have the plain mean 1, so its error is a relative one."""
+    values, errors, plain, dofs = (
+        np.array([getattr(x, name) for x in (ours, theirs)], float)
+        for name in ("value", "stderr", "plain_stderr", "dof")
+    )
+    if (values <= 0).any():
+        values, errors = np.ones(2), plain
+    value = z + np.log(values[1] / values[0])
+    # No sum is better than the rounding of its terms.
+    least = np.hypot(doubt, np.finfo(np.asarray(ours.value).dtype).eps * (1 + abs(z)))
+    stderr, plain_stderr = (np.hypot(np.linalg.norm(x), least) for x in (errors, plain))
+    dof = stderr**4 / max((errors**4 / dofs).sum(), 1e-6 * stderr**4)
+    numbers: Any = [*map(np.asarray, (value, stderr, z, plain_stderr, dof))]
+    numbers += [np.ones(1), *(x[None] for x in numbers[:3])]
+    return delivered(Evidence(*numbers, method=f"Bridge sampling, {size}", findings=found))
