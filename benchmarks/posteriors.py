@@ -78,8 +78,8 @@ MODELS = {"hospitals": hospitals.model} | {
 }
 
 
-def sampled(model, runs):
-    """Draws shaped (run, chain, draw, d), one run's seconds, and the arguments of a summary."""
+def tuned(model):
+    """NUTS and its state after warm-up, and the log-density and the sites of a flat draw."""
     info = numpyro.infer.util.initialize_model(jax.random.key(0), model)
     start, unravel = ravel_pytree(info.param_info.z)
 
@@ -91,8 +91,13 @@ def sampled(model, runs):
         return {name: value for name, value in sites.items() if name not in ("z", "local")}
 
     warmup = blackjax.window_adaptation(blackjax.nuts, logdensity, target_acceptance_rate=0.9)
-    (state, tuned), _ = warmup.run(jax.random.key(1), start, 1000)
-    nuts = blackjax.nuts(logdensity, **tuned)
+    (state, settings), _ = warmup.run(jax.random.key(1), start, 1000)
+    return blackjax.nuts(logdensity, **settings), state, logdensity, reported
+
+
+def sampled(model, runs):
+    """Draws shaped (run, chain, draw, d), one run's seconds, and the arguments of a summary."""
+    nuts, state, logdensity, reported = tuned(model)
 
     @jax.jit
     def chain(key):

@@ -77,7 +77,9 @@ def _log_terms(model: Any, points: dict[str, Any], prior: list[str] | None) -> n
     latent, others = model.free_RVs, model.observed_RVs + model.potentials
     groups = split_sites(prior, *([x.name for x in each] for each in (latent, others)))
     # With no variables, PyMC would take them all.
-    terms = [model.logp([model[n] for n in x] or None, jacobian=False) * bool(x) for x in groups]
+    terms = [
+        model.logp([model[n] for n in x] or None, jacobian=False) * min(len(x), 1) for x in groups
+    ]
     return np.stack(_at_each_draw(_compile(model.value_vars, terms), points, "Prior"), -1)
 
 

@@ -182,18 +182,19 @@ def _blurred(variables: np.ndarray, positions: np.ndarray) -> list[str]:
 def log_densities(model: Executable | Bridge, seed: str, known: Any, points: np.ndarray) -> Any:
     """log p at new `points`. `known` has a few of the run's positions, and their `lp__`."""
 
-    def evaluate(points: np.ndarray) -> np.ndarray:
+    def evaluate(points: np.ndarray, mixed: bool) -> np.ndarray:
         try:
-            return model.log_densities(points, seed)
+            return model.log_densities(points.reshape(-1, len(points)).T if mixed else points, seed)
         except RejectedError:
             if len(points) == 1:
                 return np.array([-np.inf])
-            return np.concatenate([evaluate(half) for half in np.array_split(points, 2)])
+            return np.concatenate([evaluate(half, mixed) for half in np.array_split(points, 2)])
 
-    # Older versions of CmdStan mix up the rows, and none can take a position that lacks a part.
-    if not np.allclose(evaluate(known[0]), known[1], rtol=1e-4, atol=1e-2):
-        raise ValueError(
-            f"{model.name} does not give the run's `lp__` at its unconstrained positions. That "
-            "needs a recent CmdStan, and no parameter that is a unit vector or has lost its digits."
-        )
-    return evaluate(points)
+    # CmdStan 2.37 stores a matrix column by column, and reads it back row by row.
+    for mixed in False, True:
+        if np.allclose(evaluate(known[0], mixed), known[1], rtol=1e-4, atol=1e-2):
+            return evaluate(points, mixed)
+    raise ValueError(
+        f"{model.name} does not give the run's `lp__` at its unconstrained positions. That needs "
+        "CmdStan's `log_prob`, and no parameter that is a unit vector or has lost its digits."
+    )

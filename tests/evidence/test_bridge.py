@@ -41,6 +41,7 @@ def test_the_error_bar_holds_the_closed_form():
     assert_calibrated(list(runs), special.gammaln(SHAPES).sum(), least=0.87)
 
 
+@pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
 def test_a_warp_is_invertible_has_its_jacobian_and_follows_a_hub():
     x = funnel_run()
     logs, s = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(funnel)))(x))

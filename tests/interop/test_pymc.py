@@ -84,7 +84,7 @@ def test_compound_steps_and_hmc_are_accepted_and_their_data_are_checked():
     model.set_data("y", y + 0.01)
     with pytest.raises(ValueError, match="data in seen, y have changed"):
         cvjax.summary(traces[1], model)
-    del traces[1].observed_data
+    del traces[1].observed_data, traces[1].constant_data
     with pytest.warns(cvjax.SampleWarning, match="nothing shows"):
         cvjax.interop.from_pymc(traces[1], model)
 
@@ -140,3 +140,24 @@ def test_a_bambi_model_reproduces_the_recorded_density(formula, family):
     assert table["variance_reduction"].min() > 3
     with pytest.raises(ValueError, match="bambi's own"):
         cvjax.summary(trace, model.backend.model)
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
+def test_the_evidence_and_the_shifts_match_closed_forms():
+    import pymc as pm
+    from scipy import stats
+
+    counts = [3, 9, 20]
+    with pm.Model() as model:
+        pm.Poisson("count", pm.Gamma("rate", 3, 2), observed=9)
+        pm.Multinomial("votes", 32, pm.Dirichlet("share", np.ones(3)), observed=counts)
+        trace = pm.sample(**SHORT)
+    truth = stats.nbinom.logpmf(9, 3, 2 / 3) + stats.dirichlet_multinomial.logpmf(
+        counts, [1] * 3, 32
+    )
+    result = cvjax.evidence.bridge(trace, model)
+    assert abs(result.value - truth) < 4 * result.stderr < 0.02
+    row = cvjax.summary(trace, model, var_names="rate", sensitivity=True).loc["rate"]
+    np.testing.assert_allclose(
+        row[["prior_shift", "likelihood_shift"]], np.array([-6, 5]) / 12**0.5, atol=0.01
+    )

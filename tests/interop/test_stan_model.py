@@ -106,6 +106,11 @@ def test_the_executable_gives_what_the_diagnostic_files_hold(name, tmp_path):
     spread = theirs["score"].std((0, 1))
     np.testing.assert_allclose(ours["score"] / spread, theirs["score"] / spread, atol=1e-3)
     assert_true_means(cvjax.summary(ours, var_names=["k", "m"], method=QUADRATIC))
+    first, second = (
+        cvjax.evidence.bridge(from_cmdstan(x, program, STAN / "data.json"), normalised=True)
+        for x in outputs
+    )
+    assert abs(first.value - second.value) < 4 * np.hypot(first.stderr, second.stderr) < 1
     other = tmp_path / "other.json"
     other.write_text((STAN / "data.json").read_text().replace('"tau": 0.', '"tau": 1.'))
     with pytest.raises(ValueError, match="the data are not the same"):
