@@ -40,6 +40,9 @@ nav:
       - inputs.md
       - summary.md
       - quantiles.md
+      - stopping.md
+      - sensitivity.md
+      - bridge.md
       - choosing.md
       - chains.md
       - evidence.md

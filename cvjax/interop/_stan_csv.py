@@ -73,7 +73,10 @@ class Table:
         """Whether the sampler's columns are the same, to four digits."""
         ours, theirs = self._shared(other)
         same_chain = len(ours) > 0 or self.settings.get("id") == other.settings.get("id")
-        return same_chain and np.allclose(ours, theirs, 1e-4, 1e-4, equal_nan=True)
+        # A spreadsheet may have lost the odd number.
+        known = np.isfinite(ours) & np.isfinite(theirs)
+        close = np.allclose(ours[known], theirs[known], 1e-4, 1e-4)
+        return same_chain and close and bool(2 * known.sum() >= known.size)
 
     def distance(self, other: "Table") -> float:
         with np.errstate(all="ignore"):
@@ -163,6 +166,8 @@ def _read_header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[Table, s
         raise NotStanError(f"{path} is the output of Stan's `{method}`, which is not MCMC.")
     if is_stans and (not line.endswith("\n") or _is_comment(line)) and not next(lines, None):
         raise DeadChainError(f"{path} breaks off before its first draw.")
+    if is_stans and not header:
+        raise ValueError(f"{path} has Stan's comments, but its header has no column `lp__`.")
     if not header:
         raise NotStanError(f"{path} is not CmdStan output: it has no header with `lp__`.")
     delimiter = max(",;\t|", key=header.count)
@@ -255,7 +260,10 @@ def _row(table: Table, number: int, line: str, delimiter: str) -> list[float]:
     """The slow way, which knows a spreadsheet's spellings and says what it cannot read."""
     cells, width = _cells(table.path, f"line {number}", line, delimiter), len(table.columns)
     if len(cells) < width or any(cell.strip() for cell in cells[width:]):
-        raise ValueError(f"{table.path}, line {number}: {len(cells)} values for {width} columns.")
+        raise ValueError(
+            f"{table.path}, line {number}: {len(cells)} values for {width} columns, starting with "
+            f"{line.strip()[:20]!r}."
+        )
     values = []
     for name, cell in zip(table.columns, cells):
         text = cell.strip().replace("\u2212", "-")

@@ -55,16 +55,16 @@ def read_tables(source: Any) -> tuple[list[Table], list[Table]]:
     # A chain that died at once leaves an empty file, which only its name gives away.
     kinds = {_without_digits(table.path) for table in tables}
     dead += [p for p in others if not p.stat().st_size and _without_digits(p) in kinds]
-    if not tables:
+    if not (outputs := [table for table in tables if not table.positions]):
         causes = [*map(str, others.values()), *(f"{path} holds no draws." for path in dead)]
         where = listed([str(x) for x in sources])
-        raise ValueError(" ".join([f"There is no run of Stan's sampler in {where}.", *causes[:2]]))
+        lack = f"There is no run of Stan's sampler in {where}."
+        if tables:
+            lack = "These are diagnostic files alone. Pass CmdStan's output files too."
+        raise ValueError(" ".join([*causes[:2], lack]))
     if dead:
         names = listed([path.name for path in dead])
         warn(f"The chain in {names} died before its first draw, and is left out.", SampleWarning)
-    outputs = [table for table in tables if not table.positions]
-    if not outputs:
-        raise ValueError("These are diagnostic files alone. Pass CmdStan's output files too.")
     outputs.sort(key=lambda x: (count_of(x, "id", 0), len(x.path.name), x.path.name))
     _require_one_run(outputs, chosen=all(named.values()))
     if not (dead or all(named.values())):

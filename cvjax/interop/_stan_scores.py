@@ -138,12 +138,12 @@ def _slack(logs: np.ndarray, draws: np.ndarray, rounding: float) -> float:
     """Rounding a parameter by a share of its spread moves log p by about that share."""
     spread = draws.std(0)
     shares = rounding * np.median(abs(draws), 0)[spread > 0] / spread[spread > 0]
-    return float(rounding * np.median(abs(logs)) + 20 * np.linalg.norm(shares) + 1e-7)
+    return float(rounding * np.nanmedian(abs(logs)) + 20 * np.linalg.norm(shares) + 1e-7)
 
 
 def _require_same_density(name: str, excess: np.ndarray, units: np.ndarray, slack: float) -> None:
     """`excess` is our log p less the run's, and `units` are the coordinates of unit vectors."""
-    error = np.median(abs(excess))
+    error = np.nanmedian(abs(excess))
     if size := units.shape[1]:
         # Stan's log p has the term -|y|^2 / 2 for a vector y, whose length was not written. All
         # that can be checked is that what is missing could be half a chi-square.

@@ -187,3 +187,13 @@ def test_any_bytes_give_a_run_or_our_own_error(edits, packed):
 )
 def test_what_once_escaped_is_refused(content):
     assert fuzz_stan.read(content) is None
+
+
+def test_a_lost_number_keeps_the_pairing_and_a_changed_header_is_named(tmp_path):
+    write(tmp_path, "m{}.csv", 0)
+    lines = (path := tmp_path / "m.csv").read_text().splitlines(True)
+    path.write_text("".join([*lines[:9], lines[9][lines[9].index(",") :], *lines[10:]]))
+    assert from_cmdstan(tmp_path)["draws"].shape == (1, 300, 1)
+    path.write_text("".join(lines).replace("lp__", "LP"))
+    with pytest.raises(ValueError, match="m.csv has Stan's comments, but its header"):
+        from_cmdstan(tmp_path)
