@@ -32,21 +32,22 @@ def log_terms(run: Run, sites: Any) -> Any:
             "`sensitivity` needs a NumPyro or PyMC run with its model, to tell the prior from the "
             "likelihood. For any other, see `cvjax.sensitivity`."
         )
-    return run._log_terms(names and list(names))
+    return run._log_terms(None if names is None else list(names))
 
 
 def shift_columns(
     task: Task,
     run: Run,
     terms: Any,
-    values: Float[np.ndarray, "*draws k"],
+    values: Any,
     sd: Float[np.ndarray, " k"],
     sd_error: Float[np.ndarray, " k"],
 ) -> tuple[dict[str, np.ndarray], list[Alarm]]:
     """`values` are those of `task.f`, and `sd` is in their units."""
     f, logs = task.f, run._of_sampled(terms) if callable(terms) else None
     function = (lambda draw: (f(draw), logs(draw))) if f and logs else None
-    result, alarms = covariances(task, values, np.asarray(run.evaluate(terms), float), function)
+    slopes: Any = np.asarray(run.evaluate(terms), float)
+    result, alarms = covariances(task, values, slopes, function)
     unit, columns = 1 / np.where(sd > 0, sd, np.inf), {}
     for place, name in enumerate(("prior_shift", "likelihood_shift")):
         shift, error = (

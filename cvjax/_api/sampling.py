@@ -70,13 +70,13 @@ class _Look(NamedTuple):
     failed: set[str]
 
 
-class _Chains(NamedTuple):
+class _Source(NamedTuple):
     """`step()` gives the next block of draws and their divergences, shaped (chain, draw, ...)."""
 
     blocks: list[tuple[PyTree, Any]]
     step: Callable[[], tuple[PyTree, Any]]
     look: Callable[[PyTree, Any], _Look]
-    count: int
+    chains: int
     length: int
 
 
@@ -118,18 +118,18 @@ def sample_until(
             raise TypeError(
                 "`f` is an `MCMC`, so leave out `sampler`, `positions` and `logdensity`."
             )
-        chains = _continued(f, key, options)
+        source = _continued(f, key, options)
     else:
-        chains = _stepped(f, sampler, positions, logdensity, key, max_draws, options)
-    blocks, size = chains.blocks, chains.count * chains.length
+        source = _stepped(f, sampler, positions, logdensity, key, max_draws, options)
+    blocks, size = source.blocks, source.chains * source.length
     most = max(max_draws // size, len(blocks))
-    least = math.ceil(max(_FIRST_LENGTH * chains.count, _FIRST_DRAWS) / size)
+    least = math.ceil(max(_FIRST_LENGTH * source.chains, _FIRST_DRAWS) / size)
     goal, seen, look, said, shortfall = min(least, most), 0, None, [], math.inf
 
     def assess() -> tuple[_Look, list[Any], float, int]:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            look = chains.look(*_joined(blocks))
+            look = source.look(*_joined(blocks))
         return (
             look,
             said,
@@ -141,7 +141,7 @@ def sample_until(
         with tally("Draws") as bar:
             while shortfall > 1 and seen < most:
                 while len(blocks) < goal:
-                    blocks.append(chains.step())
+                    blocks.append(source.step())
                     bar(len(blocks) * size, goal * size)
                 look, said, shortfall, seen = assess()
                 growth = np.clip(shortfall**2, *_GROWTH) if shortfall < math.inf else 2
@@ -205,7 +205,7 @@ def _joined(blocks: list[Any]) -> Any:
 
 def _stepped(
     f: Any, sampler: Any, positions: PyTree, logdensity: Any, key: Any, most: int, options: Any
-) -> _Chains:
+) -> _Source:
     if not (hasattr(sampler, "init") and hasattr(sampler, "step")):
         raise TypeError(f"`sampler` must have BlackJAX's `init` and `step`, unlike {sampler!r}.")
     for name, function in ("f", f), ("logdensity", logdensity):
@@ -259,7 +259,7 @@ def _stepped(
         failed = {name for name, holds in result.findings.items() if holds}
         return _Look(result, entries(result.stderr), entries(sd), entries(result.dof), failed)
 
-    return _Chains([], step, look, count, length)
+    return _Source([], step, look, count, length)
 
 
 def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
@@ -269,7 +269,7 @@ def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any
     return lambda *arguments: structure.unflatten(run(*jax.tree.leaves(arguments)))
 
 
-def _continued(mcmc: Any, key: Any, options: dict[str, Any]) -> _Chains:
+def _continued(mcmc: Any, key: Any, options: dict[str, Any]) -> _Source:
     if getattr(mcmc, "last_state", None) is None:
         raise ValueError("`f` must be a NumPyro `MCMC` that has been run.")
     mcmc, arguments, keywords = copy.copy(mcmc), mcmc._args, recorded_kwargs(mcmc)
@@ -293,4 +293,4 @@ def _continued(mcmc: Any, key: Any, options: dict[str, Any]) -> _Chains:
         return _Look(table, errors, sd, _USUAL_DOF, set(table.attrs["findings"]))
 
     first = block()
-    return _Chains([first], step, look, *jax.tree.leaves(first)[0].shape[:2])
+    return _Source([first], step, look, *jax.tree.leaves(first)[0].shape[:2])

@@ -76,8 +76,8 @@ def sensitivity(
     slopes, output = per_draw(slope, "logdensity", arrays), task.inputs.output
     inner, outer = Layout.of(parameters, 0), task.f
     function = callable(outer) and (lambda draw: (_flat(outer(draw), ()), _flat(slope(draw), ())))
-    both = (_flat(tree, arrays.axes) for tree in (task.inputs.values, slopes))
-    result, alarms = covariances(task, *both, function or None)
+    values, slopes = (_flat(tree, arrays.axes) for tree in (task.inputs.values, slopes))
+    result, alarms = covariances(task, values, slopes, function or None)
     names = [f"d {f} / d {t}" for f in output.names("f") for t in inner.names("parameters")]
     announce(task, result._failed, alarms, names)
 

@@ -153,8 +153,8 @@ def _log_ratios(x: Rows, s: Rows, densities: LogDensities, random: np.random.Gen
         return np.logaddexp(*np.split(logs, 2)) - np.log(2) - normal
 
     def fit(task: tuple[np.ndarray, int]) -> Warp:
-        others = [np.delete(a, task[0], 0) for a in (x, s)]
-        return Warp(*others, find_hubs(*others, task[1]))
+        draws, scores = (np.delete(a, task[0], 0) for a in (x, s))
+        return Warp(draws, scores, find_hubs(draws, scores, task[1]))
 
     # The first fold chooses the number of hubs: l varies least under the best proposal.
     tried = in_parallel(fit, [(folds[0], count) for count in _HUBS])
