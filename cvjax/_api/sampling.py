@@ -130,12 +130,8 @@ def sample_until(
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             look = source.look(*_joined(blocks))
-        return (
-            look,
-            said,
-            _shortfall(look, allowed) if len(blocks) >= least else math.inf,
-            len(blocks),
-        )
+        shortfall = _shortfall(look, allowed) if len(blocks) >= least else math.inf
+        return look, said, shortfall, len(blocks)
 
     try:
         with tally("Draws") as bar:
@@ -191,12 +187,9 @@ def _shortfall(look: _Look, allowed: Callable[[np.ndarray], np.ndarray]) -> floa
     ratios = bound[varies] / np.broadcast_to(goals, bound.shape)[varies]
     # An error that is far below its goal may be known only roughly.
     rough = (np.broadcast_to(look.dof, bound.shape)[varies] < _LEAST_DOF) & (ratios > 0.1)
-    worst = ratios.max(initial=0)
-    return (
-        max(worst, np.inf if worst <= 1 else 0)
-        if look.failed - _ONLY_REPORTED or rough.any()
-        else worst
-    )
+    worst = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(initial=0)
+    doubtful = look.failed - _ONLY_REPORTED or rough.any()
+    return math.inf if doubtful and worst <= 1 else worst
 
 
 def _joined(blocks: list[Any]) -> Any:

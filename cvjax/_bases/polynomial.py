@@ -121,31 +121,40 @@ class PolynomialBasis(Basis):
 
     The polynomials are written in the coordinates of `frame`, but the operator is that of the
     draws as given. So the frame changes the conditioning and never the span.
+
+    Attributes:
+        balanced: Whether `unit` lies midway between the spreads, so that float32 can square the
+            controls. If not, it is the widest, which the coefficients of stored networks refer to.
     """
 
     frame: Whitening
     order: int = eqx.field(static=True)
     coordinates: tuple[int, ...] | None = eqx.field(static=True)
     hermite: bool = eqx.field(static=True)
+    balanced: bool = eqx.field(static=True, default=True)
 
     @property
     def size(self) -> int:
         return count_terms(len(self.frame.mean), self.order)
 
+    @property
+    def unit(self) -> Float[Array, ""]:
+        """The controls are multiplied by its square, to be in range whatever the draws' units."""
+        spread = self.frame.spread
+        narrowest = namespace(spread).where(spread > 0, spread, spread.max()).min()
+        return spread.max() ** 0.5 * narrowest**0.5 if self.balanced else spread.max()
+
     def __call__(self, rows: Sample) -> Float[Array, "p n"]:
         frame = self.frame
         position = frame.position(_take(rows.shifted, self.coordinates)).T
         scores = _take(rows.scores, self.coordinates)
-        # A common factor keeps the columns in range whatever the units of the draws.
-        largest = frame.spread.max()
-        smallest = namespace(largest).where(frame.spread > 0, frame.spread, largest).min()
-        middle = largest**0.5 * smallest**0.5
-        stretch = safe_divide(middle, frame.spread)
+        unit = self.unit
+        stretch = safe_divide(unit, frame.spread)
         if frame.forward is None:
-            drift, diffusion = (scores * (middle * stretch)).T, stretch**2
+            drift, diffusion = (scores * (unit * stretch)).T, stretch**2
         else:
             jacobian = frame.forward * stretch
-            drift, diffusion = (middle * jacobian) @ scores.T, jacobian @ jacobian.T
+            drift, diffusion = (unit * jacobian) @ scores.T, jacobian @ jacobian.T
         return stein_polynomials(position, drift, diffusion, self.order, self.hermite)
 
 

@@ -117,12 +117,12 @@ def test_columns_that_the_density_ignores_are_named_and_cost_nothing():
     ],
 )
 def test_scales_far_apart_work_in_float32(method, float32):
-    x, scale = normal(n=500, d=2)[1].astype(np.float32), np.float32([1e-5, 1e5])
-    result = quick_jit(
-        lambda x: cvjax.estimate(jnp.cos(x), x * scale, score=-x / scale, method=method)
-    )(x)
+    x = normal(n=500, d=2)[1].astype(np.float32)
+    run = quick_jit(lambda u: cvjax.estimate(jnp.cos(x), x * u, score=-x / u, method=method))
+    result, usual = run(np.float32([1e-5, 1e5])), run(np.float32([1, 1]))
     assert np.all(abs(result.value - np.exp(-0.5)) < 4 * result.stderr)
-    assert result.variance_reduction.min() > 2
+    # In float32, the error of a nearly exact fit is mostly rounding.
+    assert np.all(result.stderr < 3 * usual.stderr + 1e-4)
 
 
 def test_a_fitted_control_works_in_a_jitted_stream():

@@ -1,5 +1,6 @@
 """Neural control variates."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, Literal
@@ -12,7 +13,7 @@ import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cvjax._bases.polynomial import count_terms, polynomial_basis
-from cvjax._bases.regression import Basis, LinearControl, Regression
+from cvjax._bases.regression import LinearControl, Regression
 from cvjax._data.folds import Folds, thin
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight
@@ -25,7 +26,7 @@ from cvjax._methods.neural.minibatch import Minibatches
 from cvjax._methods.neural.operators import Perceptron, Rows, operator_order
 from cvjax._methods.neural.subspace import Subspace
 from cvjax._methods.neural.training import Schedule, train
-from cvjax._numerics.linalg import location_and_scale
+from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
 from cvjax._runtime.limits import require_integer, require_memory, require_number, require_optimizer
 from cvjax._runtime.progress import Progress, only_if_eager
@@ -191,6 +192,7 @@ class Neural(AbstractMethod):
     def _fresh(self, sample: Sample, key: PRNGKeyArray) -> NeuralControl:
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
         basis = polynomial_basis(sample, self._order(sample.size, d), None, "standardised")
+        basis = dataclasses.replace(basis, balanced=False)
         # Had it seen the held-out draws, their residuals would run against those of the others.
         training = reweight(sample, ~self.schedule.held_out(sample.size))
         polynomial, _ = _polynomial(basis, training, key)
@@ -251,12 +253,14 @@ class Neural(AbstractMethod):
         return Traits("Neural", folds=4, cross_fits=True, iterates=True)
 
 
-def _polynomial(basis: Basis, sample: Sample, key: PRNGKeyArray) -> tuple[LinearControl, Report]:
+def _polynomial(basis: Any, sample: Sample, key: PRNGKeyArray) -> tuple[LinearControl, Report]:
     """The least-squares control, in the user's units."""
     if not basis.size:
         return LinearControl(basis, sample.raw_values[:0]), Report()
-    solution = LeastSquares().solve(Regression(basis, sample), key)
-    return LinearControl(basis, solution.coefficients * sample.scale), solution.report
+    balanced = dataclasses.replace(basis, balanced=True)
+    solution = LeastSquares().solve(Regression(balanced, sample), key)
+    factor = sample.scale * safe_divide(balanced.unit, basis.unit) ** 2
+    return LinearControl(basis, solution.coefficients * factor), solution.report
 
 
 def _constants(tree: Any) -> Any:
