@@ -75,9 +75,12 @@ def sensitivity(
     task = prepare(f, "f", arrays, lambda draw: logdensity(draw, parameters), *options, response)
     slopes, output = per_draw(slope, "logdensity", arrays), task.inputs.output
     inner, outer = Layout.of(parameters, 0), task.f
-    function = callable(outer) and (lambda draw: (_flat(outer(draw), ()), _flat(slope(draw), ())))
+
+    def both(draw: PyTree) -> tuple[Array, Array]:
+        return _flat(outer(draw), ()), _flat(slope(draw), ())
+
     values, slopes = (_flat(tree, arrays.axes) for tree in (task.inputs.values, slopes))
-    result, alarms = covariances(task, values, slopes, function or None)
+    result, alarms = covariances(task, values, slopes, both if callable(outer) else None)
     names = [f"d {f} / d {t}" for f in output.names("f") for t in inner.names("parameters")]
     announce(task, result._failed, alarms, names)
 
