@@ -68,8 +68,7 @@ def _as_margins(run: Run, rows: Rows, places: np.ndarray, present: np.ndarray) -
         agreement = np.sign(values[present]).T @ (2 * events[present] - 1)
         known, best = (abs(agreement) == present.sum()).any(0), abs(agreement).argmax(0)
         best, signs = best[known], np.sign(agreement[best, np.arange(len(best))])[known]
-        constrain = run._constrain
-        function = constrain and (lambda draw: margins(constrain(draw))[best] * signs)
+        function = run._of_sampled(lambda draw: margins(draw)[best] * signs)
         groups.append((places[known], values[..., best] * signs, function))
     groups.append((places[~known], events[..., ~known] - 0.5, None))
     return [group for group in groups if len(group[0])]

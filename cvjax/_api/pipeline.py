@@ -140,6 +140,15 @@ def with_function(task: Task, f: Any) -> Task:
     return task._replace(f=None if task.inputs.ignored else f)
 
 
+def with_values(task: Task, values: Any, f: Any = None) -> Task:
+    """The same draws and plan for other quantities, which `f` gives if it is known."""
+    values = values.astype(task.inputs.dtype)
+    inputs = dataclasses.replace(
+        task.inputs, values=values, value_origin=None, targets=1, kinds=None
+    )
+    return with_function(task._replace(inputs=inputs), f)
+
+
 def is_run(draws: Any) -> bool:
     """Whether this is another library's run, the path of one, or a `Run`."""
     first = draws[0] if isinstance(draws, list | tuple) and draws else draws

@@ -21,7 +21,7 @@ from cvjax._api.pipeline import (
     in_range,
     in_user_units,
     prepare,
-    with_function,
+    with_values,
 )
 from cvjax._families.study import group_size
 from cvjax._inputs.derivatives import Slopes, slopes_of
@@ -123,13 +123,8 @@ def quantiles(task: Task, levels: Any, invalid: bool | None = None) -> tuple[Est
 
 def chances_above_zero(task: Task, values: np.ndarray, f: Any) -> Estimate:
     """For other quantities than the task's, whose model has passed its checks."""
-    values = (values / (unit := np.abs(values).mean(tuple(range(values.ndim - 1))))).astype(
-        task.inputs.dtype
-    )
-    inputs = dataclasses.replace(
-        task.inputs, values=values, value_origin=None, targets=1, kinds=None
-    )
-    task = with_function(task._replace(inputs=inputs), f and (lambda draw: f(draw) / unit))
+    unit = np.abs(values).mean(tuple(range(values.ndim - 1)))
+    task = with_values(task, values / unit, f and (lambda draw: f(draw) / unit))
     zeros: Any = np.zeros((values.shape[-1], 1))
     return _ask(task, Question(None, zeros, True, _slopes(task), False))[0]
 

@@ -19,7 +19,7 @@ from cvjax._api.pipeline import (
     expectations,
     is_run,
     prepare,
-    with_function,
+    with_values,
 )
 from cvjax._inputs.draws import per_draw, read_draws
 from cvjax._inputs.layout import Layout, as_arrays
@@ -117,22 +117,16 @@ def covariances(
             weights @ xp.where(weights[:, None] > 0, x.reshape(len(weights), -1), 0)
             for x in (values, slopes)
         )
-        given = _products(values - a, slopes - b).astype(task.inputs.dtype)
-    inputs = dataclasses.replace(
-        task.inputs, values=given, value_origin=None, targets=1, kinds=None
-    )
-    inputs = dataclasses.replace(
-        inputs, values_name=f"{inputs.values_name}`, or the derivative of `logdensity"
-    )
+        given = _products(values - a, slopes - b)
+    name = f"{task.inputs.values_name}`, or the derivative of `logdensity"
+    task = task._replace(inputs=dataclasses.replace(task.inputs, values_name=name))
 
     def products(draw: PyTree) -> Array:
         assert function is not None
         value, slope = function(draw)
         return _products(value - a, slope - b)
 
-    result, alarms = expectations(
-        with_function(task._replace(inputs=inputs), function and products)
-    )
+    result, alarms = expectations(with_values(task, given, function and products))
     (f, t), (f_error, t_error) = (
         (x[-k - m : -m, None], x[-m:]) for x in (result.value, result.stderr)
     )

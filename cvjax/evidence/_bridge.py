@@ -10,7 +10,6 @@ at the mirror image, which has the same integral and no skew (Meng and Schilling
 of the draws gets a warp that was fitted to the others.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 from scipy import optimize, special
 
-from cvjax._api.pipeline import Task, announce, as_run, delivered, expectations, is_run, prepare
+from cvjax._api.pipeline import Task, announce, as_run, expectations, is_run, prepare, with_values
 from cvjax._inputs.columns import by_column_if_needed
 from cvjax._inputs.draws import read_draws
 from cvjax._inputs.evaluate import Function
@@ -31,7 +30,7 @@ from cvjax._results.fallback import Response
 from cvjax._runtime.alarms import Alarm, SampleWarning, findings, raise_or_warn
 from cvjax._runtime.arrays import in_parallel, on_host
 from cvjax.evidence._proposal import Rows, Warp, find_hubs
-from cvjax.evidence._result import Evidence
+from cvjax.evidence._result import Evidence, of_one_term
 
 LogDensities = Callable[[Rows], Float[np.ndarray, " n"]]
 
@@ -187,8 +186,7 @@ def _balance(ratios: _Ratios, weights: np.ndarray) -> tuple[float, np.ndarray, n
 
 
 def _controlled(task: Task, values: np.ndarray) -> tuple[Estimate, list[Alarm]]:
-    inputs = dataclasses.replace(task.inputs, values=values.astype(task.inputs.dtype))
-    result, alarms = expectations(task._replace(inputs=inputs))
+    result, alarms = expectations(with_values(task, values))
     # The terms are bounded, and a lack of large ones has its own alarm.
     return result, [x for x in alarms if x.finding not in ("heavy_tail", "rare_threshold")]
 
@@ -216,6 +214,4 @@ def _joined(
     least = np.hypot(doubt, np.finfo(np.asarray(ours.value).dtype).eps * (1 + abs(z)))
     stderr, plain_stderr = (np.hypot(np.linalg.norm(x), least) for x in (errors, plain))
     dof = stderr**4 / max((errors**4 / dofs).sum(), 1e-6 * stderr**4)
-    numbers: Any = [*map(np.asarray, (value, stderr, z, plain_stderr, dof))]
-    numbers += [np.ones(1), *(x[None] for x in numbers[:3])]
-    return delivered(Evidence(*numbers, method=f"Bridge sampling, {size}", findings=found))
+    return of_one_term((value, stderr, z, plain_stderr, dof), f"Bridge sampling, {size}", found)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from cvjax._api.pipeline import delivered
 from cvjax._results.estimate import confidence_interval
 from cvjax._results.table import Table, as_html, as_text, failed_checks, is_printable, rounded
-from cvjax._runtime.arrays import to_host
+from cvjax._runtime.arrays import namespace, to_host
 from cvjax._runtime.public import public
 
 
@@ -67,6 +67,13 @@ class Evidence(eqx.Module):
         return [["", self._heading, "stderr"], *cells]
 
 
+def of_one_term(numbers: tuple[Any, ...], method: str, findings: Any, **options: Any) -> Evidence:
+    """A result at the temperature 1 alone. `numbers` are its first five fields."""
+    fields: Any = [namespace(x).asarray(x + np.zeros(())) for x in numbers]
+    fields += [np.ones(1), *(x[None] for x in fields[:3])]
+    return delivered(Evidence(*fields, method=method, findings=findings, **options))
+
+
 def log_bayes_factor(first: Evidence, second: Evidence) -> Evidence:
     """The log of the evidence for the `first` model over that for the `second`.
 
@@ -82,11 +89,10 @@ def log_bayes_factor(first: Evidence, second: Evidence) -> Evidence:
     # Satterthwaite (1946).
     dof = 1 / ((a.stderr**2 / variance) ** 2 / a.dof + (b.stderr**2 / variance) ** 2 / b.dof)
     plain_stderr = (a.plain_stderr**2 + b.plain_stderr**2) ** 0.5
-    numbers: Any = [a.value - b.value, variance**0.5, a.plain - b.plain, plain_stderr, dof]
-    numbers = [x + np.zeros(()) for x in numbers]
-    numbers += [np.ones(1), *(x[None] for x in numbers[:3])]
+    numbers = a.value - b.value, variance**0.5, a.plain - b.plain, plain_stderr, dof
     found = {
         n: a.findings.get(n, False) | b.findings.get(n, False) for n in a.findings | b.findings
     }
-    method = f"{a.method}, against {b.method}"
-    return delivered(Evidence(*numbers, method=method, findings=found, _heading="log Bayes factor"))
+    return of_one_term(
+        numbers, f"{a.method}, against {b.method}", found, _heading="log Bayes factor"
+    )
