@@ -12,9 +12,10 @@ import typing
 from typing import Any
 
 import beartype
+import jaxtyping
 from jaxtyping import AbstractArray
 
-_lock = threading.Lock()
+_lock, _jaxtyped = threading.Lock(), jaxtyping.jaxtyped
 
 
 def shapes_only(hint):
@@ -42,3 +43,25 @@ def check(function):
 
     # A nested function is decorated each time it is defined, so wait until it is checked.
     return lambda *args, **kwargs: checked()(*args, **kwargs)
+
+
+def jaxtyped(thing=None, **options):
+    """`jaxtyping.jaxtyped`, but only where there is a shape to check.
+
+    The hook decorates a nested function each time it is defined, which takes longer than most run.
+    """
+    if thing is None:
+        return functools.partial(jaxtyped, **options)
+    if isinstance(thing, types.FunctionType):
+        unchecked = "<locals>" in thing.__qualname__ and jaxtyping.config.jaxtyping_disable
+        if unchecked or not any(map(has_shape, thing.__annotations__.values())):
+            return thing
+    return _jaxtyped(thing, **options)
+
+
+def has_shape(hint):
+    is_array = isinstance(hint, type) and issubclass(hint, AbstractArray)
+    return is_array or any(map(has_shape, typing.get_args(hint)))
+
+
+jaxtyping.jaxtyped = jaxtyped

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cvjax
+from cvjax._numerics.linalg import location_and_scale
 from tests import ROOT
 
 MODULES = cvjax, cvjax.kernels, cvjax.evidence, cvjax.interop
@@ -25,3 +26,5 @@ def test_the_citation_has_the_version():
 def test_shape_annotations_are_checked_in_the_tests():
     with pytest.raises(jaxtyping.TypeCheckError):
         cvjax.Mean(np.zeros(2), np.zeros(3), np.zeros(2))
+    with pytest.raises(jaxtyping.TypeCheckError):
+        location_and_scale(np.zeros((2, 3)), np.zeros(3))
