@@ -18,9 +18,10 @@ _PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras", "by_draw")
 
 
 class Derivatives(NamedTuple):
-    """The mean Hessian H of the log-density, each quantity's mean gradient a, and -inv(H) a."""
+    """The mean Hessian H of log p, C = -inv(H), each quantity's mean gradient a, and C a."""
 
     hessian: Float[Array, "d d"]
+    covariance: Float[Array, "d d"]
     gradient: Float[Array, "k d"]
     field: Float[Array, "k d"]
 

@@ -12,6 +12,7 @@ from cvjax._families.hubs import LINEAR, Hubs
 from cvjax._families.lines import INDEX, Affine
 from cvjax._families.rows import Rows
 from cvjax._families.study import Study
+from cvjax._runtime.arrays import namespace
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Squares(_PerCoordinate):
     """z_j times the affine field that best explains it, which cancels its square."""
 
     def find(self, study: Study) -> Controls:
-        return eqx.Partial(_squares, study.field(study.rows.position))
+        return eqx.Partial(_squares, study.field_along(namespace(study.moves).diag(study.moves)))
 
 
 def _shifts(rows: Rows) -> Array:

@@ -124,7 +124,7 @@ class HubFields(SharedFamily):
 
     def find(self, study: "Study") -> Controls:
         assert study.hubs is not None
-        return eqx.Partial(_hub_fields, study.hubs, study.field(study.hubs.at(study.rows)))
+        return eqx.Partial(_hub_fields, study.hubs, study.field_along(study.hubs.sources))
 
 
 def _hub_fields(hubs: Hubs, fitted: Affine, rows: Rows) -> Array:

@@ -100,6 +100,17 @@ class Study:
         both, d = _finite(self.on_controls.coefficients(constant(values))), len(self.moves)
         return Affine(both[..., :d], both[..., d:] if both.shape[-1] > d else None)
 
+    def field_along(self, axes: Float[Array, "c d"]) -> Affine:
+        """The field whose control is most like each of these coordinates.
+
+        A fitted one has seen the other folds, through which a fit that uses it sees its own. That
+        leaves a small bias, so the field of a Gaussian is taken if the model's Hessian is known.
+        """
+        if self.sample.derivatives is None:
+            return self.field(self.rows.dot(axes[None], self.rows.every))
+        unit = safe_divide(1, self.frame.spread)
+        return Affine((axes * unit @ self.sample.derivatives.covariance * unit)[None])
+
 
 class Quantities:
     """A few quantities of a study, at the `places`, and the lines that their controls follow.

@@ -147,7 +147,7 @@ def with_derivatives(sample: Sample, program: Callable[..., Any]) -> Sample:
     *_, second, own = call(centre, fields.T, fields.T, xp.arange(k))
     both = xp.stack([controls, offsets @ (second[:, k:] + own).T], -1)
     both = xp.where(xp.isfinite(both).all((0, 2), keepdims=True), both, 0)
-    derivatives = Derivatives(hessian, gradient.T, fields.T)
+    derivatives = Derivatives(hessian, covariance, gradient.T, fields.T)
     return sample._replace(derivatives=derivatives, by_draw={"curvature": both})
 
 

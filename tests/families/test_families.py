@@ -43,7 +43,9 @@ def study():
     g, mixing = rng.gamma(3.0, size=(400, DIMENSION)), np.eye(4) + 0.3 * rng.normal(size=(4, 4))
     x = np.log(g) @ mixing.T
     sample = sample_of(np.c_[np.tanh(x.sum(1)), x[:, 1]], x, (3 - g) @ np.linalg.inv(mixing))
-    sample = sample._replace(derivatives=Derivatives(-np.eye(4), *rng.normal(size=(2, 2, 4))))
+    covariance = mixing @ mixing.T / 3
+    derivatives = Derivatives(-np.linalg.inv(covariance), covariance, *rng.normal(size=(2, 2, 4)))
+    sample = sample._replace(derivatives=derivatives)
     with on_host():
         return Study(sample, default_folds(sample))
 
@@ -68,6 +70,16 @@ def assert_stein_controls(controls, count):
 @pytest.mark.parametrize("family", SHARED, ids=repr)
 def test_shared_families_are_stein_controls(family, study):
     assert_stein_controls(family.find(study), family.size(DIMENSION))
+
+
+@pytest.mark.parametrize("family", [Squares(), HubFields()], ids=repr)
+def test_shared_fields_are_fitted_to_the_folds_only_if_there_is_no_hessian(family, study):
+    """Fitted ones differ between folds, which biased the means of a slowly mixing time series."""
+    bare = Study(study.sample._replace(derivatives=None), study.folds)
+    assert_stein_controls(family.find(bare), family.size(DIMENSION))
+    for each, same in (study, True), (bare, False):
+        controls, rows = family.find(each), each.rows
+        assert np.allclose(controls(rows), controls(rows._replace(fits=0 * rows.fits))) == same
 
 
 @pytest.mark.parametrize("family", OWN, ids=repr)
