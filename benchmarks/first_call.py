@@ -17,7 +17,7 @@ from .posteriors import MODELS, sampled
 from .workloads import seconds
 
 
-def main(name="counts"):
+def main(name="radon"):
     draws, sampling, logdensity, options = sampled(MODELS[name], 1)
     events, probe = collections.defaultdict(list), scores.probe
 

@@ -1,22 +1,25 @@
 """Is `cvjax.summary`, with no options, a better use of time than letting the sampler run on?
 
-Each model gets independent runs of 4 x 1,000 draws from BlackJAX's NUTS, in float32.
+Each model has real data, and gets independent runs of 4 x 1,000 draws from BlackJAX's NUTS, in
+float32. Errors are taken against a separate run that is ten times as long.
 
 usage: python -m benchmarks.posteriors [RUNS [MODEL...]]
 """
 
+import collections
 import sys
 import time
 import warnings
+from typing import NamedTuple
 
 import blackjax
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 from numpyro import deterministic, sample
+from sklearn.datasets import load_diabetes
 
 import cvjax
 from examples import hospitals
@@ -24,57 +27,60 @@ from examples import hospitals
 from .models import table
 from .workloads import seconds
 
-RNG = np.random.default_rng(0)
-GROUP, DOSE = RNG.integers(50, size=600), RNG.normal(size=600)
-COUNTS = RNG.poisson(np.exp(1 + 0.5 * RNG.normal(size=50)[GROUP] + 0.3 * DOSE))
-WEEKS = np.arange(6) - 2.5
-WEIGHTS = RNG.normal([50, 2], [5, 0.5], (40, 2)) @ [1 + 0 * WEEKS, WEEKS] + RNG.normal(size=(40, 6))
-RETURNS = np.exp(0.2 * RNG.normal(size=150).cumsum() / 2) * RNG.normal(size=150)
-DESIGN = RNG.normal(size=(80, 20))
-RESPONSE = DESIGN[:, :3] @ [2, -1, 0.5] + RNG.normal(size=80)
-SONAR = table("sonar.csv")
+SEEDS, RATS, RADON, SONAR = (table(f"{name}.csv") for name in ("seeds", "rats", "radon", "sonar"))
+DIABETES = np.column_stack(load_diabetes(return_X_y=True))
+REFERENCE_RUNS, QUANTILES = 10, {"q5": 0.05, "q95": 0.95}
 
 
-def counts():
-    """Poisson regression with varying intercepts, non-centred."""
-    beta, scale = sample("beta", dist.Normal(0, 2).expand([2])), sample("scale", dist.HalfNormal())
-    effect = deterministic("effect", scale * sample("z", dist.Normal().expand([50])))
-    sample("y", dist.Poisson(jnp.exp(beta[0] + effect[GROUP] + beta[1] * DOSE)), obs=COUNTS)
+def standard(columns):
+    return (columns - columns.mean(0)) / columns.std(0)
 
 
-def growth():
-    """Straight growth curves, centred."""
-    mean = sample("mean", dist.Normal(0, 100).expand([2]))
-    scale = sample("scale", dist.HalfNormal(10).expand([3]))
-    line = sample("line", dist.Normal(mean, scale[:2]).expand([40, 2]))
-    sample("y", dist.Normal(line[:, :1] + line[:, 1:] * WEEKS, scale[2]), obs=WEIGHTS)
+def seeds():
+    """Binomial regression with an effect for each plate, non-centred."""
+    germinated, count, a, b = SEEDS.T
+    beta, scale = sample("beta", dist.Normal(0, 3).expand([4])), sample("scale", dist.HalfNormal())
+    plate = deterministic("plate", scale * sample("z", dist.Normal().expand([len(count)])))
+    logits = beta[0] + beta[1] * a + beta[2] * b + beta[3] * a * b + plate
+    sample("y", dist.Binomial(count, logits=logits), obs=germinated)
 
 
-def volatility():
-    """Stochastic volatility that follows a random walk, non-centred."""
-    level, step = sample("level", dist.Normal(0, 2)), sample("step", dist.HalfNormal(0.3))
-    walk = deterministic("walk", level + step * sample("z", dist.Normal().expand([150])).cumsum())
-    sample("y", dist.Normal(0, jnp.exp(walk / 2)), obs=RETURNS)
+def rats():
+    """A straight growth curve for each rat, centred."""
+    rat, (day, weight) = RATS[:, 0].astype(int) - 1, standard(RATS[:, 1:]).T
+    mean = sample("mean", dist.Normal(0, 5).expand([2]))
+    scale = sample("scale", dist.HalfNormal().expand([3]))
+    line = sample("line", dist.Normal(mean, scale[:2]).expand([30, 2]))
+    sample("y", dist.Normal(line[rat, 0] + line[rat, 1] * day, scale[2]), obs=weight)
 
 
-def horseshoe():
-    """Sparse regression, in which every coefficient has a scale of its own."""
-    scale = sample("global", dist.HalfNormal(0.3)) * sample("local", dist.HalfCauchy().expand([20]))
-    beta = deterministic("beta", scale * sample("z", dist.Normal().expand([20])))
-    sample("y", dist.Normal(DESIGN @ beta, sample("noise", dist.HalfNormal(2))), obs=RESPONSE)
+def radon():
+    """Linear regression with an intercept for each county, non-centred."""
+    beta = sample("beta", dist.Normal(0, 5).expand([2]))
+    scale = sample("scale", dist.HalfNormal().expand([2]))
+    level = deterministic("county", beta[0] + scale[0] * sample("z", dist.Normal().expand([85])))
+    mean = level[RADON[:, 0].astype(int) - 1] + beta[1] * RADON[:, 1]
+    sample("y", dist.Normal(mean, scale[1]), obs=RADON[:, 2])
 
 
 def sonar():
-    """Logistic regression on real data."""
-    features = np.c_[
-        np.ones(len(SONAR)), (SONAR[:, :-1] - SONAR[:, :-1].mean(0)) / SONAR[:, :-1].std(0)
-    ]
+    """Logistic regression."""
+    features = np.c_[np.ones(len(SONAR)), standard(SONAR[:, :-1])]
     beta = sample("beta", dist.Normal().expand([61]))
     sample("y", dist.Bernoulli(logits=features @ beta), obs=SONAR[:, -1])
 
 
+def diabetes():
+    """Regression under a horseshoe prior, in which every coefficient has a scale of its own."""
+    data = standard(DIABETES)
+    scale = sample("global", dist.HalfNormal(0.3)) * sample("local", dist.HalfCauchy().expand([10]))
+    beta = deterministic("beta", scale * sample("z", dist.Normal().expand([10])))
+    noise = sample("noise", dist.HalfNormal())
+    sample("y", dist.Normal(data[:, :-1] @ beta, noise), obs=data[:, -1])
+
+
 MODELS = {"hospitals": hospitals.model} | {
-    model.__name__: model for model in (horseshoe, counts, sonar, growth, volatility)
+    model.__name__: model for model in (seeds, rats, radon, sonar, diabetes)
 }
 
 
@@ -110,40 +116,80 @@ def sampled(model, runs):
     return draws, 4 * seconds(lambda: chain(keys[0])), logdensity, options
 
 
-def measure(draws, logdensity, columns, **options):
-    """The gain, how often two errors reach the average of the other runs, and the seconds."""
+class Outcome(NamedTuple):
+    """The gain is a ratio of mean squared errors. `findings` counts the runs that had each."""
+
+    gain: float
+    cover: float
+    first: float
+    warm: float
+    findings: dict[str, int]
+
+
+def measure(summarise, runs, reference, columns=("mean", "sd")):
+    jax.clear_caches()
     tables, times = [], []
-    for run in draws:
+    for run in runs:
         began = time.perf_counter()
-        tables.append(cvjax.summary(run, logdensity, **options))
+        tables.append(summarise(run))
         times.append(time.perf_counter() - began)
     ours, error, plain = (
-        np.array([t[[prefix + c for c in columns]] for t in tables])
+        np.array([t[[prefix + c for c in columns]] for t in [reference, *tables]])
         for prefix in ("", "mcse_", "plain_")
     )
-    gain = np.exp(np.log(plain.var(0) / ours.var(0)).mean())
-    others = (error**2).sum(0) - error**2
-    gap = (ours - ours.mean(0)) * len(ours) / (len(ours) - 1)
-    return gain, np.mean(gap**2 < 4 * (error**2 + others / (len(ours) - 1) ** 2)), times
+    squares, plain_squares = ((x[1:] - ours[0]) ** 2 for x in (ours, plain))
+    return Outcome(
+        np.exp(np.log(plain_squares.mean(0) / squares.mean(0)).mean()),
+        np.mean(squares < 4 * (error[1:] ** 2 + error[0] ** 2)),
+        times[0],
+        np.median(times[1:]),
+        dict(collections.Counter(name for t in tables for name in t.attrs["findings"])),
+    )
 
 
-def main(runs=6, *names):
+def study(name, count):
+    draws, sampling, logdensity, options = sampled(MODELS[name], count + REFERENCE_RUNS)
+    runs, long = draws[:count], np.concatenate(draws[count:])
+
+    def from_model(run, **more):
+        return cvjax.summary(run, logdensity, **options, **more)
+
+    def with_quantiles(run):
+        return from_model(run, quantiles=list(QUANTILES.values()))
+
+    def from_scores(stored):
+        return cvjax.summary(stored[0], score=stored[1], **options | {"derived": stored[2]})
+
+    reference = with_quantiles(long)
+    # A bias that lasts however long the run is would show here.
+    gaps = ((reference["mean"] - reference["plain_mean"]) / reference["plain_mcse_mean"]).abs()
+    print(f"\n{name}: {draws.shape[-1]} parameters, {len(gaps)} rows, NUTS {sampling:.2f} s.")
+    print(f"The reference is at most {gaps.max():.1f} errors from its own plain means.")
+
+    store = jax.jit(
+        jax.vmap(jax.vmap(lambda x: (x, jax.grad(logdensity)(x), options["derived"](x))))
+    )
+    short = np.concatenate([runs[:, :, :100], runs[:, :, 500:600]])
+    cases = {
+        "long": (from_model, runs, reference),
+        "scores": (from_scores, jax.device_get([store(run) for run in runs]), reference),
+        "short": (from_model, short, reference),
+        "quantiles": (with_quantiles, runs, reference, list(QUANTILES)),
+    }
+    print("| case | gain | cover | first s | warm s | worth, first | worth, warm | findings |")
+    for case, arguments in cases.items():
+        gain, cover, first, warm, findings = measure(*arguments)
+        spent = sampling / (10 if case == "short" else 1)
+        worths = " | ".join(f"{gain * spent / (spent + wait):.3g}" for wait in (first, warm))
+        cells = f"{gain:.3g} | {cover:.3f} | {first:.1f} | {warm:.1f} | {worths} | {findings}"
+        print(f"| {case} | {cells} |", flush=True)
+
+
+def main(runs=8, *names):
+    # The table counts each warning's finding instead.
     warnings.simplefilter("ignore", cvjax.CVJaxWarning)
-    print("| model | parameters | gain | worth | cover | NUTS s | first s | warm s |", end=" ")
-    print("quantile gain | cover | warm s |")
     for name in names or MODELS:
-        draws, sampling, logdensity, options = sampled(MODELS[name], int(runs))
-        jax.clear_caches()
-        gain, cover, (first, *later) = measure(draws, logdensity, ["mean", "sd"], **options)
-        warm = np.median(later)
-        worth = gain * sampling / (sampling + warm)
-        cells = (
-            f"{gain:.3g} | {worth:.3g} | {cover:.2f} | {sampling:.1f} | {first:.0f} | {warm:.1f}"
-        )
-        options["quantiles"] = [0.05, 0.95]
-        gain, cover, times = measure(draws, logdensity, ["q5", "q95"], **options)
-        more = f"{gain:.3g} | {cover:.2f} | {np.median(times[1:]):.1f}"
-        print(f"| {name} | {draws.shape[-1]} | {cells} | {more} |", flush=True)
+        study(name, int(runs))
 
 
 if __name__ == "__main__":
