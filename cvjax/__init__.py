@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from cvjax._fits.ridge import Ridge
     from cvjax._methods.controls import Controls
     from cvjax._methods.kernel import Kernel
+    from cvjax._methods.lattice.method import Lattice
     from cvjax._methods.neural.method import Neural
     from cvjax._methods.stack import Stack
     from cvjax._stream.state import StreamState
@@ -75,6 +76,7 @@ __all__ = [
     "Kernel",
     "Lasso",
     "LassoThenLeastSquares",
+    "Lattice",
     "LeastSquares",
     "LeftOut",
     "Mean",
@@ -125,6 +127,7 @@ _LAZY = {
     "Kernel": "_methods.kernel",
     "Lasso": "_fits.elastic_net",
     "LassoThenLeastSquares": "_fits.refit",
+    "Lattice": "_methods.lattice.method",
     "Neural": "_methods.neural.method",
     "Ridge": "_fits.ridge",
     "Sampled": "_api.sampling",

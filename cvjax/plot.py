@@ -193,9 +193,11 @@ def distribution(
 
 
 def training(result: Any, *, ax: Any = None) -> Any:
-    """The training curve of an `Estimate` or a `ControlVariate` from `Neural`."""
+    """The training curve of an `Estimate` or a `ControlVariate` from a network."""
     if not result.history:
-        raise ValueError("This result has no training history. Only `cvjax.Neural` keeps one.")
+        raise ValueError(
+            "This result has no training history. Only `Neural` and `Lattice` keep one."
+        )
     ax = _axes(ax)
     for label in "training", "validation":
         if np.nanmax(result.history[label], initial=0) > 0:

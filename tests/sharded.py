@@ -14,6 +14,7 @@ METHODS = {
     "polynomial": cvjax.Polynomial(2),
     "auto": None,
     "neural": cvjax.Neural(steps=50, width=4),
+    "lattice": cvjax.Lattice(2, steps=0, degree=3),
 }
 COLLECTIVE = re.compile(r"= (.*?) (?:all-\w+|all-to-all|collective-permute|reduce-scatter)\(")
 

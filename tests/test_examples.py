@@ -1,10 +1,12 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
 from scipy import optimize, special
 
 import cvjax
-from examples import calibrate, recapture
+from examples import calibrate, recapture, scalar_field
 
 
 @pytest.mark.slow
@@ -21,3 +23,12 @@ def test_recapture_agrees_with_the_plain_mean_of_many_runs():
 def test_calibration_finds_the_shape():
     truth = optimize.brentq(lambda shape: special.poch(shape, 0.5) - 2, 1, 10)
     assert abs(calibrate.calibrate(jax.random.key(0)) - truth) < 0.005
+
+
+@pytest.mark.slow
+def test_the_scalar_fields_sampler_and_correlator_agree_with_a_free_theory():
+    target = functools.partial(scalar_field.logdensity, 0.5, 0.0)
+    fields = scalar_field.sample(target, (8, 4), 2000, jax.random.key(0))
+    result = cvjax.estimate(scalar_field.correlator, fields, method=cvjax.Polynomial(0))
+    truth = np.fft.ifft(1 / (2.5 - 2 * np.cos(np.arange(8) * np.pi / 4))).real[:5] / 4
+    assert np.all(np.abs(result.value - truth) < 4 * result.stderr)

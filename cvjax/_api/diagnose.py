@@ -12,7 +12,6 @@ from cvjax._api.pipeline import Checked, as_run, delivered, execute, is_run
 from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.identity import TRIALS
 from cvjax._checks.order import OUT_OF_ORDER
-from cvjax._checks.survey import survey
 from cvjax._inputs.gather import gather_scores
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import location_and_scale
@@ -95,8 +94,8 @@ def _diagnose(checked: Checked, layout: Layout) -> tuple[Diagnosis, list[Alarm]]
     sample, alarms = checked.sample, checked.alarms
     centre, spread = location_and_scale(sample.shifted, sample.weights)
     scale = namespace(spread).where(spread > 0, spread, 1)
-    found = survey(
-        sample._replace(raw_values=sample.shifted, centre=centre, scale=scale), checked.tested
+    found = checked._replace(kinds=None).survey(
+        sample._replace(raw_values=sample.shifted, centre=centre, scale=scale)
     )
     numbers = found.statistic, found.z_scores, found.effective_draws
     statistic, deviates, effective = (

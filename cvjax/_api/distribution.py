@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from cvjax._api.inversion import Tail, probability, quantile
 from cvjax._api.pipeline import Checked, Plan, run_split
 from cvjax._checks.continuity import is_continuous
-from cvjax._checks.survey import Survey, survey
+from cvjax._checks.survey import Survey
 from cvjax._checks.tails import ENOUGH_EVENTS, rare_events
 from cvjax._data.folds import default_folds
 from cvjax._data.order import Sorted, sort_columns
@@ -65,9 +65,7 @@ def answer(checked: Checked, plan: Plan, question: Question) -> tuple[Estimate, 
             found, by_draw, scale = find_indices(sample, thresholds, gradients)
             events = events._replace(thresholds=found, by_draw=by_draw)
     if question.invalid is None:
-        found = survey(
-            events._replace(thresholds=None, by_draw={}), checked.tested, checked.controls
-        )
+        found = checked._replace(kinds=None).survey(events._replace(thresholds=None))
     else:
         found = _plain(events, question.invalid)
     controlled, report = run_split(plan, events)

@@ -18,7 +18,6 @@ from cvjax._api.pipeline import (
     prepare,
 )
 from cvjax._bases.given import PerDraw
-from cvjax._checks.survey import survey
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.running import train
 from cvjax._methods.splits import AbstractSplit
@@ -133,7 +132,7 @@ def _estimate(task: Task, log: bool) -> Estimate:
 def _fit(checked: Checked, plan: Plan, form: tuple[Any, ...]) -> tuple[ControlVariate, list[Alarm]]:
     sample, (origin, draw, scored, extra_names) = checked.sample, form
     trained = train(plan.method, sample, plan.key)
-    found = survey(sample, checked.tested, checked.controls)
+    found = checked.survey(sample)
     alarms = [*checked.alarms, *trained.report.alarms, *found.alarms]
     choices = trained.report.details, trained.report.members
     details, members = jax.tree.map(checked.output.unflatten, choices)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from cvjax._bases.given import PerDraw, bind
 from cvjax._checks.flaws import marks
-from cvjax._checks.survey import Kinds, survey
+from cvjax._checks.survey import Kinds, Survey, survey
 from cvjax._checks.tails import rare_events
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, placed
@@ -40,8 +40,6 @@ from cvjax._runtime.compile import compiled, compiled_on_device
 from cvjax._runtime.limits import require_instance
 from cvjax._runtime.progress import only_if_eager
 from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
-
-_UNTESTED = "With the draws out of order, the scores cannot be shown to be right."
 
 
 class Plan(NamedTuple):
@@ -86,6 +84,12 @@ class Checked(NamedTuple):
     tested: tuple[int, ...]
     controls: tuple[int, ...]
     kinds: Kinds | None
+    in_order: bool
+
+    def survey(self, sample: Sample, coordinates: tuple[int, ...] | None = None) -> Survey:
+        """The checks of these draws, for the integrands of `sample`."""
+        tested = coordinates or self.tested
+        return survey(sample._replace(by_draw={}), tested, self.controls, self.kinds, self.in_order)
 
 
 def prepare(
@@ -119,6 +123,7 @@ def prepare(
     if known and known.found and not known.innocent and response is Response.PLAIN:
         # Such a run's scores may not even be finite.
         chosen = Plain()
+    chosen._check_shapes(arrays.layout.shapes)
     scored = chosen.scored_coordinates(arrays.layout.size)
     chosen.check_size(arrays.count, arrays.layout.size)
     bound, extras = bind(chosen)
@@ -225,11 +230,6 @@ def announce(task: Task, failed: Any, alarms: list[Alarm], names: list[str] | No
             return ""
         return outcome(task.plan.response, entries(failed), quantities(len(entries(failed))))
 
-    if task.inputs.disorder:
-        # Error bars that are too small fail sound scores.
-        alarms = [
-            dataclasses.replace(x, message=_UNTESTED) if x.finding == "stein" else x for x in alarms
-        ]
     raise_or_warn(alarms, Names(quantities, lambda _: task.inputs.draws.layout.names("x")), sequel)
 
 
@@ -267,7 +267,7 @@ def _check(inputs: Inputs, log: bool, derivatives: Callable[..., Any] | None) ->
             found = with_derivatives(placed(sample, 0), derivatives)
         sample = placed(found, sample.size)
     alarms = [*inputs.alarms(), *alarms]
-    rest = inputs.output, inputs.tested, inputs.controls, inputs.kinds
+    rest = inputs.output, inputs.tested, inputs.controls, inputs.kinds, not inputs.disorder
     return Checked(sample, log_factor if log else None, alarms, *rest)
 
 
@@ -286,9 +286,7 @@ def _expectations(
     The identity holds along the innocent ones for each value of the others, and so on average.
     """
     sample = checked.sample
-    found = survey(
-        sample._replace(by_draw={}), innocent or checked.tested, checked.controls, checked.kinds
-    )
+    found = checked.survey(sample, innocent)
     controlled, report = run_split(plan, _moving_only(sample, innocent) if innocent else sample)
     units = Units(sample.centre, sample.scale, checked.output, checked.log_factor, sample.targets)
     rare = rare_events(found.rare & (np.arange(sample.integrands) % sample.targets == 0))

@@ -32,6 +32,8 @@ _APPROXIMATE = (
     "the draws are only approximate, as from a variational fit: their correlations are not the "
     "model's. Sample the model itself, or give the draws importance weights."
 )
+# Error bars that are too small fail sound scores.
+_UNTESTED = "With the draws out of order, the scores cannot be shown to be right."
 
 
 @compiled_on_device
@@ -56,6 +58,7 @@ def failed_identity(
     signs: Float[Array, "2 c"],
     scored: tuple[int, ...],
     dimension: int,
+    in_order: bool,
 ) -> Alarm:
     """`signs` are the `symptoms` of the `scored` coordinates."""
     xp, failed = namespace(z_scores), (abs(z_scores) > limit).any(0)
@@ -63,7 +66,7 @@ def failed_identity(
     places[list(scored)] = range(len(scored))
     facts = {"coordinates": xp.append(failed, False)[places], "limit": xp.asarray(limit)}
     facts |= {"z_scores": z_scores, "signs": signs}
-    return Alarm(failed.any(), _message, SteinWarning, facts, "stein")
+    return Alarm(failed.any(), _message if in_order else _UNTESTED, SteinWarning, facts, "stein")
 
 
 def _message(coordinates: str, limit: float, z_scores: np.ndarray, signs: np.ndarray) -> str:

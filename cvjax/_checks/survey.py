@@ -67,6 +67,7 @@ def survey(
     scored: tuple[int, ...],
     controls: tuple[int, ...] = (),
     kinds: Kinds | None = None,
+    in_order: bool = True,
 ) -> Survey:
     """Test the scores at the `scored` coordinates, and the extras whose places are `controls`."""
     sums = _sums(sample, scored, controls)
@@ -90,7 +91,7 @@ def survey(
     unknown = xp.zeros((2, len(scored)), sample.weights.dtype)
     signs = cond(statistic > limit, lambda: symptoms(test, sample), lambda: unknown)
     alarms = [
-        failed_identity(z_scores, limit, signs, scored, sample.dimension),
+        failed_identity(z_scores, limit, signs, scored, sample.dimension, in_order),
         *_controls_not_zero(sums.given),
         *weights,
         frozen,

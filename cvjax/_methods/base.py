@@ -108,6 +108,9 @@ class AbstractMethod(eqx.Module):
     def check_size(self, draws: int, dimension: int) -> None:
         """Raise a `ValueError` for a size that cannot work, before anything is allocated."""
 
+    def _check_shapes(self, shapes: tuple[tuple[int, ...], ...]) -> None:
+        """Raise a `ValueError` if a flat draw would be misread. These are its leaves' shapes."""
+
     @property
     def traits(self) -> Traits:
         """The method's name and its defaults."""

@@ -88,6 +88,10 @@ class AbstractBlend(AbstractMethod):
         if refusals[0] is not None and all(refusals):
             raise refusals[0]
 
+    def _check_shapes(self, shapes: tuple[tuple[int, ...], ...]) -> None:
+        for method in self.methods:
+            method._check_shapes(shapes)
+
     @property
     def traits(self) -> Traits:
         members = [method.traits for method in self.methods]

@@ -177,3 +177,9 @@ def _qr_jvp(primals: Any, tangents: Any) -> Any:
     below = jnp.tril(inside, -1)
     stretch = inside - below + below.T
     return (basis, upper), (moved - basis @ stretch, stretch @ upper)
+
+
+@_one_at_a_time
+def qr_upper(matrix: Float[Array, "*batch n p"]) -> Float[Array, "*batch _ p"]:
+    """The triangular factor of a constant matrix, in half the time of both."""
+    return jnp.linalg.qr(matrix, mode="r")

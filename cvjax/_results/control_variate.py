@@ -29,7 +29,7 @@ class ControlVariate(eqx.Module):
     Attributes:
         details: What the method chose for each integrand, by name.
         members: For a blend or a selection, the weight of each member, by name.
-        history: For `Neural`, the `"training"` and `"validation"` errors by `"step"`.
+        history: For a network, the `"training"` and `"validation"` errors by `"step"`.
     """
 
     details: dict[str, PyTree[Array]]

@@ -32,7 +32,7 @@ class Estimate(eqx.Module):
         plain_dof: Those of `plain_stderr`.
         details: What the method chose for each integrand, by name.
         members: For a blend or a selection, the weight of each member, by name.
-        history: For `Neural`, the last fit's `"training"` and `"validation"` errors by `"step"`.
+        history: For a network, the last fit's `"training"` and `"validation"` errors by `"step"`.
         stein_statistic: The largest z-score in a test of Stein's identity, or 0 with no scores.
             Under `jax.jit`, where nothing can warn, compare it with `stein_threshold`.
         stein_threshold: What it exceeds in well under 1% of runs with correct input.

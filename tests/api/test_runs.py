@@ -86,6 +86,8 @@ def test_draws_out_of_order_are_named_and_the_scores_are_not_blamed(kind):
     result, messages = said(lambda: cvjax.estimate(x**2, x, score=-x, method=LINEAR))
     assert result.findings["out_of_order"] and result.findings["stein"]
     assert kind in messages[0] and not any("Stein" in message for message in messages)
+    others = said(lambda: cvjax.fit(x**2, x, score=-x, method=LINEAR))[1]
+    assert not any("Stein" in text for text in others + cvjax.diagnose(x, score=-x).problems)
 
 
 @pytest.mark.parametrize("rho", [-0.9, 0.99])

@@ -63,6 +63,7 @@ METHODS = {
     "auto": None,
     "stack": cvjax.Stack([cvjax.Polynomial(1)]),
     "neural": cvjax.Neural(steps=50, width=8),
+    "lattice": cvjax.Lattice(3, steps=2, degree=2),
     "spectral": cvjax.Polynomial(1, cvjax.AsymptoticVariance()),
     "controls": cvjax.Controls(lambda x: x),
 }

@@ -45,6 +45,7 @@ def assert_same(name, found, expected):
         pytest.param("explicit", "polynomial", marks=SLOW),
         pytest.param("chains", "auto", marks=SLOW),
         pytest.param("rows", "neural", marks=SLOW),
+        pytest.param("rows", "lattice", marks=SLOW),
         pytest.param("explicit", "auto", marks=SLOW),
     ],
 )

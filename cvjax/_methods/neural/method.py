@@ -19,25 +19,21 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight
 from cvjax._data.whitening import decorrelate, standardise
 from cvjax._fits.least_squares import LeastSquares
-from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits, refit_each
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.minibatch import Minibatches
 from cvjax._methods.neural.operators import Perceptron, Rows, operator_order
 from cvjax._methods.neural.subspace import Subspace
-from cvjax._methods.neural.training import Schedule, train
+from cvjax._methods.training import Schedule, train, train_each
 from cvjax._numerics.linalg import location_and_scale, safe_divide
-from cvjax._runtime.alarms import Alarm, ConvergenceWarning
+from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import require_integer, require_memory, require_number, require_optimizer
-from cvjax._runtime.progress import Progress, only_if_eager
+from cvjax._runtime.progress import Progress
 from cvjax._runtime.public import public
 
 # Past this dimension, matrices of d by d cost more than the network.
 _MOST_WHITENED = 512
-_DIVERGED = (
-    "The loss of `Neural` turned NaN or infinite, so training stopped and the last good network "
-    "was kept. The estimate is valid, but less precise than it could be. Lower the learning rate."
-)
 
 
 @public("cvjax")
@@ -152,18 +148,17 @@ class Neural(AbstractMethod):
         centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
         start, penalty = eqx.tree_at(lambda c: c.centre, start, centre), _constants(self.penalty)
         if self.centre == "pretrain":
-            first = train(Minibatches(start, rest, 1 + penalty, schedule, pretrain_key), schedule)
-            start = eqx.tree_at(lambda c: c.centre, start, first.control.centre)
+            first, _ = train(
+                Minibatches(start, rest, 1 + penalty, schedule, pretrain_key), schedule
+            )
+            start = eqx.tree_at(lambda c: c.centre, start, first.centre)
         if self._searches_subspace(sample.dimension):
             trainer = Subspace(start, rest, fixed, penalty, schedule, key)
         else:
             trainer = Minibatches(start, rest, penalty, schedule, key)
-        control, history, diverged = train(trainer, schedule)
-        alarms = (
-            Alarm(diverged, _DIVERGED, ConvergenceWarning),
-            Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative."),
-        )
-        report, basis = Report(alarms=alarms, history=history), control.polynomial.basis
+        control, report = train(trainer, schedule)
+        negative = Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative.")
+        report, basis = report | Report(alarms=(negative,)), control.polynomial.basis
         if not basis.size or (self.start and not self.schedule.steps):
             return Trained(control, report)
         # The held-out draws have done their job, so the polynomial can now use them.
@@ -176,10 +171,7 @@ class Neural(AbstractMethod):
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        # One small network leaves most of an accelerator idle. On a CPU, a batch gains nothing.
-        together = jax.default_backend() != "cpu"
-        method = only_if_eager(self, False) if together else self
-        return refit_each(method, sample, folds, key, whole, together)
+        return train_each(self, sample, folds, key, whole)
 
     def _searches_subspace(self, dimension: int) -> bool:
         """Any choice of the network or of its training asks for the paper's minibatches instead."""

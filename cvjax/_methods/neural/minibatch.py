@@ -14,7 +14,7 @@ from cvjax._data.sample import Sample, map_rows
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.operators import exact, probed, rows_at_once
-from cvjax._methods.neural.training import Schedule, Trainer
+from cvjax._methods.training import Schedule, Trainer
 
 # A check reads at most this many rows, so that its cost does not grow with the draws.
 _CHECKED_ROWS = 8192
@@ -33,7 +33,7 @@ class Minibatches(Trainer):
         key: PRNGKeyArray,
     ) -> None:
         self.start, self.penalty, self.schedule, self.key = start, penalty, schedule, key
-        self.sample, self.steps = schedule.marked(sample), schedule.steps
+        self.sample, self.steps, self.gate = schedule.marked(sample), schedule.steps, start.gate
         self.optimizer = optax.with_extra_args_support(schedule.optimizer or _adam(self.steps))
         weights = eqx.filter(start.trial, eqx.is_inexact_array)
         self.parameters = weights, jnp.zeros_like(start.centre)
@@ -47,10 +47,10 @@ class Minibatches(Trainer):
         rows = thin(self.sample, _CHECKED_ROWS)
         return rows, *self._evaluate(parameters, rows, self.key)
 
-    def control(self, parameters: Any) -> NeuralControl:
+    def control(self, parameters: Any, gate: Array) -> NeuralControl:
         (weights, shift), start = parameters, self.start
-        trained = eqx.combine(weights, start.trial), start.centre + shift * start.unit
-        return eqx.tree_at(lambda c: (c.trial, c.centre), start, trained)
+        trained = eqx.combine(weights, start.trial), start.centre + shift * start.unit, gate
+        return eqx.tree_at(lambda c: (c.trial, c.centre, c.gate), start, trained)
 
     def _loss(self, parameters: Any, key: PRNGKeyArray) -> Array:
         row_key, key = jax.random.split(key)

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -24,7 +23,7 @@ from cvjax._data.folds import in_blocks, thin
 from cvjax._data.sample import Sample
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.operators import Rows, exact, rows_at_once
-from cvjax._methods.neural.training import Schedule, Trainer
+from cvjax._methods.training import Schedule, Trainer, lbfgs, lbfgs_step
 from cvjax._numerics.lapack import eigh, solve_lower
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 
@@ -76,10 +75,7 @@ class Subspace(Trainer):
         width = len(start.trial.mlp.layers[0].weight)
         factors = _initial(directions[:width], y, width, rows.integrands, key)
         self.parameters, self.unravel = ravel_pytree(factors)
-        search = optax.scale_by_backtracking_linesearch(
-            15, decrease_factor=0.4, increase_factor=100.0, store_grad=True
-        )
-        self.optimizer = optax.lbfgs(memory_size=20, linesearch=search)
+        self.optimizer, self.gate = lbfgs(), start.gate
 
     def step(self, index: Array, parameters: Any, state: Any) -> tuple[Any, Any]:
         stage, earlier = (i * _STAGES // self.steps for i in (index, index - 1))
@@ -93,28 +89,30 @@ class Subspace(Trainer):
 
         # What L-BFGS remembers is of another loss once the penalty has changed.
         state = jax.lax.cond(stage > earlier, self.optimizer.init, lambda _: state, parameters)
-        value, gradient = optax.value_and_grad_from_state(loss)(parameters, state=state)
-        extra = {"value": value, "grad": gradient, "value_fn": loss}
-        update, state = self.optimizer.update(gradient, state, parameters, **extra)
-        return parameters + jnp.nan_to_num(jnp.asarray(update), posinf=0, neginf=0), state
+        return lbfgs_step(loss, parameters, state)
 
     def predict(self, parameters: Any) -> tuple[Sample, Array, Array]:
         return self.rows, self.targets, self._projected(self._network(parameters))
 
-    def control(self, parameters: Any) -> NeuralControl:
+    def control(self, parameters: Any, gate: Array) -> NeuralControl:
         factors = self.unravel(parameters)
         first = factors.first @ factors.directions @ self.stretch
         last = self.squeeze @ (factors.directions.T + factors.tilt) @ factors.last
 
         def where(control: NeuralControl) -> list[Array]:
             layers = control.trial.mlp.layers
-            return [*(layer.weight for layer in layers), layers[0].bias, layers[1].bias]
+            return [
+                *(layer.weight for layer in layers),
+                layers[0].bias,
+                layers[1].bias,
+                control.gate,
+            ]
 
-        weights = [first, factors.middle, jax.lax.collapse(last, 0, 2), *factors.biases]
+        weights = [first, factors.middle, jax.lax.collapse(last, 0, 2), *factors.biases, gate]
         return eqx.tree_at(where, self.start, weights)
 
     def _network(self, parameters: Array) -> Float[Array, "n k"]:
-        trial = self.control(parameters).trial
+        trial = self.control(parameters, self.gate).trial
         most = rows_at_once(trial, self.rows.dimension, self.rows.integrands)
         return in_blocks(lambda rows: exact(trial, 1, Rows(*rows)), self.inputs, most)
 

@@ -1,34 +1,39 @@
 """The training loop, all of it on the device: steps, checks on held-out draws, an early stop."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cvjax._data.folds import Folds
+from cvjax._data.report import Report
 from cvjax._data.sample import Sample
-from cvjax._methods.neural.control import NeuralControl
+from cvjax._methods.base import AbstractMethod, LeftOut, refit_each
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.progress import Progress
+from cvjax._runtime.alarms import Alarm, ConvergenceWarning
+from cvjax._runtime.progress import Progress, only_if_eager
 
-# The losses are checked this many times, however many steps there are.
-CHECKS = 50
-# Training stops once the held-out error has stayed clearly above its best for this many checks.
-_PATIENCE = 15
+# Training stops once the held-out error has stayed clearly above its best for this share of it.
+_PATIENCE = 0.3
+_DIVERGED = (
+    "The loss turned NaN or infinite, so training stopped and the last good network was kept. The "
+    "estimate is valid, but less precise than it could be. Lower any learning rate that you set."
+)
 
 
 class Schedule(eqx.Module):
     optimizer: optax.GradientTransformation | None
     progress: Progress
     steps: int = eqx.field(static=True)
-    batch_size: int | None = eqx.field(static=True)
-    probes: int | None = eqx.field(static=True)
-    early_stopping: bool = eqx.field(static=True)
-    learns_centre: bool = eqx.field(static=True)
+    batch_size: int | None = eqx.field(static=True, default=None)
+    probes: int | None = eqx.field(static=True, default=None)
+    early_stopping: bool = eqx.field(static=True, default=True)
+    learns_centre: bool = eqx.field(static=True, default=True)
 
     def held_out(self, rows: int) -> Bool[Array, " n"]:
         return (Folds(rows, min(rows, 24)).labels() % 6 == 1) & self.early_stopping
@@ -40,9 +45,16 @@ class Schedule(eqx.Module):
 
 
 class Trainer(abc.ABC):
-    """One way to improve a network. It starts at `parameters`, and takes `steps` in all."""
+    """One way to improve a network. It starts at `parameters`, and takes `steps` in all.
+
+    Attributes:
+        gate: How much of the control to use at the start. If any, training has to beat that.
+        checks: How often the errors are checked, however many steps there are.
+    """
 
     parameters: Any
+    gate: Float[Array, " m"]
+    checks: int = 50
     optimizer: optax.GradientTransformationExtraArgs
     steps: int
 
@@ -55,13 +67,31 @@ class Trainer(abc.ABC):
         """Some marked rows, what the network should be there, and what it is."""
 
     @abc.abstractmethod
-    def control(self, parameters: Any) -> NeuralControl: ...
+    def control(self, parameters: Any, gate: Array) -> Any:
+        """What training gives, from the best parameters and the multiple that they deserve."""
 
 
-class Outcome(NamedTuple):
-    control: NeuralControl
-    history: dict[str, Float[Array, " checks"]]
-    diverged: Bool[Array, ""]
+def lbfgs() -> optax.GradientTransformationExtraArgs:
+    search = optax.scale_by_backtracking_linesearch(
+        15, decrease_factor=0.4, increase_factor=100.0, store_grad=True
+    )
+    return optax.lbfgs(memory_size=20, linesearch=search)
+
+
+def lbfgs_step(loss: Callable[[Array], Array], parameters: Array, state: Any) -> tuple[Array, Any]:
+    value, gradient = optax.value_and_grad_from_state(loss)(parameters, state=state)
+    extra = {"value": value, "grad": gradient, "value_fn": loss}
+    update, state = lbfgs().update(gradient, state, parameters, **extra)
+    return parameters + jnp.nan_to_num(jnp.asarray(update), posinf=0, neginf=0), state
+
+
+def train_each(
+    method: AbstractMethod, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+) -> LeftOut:
+    """One small network leaves most of an accelerator idle. On a CPU, a batch gains nothing."""
+    together = jax.default_backend() != "cpu"
+    method = only_if_eager(method, False) if together else method
+    return refit_each(method, sample, folds, key, whole, together)
 
 
 class _State(NamedTuple):
@@ -75,17 +105,19 @@ class _State(NamedTuple):
     diverged: Array
 
 
-def train(trainer: Trainer, schedule: Schedule) -> Outcome:
+def train(trainer: Trainer, schedule: Schedule) -> tuple[Any, Report]:
+    checks = trainer.checks
+
     def check(parameters: Any) -> tuple[Array, Array]:
         errors, gate = _judge(*trainer.predict(parameters))
         return errors, gate if schedule.early_stopping else jnp.ones_like(gate)
 
     def goes_on(state: _State) -> Array:
-        patient = state.check - state.last_good < _PATIENCE
-        return (state.check < CHECKS) & patient & ~state.diverged
+        patient = state.check - state.last_good < round(_PATIENCE * checks)
+        return (state.check < checks) & patient & ~state.diverged
 
     def advance(state: _State) -> _State:
-        first, last = (state.check + jnp.arange(2)) * trainer.steps // CHECKS
+        first, last = (state.check + jnp.arange(2)) * trainer.steps // checks
         parameters, moments = jax.lax.fori_loop(
             first, last, lambda index, carry: trainer.step(index, *carry), state[1:3]
         )
@@ -107,20 +139,18 @@ def train(trainer: Trainer, schedule: Schedule) -> Outcome:
         schedule.progress.report(last, trainer.steps, ~goes_on(state))
         return state
 
-    parameters, zero = trainer.parameters, jnp.array(0)
-    gate = trainer.control(parameters).gate
-    history = jnp.full((CHECKS, 2), jnp.nan, gate.dtype)
-    # A network that was trained before has to be beaten.
+    parameters, gate, zero = trainer.parameters, trainer.gate, jnp.array(0)
+    history = jnp.full((checks, 2), jnp.nan, gate.dtype)
     least = check(parameters)[0][1]
     least = jnp.where(jnp.isfinite(least) & gate.any(), least, jnp.inf)
     moments = trainer.optimizer.init(parameters)
     state = _State(zero, parameters, moments, (parameters, gate), least, zero, history, zero > 0)
     if trainer.steps:
         state = jax.lax.while_loop(goes_on, advance, state)
-    control = eqx.tree_at(lambda c: c.gate, trainer.control(state.best[0]), state.best[1])
-    steps = (jnp.arange(1, CHECKS + 1) * trainer.steps // CHECKS).astype(gate.dtype)
+    steps = (jnp.arange(1, checks + 1) * trainer.steps // checks).astype(gate.dtype)
     curves = {"step": steps, "training": state.history[:, 0], "validation": state.history[:, 1]}
-    return Outcome(control, curves, state.diverged)
+    alarm = Alarm(state.diverged, _DIVERGED, ConvergenceWarning)
+    return trainer.control(*state.best), Report(alarms=(alarm,), history=curves)
 
 
 def _judge(rows: Sample, targets: Array, controls: Array) -> tuple[Float[Array, " 2"], Array]:

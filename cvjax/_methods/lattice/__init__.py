@@ -1,0 +1,1 @@
+"""Control variates for fields on a periodic grid."""

@@ -1,0 +1,155 @@
+"""Control variates for fields on a periodic grid."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from cvjax._data.folds import Folds
+from cvjax._data.sample import Sample
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._methods.lattice.control import Filters
+from cvjax._methods.lattice.fourier import Shape, copies
+from cvjax._methods.lattice.network import SiteNetwork, degrees
+from cvjax._methods.lattice.spectra import Spectra
+from cvjax._methods.lattice.trainer import LatticeTrainer
+from cvjax._methods.training import Schedule, train, train_each
+from cvjax._numerics.linalg import location_and_scale, safe_divide, safe_sqrt
+from cvjax._runtime.limits import require_integer, require_memory
+from cvjax._runtime.progress import Progress
+from cvjax._runtime.public import public
+
+
+@public("cvjax")
+class Lattice(AbstractMethod):
+    """Neural control variates for a scalar field on a periodic grid (Bedaque and Oh, 2024).
+
+    One small network serves every site and every integrand, between convolutions over the whole
+    grid. Its last layer is solved exactly, so a free field's correlators have no error left.
+
+    Pick it when the log-density and the integrands are the same under translations of the grid. The
+    control has mean zero even if they are not, and only its gain suffers. Gauge fields, and other
+    fields whose values lie on a manifold, are out of scope.
+
+    Args:
+        shape: The sides of the grid, in one to four dimensions. A draw is an array of this shape,
+            or that array flattened.
+        steps: The most updates of L-BFGS. With 0, only the last layer is fitted, which is quick.
+        reflections: Whether the log-density and the integrands are the same when any one axis is
+            reversed. Symmetry under a change of sign is found from the draws.
+        degree: That of the polynomial that follows the hidden layer. A higher one gains more, and
+            needs more draws and time.
+        width: The size of the hidden layer.
+        progress: Show a bar during long eager runs, if tqdm is installed.
+
+    Example:
+        ```py
+        result = cvjax.estimate(correlator, fields, logdensity, method=cvjax.Lattice((16, 16)))
+        ```
+    """
+
+    shape: Shape = eqx.field(static=True)
+    schedule: Schedule
+    reflections: bool = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        steps: int = 30,
+        reflections: bool = True,
+        degree: int = 5,
+        width: int = 8,
+        progress: bool = True,
+    ) -> None:
+        sides = (shape,) if isinstance(shape, numbers.Number) else shape
+        if not (hasattr(sides, "__len__") and 1 <= len(sides) <= 4):  # pyright: ignore
+            raise ValueError(
+                f"`shape` must hold one to four sides, as (16, 16) does, not {shape!r}."
+            )
+        self.shape = tuple(require_integer("shape[i]", side, 1) for side in sides)  # pyright: ignore
+        self.schedule = Schedule(None, Progress(bool(progress)), require_integer("steps", steps, 0))
+        self.reflections, self.degree = bool(reflections), require_integer("degree", degree, 1)
+        self.width = require_integer("width", width, 1)
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        self._require_memory(sample.size, sample.integrands)
+        sample = jax.lax.stop_gradient(sample)
+        filters = self._filters(sample)
+        network = SiteNetwork(len(filters.inner), self.width, sample.weights.dtype, key)
+        trainer = LatticeTrainer(filters, network, sample, self.schedule)
+        return Trained(*train(trainer, self.schedule))
+
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        return train_each(self, sample, folds, key, whole)
+
+    def _filters(self, sample: Sample) -> Filters:
+        weights, draws = sample.weights, sample.draws
+        # A mean that is within the field's own wandering is taken for zero, to keep its symmetry.
+        (mean,), (wander,) = location_and_scale(draws.mean(1, keepdims=True), weights)
+        centre = jnp.where(abs(mean) > wander / 2, mean, 0)
+        spread = weights @ abs(draws - centre).mean(1) * (math.pi / 2) ** 0.5
+        spread = jnp.where(spread > 0, spread, 1)
+        fields, scores = (draws - centre) / spread, sample.scores * spread
+        spectra = Spectra(fields, scores, weights, self.shape, self.reflections)
+
+        precision = spectra.precision()
+        propagator = safe_divide(1, precision)
+        outer = jnp.stack([jnp.ones_like(propagator), propagator])
+        own = spectra.quadratic(sample.values)[:, None] * outer
+        own = own * safe_divide(1, abs(own).max(2, keepdims=True))
+        inner = _averages(spectra, precision, propagator)
+        return Filters(centre, spread, inner, outer, own, self.shape, self.degree)
+
+    def check_size(self, draws: int, dimension: int) -> None:
+        self._check_shapes(((dimension,),))
+        self._require_memory(draws, 1)
+
+    def _check_shapes(self, shapes: tuple[tuple[int, ...], ...]) -> None:
+        if shapes not in ((self.shape,), ((math.prod(self.shape),),)):
+            found = f"has the shape {shapes[0]}" if len(shapes) == 1 else f"is {len(shapes)} arrays"
+            raise ValueError(
+                f"`Lattice` has the `shape` {self.shape}, but one draw {found}. It must be one "
+                "array of that shape, or that array flattened. For draws that are shaped (chain, "
+                "draw, ...), pass `chains=True`."
+            )
+
+    def _require_memory(self, draws: int, integrands: int) -> None:
+        sites, controls = math.prod(self.shape), 6 * len(degrees(self.degree))
+        floats = draws * (2 * sites * (12 + 2 * integrands) + 4 * controls * integrands)
+        what = f"`Lattice` on {draws:,} draws of {sites:,} sites"
+        require_memory(floats + 8 * controls**2, what, "Use fewer draws, or split up `f`.")
+
+    @property
+    def traits(self) -> Traits:
+        # Each fold is a whole training run, so there are few.
+        return Traits("Lattice", folds=4, cross_fits=True)
+
+
+def _averages(spectra: Spectra, precision: Array, propagator: Array) -> Float[Array, "5 modes"]:
+    """Filters for the network's inputs, which each have unit variance.
+
+    They are the site itself, the others as the action couples them, and the others as they are
+    correlated. Then come those two applied twice, less what the earlier ones explain.
+    """
+    shares = copies(spectra.shape) / math.prod(spectra.shape)
+    near, far = (x - x @ shares.astype(x.dtype) for x in (precision, propagator))
+
+    def standard(x: Array) -> Array:
+        return x * safe_divide(1, safe_sqrt(spectra.covariance(x, x)))
+
+    given = [standard(x) for x in (jnp.ones_like(near), near, far, near**2, far**2)]
+    uncorrelated: list[Array] = []
+    for x in given:
+        for earlier in uncorrelated:
+            x = x - spectra.covariance(x, earlier) * earlier
+        uncorrelated.append(standard(x))
+    return jnp.stack(given[:3] + uncorrelated[3:])
