@@ -27,42 +27,44 @@ plugins:
 nav:
   - index.md
   - idea.md
+  - Your run:
+      - numpyro.md
+      - pymc.md
+      - stan.md
+      - inputs.md
+      - summary.md
+      - quantiles.md
+      - runs.md
+  - Trust:
+      - reporting.md
+      - warnings.md
+      - error-bars.md
+      - accuracy.md
+      - performance.md
   - Tutorials:
       - tutorials/1-first-steps.md
       - tutorials/2-methods-and-diagnostics.md
       - tutorials/3-neural.md
       - tutorials/4-inside-a-sampler.md
-  - How to:
-      - numpyro.md
-      - pymc.md
-      - stan.md
-      - runs.md
-      - inputs.md
-      - summary.md
-      - quantiles.md
+      - tutorials/5-lattice.md
+  - More tasks:
       - stopping.md
       - sensitivity.md
       - bridge.md
-      - choosing.md
-      - chains.md
       - evidence.md
       - gradients.md
       - streaming.md
-      - compilation.md
       - devices.md
-  - Explanations:
-      - error-bars.md
-      - limits.md
+  - Methods:
+      - choosing.md
       - auto.md
       - polynomials.md
       - kernels.md
       - neural.md
-  - Measurements:
-      - accuracy.md
-      - performance.md
-      - published.md
+      - lattice.md
+      - sampler-controls.md
   - Reference:
-      - warnings.md
+      - glossary.md
       - api.md
       - zvcv.md
       - extending.md

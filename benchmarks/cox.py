@@ -1,5 +1,8 @@
 """Tables 1 to 3 of South et al. (2023): means of a Cox process from 100 draws.
 
+Our draws are from NUTS thinned by 3, where theirs are from SMC, and we average over 16 evenly
+spaced cells. Our LASSO gains more above order 1, because its path reaches smaller penalties.
+
 usage: python -m benchmarks.cox [RUNS [METHOD...]]
 """
 

@@ -3,12 +3,10 @@
 The integrands are the correlations of time slices 0 to 3 apart. A gain is a ratio of variances on
 draws that the fit did not see, as a geometric mean over those.
 
-usage: python -m benchmarks.lattice [gains | scaling]
+usage: python -m benchmarks.lattice [gains | scaling | memory]
 """
 
 import functools
-import multiprocessing
-import resource
 import sys
 
 import jax
@@ -22,6 +20,7 @@ from .workloads import seconds
 
 # name: (squared mass, coupling)
 THEORIES = {"weak": (0.1, 0.5), "strong": (0.1, 24.0), "double well": (-2.2, 24.0)}
+SIDES = 16, 32, 64
 
 
 def problem(theory, side, count):
@@ -52,23 +51,28 @@ def gains():
             )
 
 
-def measure(side):
-    arrays = jax.tree.map(np.asarray, problem("strong", side, 500))
-    method = cvjax.Lattice((side, side), steps=5)
-    first, warm = (seconds(lambda: fitted(method, *arrays)) for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"| {side} | {warm:.1f} | {first - warm:.0f} | {peak:.0f} |", flush=True)
-
-
 def scaling():
-    """Five steps on 500 draws, each size in a process of its own."""
-    print("| side | warm s | compile s | peak MB |")
-    for side in 16, 32, 64:
-        process = multiprocessing.get_context("spawn").Process(target=measure, args=(side,))
-        process.start()
-        process.join()
+    """Five steps on 500 draws."""
+    print("| side | warm s | compile s |")
+    for side in SIDES:
+        arrays = jax.tree.map(np.asarray, problem("strong", side, 500))
+        run = functools.partial(fitted, cvjax.Lattice((side, side), steps=5), *arrays)
+        first, warm = seconds(run), seconds(run)
+        print(f"| {side} | {warm:.1f} | {first - warm:.0f} |", flush=True)
 
+
+def memory():
+    """What XLA sets aside for the same fit, besides its inputs."""
+    print("| side | MB |")
+    for side in SIDES:
+        values, fields = (jax.ShapeDtypeStruct((500, *x), float) for x in ((4,), (side, side)))
+        fit = jax.jit(functools.partial(fitted, cvjax.Lattice((side, side), steps=5)))
+        needed = fit.lower(values, fields, fields).compile().memory_analysis().temp_size_in_bytes
+        print(f"| {side} | {needed / 2**20:.0f} |", flush=True)
+
+
+EXPERIMENTS = {"gains": gains, "scaling": scaling, "memory": memory}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("gains", "scaling"):
-        {"gains": gains, "scaling": scaling}[name]()
+    for name in sys.argv[1:] or EXPERIMENTS:
+        EXPERIMENTS[name]()

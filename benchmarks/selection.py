@@ -3,6 +3,9 @@
 The integrand is the log-likelihood under a uniform prior, the first term of the thermodynamic
 evidence. Each cell is the gain over the plain mean, and the seconds for one warm call.
 
+Compare the trends alone, since their slides define neither their efficiency nor their integrand.
+On sonar ours gains nothing from products of single coordinates, which disagrees with the slides.
+
 usage: python -m benchmarks.selection [RUNS [DRAWS [MOST_CONTROLS]]]
 """
 

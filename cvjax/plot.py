@@ -33,7 +33,16 @@ _STYLES = {"plain": {"color": "0.55"}, "controlled": {"color": "C0"}}
 
 
 def intervals(result: Estimate, level: float = 0.95, *, ax: Any = None) -> Any:
-    """Plain and controlled intervals, in units of the plain error around the controlled value."""
+    """Plain and controlled intervals, in units of the plain error around the controlled value.
+
+    Returns:
+        The Matplotlib axes.
+
+    Example:
+        ```python
+        cvjax.plot.intervals(cvjax.estimate(jnp.sin, draws, logdensity))
+        ```
+    """
     names = _names(result)
     ax, rows = _axes(ax, len(names)), np.arange(len(names))
     centre, unit = entries(result.value), entries(result.plain_stderr)
@@ -56,7 +65,16 @@ def intervals(result: Estimate, level: float = 0.95, *, ax: Any = None) -> Any:
 
 
 def variance_reduction(result: Any, *, ax: Any = None) -> Any:
-    """A bar for each quantity of an `Estimate`, or of a table from `cvjax.summary`."""
+    """A bar for each quantity of an `Estimate`, or of a table from `cvjax.summary`.
+
+    Returns:
+        The Matplotlib axes.
+
+    Example:
+        ```python
+        cvjax.plot.variance_reduction(cvjax.summary(draws, logdensity))
+        ```
+    """
     is_table = hasattr(result, "index")
     names = list(result.index) if is_table else _names(result)
     gains = (
@@ -86,6 +104,14 @@ def running(
 
     Each of the `points` is a whole estimate that sees no later draw. The other arguments are
     those of `cvjax.estimate`.
+
+    Returns:
+        The Matplotlib axes.
+
+    Example:
+        ```python
+        cvjax.plot.running(jnp.sin, draws, logdensity, method=cvjax.Polynomial(2))
+        ```
     """
     axes = read_draws(draws, chains).axes
     lengths = np.unique(np.linspace(max(axes[-1] / 5, 2), axes[-1], points).astype(int))
@@ -116,6 +142,14 @@ def forest(table: Any, *, ax: Any = None) -> Any:
 
     The interval runs between the outermost quantiles. A bar at each end and at the median spans two
     Monte Carlo errors either way, and grey crosses are the plain estimates.
+
+    Returns:
+        The Matplotlib axes.
+
+    Example:
+        ```python
+        cvjax.plot.forest(cvjax.summary(draws, logdensity, quantiles=[0.05, 0.5, 0.95]))
+        ```
     """
     names = [name for name in getattr(table, "columns", ()) if re.fullmatch(r"q[\d.e-]+", name)]
     if len(names) < 2:
@@ -159,6 +193,14 @@ def distribution(
     """The distribution function of flat entry `index`, plain and controlled, each with its band.
 
     The bands hold at each of the `points` alone. The other arguments are those of `cvjax.estimate`.
+
+    Returns:
+        The Matplotlib axes.
+
+    Example:
+        ```python
+        cvjax.plot.distribution(jnp.exp, draws, logdensity, index=0)
+        ```
     """
     arrays = read_draws(draws, options.get("chains", False))
     values = per_draw(f, "f", arrays)
@@ -193,7 +235,16 @@ def distribution(
 
 
 def training(result: Any, *, ax: Any = None) -> Any:
-    """The training curve of an `Estimate` or a `ControlVariate` from a network."""
+    """The training curve of an `Estimate` or a `ControlVariate` from a network.
+
+    Returns:
+        The Matplotlib axes.
+
+    Example:
+        ```python
+        cvjax.plot.training(cvjax.fit(jnp.sin, draws, logdensity, method=cvjax.Neural()))
+        ```
+    """
     if not result.history:
         raise ValueError(
             "This result has no training history. Only `Neural` and `Lattice` keep one."
@@ -208,7 +259,16 @@ def training(result: Any, *, ax: Any = None) -> Any:
 
 
 def thermodynamic(result: Evidence, *, ax: Any = None) -> Any:
-    """The mean log-likelihood at each temperature. Its integral is the log evidence."""
+    """The mean log-likelihood at each temperature. Its integral is the log evidence.
+
+    Returns:
+        The Matplotlib axes.
+
+    Example:
+        ```py
+        cvjax.plot.thermodynamic(cvjax.evidence.thermodynamic(draws, t, loglikelihood, logprior))
+        ```
+    """
     if len(result.terms) != len(result.temperatures):
         raise ValueError("This needs the result of `cvjax.evidence.thermodynamic`.")
     ax, temperatures = _axes(ax), np.asarray(result.temperatures)

@@ -1,4 +1,4 @@
-"""So that the manual builds with no network: formulas as MathML, and notebooks as pages."""
+"""So that the manual builds with no network: formulas as MathML, notebooks as pages, links."""
 
 import re
 from pathlib import Path
@@ -26,4 +26,6 @@ def on_page_markdown(markdown, **_):
         # Markdown would take a bare <math> at the start of a line for a new block.
         return f"<span>{convert(inline)}</span>" if inline else match[0]
 
+    markdown = re.sub(r"\bdoi:(\S+)", r"[\g<0>](<https://doi.org/\1>)", markdown)
+    markdown = re.sub(r"\barXiv:(\S+)", r"[\g<0>](https://arxiv.org/abs/\1)", markdown)
     return CODE_OR_FORMULA.sub(render, markdown)

@@ -1,7 +1,7 @@
 """Deaths after infant heart surgery in 12 hospitals: a hierarchical model, sampled with NumPyro.
 
 It prints the summary of one run, and draws the estimates of 20 runs. The data are those of the
-"Surgical" example of BUGS (Spiegelhalter et al., 1996).
+"Surgical" example of BUGS.
 
 usage: python examples/hospitals.py [PICTURE]
 """

@@ -4,6 +4,7 @@ usage: python -m tests.manual [PAGE...]
 """
 
 import contextlib
+import importlib.util
 import io
 import os
 import re
@@ -22,10 +23,16 @@ PAGES = [
 ]
 
 
+def needs_pymc(page):
+    return "import pymc" in page.read_text()
+
+
 def run(page):
     """For each example, its code, the output that the page shows, and what it prints now."""
     names = {"__name__": "page"}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        # Paths are given as in a clone.
+        Path("tests").symlink_to(ROOT / "tests")
         for code, shown in EXAMPLE.findall(page.read_text()):
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec(code, names)
@@ -43,4 +50,5 @@ def rewrite(page):
 if __name__ == "__main__":
     os.environ["MPLBACKEND"] = "agg"
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
-        rewrite(page)
+        if importlib.util.find_spec("pymc") or not needs_pymc(page):
+            rewrite(page)

@@ -1,9 +1,13 @@
+import inspect
+import pkgutil
 import re
+import textwrap
 from decimal import Decimal
 
 import pytest
 
-from tests import manual
+import cvjax
+from tests import ROOT, manual
 
 NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?")
 # The members of a blend are listed by weight, and near ties fall either way.
@@ -60,7 +64,34 @@ def test_other_words_or_numbers_do_not_agree():
         assert not agree(table(-2.5585, 0.0003, 310), table(*row))
 
 
-@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[pytest.mark.slow] * manual.needs_pymc(x)) for x in manual.PAGES],
+    ids=lambda page: page.name,
+)
 def test_each_example_prints_what_the_page_shows(page, float32):
     for code, shown, printed in list(manual.run(page)):
         assert agree(shown, printed), f"{code}\nprints\n{printed}\nbut the page shows\n{shown}"
+
+
+MODULES = cvjax, cvjax.kernels, cvjax.controls, cvjax.evidence, cvjax.interop, cvjax.plot
+DOCSTRINGS = {
+    f"{module.__name__}.{name}": textwrap.dedent(inspect.getdoc(x).partition("Example:\n")[2])
+    for module in MODULES
+    for name in module.__all__
+    if inspect.isfunction(x := getattr(module, name))
+}
+
+
+def test_each_public_function_says_what_it_returns_and_has_an_example():
+    for name, example in DOCSTRINGS.items():
+        assert "Returns:" in inspect.getdoc(pkgutil.resolve_name(name)), name
+        assert name in example, name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [n for n, text in DOCSTRINGS.items() if "```python" in text])
+def test_the_example_in_a_docstring_runs_after_the_set_up_on_the_api_page(name):
+    page, names = (ROOT / "docs/api.md").read_text(), {}
+    for text in page, DOCSTRINGS[name] + "\n":
+        exec(manual.EXAMPLE.search(text)[1], names)

@@ -80,6 +80,14 @@ def diagnose(
 
     The arguments are those of `estimate`, which runs the same checks and warns. Call it once
     outside `jax.jit`, since only an eager call can probe the log-density itself.
+
+    Returns:
+        A `Diagnosis`. Its `problems` are empty if all is well.
+
+    Example:
+        ```python
+        print(cvjax.diagnose(draws, logdensity))
+        ```
     """
     if is_run(draws):
         others = {"score": score, "log_weights": log_weights, "diverging": diverging}

@@ -31,6 +31,14 @@ def stein_discrepancy(
     For draws from the target it falls as n^-1/2, and otherwise it levels off. It takes time n^2,
     in bounded memory. The arguments are those of `estimate` and `Kernel`. The default kernel is
     `InverseMultiquadric(1.0)`, whose fixed scale lets two samples be compared.
+
+    Returns:
+        A scalar that is not negative.
+
+    Example:
+        ```python
+        cvjax.stein_discrepancy(draws, logdensity)
+        ```
     """
     kernel = InverseMultiquadric(1.0) if kernel is None else kernel
     require_kernel(kernel, stein_order)

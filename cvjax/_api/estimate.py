@@ -65,8 +65,17 @@ def estimate(
             `stderr` grows to reach the plain estimate. Turn it off for draws that you know to be
             approximate, such as those of SGLD.
 
+    Returns:
+        An `Estimate`. Its `value` and `stderr` are shaped like the output of `f`.
+
     Raises:
         ValueError: For bad input. Under `jax.jit`, bad entries make the result NaN instead.
+
+    Example:
+        ```python
+        result = cvjax.estimate(jnp.exp, draws, logdensity)
+        result.value, result.stderr, result.interval(0.95)
+        ```
     """
     response = on_failure(fallback, keeps_value=method is not None)
     options = score, method, split, chains, log_weights, key, diverging, response
@@ -91,6 +100,14 @@ def estimate_log(
 
     Values and errors are on the log scale, and `log_f` may be `-inf`. If the controlled mean is
     not positive, the plain mean takes its place, with a `FallbackWarning`.
+
+    Returns:
+        An `Estimate` on the log scale, shaped like the output of `log_f`.
+
+    Example:
+        ```python
+        cvjax.estimate_log(lambda x: 1000 + x.mean(), draws, logdensity).value
+        ```
     """
     response = on_failure(fallback, keeps_value=method is not None)
     options = score, method, split, chains, log_weights, key, diverging, response
@@ -109,7 +126,18 @@ def fit(
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
 ) -> ControlVariate:
-    """Fit a control variate to all the draws, for use on new ones. See `estimate`."""
+    """Fit a control variate to all the draws, for use on new ones. See `estimate`.
+
+    Returns:
+        A `ControlVariate`: a function of a draw and its score, to subtract from `f`.
+
+    Example:
+        ```python
+        control = cvjax.fit(jnp.exp, draws, logdensity, method=cvjax.Polynomial(2))
+        x = jnp.ones(2)
+        jnp.exp(x) - control(x, jax.grad(logdensity)(x))
+        ```
+    """
     task = prepare(
         f, "f", draws, logdensity, score, method, None, chains, log_weights, key, diverging
     )

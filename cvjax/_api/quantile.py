@@ -60,6 +60,14 @@ def quantile(
 
     Args:
         q: A level between 0 and 1, or several, which then are the leading axes of the result.
+
+    Returns:
+        An `Estimate`, shaped like `q` and then like the output of `f`.
+
+    Example:
+        ```python
+        cvjax.quantile(jnp.exp, draws, logdensity, q=[0.05, 0.95]).value
+        ```
     """
     options = score, method, split, chains, log_weights, key, diverging, on_failure(fallback)
     task = _all_or_nothing(prepare(f, "f", draws, logdensity, *options))
@@ -91,6 +99,14 @@ def probability(
         below: A threshold, or an array that broadcasts against the output of `f`. Any further
             leading axes are more thresholds.
         above: Likewise. Give one of the two.
+
+    Returns:
+        An `Estimate`, with any axes of thresholds and then the shape of the output of `f`.
+
+    Example:
+        ```python
+        cvjax.probability(jnp.exp, draws, logdensity, above=4).value
+        ```
     """
     if (below is None) == (above is None):
         raise ValueError("Pass either `below` or `above`.")

@@ -110,6 +110,12 @@ def sample_until(
 
     Returns:
         A `Sampled`, with the `estimate`, the `draws`, and whether the precision was `reached`.
+
+    Example:
+        ```py
+        run = cvjax.sample_until(f, nuts, positions, logdensity, stderr=1e-3, key=key)
+        run.estimate, run.reached
+        ```
     """
     allowed = _goal(stderr, ess)
     require_integer("max_draws", max_draws, 1)

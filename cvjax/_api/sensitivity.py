@@ -59,6 +59,11 @@ def sensitivity(
     Returns:
         An `Estimate` whose fields have the structure of `parameters`. In the place of each
         parameter stands the output of `f`, with that parameter's axes last.
+
+    Example:
+        ```python
+        cvjax.sensitivity(jnp.exp, draws, lambda x, a: jnp.sum(a * x - jnp.exp(x)), 3.0).value
+        ```
     """
     if is_run(draws):
         raise TypeError("`draws` is a run. For its prior, use `summary(run, sensitivity=True)`.")

@@ -76,6 +76,14 @@ def summary(
         model_kwargs: For NumPyro, the model's keyword arguments. For Stan with no diagnostic
             files, the executable as `model`, and its `data`. For plain draws, `score`, `chains`,
             `log_weights` and `diverging`.
+
+    Returns:
+        A `pandas.DataFrame`, indexed by the names of the quantities.
+
+    Example:
+        ```python
+        table = cvjax.summary(draws, logdensity, quantiles=[0.05, 0.95])
+        ```
     """
     ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
     ours |= {"quantiles": quantiles, "method": method, "split": split, "key": key}

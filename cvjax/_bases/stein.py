@@ -31,6 +31,12 @@ def stein_operator(
 
     Returns:
         A function `(draw, score)`, or of the draw alone if `logdensity` was given.
+
+    Example:
+        ```python
+        control = cvjax.stein_operator(jnp.sin, logdensity)
+        jax.vmap(control)(draws).mean(0)  # near zero
+        ```
     """
     if order not in (1, 2):
         raise ValueError(f"`order` must be 1 or 2, not {order!r}.")

@@ -1,7 +1,8 @@
 """Hubs: a few coordinates, mostly log scales, given which a hierarchical model is nearly Gaussian.
 
 A linear field is exact for a Gaussian. So one whose coefficients vary with the hubs is nearly exact
-here. The factors that bend a field are monomials in bounded functions t of the hubs.
+here. To bend a field is to multiply it by a monomial in bounded functions t of the hubs, such as
+t_0 t_1. Those monomials are the factors.
 """
 
 import itertools

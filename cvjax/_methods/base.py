@@ -84,8 +84,7 @@ class Traits:
 class AbstractMethod(eqx.Module):
     """A family of functions with mean zero.
 
-    A subclass needs only `train`. The other members have defaults, and are all that cvjax's own
-    methods override.
+    A subclass needs only `train`. The other members have defaults.
     """
 
     @abc.abstractmethod

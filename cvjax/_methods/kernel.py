@@ -41,8 +41,8 @@ class Kernel(AbstractMethod):
 
     which for `order=0` is `1' inv(K) f / 1' inv(K) 1`.
 
-    Pick it for smooth integrands in up to about ten dimensions, where its error falls faster than
-    that of any polynomial. The full matrix takes time n^3 and memory n^2.
+    Pick it for smooth integrands in up to about ten dimensions, where its error can fall faster
+    than that of a fixed polynomial. The full matrix takes time n^3 and memory n^2.
 
     An interpolant passes through each distinct draw, so weights only say which draws are present.
     They count in a fit with a `ridge` or with `landmarks`, and in every average of residuals.

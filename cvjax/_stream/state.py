@@ -84,7 +84,7 @@ def empty(draw: Layout, output: Layout, dimension: int, controls: int, dtype: An
 
 
 def slot_of(step: Int[Array, "..."]) -> Int[Array, "..."]:
-    """Each time that the run doubles in length, its new half is spread over the slots in order.
+    """Of the draws from n to 2 n, for n a power of two, each slot in turn takes n / SLOTS.
 
     So neighbouring slots hold neighbouring draws, and no sum ever has to move.
     """

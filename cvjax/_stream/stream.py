@@ -47,7 +47,11 @@ class Stream(eqx.Module):
     _columns: Columns
 
     def init(self, example_draw: PyTree) -> StreamState:
-        """An empty state. The example gives only shapes and types."""
+        """An empty state. The example gives only shapes and types.
+
+        Returns:
+            A `StreamState`.
+        """
         draw = jax.tree.map(jnp.asarray, as_arrays(example_draw, "example_draw"))
         values = jax.eval_shape(lambda x: jax.tree.map(jnp.asarray, self._f(x)), draw)
         dimension = len(self._columns.coordinates(draw))
@@ -75,6 +79,9 @@ class Stream(eqx.Module):
 
         A draw that is not finite makes `result` raise, unless its `log_weight` is `-inf`.
         `diverging` says whether the sampler diverged at each draw, which `result` warns of.
+
+        Returns:
+            The new state.
         """
         draw = as_arrays(draw, "draw")
         leading = int(Layout.of(draw, 0) != state._draw)
@@ -103,7 +110,11 @@ class Stream(eqx.Module):
             )
 
     def merge(self, state: StreamState, *others: StreamState) -> StreamState:
-        """Pool runs, in any order. A state may have leading axes, as from `jax.vmap`."""
+        """Pool runs, in any order. A state may have leading axes, as from `jax.vmap`.
+
+        Returns:
+            One state that holds all their draws.
+        """
         states = state, *others
         if len({(s._draw, s._output, s._closed.shape[-1]) for s in states}) > 1:
             raise ValueError("These states come from streams with different draws or methods.")
@@ -117,6 +128,9 @@ class Stream(eqx.Module):
 
         If the controls fail their test, that grows to reach the plain estimate. For draws that are
         known to be approximate, as from SGLD, `fallback=False` leaves it as it is.
+
+        Returns:
+            An `Estimate`.
         """
         state = self.merge(state) if state.count.ndim else state
         result, alarms = summarise(state, self._columns, on_failure(fallback, keeps_value=True))
@@ -127,6 +141,9 @@ class Stream(eqx.Module):
         """A BlackJAX algorithm whose state also carries this stream's, as `state.stream`.
 
         It reuses the gradient that the sampler computed, so wrap NUTS, HMC, MALA or the like.
+
+        Returns:
+            An algorithm with `init` and `step`.
         """
 
         def init(position: PyTree, *arguments: Any, **options: Any) -> Streaming:
@@ -209,6 +226,16 @@ def stream(
         f: A function of one draw.
         method: `Polynomial`, or `Controls` of a function, with least squares or a penalised fit;
             or a control variate from `cvjax.fit`, of any method. The default is `Polynomial(2)`.
+
+    Returns:
+        A `Stream`, whose `init`, `update` and `result` can run under `jax.jit`.
+
+    Example:
+        ```python
+        stream = cvjax.stream(jnp.sin)
+        state = stream.update(stream.init(draws[0]), draws, 3 - np.exp(draws))
+        stream.result(state)
+        ```
     """
     if not callable(f):
         raise TypeError("`f` must be a function of one draw.")

@@ -33,6 +33,15 @@ def legendre(
         cap: The highest degree in any one coordinate.
         low, high: The corners of the box, as numbers or one for each coordinate.
         interactions: The most coordinates in one product.
+
+    Returns:
+        The controls at each draw, along a last axis.
+
+    Example:
+        ```python
+        x = np.random.default_rng(0).uniform(size=(200, 2))
+        cvjax.estimate(np.exp(x), x, method=cvjax.Controls(cvjax.controls.legendre(x, 4)))
+        ```
     """
     return _tensor_basis(_legendre_table, draws, degree, cap, low, high, interactions)
 
@@ -50,6 +59,14 @@ def fourier(
 
     On [0, 1], the function of degree `j` is `sqrt(2) cos((j + 1) pi x)` for odd `j`, and
     `sqrt(2) sin(j pi x)` for even `j`.
+
+    Returns:
+        The controls at each draw, along a last axis.
+
+    Example:
+        ```python
+        cvjax.controls.fourier(np.random.default_rng(0).uniform(size=(200, 2)), 4)
+        ```
     """
     return _tensor_basis(_fourier_table, draws, degree, cap, low, high, interactions)
 

@@ -25,6 +25,15 @@ def metropolis(current: PyTree, proposed: PyTree, log_ratios: ArrayLike) -> PyTr
         current: The values of any function h at each draw x.
         proposed: Its values at the proposal y that was made from that draw, accepted or not.
         log_ratios: The log of the Metropolis-Hastings ratio, not capped at zero.
+
+    Returns:
+        The control's value at each step, shaped like `current`, to pass to `cvjax.Controls`.
+
+    Example:
+        ```py
+        control = cvjax.controls.metropolis(draws, proposals, log_ratios)
+        cvjax.estimate(f, draws, method=cvjax.Controls(control))
+        ```
     """
     return _combine(current, proposed, log_ratios, None, lambda r, _: (_accept(r), -_accept(r)))
 
@@ -36,6 +45,14 @@ def hammer_tjelmeland(
 
     Without `accepted`, it is Barker's acceptance probability times `h(y) - h(x)`. With the
     decisions, it is their second form.
+
+    Returns:
+        The control's value at each step, shaped like `current`, to pass to `cvjax.Controls`.
+
+    Example:
+        ```py
+        control = cvjax.controls.hammer_tjelmeland(draws, proposals, log_ratios)
+        ```
     """
 
     def factors(ratio: Array, moved: Array) -> tuple[Array, Array]:
@@ -52,6 +69,14 @@ def delmas_jourdain(
     """The mean of the next h given the proposal, minus the next h (Delmas and Jourdain, 2009).
 
     `accepted` holds the decisions. See `metropolis` for the other arguments.
+
+    Returns:
+        The control's value at each step, shaped like `current`, to pass to `cvjax.Controls`.
+
+    Example:
+        ```py
+        control = cvjax.controls.delmas_jourdain(draws, proposals, log_ratios, accepted)
+        ```
     """
 
     def factors(ratio: Array, moved: Array) -> tuple[Array, Array]:

@@ -25,6 +25,15 @@ def poisson(h: PyTree | Callable[..., PyTree], ph: PyTree | Callable[..., PyTree
     Args:
         h: Values at the draws, or a function of one draw.
         ph: In the same form, the expectation of `h` one step after that draw.
+
+    Returns:
+        The control in the form of `h`, to pass to `cvjax.Controls`.
+
+    Example:
+        ```python
+        # For an autoregression whose next draw has the mean 0.9 x.
+        control = cvjax.controls.poisson(lambda x: x, lambda x: 0.9 * x)
+        ```
     """
     if callable(h) and callable(ph):
         return lambda draw: poisson(h(draw), ph(draw))
@@ -50,6 +59,15 @@ def gibbs(
         probabilities: The chance that a step updates each coordinate. By default it is 1 / d.
             Only `DellaportasKontoyiannis` depends on it.
         chains: Whether the leading axes are (chain, draw).
+
+    Returns:
+        The controls at each draw, to pass to `cvjax.Controls`.
+
+    Example:
+        ```python
+        # For two standard normals with the correlation 0.5.
+        control = cvjax.controls.gibbs(draws, lambda x: 0.5 * x[::-1])
+        ```
     """
     arrays = read_draws(draws, chains)
     means = per_draw(conditional_means, "conditional_means", arrays)
@@ -73,6 +91,14 @@ def solve_poisson(transition: ArrayLike, values: ArrayLike) -> Float[Array, "sta
     Args:
         transition: Row i holds the probabilities of moving from state i to each state.
         values: The integrands, with a row for each state.
+
+    Returns:
+        h, shaped like `values`.
+
+    Example:
+        ```python
+        cvjax.controls.solve_poisson(np.array([[0.9, 0.1], [0.2, 0.8]]), np.array([0.0, 1]))
+        ```
     """
     matrix = jnp.asarray(as_arrays(transition, "transition")) * 1.0
     values = jnp.asarray(as_arrays(values, "values")) * 1.0

@@ -77,6 +77,11 @@ def bridge(
 
     Returns:
         An `Evidence`, whose `value` is the log evidence and `stderr` its error.
+
+    Example:
+        ```python
+        cvjax.evidence.bridge(draws, logdensity).value
+        ```
     """
     task, densities = _read(draws, logdensity, chains, normalised)
     inputs = task.inputs

@@ -56,6 +56,16 @@ def thermodynamic(
         split: Likewise.
         key: Likewise.
         fallback: Likewise, at each temperature.
+
+    Returns:
+        An `Evidence`, whose `value` is the log evidence and `stderr` its error.
+
+    Example:
+        ```python
+        t = np.linspace(0, 1, 8)
+        x = np.random.default_rng(0).normal(size=(8, 200)) / np.sqrt(1 + t)[:, None]
+        cvjax.evidence.thermodynamic(x, t, lambda x: -(x**2) / 2, lambda x: -(x**2) / 2)
+        ```
     """
     if order not in (1, 2):
         raise ValueError(f"`order` must be 1 or 2, not {order!r}.")
@@ -107,6 +117,16 @@ def smc(
     """Multiply the ratios of evidences from each temperature to the next, in log space.
 
     It has no quadrature bias. The arguments are those of `thermodynamic`.
+
+    Returns:
+        An `Evidence`, whose `value` is the log evidence and `stderr` its error.
+
+    Example:
+        ```python
+        t = np.linspace(0, 1, 8)
+        x = np.random.default_rng(0).normal(size=(8, 200)) / np.sqrt(1 + t)[:, None]
+        cvjax.evidence.smc(x, t, lambda x: -(x**2) / 2, lambda x: -(x**2) / 2)
+        ```
     """
     scores = loglikelihood_score, logprior_score
     options = log_weights, schedule, _needs_scores(method)

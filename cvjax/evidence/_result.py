@@ -80,6 +80,12 @@ def log_bayes_factor(first: Evidence, second: Evidence) -> Evidence:
     Returns:
         An `Evidence` whose `value` is the difference. Its error takes the two runs as independent,
         and its `findings` are those of either.
+
+    Example:
+        ```py
+        first, second = map(cvjax.evidence.bridge, (mcmc, other_mcmc))
+        cvjax.evidence.log_bayes_factor(first, second).value
+        ```
     """
     for name, result in ("first", first), ("second", second):
         if not isinstance(result, Evidence):

@@ -45,6 +45,16 @@ def expand_temperatures(
         loglikelihood: Its values, shaped (temperature, particle).
         cess: The share of the particles that each step keeps, between 0 and 1.
         log_weights: Those of the particles, if they have any.
+
+    Returns:
+        A `Schedule`, to pass to `thermodynamic` or `smc`.
+
+    Example:
+        ```python
+        t = np.linspace(0, 1, 8)
+        x = np.random.default_rng(0).normal(size=(8, 200)) / np.sqrt(1 + t)[:, None]
+        schedule = cvjax.evidence.expand_temperatures(t, -(x**2) / 2, 0.999)
+        ```
     """
     given = read_temperatures(temperatures, "temperatures")
     values = np.asarray(as_arrays(loglikelihood, "loglikelihood"), float)

@@ -15,6 +15,14 @@ def from_arviz(trace: Any) -> Run:
     """A run through nutpie that stored its gradients, or the path of its netCDF file or Zarr store.
 
     Transformed variables, whose names end in two underscores, are left out of `posterior`.
+
+    Returns:
+        A `Run`, which `cvjax.summary`, `cvjax.estimate` and the others take in place of draws.
+
+    Example:
+        ```py
+        cvjax.summary(cvjax.interop.from_arviz("run.nc"))
+        ```
     """
     with opened(trace) as trace:
         if missing := [name for name in _GRADIENTS if name not in trace.group("sample_stats")]:

@@ -29,6 +29,15 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
 
     NumPyro keeps constrained draws, so they are mapped back to the space that it sampled. The
     log-density there is minus its potential energy, which includes the Jacobian.
+
+    Returns:
+        A `Run`, which `cvjax.summary`, `cvjax.estimate` and the others take in place of draws.
+
+    Example:
+        ```py
+        run = cvjax.interop.from_numpyro(mcmc)
+        cvjax.probability(lambda draw: draw["slope"], run, above=0)
+        ```
     """
     if isinstance(mcmc, Trace | str | os.PathLike) or hasattr(type(mcmc), "groups"):
         if not (model_args and callable(model_args[0])):

@@ -32,6 +32,14 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
 
     A bambi model works too. The controls use the continuous variables, and any discrete ones are
     held at their drawn values.
+
+    Returns:
+        A `Run`, which `cvjax.summary`, `cvjax.estimate` and the others take in place of draws.
+
+    Example:
+        ```py
+        run = cvjax.interop.from_pymc(trace, model)
+        ```
     """
     pymc = import_extra("pymc", "pymc")
     outer = model_in_context() if model is None else model

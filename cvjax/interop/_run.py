@@ -114,7 +114,16 @@ def from_draws(
     log_weights: ArrayLike | None = None,
     diverging: ArrayLike | None = None,
 ) -> Run:
-    """Plain draws, as from BlackJAX. The arguments are those of `cvjax.estimate`."""
+    """Plain draws, as from BlackJAX. The arguments are those of `cvjax.estimate`.
+
+    Returns:
+        A `Run`, which `cvjax.summary`, `cvjax.estimate` and the others take in place of draws.
+
+    Example:
+        ```python
+        run = cvjax.interop.from_draws(draws, logdensity)
+        ```
+    """
     require_same_columns(draws, score)
     arrays, labels = read_draws(draws, chains), {}
     first = draws[0] if arrays.lengths else draws

@@ -40,6 +40,14 @@ def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
         source: A folder, a list of CSV files, or a CmdStanPy fit.
         model: The executable that made the run, its `CmdStanModel`, or a BridgeStan model.
         data: For an executable, the run's data: the path of its file, or a dictionary.
+
+    Returns:
+        A `Run`, which `cvjax.summary`, `cvjax.estimate` and the others take in place of draws.
+
+    Example:
+        ```py
+        run = cvjax.interop.from_cmdstan("output/", "./model", "data.json")
+        ```
     """
     outputs, diagnostics = files_of(source) if is_fit(source) else read_tables(source)
     if is_fit(source) and (model is not None or data is not None or not diagnostics):

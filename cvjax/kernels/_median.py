@@ -13,6 +13,14 @@ def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:
     """`sqrt(median(z) / 2)` over the squared distances z between distinct rows of `draws`.
 
     Of more than 1,000 rows, that many evenly spaced ones are used.
+
+    Returns:
+        That scale, as a scalar.
+
+    Example:
+        ```python
+        cvjax.kernels.Gaussian(cvjax.kernels.median_heuristic(draws))
+        ```
     """
     rows = jnp.asarray(draws) * 1.0
     if rows.ndim == 0 or len(rows) < 2:

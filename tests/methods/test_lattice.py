@@ -161,6 +161,16 @@ def test_a_stored_control_loads_and_serves_a_stream():
     assert np.all(result.variance_reduction > 100)
 
 
+@unchecked
+def test_a_constant_integrand_is_harmless_and_a_fixed_site_is_refused():
+    (f, x, s, _), method = skewed(), Lattice(SHAPE, steps=0, degree=3)
+    cv = cvjax.fit(f * [1, 0], x, score=s, method=method)
+    assert abs(cv(x[0], s[0])[1]) < 1e-12 < abs(cv(x[0], s[0])[0])
+    x[:, 1, 2] = 0
+    with pytest.raises(ValueError, match="flat site 7 never moves"):
+        cvjax.fit(f, x, score=s, method=method)
+
+
 @pytest.mark.parametrize(
     "make, message",
     [

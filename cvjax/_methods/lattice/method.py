@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cvjax._data.folds import Folds
+from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.lattice.control import Filters
@@ -19,9 +20,15 @@ from cvjax._methods.lattice.spectra import Spectra
 from cvjax._methods.lattice.trainer import LatticeTrainer
 from cvjax._methods.training import Schedule, train, train_each
 from cvjax._numerics.linalg import location_and_scale, safe_divide, safe_sqrt
+from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import require_integer, require_memory
 from cvjax._runtime.progress import Progress
 from cvjax._runtime.public import public
+
+_FIXED = (
+    "`Lattice` needs every site to be sampled, but flat site {site} never moves, or the "
+    "log-density ignores it. For a grid with fixed edges, use another method."
+)
 
 
 @public("cvjax")
@@ -84,7 +91,11 @@ class Lattice(AbstractMethod):
         filters = self._filters(sample)
         network = SiteNetwork(len(filters.inner), self.width, sample.weights.dtype, key)
         trainer = LatticeTrainer(filters, network, sample, self.schedule)
-        return Trained(*train(trainer, self.schedule))
+        control, report = train(trainer, self.schedule)
+        # The vector field moves every site, so Stein's identity must hold at each.
+        fixed = location_and_scale(sample.shifted, sample.weights)[1] == 0
+        alarm = Alarm(fixed.any(), _FIXED, facts={"site": jnp.argmax(fixed)})
+        return Trained(control, report | Report(alarms=(alarm,)))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
