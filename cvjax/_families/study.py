@@ -103,10 +103,11 @@ class Study:
     def field_along(self, axes: Float[Array, "c d"]) -> Affine:
         """The field whose control is most like each of these coordinates.
 
-        A fitted one has seen the other folds, through which a fit that uses it sees its own. That
-        leaves a small bias, so the field of a Gaussian is taken if the model's Hessian is known.
+        A fitted one is the better, but has seen the other folds, through which a fit that uses it
+        sees its own. Such a bias is of order d / n, beside an error of order 1 / sqrt(n). So for
+        d^2 > n the field of a Gaussian is taken, if the model's Hessian is known.
         """
-        if self.sample.derivatives is None:
+        if self.sample.derivatives is None or len(self.moves) ** 2 <= self.draws:
             return self.field(self.rows.dot(axes[None], self.rows.every))
         unit = safe_divide(1, self.frame.spread)
         return Affine((axes * unit @ self.sample.derivatives.covariance * unit)[None])

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from cvjax._bases.field import Field
-from cvjax._data.folds import default_folds
+from cvjax._data.folds import Folds, default_folds, thin
 from cvjax._data.sample import Derivatives
 from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.density import stein_density
@@ -73,11 +73,11 @@ def test_shared_families_are_stein_controls(family, study):
 
 
 @pytest.mark.parametrize("family", [Squares(), HubFields()], ids=repr)
-def test_shared_fields_are_fitted_to_the_folds_only_if_there_is_no_hessian(family, study):
-    """Fitted ones differ between folds, which biased the means of a slowly mixing time series."""
-    bare = Study(study.sample._replace(derivatives=None), study.folds)
-    assert_stein_controls(family.find(bare), family.size(DIMENSION))
-    for each, same in (study, True), (bare, False):
+def test_shared_fields_come_from_the_hessian_if_the_draws_are_few_for_the_dimension(family, study):
+    """Fitted ones differ between folds, which biased the means of a time series of 205 values."""
+    few = Study(thin(study.sample, 16), Folds(16, 4))
+    assert_stein_controls(family.find(few), family.size(DIMENSION))
+    for each, same in (few, True), (study, False):
         controls, rows = family.find(each), each.rows
         assert np.allclose(controls(rows), controls(rows._replace(fits=0 * rows.fits))) == same
 
