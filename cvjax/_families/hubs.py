@@ -104,7 +104,8 @@ def find_hubs(study: "Study") -> Hubs | None:
     grown = _exponential(powers[:, None, None], h[:, None])
     mean = study.mean(grown)
     centred = grown - mean[..., None, None]
-    unit = safe_divide(1, safe_sqrt(study.mean(centred**2)))
+    # A hub that does not exist would be rounding alone, which a fit would scale up.
+    unit = safe_divide(sources.sum(1, keepdims=True), safe_sqrt(study.mean(centred**2)))
     best = xp.argmin(abs(study.mean(centred * centred * centred) * unit**3), 1)
     place = np.arange(HUBS), best
     shape = (x[:, None, None] for x in (powers[best], mean[place], unit[place]))

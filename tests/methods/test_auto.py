@@ -274,6 +274,21 @@ def test_fitted_default_works_on_new_draws(wide):
     assert np.all(np.abs(residuals.mean(0) - SMOOTH_MEANS) < 4 * residuals.std(0) / 2000**0.5)
 
 
+@unchecked
+def test_a_fitted_default_has_no_large_coefficients_that_float32_cannot_cancel():
+    """A third hub in two dimensions gave such, and so did a kernel's small ridge."""
+    a, b = np.random.default_rng(0).normal(size=(2, 2000))
+    x, s = np.c_[a, 0.3 * b + np.tanh(2 * a)], np.c_[b / 0.15 / np.cosh(2 * a) ** 2 - a, -b / 0.3]
+    f = np.tanh(3 * x[:, 0] * x[:, 1] - 3)
+
+    def left(wide):
+        with jax.enable_x64(wide):
+            cv = cvjax.fit(f[:1000], x[:1000], score=s[:1000])
+            return stats.iqr(f[1000:] - np.asarray(jax.jit(jax.vmap(cv))(x[1000:], s[1000:])))
+
+    assert left(False) < 2 * left(True)
+
+
 def test_holdout_runs_the_default_with_its_derivatives():
     x = np.r_[mixed_draws(0), mixed_draws(1)]
     result = cvjax.estimate(lambda x: x[:6], x, mixed_log_gamma, split=cvjax.Holdout())

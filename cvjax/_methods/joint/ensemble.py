@@ -29,12 +29,15 @@ class Blended(NamedTuple):
 
 
 class Ensemble:
-    def __init__(self, study: Study, joints: dict[str, Joint]) -> None:
+    def __init__(self, study: Study, joints: dict[str, Joint], rounding: float = 0.0) -> None:
+        """`rounding` is that of the type in which a control will be evaluated later, if any."""
         self.study, self.names = study, ["plain", *joints]
         # A few members are large, and each then spreads its own folds over the cores.
         together = namespace(study.weights) is np and len(joints) > 3
         self.members = list(
-            (in_parallel if together else map)(lambda x: Member(study, x), joints.values())
+            (in_parallel if together else map)(
+                lambda x: Member(study, x, rounding), joints.values()
+            )
         )
         self.shared = [controls for member in self.members for controls in member.controls]
         self._families = list(dict.fromkeys(x for member in self.members for x in member.own))

@@ -36,7 +36,7 @@ class Member:
         own: The own families that any choice has.
     """
 
-    def __init__(self, study: Study, joint: Joint) -> None:
+    def __init__(self, study: Study, joint: Joint, rounding: float) -> None:
         shared, weights, self._places = joint.shared, study.weights, None
         if isinstance(shared, SteinKernel):
             self._places, weights = pick(weights, max(MOST_CENTRES // len(weights), 1))
@@ -46,7 +46,9 @@ class Member:
             self.basis = self.controls[0](study.rows)
             kernel = self._seen(self.basis).reshape(weights.size, -1)
             self.sizes = [weights.size]
-            self.shared = Dual(kernel, weights * _in_one_fold(centres, weights), shared.ridge)
+            # A smaller ridge gives large coefficients that cancel, which that type cannot do.
+            ridge = max(shared.ridge, weights.size * rounding)
+            self.shared = Dual(kernel, weights * _in_one_fold(centres, weights), ridge)
         else:
             self.controls = [family.find(study) for family in shared]
             parts = [study.rows.score[:0], *(controls(study.rows) for controls in self.controls)]

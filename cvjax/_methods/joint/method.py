@@ -18,6 +18,7 @@ from cvjax._methods.joint.ensemble import Ensemble
 from cvjax._methods.joint.member import Joint, fold_sums
 from cvjax._methods.joint.truncation import harmless_share, truncated
 from cvjax._methods.running import in_numpy_on_cpu
+from cvjax._numerics.linalg import epsilon
 from cvjax._runtime.arrays import namespace, with_dtype
 from cvjax._runtime.limits import require_bytes
 
@@ -49,7 +50,7 @@ class AbstractJointMethod(AbstractMethod):
 
 def _train(method: AbstractJointMethod, sample: Sample, folds: Folds) -> Trained:
     study = Study(sample, folds)
-    ensemble = Ensemble(study, method._joints(study))
+    ensemble = Ensemble(study, method._joints(study), epsilon(sample.weights))
 
     def fit(places: Array) -> tuple[Group, Array]:
         group, _, weights = ensemble.blend(places)
