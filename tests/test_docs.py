@@ -1,6 +1,9 @@
 import inspect
+import os
 import pkgutil
 import re
+import subprocess
+import sys
 import textwrap
 from decimal import Decimal
 
@@ -66,12 +69,21 @@ def test_other_words_or_numbers_do_not_agree():
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(x, marks=[pytest.mark.slow] * manual.needs_pymc(x)) for x in manual.PAGES],
+    [pytest.param(x, marks=[pytest.mark.slow] * manual.needs_pymc(x)) for x in manual.PAGES[1:]],
     ids=lambda page: page.name,
 )
 def test_each_example_prints_what_the_page_shows(page, float32):
     for code, shown, printed in list(manual.run(page)):
         assert agree(shown, printed), f"{code}\nprints\n{printed}\nbut the page shows\n{shown}"
+
+
+def test_the_readme_shows_what_a_user_gets(tmp_path):
+    """The suite's flags for XLA round differently, which sends a sampler down another path."""
+    [(code, shown)] = manual.EXAMPLE.findall((ROOT / "README.md").read_text())
+    strict = "import warnings, cvjax; warnings.simplefilter('error', cvjax.CVJaxWarning)\n"
+    options = {"cwd": tmp_path, "env": os.environ | {"XLA_FLAGS": ""}, "capture_output": True}
+    done = subprocess.run([sys.executable, "-c", strict + code], text=True, **options)
+    assert agree(shown, done.stdout), done.stdout + done.stderr
 
 
 MODULES = cvjax, cvjax.kernels, cvjax.controls, cvjax.evidence, cvjax.interop, cvjax.plot
