@@ -68,7 +68,9 @@ def quantile(
         value <= order.quantile(corrected + reach)
     )
     spread = xp.maximum(highest - middle, middle - lowest) / 2
-    gap = spread > 4 * margin * sparsity + 4 * sparsity / draws
+    # A step into a tail lands where the draws are sparser than at its start, with no gap.
+    steepest = sparsity * xp.maximum(_normal(reached) / _normal(z), 1)
+    gap = spread > 4 * steepest * (margin + 1 / draws)
     by_rank = (atoms | ~inside | gap) & ~rare
     value = xp.where(by_rank, xp.where(atoms, middle, order.quantile(corrected)), value)
     variance = xp.where(by_rank, spread**2, variance)
