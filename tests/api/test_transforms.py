@@ -90,7 +90,8 @@ def test_jit_vmap_caching_and_export(name):
     both = list(map(np.stack, zip(first, second)))
     batched = quick_jit(jax.vmap(run)).lower(*both)
     np.testing.assert_allclose(np.stack(batched.compile()(*both), 1), eager, rtol=1e-4)
-    assert not calls_that_can_hang(batched)
+    # `Lattice` needs its transforms, and takes them one at a time.
+    assert set(calls_that_can_hang(batched)) == ({"stablehlo.fft"} if name == "lattice" else set())
     module = jax.export.export(jax.jit(run), platforms=["cuda"])(*first).mlir_module()
     assert "callback" not in module
 

@@ -25,6 +25,8 @@ from cvjax._runtime.limits import require_integer, require_memory
 from cvjax._runtime.progress import Progress
 from cvjax._runtime.public import public
 
+# A share of a variance that is well above the rounding of float32.
+_NEGLIGIBLE = 1e-9
 _FIXED = (
     "`Lattice` needs every site to be sampled, but flat site {site} never moves, or the "
     "log-density ignores it. For a grid with fixed edges, use another method."
@@ -152,15 +154,19 @@ def _averages(spectra: Spectra, precision: Array, propagator: Array) -> Float[Ar
     correlated. Then come those two applied twice, less what the earlier ones explain.
     """
     shares = copies(spectra.shape) / math.prod(spectra.shape)
-    near, far = (x - x @ shares.astype(x.dtype) for x in (precision, propagator))
 
-    def standard(x: Array) -> Array:
-        return x * safe_divide(1, safe_sqrt(spectra.covariance(x, x)))
+    def standard(x: Array, before: Array) -> Array:
+        """On a short or uncoupled grid, all that is left of `before` may be rounding."""
+        variance = spectra.covariance(x, x)
+        kept = variance > _NEGLIGIBLE * spectra.covariance(before, before)
+        return x * safe_divide(kept, safe_sqrt(variance))
 
-    given = [standard(x) for x in (jnp.ones_like(near), near, far, near**2, far**2)]
+    near, far = (standard(x - x @ shares.astype(x.dtype), x) for x in (precision, propagator))
+    given = [standard(x, x) for x in (jnp.ones_like(near), near, far, near**2, far**2)]
     uncorrelated: list[Array] = []
-    for x in given:
+    for before in given:
+        x = before
         for earlier in uncorrelated:
             x = x - spectra.covariance(x, earlier) * earlier
-        uncorrelated.append(standard(x))
+        uncorrelated.append(standard(x, before))
     return jnp.stack(given[:3] + uncorrelated[3:])
