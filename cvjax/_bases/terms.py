@@ -29,6 +29,17 @@ def without(term: Term, slot: int) -> Term:
     return term[:slot] + term[slot + 1 :]
 
 
+def lowered(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `terms_up_to` and coordinate j: the place of the term less one j, and its power.
+
+    The derivative of a term in j is that power times the lowered term.
+    """
+    terms = terms_up_to(dimension, degree)
+    places, axes = {term: i for i, term in enumerate(terms)}, range(dimension)
+    lower = [[places[without(t, t.index(j))] if j in t else 0 for j in axes] for t in terms]
+    return np.array(lower), np.array([[t.count(j) for j in axes] for t in terms], np.int8)
+
+
 def powers(z: Float[Array, "*shape"], degree: int, hermite: bool) -> Float[Array, "degrees *shape"]:
     """Monomials or probabilists' Hermite polynomials of degree 0 to `degree`.
 

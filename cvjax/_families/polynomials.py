@@ -7,12 +7,11 @@ import math
 from dataclasses import dataclass
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array
 
 from cvjax._bases.field import Factor, Field
 from cvjax._bases.polynomial import count_terms, stein_polynomials
-from cvjax._bases.terms import powers, products, terms_up_to, without
+from cvjax._bases.terms import lowered, powers, products, terms_up_to
 from cvjax._data.whitening import Whitening, decorrelate
 from cvjax._families.base import Controls, SharedFamily
 from cvjax._families.rows import Rows
@@ -68,15 +67,8 @@ def _gradients(order: int, frame: Whitening, moves: Array, rows: Rows) -> Array:
 
 def _polynomials(order: int, frame: Whitening, moves: Array, rows: Rows) -> Array:
     (w, s), terms = in_frame(frame, rows), terms_up_to(len(moves), order - 1)
-    values, places = (
-        products(powers(w, order - 1, True), terms),
-        {t: i for i, t in enumerate(terms)},
-    )
-    # dP/dw_j is the degree of P in w_j, times P with that degree lowered.
-    degrees = np.array([[t.count(j) for j in range(len(w))] for t in terms], w.dtype)
-    lower = np.array(
-        [[places[without(t, t.index(j))] if j in t else 0 for j in range(len(w))] for t in terms]
-    )
+    values = products(powers(w, order - 1, True), terms)
+    lower, degrees = lowered(len(w), order - 1)
     field = Field(s, {0: (degrees * moves)[..., None]})
     return field.controls_times(Factor(values[:, None], {0: values[lower]})).reshape(
         -1, *rows.score.shape[1:]

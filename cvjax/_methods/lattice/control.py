@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cvjax._bases.terms import terms_up_to, without
+from cvjax._bases.terms import lowered
 from cvjax._data.folds import in_blocks
 from cvjax._data.sample import Sample
 from cvjax._methods.lattice.fourier import Shape, copies, to_modes, to_sites
@@ -85,7 +85,7 @@ class Filters(eqx.Module):
         # By Parseval's theorem.
         outer = self.outer * copies(self.shape) / math.prod(self.shape)
         inner_flows, own_flows = outer @ self.inner.T, jnp.einsum("ap,kjp->kaj", outer, self.own)
-        lower, powers = _derivatives(self.degree)
+        lower, powers = lowered(FEATURES, self.degree)
         count, (k, each, _) = len(degrees(self.degree - 1)), self.own.shape
 
         def of_draw(u: Array, scores: Array, psi: Array) -> Design:
@@ -118,13 +118,3 @@ class LatticeControl(eqx.Module):
             return self.filters.design(self.network, maps).times(self.coefficients)
 
         return in_blocks(block, (sample.shifted, sample.scores), self.filters.block)
-
-
-def _derivatives(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each monomial and feature: the monomial with that power lowered, and the power."""
-    terms = terms_up_to(FEATURES, degree)
-    lower = [
-        [terms.index(without(term, term.index(j))) if j in term else 0 for j in range(FEATURES)]
-        for term in terms
-    ]
-    return np.array(lower), np.array([np.bincount(x, minlength=FEATURES) for x in terms], np.int8)

@@ -14,12 +14,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from cvjax._data.folds import in_blocks
-from cvjax._data.sample import Sample
+from cvjax._data.sample import Sample, reweight
 from cvjax._fits.relevance import RidgeProblem
 from cvjax._methods.lattice.control import Design, Filters, LatticeControl
 from cvjax._methods.lattice.network import SiteNetwork
 from cvjax._methods.training import Schedule, Trainer, lbfgs, lbfgs_step
-from cvjax._numerics.linalg import safe_divide
 
 
 class LatticeTrainer(Trainer):
@@ -37,8 +36,7 @@ class LatticeTrainer(Trainer):
             (sample.shifted, sample.scores),
             filters.block,
         )
-        weights = sample.weights * (1 - self.rows.extras[0][:, 0])
-        self.weights = safe_divide(weights, weights.sum())
+        self.weights = reweight(sample, ~schedule.held_out(sample.size)).weights
 
         def start(problem: RidgeProblem, _: None) -> tuple[Array, Array]:
             ridge = problem.by_evidence(filters.groups)
