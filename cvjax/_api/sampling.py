@@ -264,7 +264,7 @@ def _stepped(
 def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """A second call with the same sampler compiles nothing."""
     program, output = trace(function, *examples)
-    run, structure = executable(program), jax.tree.structure(output)
+    run, structure = executable(program, *jax.tree.leaves(examples)), jax.tree.structure(output)
     return lambda *arguments: structure.unflatten(run(*jax.tree.leaves(arguments)))
 
 

@@ -31,7 +31,7 @@ class Batched:
         self.program, self._structure = program, jax.tree.structure(output)
         self._size = _block_size(rows, program.widest)
         self._dtypes = [x.aval.dtype for x in program.jaxpr.invars]
-        self._run = executable(program, self._size)
+        self._run = executable(program, *_blocks(program, self._size), mapped=True)
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         leaves = [np.asarray(x, dtype) for x, dtype in zip(jax.tree.leaves(inputs), self._dtypes)]
@@ -77,11 +77,7 @@ class Function:
         """The same, with no derivative in what it closed over. It raises if it cannot be mapped."""
         self.program = self.program._replace(constants=constant(self.program.constants))
         if is_traced(self.program.constants):
-            shapes = [
-                jax.ShapeDtypeStruct((2, *x.aval.shape), x.aval.dtype)
-                for x in self.program.jaxpr.invars
-            ]
-            jax.eval_shape(jax.vmap(self.program), *shapes)
+            jax.eval_shape(jax.vmap(self.program), *_blocks(self.program, 2))
         else:
             _ = self.batched
         return self
@@ -100,7 +96,8 @@ class Function:
                 jnp.asarray(x, kind.dtype).reshape(rows, *kind.shape)
                 for x, kind in zip(leaves, kinds)
             ]
-            results = in_blocks(lambda block: jax.vmap(self.program)(*block), flat, most_rows)
+            mapped = jax.vmap(self.program) if explicit else self.program.map
+            results = in_blocks(lambda block: mapped(*block), flat, most_rows)
             return [x.reshape(axes + x.shape[1:]) for x in results]
 
         if is_traced((self.program.constants, leaves)):
@@ -109,13 +106,17 @@ class Function:
             flat = [np.asarray(x).reshape(rows, *kind.shape) for x, kind in zip(leaves, kinds)]
             results = [x.reshape(axes + x.shape[1:]) for x in jax.tree.leaves(self.batched(flat))]
         else:
-            results = executable(trace(on_devices, leaves)[0])(*leaves)
+            results = executable(trace(on_devices, leaves)[0], *leaves)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
 
 def evaluate(function: Callable[..., PyTree], name: str, leading: int, *inputs: PyTree) -> PyTree:
     """Map `function` over the `leading` axes of `inputs`, in blocks that bound memory."""
     return Function(function, name, leading, *inputs).at(*inputs)
+
+
+def _blocks(program: Program, rows: int) -> list[Any]:
+    return [jax.ShapeDtypeStruct((rows, *x.aval.shape), x.aval.dtype) for x in program.jaxpr.invars]
 
 
 def _block_size(rows: int, widest: int) -> int:

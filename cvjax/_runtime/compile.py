@@ -1,24 +1,25 @@
 """Compiled programs, kept in one small cache.
 
-One rule keeps an answer from going stale: a user's code is traced on every call, and
-a program is reused only if the whole trace, with its derivatives already taken, is the same.
+One rule keeps an answer from going stale: a user's code is traced and lowered on every call, and a
+program is reused only if all that the compiler would be given is the same.
 """
 
 import collections
 import functools
+import hashlib
+import re
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
 from jaxtyping import PyTree
 
 from cvjax._runtime.arrays import is_traced, namespace, on_host, to_device
 from cvjax._runtime.sharding import with_auto_axes
-from cvjax._runtime.traces import Program, fingerprint, trace
+from cvjax._runtime.traces import Program, trace
 
 # Code from these reads no global of the user's.
 _LIBRARIES = ("cvjax", "equinox", "jax", "jaxlib")
@@ -26,6 +27,10 @@ _LIBRARIES = ("cvjax", "equinox", "jax", "jaxlib")
 _MOST_PROGRAMS = 32
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
+# A call back into Python shows in the text only as a number, and a place in the source is no change.
+_CALLBACK = re.compile(r"custom_call @\w*(python|callback)|host_transfer")
+_ARGUMENT = re.compile(r'loc\("(constants|arrays)\[\d+\]"\)')
+_LOCATION = re.compile(r"#loc\d*( = .*\n)?")
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,13 +43,14 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         if not _holds_foreign_code(arguments):
             leaves, structure = jax.tree.flatten(arguments)
             kinds = [(x.shape, x.dtype) if eqx.is_array(x) else (x, type(x)) for x in leaves]
-            outputs, static = _cached((function, structure, *kinds), run)(arrays)
+            outputs, static = _cached((function, structure, *kinds), jax.jit(run))(arrays)
         elif is_traced(arrays):
             # Its derivatives may yet be taken, and a trace does not show the rules for them.
             outputs, static = jax.jit(run)(arrays)
         else:
             program, shapes = trace(run, arrays)
-            leaves = executable(program)(*jax.tree.leaves(arrays))
+            leaves = jax.tree.leaves(arrays)
+            leaves = executable(program, *leaves)(*leaves)
             outputs, static = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         return eqx.combine(outputs, static.tree)
 
@@ -65,25 +71,46 @@ def compiled_on_device(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def executable(program: Program, rows: int | None = None) -> Callable[..., list[Any]]:
-    """`program`, compiled, for concrete arrays of the shapes that it was traced with.
+def executable(program: Program, *examples: Any, mapped: bool = False) -> Callable[..., list[Any]]:
+    """`program`, compiled for arrays like the `examples`.
 
-    Given `rows`, it is mapped over a leading axis of that length. If it cannot be, this raises.
+    If `mapped`, they have one more axis in front. If the program cannot be mapped, this raises.
     """
-    run, inputs = functools.partial(jax.core.eval_jaxpr, program.jaxpr), program.jaxpr.invars
+    jaxpr = program.jaxpr
     constants = [jax.device_put(x) if isinstance(x, np.ndarray) else x for x in program.constants]
-    if rows is None:
-        return functools.partial(_cached(fingerprint(program.jaxpr), run), constants)
-    mapped = _cached((fingerprint(program.jaxpr), rows), jax.vmap(run, (None, *[0] * len(inputs))))
-    blocks = (jax.ShapeDtypeStruct((rows, *x.aval.shape), x.aval.dtype) for x in inputs)
-    mapped.eval_shape(constants, *blocks)
-    return functools.partial(mapped, constants)
+
+    def run(constants: list[Any], *arrays: Any) -> list[Any]:
+        bound = Program(jaxpr, constants)
+        return (bound.map if mapped else bound)(*arrays)
+
+    jitted = jax.jit(run)
+    key = _lowered_key(jitted, (constants, *examples))
+    return functools.partial(_cached(key, jitted) if key else jitted, constants)
 
 
-def _cached(key: Hashable, function: Callable[..., Any]) -> Any:
+def _lowered_key(jitted: Any, arguments: tuple[Any, ...]) -> bytes | None:
+    """A digest of the lowered program, or None if it also depends on what no text can show."""
+    lowered = jitted.lower(*arguments)
+    if _CALLBACK.search(text := lowered.as_text()):
+        return None
+    # JAX drops the arguments that are not used, so only their names say which are left.
+    main = next(x for x in lowered.compiler_ir().body if x.sym_name.value == "main")
+    names = [str(argument.location) for argument in main.arguments]
+    text += f"{names} {jax.tree.map(lambda x: (x.shape, x.dtype), arguments)}"
+    if not all(_ARGUMENT.fullmatch(name) for name in names):
+        # JAX passes the data of an inner `jit` as hidden arguments. An export has their values.
+        try:
+            exported = jax.export.export(jitted)(*arguments)
+        except (ValueError, NotImplementedError):
+            return None
+        text += f"{exported.module_kept_var_idx} {_LOCATION.sub('', exported.mlir_module())}"
+    return hashlib.sha256(text.encode()).digest()
+
+
+def _cached(key: Hashable, jitted: Any) -> Any:
     """JAX frees a program when the function that it was compiled from is dropped."""
     with _lock:
-        found = _programs.pop(key, None) or jax.jit(function)
+        found = _programs.pop(key, jitted)
         _programs[key] = found
         if len(_programs) > _MOST_PROGRAMS:
             _programs.popitem(last=False)

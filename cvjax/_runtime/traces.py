@@ -1,20 +1,16 @@
-"""A user's function as it is now, and a key that says what that trace computes."""
+"""A user's function as it is now, and how to run it on many draws."""
 
-import dataclasses
-import functools
-import types
-from collections.abc import Callable, Hashable, Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
-import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
-# Besides what they compute, these hold rules for transformations, which a finished trace never
-# uses.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+# On a CPU, these can hang on a batch of matrices. `_numerics/lapack.py` says why.
+_LINEAR_ALGEBRA = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
 
 
 class Program(NamedTuple):
@@ -32,6 +28,22 @@ class Program(NamedTuple):
         outputs = (v for step in _steps(self.jaxpr) for v in step.outvars)
         return max([1, *(getattr(v.aval, "size", 1) for v in outputs)])
 
+    @property
+    def can_hang(self) -> bool:
+        """Whether it has a call that, on a CPU, waits for other threads of its own pool."""
+        return any(_transforms(step) > 1 for step in _steps(self.jaxpr))
+
+    def map(self, *arrays: Any) -> list[Any]:
+        """`jax.vmap(self)(*arrays)`, but a row at a time on a CPU if the batch could hang."""
+        together = jax.vmap(self)
+        if not (any(map(_transforms, _steps(self.jaxpr))) and trace(together, *arrays)[0].can_hang):
+            return together(*arrays)
+
+        def in_turn(*arrays: Any) -> list[Any]:
+            return jax.lax.map(lambda row: self(*row), arrays)
+
+        return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=together)
+
 
 def trace(function: Callable[..., PyTree], *arguments: Any) -> tuple[Program, PyTree]:
     """The function with exact matrix products, and the shapes of its output."""
@@ -41,86 +53,26 @@ def trace(function: Callable[..., PyTree], *arguments: Any) -> tuple[Program, Py
     return Program(closed.jaxpr, list(closed.consts)), output
 
 
-def fingerprint(thing: Any, within: tuple[int, ...] = ()) -> Hashable:
-    """Equal for two traces only if they compute the same from the same arguments and constants.
-
-    A callback counts as its code and what it closes over. Anything unknown counts as itself, which
-    at worst costs a compilation.
-    """
-    if id(thing) in within:
-        return within.index(id(thing))
-
-    def each(*parts: Any) -> Hashable:
-        return type(thing), *(fingerprint(part, (*within, id(thing))) for part in parts)
-
-    match thing:
-        case None | str() | bool() | int():
-            return type(thing), thing
-        case core.Jaxpr():
-            return _equations(thing)
-        case core.ClosedJaxpr():
-            return each(thing.jaxpr, *thing.consts)
-        case tuple() | list():
-            return each(*thing)
-        case dict():
-            return each(*thing.items())
-        case np.ndarray() | np.generic() | float():
-            array = np.asarray(thing)
-            return array.shape, array.dtype, array.tobytes()
-        case types.FunctionType():
-            cells = [cell.cell_contents for cell in thing.__closure__ or () if cell != _EMPTY]
-            parts = thing.__code__, id(thing.__globals__), thing.__defaults__, thing.__kwdefaults__
-            return each(*parts, *cells)
-        case functools.partial():
-            return each(thing.func, thing.args, thing.keywords)
-    if callable(thing) and dataclasses.is_dataclass(thing) and not isinstance(thing, type):
-        return each(*(getattr(thing, field.name) for field in dataclasses.fields(thing)))
-    try:
-        hash(thing)
-    except TypeError:
-        return _Same(thing)
-    return thing
+def vmap(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+    """`jax.vmap(function)(*trees)`, for a user's function, which may call LAPACK."""
+    program, output = trace(function, *jax.tree.map(lambda x: x[0], trees))
+    return jax.tree.unflatten(jax.tree.structure(output), program.map(*jax.tree.leaves(trees)))
 
 
-def _equations(jaxpr: core.Jaxpr) -> Hashable:
-    places: dict[Any, int] = {}
-
-    def atom(x: Any) -> Hashable:
-        if isinstance(x, core.Literal):
-            return x.aval, np.asarray(x.val).tobytes()
-        return places.setdefault(x, len(places))
-
-    def equation(step: core.JaxprEqn) -> Hashable:
-        settings = _inner(step) if step.primitive.name in _WITH_RULES else step.params
-        return step.primitive, fingerprint(settings), *map(atom, (*step.invars, *step.outvars))
-
-    inputs = tuple((atom(x), x.aval) for x in (*jaxpr.constvars, *jaxpr.invars))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+def _transforms(step: core.JaxprEqn) -> int:
+    """How many factorisations, solves or Fourier transforms this one step does."""
+    if step.primitive is jax.lax.fft_p:
+        return math.prod(_shape(step)[: -len(step.params["fft_lengths"])])
+    return math.prod(_shape(step)[:-2]) if step.primitive in _LINEAR_ALGEBRA else 0
 
 
-class _Same:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
-
-    def __init__(self, thing: Any) -> None:
-        self.thing = thing
-
-    def __hash__(self) -> int:
-        return id(self.thing)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.thing is self.thing
+def _shape(step: core.JaxprEqn) -> tuple[int, ...]:
+    return max((getattr(x.aval, "shape", ()) for x in step.invars), key=len)
 
 
-_EMPTY = types.CellType()
-
-
-def _steps(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+def _steps(jaxpr: Any) -> Iterator[core.JaxprEqn]:
     for step in jaxpr.eqns:
         yield step
-        for inner in _inner(step):
-            yield from _steps(getattr(inner, "jaxpr", inner))
-
-
-def _inner(step: core.JaxprEqn) -> list[Any]:
-    nodes = jax.tree.leaves(list(step.params.values()))
-    return [node for node in nodes if isinstance(node, core.Jaxpr | core.ClosedJaxpr)]
+        for node in jax.tree.leaves(list(step.params.values())):
+            if hasattr(node, "eqns"):
+                yield from _steps(node)

@@ -59,7 +59,7 @@ def test_a_users_method_sees_a_changed_global():
     np.testing.assert_allclose(cvjax.estimate(X, X, score=S, method=Fixed()).value, 0, atol=1e-12)
 
 
-def test_callbacks_compile_once_and_are_never_stale():
+def test_callbacks_are_never_stale():
     def value(shift):
         def f(x):
             moved = lambda y: np.asarray(y + shift)  # noqa: E731
@@ -72,10 +72,39 @@ def test_callbacks_compile_once_and_are_never_stale():
 
         return cvjax.estimate(f, X, logdensity, method=LINEAR).value
 
-    value(1.0)
+    assert [value(shift) for shift in (1.0, 2.0, 1.0)] == pytest.approx([1, 2, 1])
+
+
+@pytest.mark.parametrize("size", [1, 1000])
+@pytest.mark.parametrize("wrap", ["plain", "jit", "jit in a scan", "checkpoint"])
+def test_the_same_code_with_other_data_gets_its_own_answer(wrap, size):
+    """JAX writes small data into a program, and passes large data beside it."""
+
+    def value(shift):
+        data = jnp.zeros(size).at[-1].set(shift * size)
+
+        def plain(x):
+            return jnp.mean(data + x[0])
+
+        def scanned(x):
+            return jax.lax.scan(lambda total, _: (total + jax.jit(plain)(x), 0), 0.0, length=1)[0]
+
+        f = {"jit": jax.jit(plain), "jit in a scan": scanned, "checkpoint": jax.checkpoint(plain)}
+        return float(cvjax.estimate(f.get(wrap, plain), X, score=S, method=LINEAR).value)
+
+    assert [value(shift) for shift in (1.0, 5.0)] == pytest.approx([1, 5])
+    data = jax.device_put(np.arange(size * 1.0))
+    cvjax.estimate(jax.jit(lambda x: jnp.mean(data + x[0])), X, score=S, method=LINEAR)
     with compilations() as seen:
-        assert value(1.0) == pytest.approx(1)
-    assert not seen and value(2.0) == pytest.approx(2)
+        cvjax.estimate(jax.jit(lambda x: jnp.mean(data + x[0])), X, score=S, method=LINEAR)
+    assert not seen
+
+
+def test_the_same_code_on_another_variable_gets_its_own_answer():
+    draws, scores = {"a": X[:, 0], "b": X[:, 1] + 5}, {"a": S[:, 0], "b": S[:, 1]}
+    for name, truth in ("a", 0), ("b", 10):
+        result = cvjax.estimate(lambda x, n=name: 2 * x[n], draws, score=scores, method=LINEAR)
+        assert result.value == pytest.approx(truth, abs=1e-9)
 
 
 def test_a_first_summary_compiles_only_the_users_functions():
