@@ -15,6 +15,7 @@ from cvjax._api.pipeline import (
     delivered,
     execute,
     expectations,
+    is_default,
     prepare,
 )
 from cvjax._bases.given import PerDraw
@@ -61,7 +62,7 @@ def estimate(
         key: For methods that use randomness. Without it, results are still reproducible.
         diverging: For each draw, whether the sampler diverged there. Any gives a warning.
         fallback: Whether a failed check of the model or its scores changes the result. Then the
-            default gives the plain estimate. A `method` that you pass keeps its value, and its
+            default gives the plain estimate. Any other `method` keeps its value, and its
             `stderr` grows to reach the plain estimate. Turn it off for draws that you know to be
             approximate, such as those of SGLD.
 
@@ -77,7 +78,7 @@ def estimate(
         result.value, result.stderr, result.interval(0.95)
         ```
     """
-    response = on_failure(fallback, keeps_value=method is not None)
+    response = on_failure(fallback, keeps_value=not is_default(method))
     options = score, method, split, chains, log_weights, key, diverging, response
     return _estimate(prepare(f, "f", draws, logdensity, *options), log=False)
 
@@ -109,7 +110,7 @@ def estimate_log(
         cvjax.estimate_log(lambda x: 1000 + x.mean(), draws, logdensity).value
         ```
     """
-    response = on_failure(fallback, keeps_value=method is not None)
+    response = on_failure(fallback, keeps_value=not is_default(method))
     options = score, method, split, chains, log_weights, key, diverging, response
     return _estimate(prepare(log_f, "log_f", draws, logdensity, *options), log=True)
 

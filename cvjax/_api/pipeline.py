@@ -132,12 +132,17 @@ def prepare(
     )
     if isinstance(chosen, Plain):
         inputs = dataclasses.replace(inputs, flaws=known)
-    if method is None and response is Response.PLAIN and inputs.flaws and inputs.flaws.innocent:
+    avoidable = inputs.flaws and inputs.flaws.innocent
+    if is_default(method) and response is Response.PLAIN and avoidable:
         response = Response.AVOID
     bound = only_if_eager(bound, not is_traced((inputs, bound)))
     plan = Plan(bound, split, _key_zero() if key is None else key, response)
     task = Task(inputs, plan, density=density, extras=extras)
     return with_function(task, by_column_if_needed(f, arrays))
+
+
+def is_default(method: Any) -> bool:
+    return method is None or type(method) is Auto
 
 
 def with_function(task: Task, f: Any) -> Task:

@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from cvjax._runtime.alarms import Alarm, SteinWarning, listed
+from cvjax._runtime.alarms import Alarm, CVJaxWarning, SteinWarning, listed
 
 WALL, JUMP, FALSE_GRADIENT = "wall", "jump", "false_gradient"
+STEEP, UNSEEN = "steep_slope", "unseen_mass"
 _MESSAGES = {
     WALL: (
         "The log-density has a wall in {}: it drops to -inf or NaN at a boundary that the draws "
@@ -18,17 +20,55 @@ _MESSAGES = {
     ),
     JUMP: (
         "The log-density has a jump in {}, which its gradient cannot see. Look for a `where`, a "
-        "`floor`, a `round` or an index that depends on a parameter. Make the step smooth, as with "
-        "a sigmoid, or sum over its cases."
+        "`floor`, a `round` or an index that depends on a parameter. Sum over its cases, or smooth "
+        "the step over a range that holds many draws."
     ),
     FALSE_GRADIENT: (
         "The gradient of the log-density disagrees with its values in {}. Look for a "
         "`stop_gradient`, or a clipped, approximate or custom derivative, and give the true one."
     ),
+    STEEP: (
+        "The log-density has a slope in {} that is so steep and short that few draws fall on it. "
+        "To them it is a wall or a jump. Smooth it over a wider range, or sample an unconstrained "
+        "variable and transform it."
+    ),
+    UNSEEN: (
+        "The log-density goes on beyond the draws in {}: it has far more mass past the outermost "
+        "draw than chance would leave unvisited. Look for an angle that was wrapped, draws that "
+        "were sorted or flipped after sampling, a boundary that only the sampler knew, a region "
+        "that it cannot reach, or draws that are only approximate."
+    ),
 }
+LEAK = "leak"
+_LEAK = "Stein's identity holds only to about {size:.1g} sd, and the error bars include that. "
+_LEAKS = {
+    FALSE_GRADIENT: (
+        "The gradient of the log-density is inexact, as from a solver. Tighten its tolerance, and "
+        "use float64."
+    ),
+    STEEP: "The log-density has a steep slope on which few draws fall.",
+    UNSEEN: "The density has another part beyond the draws, which nearly touches them.",
+}
+_UNPROBED = (
+    "The log-density could not be probed, since {}. A wall, a jump or a false gradient in it would "
+    "go unnoticed, and bias the estimates. Compare them with the plain ones."
+)
 ROUNDED, UNWRAPPED = "rounded_to_boundary", "unwrapped_angle"
 # The findings after which no control that rests on Stein's identity can be trusted.
 INVALIDATING = (*_MESSAGES, "stein", "controls_not_zero", ROUNDED, UNWRAPPED)
+
+
+class Leak(NamedTuple):
+    """A flaw whose harm is known.
+
+    Attributes:
+        bias: How far it can move a mean, in standard deviations.
+        normals: The directions across it. A control that moves along none of them is unharmed.
+    """
+
+    kind: str
+    bias: float
+    normals: Float[np.ndarray, "m d"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,29 +78,42 @@ class Flaws:
     Attributes:
         found: For each flaw, its finding and the names of the variables involved.
         innocent: The flat coordinates along which the identity still holds.
+        leak: The cause and the size of the greatest flaw that is too slight to give up controls
+            for. The size is the bias that it can give a mean, in standard deviations.
+        unprobed: Why the probe could not run, if it could not.
     """
 
     found: tuple[tuple[str, tuple[str, ...]], ...] = ()
     innocent: tuple[int, ...] = ()
+    leak: tuple[str, float] | None = None
+    unprobed: str = ""
 
     def then(self, later: "Flaws | None") -> "Flaws":
         """With the outcome of a look along the innocent coordinates."""
-        return Flaws(self.found + later.found, later.innocent) if later and later.found else self
+        if later is None:
+            return self
+        innocent = later.innocent if later.found else self.innocent
+        return dataclasses.replace(later, found=self.found + later.found, innocent=innocent)
 
     def alarms(self) -> list[Alarm]:
         """One for each kind. A reader of another library's run has already warned of its own."""
         found = dict(self.found)
-        return [
-            Alarm(
-                np.asarray(kind in found), _text(kind, found.get(kind, ())), SteinWarning, {}, kind
-            )
-            for kind in _MESSAGES | found
-        ]
+        # A probe that did not run has not shown that any kind is absent.
+        kinds = found if self.unprobed else _MESSAGES | found
+        texts = {x: _text(_MESSAGES.get(x, ""), listed(list(found.get(x, ())))) for x in kinds}
+        alarms = [Alarm(np.asarray(x in found), texts[x], SteinWarning, {}, x) for x in kinds]
+        if self.leak:
+            # Only an estimate can tell whether this matters, and raise it.
+            text, facts = _LEAK + _LEAKS[self.leak[0]], {"size": np.asarray(self.leak[1])}
+            alarms.append(Alarm(np.False_, text, SteinWarning, facts, LEAK))
+        if self.unprobed:
+            text = _text(_UNPROBED, self.unprobed)
+            alarms.append(Alarm(np.True_, text, CVJaxWarning, {}, "unprobed"))
+        return alarms
 
 
-def _text(kind: str, names: tuple[str, ...]) -> str:
-    text = _MESSAGES.get(kind, "").format(listed(list(names)))
-    return text.replace("{", "{{").replace("}", "}}")
+def _text(message: str, words: str) -> str:
+    return message.format(words).replace("{", "{{").replace("}", "}}")
 
 
 class _MarkedScores(np.ndarray):

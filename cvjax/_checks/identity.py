@@ -16,7 +16,7 @@ from cvjax._runtime.arrays import constant, namespace
 
 # The share of correct runs that would fail the test if its error bars were exact. They are noisy,
 # which makes that share several times larger, and a failure costs all the gain.
-_FALSE_ALARMS = 1e-4
+FALSE_ALARMS = 1e-4
 TRIALS = ("shift", "scale", "shape", "cross")
 # The most draws, and the most coordinates, that choose the direction of each cross trial.
 _MOST_PARTNERS = 2048
@@ -103,4 +103,4 @@ def z_scores_of(mean: Mean) -> Float[Array, " c"]:
 
 def threshold(tests: int) -> float:
     """Bonferroni's bound for the largest deviate."""
-    return -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * tests)) if tests else math.inf
+    return -NormalDist().inv_cdf(FALSE_ALARMS / (2 * tests)) if tests else math.inf

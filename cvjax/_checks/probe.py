@@ -1,6 +1,7 @@
-"""Call the log-density between and beyond the draws, to find walls, jumps and false gradients.
+"""Call the log-density between and beyond the draws, to find what they and their scores cannot show.
 
-The draws and their scores cannot show these, and each biases every control that moves across it.
+A wall, a jump, a false gradient, a steep slope and mass past the last draw each bias every control
+that moves across them.
 """
 
 from collections.abc import Callable
@@ -8,16 +9,19 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cvjax._checks.flaws import FALSE_GRADIENT, Flaws
+from cvjax._checks.beyond import unseen_mass
+from cvjax._checks.flaws import FALSE_GRADIENT, Flaws, Leak
 from cvjax._checks.segments import (
     LEAST_JUMP,
     Model,
     Segments,
     Sighting,
+    gradient_error,
     rounding,
     search,
     simpson_defect,
 )
+from cvjax._checks.steep import steep_corner, steep_step
 from cvjax._runtime.arrays import on_host
 
 # The draws that the probe starts from.
@@ -29,6 +33,9 @@ _SEGMENTS = 64
 _REACH = 0.2
 # After so many searches that each found more to blame, no coordinate counts as innocent.
 _ROUNDS = 5
+# A leak of half the plain error of independent draws leaves a gain of at most 4. Past that, it is
+# better to give up the controls that move across it, and to keep the others whole.
+_TOLERABLE = 0.5
 
 
 def probe(
@@ -38,40 +45,73 @@ def probe(
     scores: Float[np.ndarray, "n d"],
     coordinates: tuple[int, ...],
     names: Callable[[], list[str]],
+    count: int = 0,
+    weighted: bool = False,
 ) -> Flaws:
     """Look along the `coordinates`. `logs` and `scores` are those of the draws.
 
-    After a flaw, the search runs again with the guilty coordinates held still. So the innocent ones
-    have passed the same test as a sound model.
+    The draws are in sampling order, and may be every few of a run of `count`. After a flaw, the
+    search runs again with the guilty coordinates held still. So the innocent ones have passed the
+    same test as a sound model.
     """
+    found: dict[str, np.ndarray] = {}
+    leak, unprobed = None, ""
     with on_host():
-        start = _Start(model, draws, logs, scores)
+        start = _Start(model, draws, logs, scores, max(count, len(draws)), weighted)
         moving = np.isin(np.arange(draws.shape[1]), coordinates) & (start.spread > 0)
-        found: dict[str, np.ndarray] = {}
         for attempt in range(_ROUNDS):
-            if not moving.any() or (sighting := start.look(moving)) is None:
+            try:
+                flaw = start.look(moving) if moving.any() else None
+                tolerable = isinstance(flaw, Leak) and flaw.bias < start.tolerable
+                if flaw is None or tolerable:
+                    leak = flaw if isinstance(flaw, Leak) else None
+                    break
+                guilty = start.blame(flaw, moving)
+            except _Refused as refusal:
+                unprobed = f"it raised {refusal} at a point that is not a draw"
                 break
-            guilty = start.blame(sighting, moving)
-            found[sighting.kind] = found.get(sighting.kind, False) | guilty
+            found[flaw.kind] = found.get(flaw.kind, False) | guilty
             moving &= ~guilty & (attempt < _ROUNDS - 1)
     labels = np.array(names() if found else [], object)
     involved = tuple((kind, tuple(labels[mask])) for kind, mask in found.items())
-    return Flaws(involved, tuple(np.flatnonzero(moving).tolist()) if found else ())
+    innocent = tuple(np.flatnonzero(moving).tolist()) if found else ()
+    # The size becomes part of a compiled program, so it is rounded up to one of few values.
+    slight = leak and (leak.kind, float(2 ** (np.ceil(2 * np.log2(leak.bias)) / 2)))
+    return Flaws(involved, innocent, slight, unprobed)
+
+
+class _Refused(Exception):
+    """The log-density raised an error, as a callback or a solver may away from the draws."""
 
 
 class _Start:
     def __init__(
-        self, model: Model, draws: np.ndarray, logs: np.ndarray, scores: np.ndarray
+        self,
+        model: Model,
+        draws: np.ndarray,
+        logs: np.ndarray,
+        scores: np.ndarray,
+        count: int,
+        weighted: bool,
     ) -> None:
-        self.model, self.draws, self.logs, self.scores = model, draws, logs.astype(float), scores
+        self._model, self.draws, self.logs, self.scores = model, draws, logs.astype(float), scores
+        self.count, self.weighted, self.tolerable = count, weighted, _TOLERABLE / count**0.5
         self.centre = draws.mean(0, dtype=float)
         self.spread = np.where(np.ptp(draws, axis=0) > 0, np.abs(draws - self.centre).mean(0), 0)
         steps = np.finfo(logs.dtype).eps * np.abs(self.centre)
         self.resolution = float((steps / np.where(self.spread > 0, self.spread, np.inf)).max())
         self.random = np.random.default_rng(0)
-        self.noise = 16 * float(np.finfo(logs.dtype).eps * np.abs(logs).max())
+        self.last_digit = float(np.finfo(logs.dtype).eps * np.abs(logs).max())
+        self.noise = 16 * self.last_digit
 
-    def look(self, moving: Bool[np.ndarray, " d"]) -> Sighting | None:
+    def model(self, points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            return self._model(points, rows)
+        except Exception as error:
+            raise _Refused(type(error).__name__) from error
+
+    def look(self, moving: Bool[np.ndarray, " d"]) -> Sighting | Leak | None:
+        """A flaw that no control survives, or else the worst leak."""
         between = self._towards_others(
             self.random.integers(len(self.draws), size=_SEGMENTS), moving
         )
@@ -79,7 +119,23 @@ class _Start:
         extreme = np.unique(np.r_[self.draws.argmin(0)[moving], self.draws.argmax(0)[moving]])
         inwards = self._towards_others(self.random.permutation(extreme)[:_SEGMENTS], moving)
         segments = Segments(*map(np.concatenate, zip(between, inwards, self._rays(moving))))
-        return search(self.model, segments, self.noise)
+        sighting, levels = search(self.model, segments, self.noise)
+        if sighting:
+            return sighting
+        chords = Segments(*(x[: _SEGMENTS // 2] for x in between))
+        drift = gradient_error(self.model, chords, self.last_digit)
+        leaks = [
+            steep_step(self.model, segments, levels, self.draws, self.noise, self.count),
+            steep_corner(
+                self.model, segments, levels, self.draws, self.scores, self.spread, self.count
+            ),
+            # Weighted draws follow a proposal, so the density cannot say where they should end.
+            None if self.weighted else unseen_mass(self.model, self.draws, self.scores, moving),
+            Leak(FALSE_GRADIENT, drift, moving[None] / self.spread),
+        ]
+        # A step leaves defects as a false gradient does, so of grave leaks the first is taken.
+        leaks = [leak for leak in leaks if leak and leak.bias > 0]
+        return max(leaks, key=lambda leak: min(leak.bias, self.tolerable), default=None)
 
     def _segments(self, rows: np.ndarray, steps: np.ndarray) -> Segments:
         # The density counts as vanished once it is e^5 below what is usual around the start.
@@ -103,8 +159,18 @@ class _Start:
         rows = np.union1d(outside, np.argsort(-misfit)[: _SEGMENTS // 2])
         return self._segments(rows, steps[rows])
 
-    def blame(self, sighting: Sighting, moving: np.ndarray) -> Bool[np.ndarray, " d"]:
-        """The coordinates along which a short step from the flaw has a defect, or else all."""
+    def blame(self, flaw: Sighting | Leak, moving: np.ndarray) -> Bool[np.ndarray, " d"]:
+        """The coordinates that move across the flaw, or else all."""
+        if isinstance(flaw, Leak):
+            sizes = np.nan_to_num(abs(flaw.normals) * self.spread)
+            # A smaller share may be noise. If it is not, the next search finds it.
+            guilty = (sizes > sizes.max(1, keepdims=True) / 4).any(0) & moving
+        else:
+            guilty = self._with_defects(flaw, moving)
+        return guilty if guilty.any() else moving.copy()
+
+    def _with_defects(self, sighting: Sighting, moving: np.ndarray) -> Bool[np.ndarray, " d"]:
+        """The coordinates along which a short step from the flaw has a defect."""
         axes, guilty = np.flatnonzero(moving), np.zeros_like(moving)
         smooth = sighting.kind == FALSE_GRADIENT
         length = self.spread[axes] / (8 if smooth else 128)
@@ -120,4 +186,4 @@ class _Start:
             sizes = np.nan_to_num(np.abs(simpson_defect(table, 1)), nan=np.inf, posinf=np.inf)
             least = max(sizes.max() / 20, LEAST_JUMP / 100) if smooth else sighting.size[place] / 2
             guilty[axes] |= (sizes >= least).reshape(2, -1).any(0)
-        return guilty if guilty.any() else moving.copy()
+        return guilty

@@ -10,7 +10,7 @@ shrinks with it. That of a false gradient splits evenly between the halves. That
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -30,6 +30,8 @@ LEAST_JUMP = 1e-3
 _CLIFF = 50
 # The pieces that are followed at once, which bounds the work where kinks are many.
 _MOST_PIECES = 128
+# The share of a segment over which the rounding beside a step is measured.
+_BESIDE = 2**-10
 
 
 class Segments(NamedTuple):
@@ -59,6 +61,15 @@ class Sighting(NamedTuple):
     rows: Int[np.ndarray, " m"]
     points: Float[np.ndarray, "m d"]
     size: Float[np.ndarray, " m"]
+
+
+class Pieces(NamedTuple):
+    """Parts of segments, from `t` to `t + width`, with log p and its slope at 3 points of each."""
+
+    which: Int[np.ndarray, " m"]
+    t: Float[np.ndarray, " m"]
+    width: float
+    table: Float[np.ndarray, "2 m 3"]
 
 
 def simpson_defect(table: Float[np.ndarray, "2 m 3"], width: float) -> Float[np.ndarray, " m"]:
@@ -91,13 +102,34 @@ def rounding(model: Model, segments: Segments, resolution: float) -> float:
     return 32 * noise
 
 
-def search(model: Model, segments: Segments, noise: float) -> Sighting | None:
-    """The gravest flaw on the segments. `noise` bounds the rounding of log p."""
+def stands_out(
+    model: Model, segments: Segments, which: np.ndarray, t: np.ndarray, width: Any, size: np.ndarray
+) -> np.ndarray:
+    """Whether each step in log p is far larger than the defects right beside its piece.
+
+    Rounding can be a hundred times worse in one tail than elsewhere, but there it is everywhere.
+    """
+    if not len(which):
+        return np.zeros(0, bool)
+    offsets = _BESIDE * np.arange(9) / 2
+    places = np.concatenate([t[:, None] - offsets[::-1], (t + width)[:, None] + offsets], 1)
+    table = segments.at(model, which, places)
+    starts = [0, 2, 4, 6, 9, 11, 13, 15]
+    defects = np.abs([simpson_defect(table[..., i : i + 3], _BESIDE) for i in starts])
+    # The median of the absolute defects is about one sd of the rounding.
+    return size > 16 * np.median(np.nan_to_num(defects, nan=0, posinf=0), 0)
+
+
+def search(model: Model, segments: Segments, noise: float) -> tuple[Sighting | None, list[Pieces]]:
+    """The gravest flaw on the segments, and the pieces that had a defect after each halving.
+
+    `noise` bounds the rounding of log p.
+    """
     which, width = np.arange(len(segments.row)), 1.0
     t: np.ndarray = np.zeros(len(which))
     streak: np.ndarray = np.zeros(len(which), int)
     table = segments.at(model, which, np.tile([0, 0.5, 1], (len(which), 1)))
-    edges, gradient = [], None
+    edges, levels, gradient = [], [], None
     for halving in range(_HALVINGS + 1):
         edges.append(_edges(which, t, width, table[0]))
         defect = simpson_defect(table, width)
@@ -106,6 +138,7 @@ def search(model: Model, segments: Segments, noise: float) -> Sighting | None:
         kept = np.argsort(-size)[: min(_MOST_PIECES, (size > LEAST_JUMP / 10 + noise).sum())]
         which, t, streak, defect = (x[kept] for x in (which, t, streak, defect))
         table = table[:, kept]
+        levels.append(Pieces(which, t, width, table))
         if halving == _HALVINGS or not len(kept):
             break
 
@@ -126,7 +159,7 @@ def search(model: Model, segments: Segments, noise: float) -> Sighting | None:
         table = np.concatenate(halves, 1)
 
     wall = _wall(model, segments, *map(np.concatenate, zip(*edges)))
-    return wall or _jump(segments, which, t, width, table, noise) or gradient
+    return wall or _jump(model, segments, levels[-1], noise) or gradient, levels
 
 
 def _is_even(
@@ -171,20 +204,45 @@ def _wall(
     return sighting if walls.any() else None
 
 
-def _jump(
-    segments: Segments,
-    which: np.ndarray,
-    t: np.ndarray,
-    width: float,
-    table: np.ndarray,
-    noise: float,
-) -> Sighting | None:
-    logs, slopes = table
+def _jump(model: Model, segments: Segments, pieces: Pieces, noise: float) -> Sighting | None:
+    which, t, width, (logs, slopes) = pieces
     size = np.abs(logs[:, 2] - logs[:, 0])
     # Across a kink or a cusp, the slopes beside it explain the change.
     jumps = size > LEAST_JUMP + noise + 4 * width * np.abs(slopes).max(1)
+    jumps[jumps] = stands_out(model, segments, which[jumps], t[jumps], width, size[jumps])
     if not jumps.any():
         return None
     kind = WALL if size[jumps].min() > _CLIFF else JUMP
     points = segments.point(which, t + width * (logs[:, 2] > logs[:, 0]))
     return Sighting(kind, segments.row[which[jumps]], points[jumps], size[jumps])
+
+
+def gradient_error(model: Model, segments: Segments, least: float) -> float:
+    """The sd over the draws of e = log p - integral of the gradient, if it is beyond doubt.
+
+    The controls have mean zero under p exp(-e). So they bias the mean of f by Cov(f, e), which is
+    at most sd(f) sd(e). The `segments` join random draws, and each defect is a difference of two e.
+    `least` is the rounding of log p that its size alone implies.
+    """
+    which, (nodes, weights) = np.arange(len(segments.row)), _clenshaw_curtis(16)
+    table = segments.at(model, which, np.tile(np.r_[nodes, 1 / 32, 1 / 16], (len(which), 1)))
+    logs, slopes = table[..., :-2]
+    integral = slopes @ weights
+    # Rounding gives as large a defect over a short step, and the quadrature errs less than a rule
+    # with half its nodes.
+    rounding = simpson_defect(table[..., [0, -2, -1]], 1 / 16)
+    quadrature = integral - slopes[:, ::2] @ _clenshaw_curtis(8)[1]
+    sizes = np.abs([logs[:, -1] - logs[:, 0] - integral, rounding, quadrature])
+    sizes = np.nan_to_num(sizes, nan=0, posinf=0)
+    defect, *doubts = np.median(sizes, 1)
+    # A step that both rules miss lies on at most half of the segments, so the lower quartile
+    # decides. It is about half of the median, which must then be 3 times the doubts.
+    beyond_doubt = np.quantile(sizes[0], 0.25) > 1.5 * max(*doubts, least)
+    # The median size of a difference of two Gaussians is 0.95 of their sd.
+    return float(defect / 0.95) * bool(beyond_doubt)
+
+
+def _clenshaw_curtis(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The n + 1 Chebyshev nodes on [0, 1], and the weights that are exact for degree n."""
+    x = -np.cos(np.pi * np.arange(n + 1) / n)
+    return (x + 1) / 2, np.linalg.solve(np.polynomial.legendre.legvander(x, n).T, np.eye(n + 1)[0])

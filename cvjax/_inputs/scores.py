@@ -81,7 +81,7 @@ def value_and_gradient(function: Callable[[PyTree], Array], draw: PyTree) -> tup
 def probe_model(
     draws: Draws, found: Scores, log_weights: Any, coordinates: tuple[int, ...]
 ) -> Flaws | None:
-    """Probe with the program that gave the scores. The result is None if that cannot be done."""
+    """Probe with the program that gave the scores. The result is None if there is none to call."""
     function, arrays = found.function, (draws.tree, *found[:2])
     if (
         not function
@@ -100,13 +100,9 @@ def probe_model(
         logs, scores = function.batched(draws.layout.unflatten(points))
         return logs.astype(float), draws.layout.flatten(scores, len(points), float)
 
-    try:
-        return probe(
-            model, points, logs[:, 0], scores, coordinates, lambda: draws.layout.names("x")
-        )
-    except (jax.errors.JaxRuntimeError, ValueError):
-        # A callback in the log-density may refuse a point that is not a draw.
-        return None
+    weights = np.zeros(1) if log_weights is None else np.asarray(log_weights).ravel()[rows]
+    names, weighted = lambda: draws.layout.names("x"), bool(np.ptp(weights) > 0)
+    return probe(model, points, logs[:, 0], scores, coordinates, names, draws.count, weighted)
 
 
 def is_readable(tree: PyTree) -> bool:

@@ -1,5 +1,6 @@
 """What a failed check does to an estimate."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from cvjax._checks.flaws import INVALIDATING
+from cvjax._checks.flaws import INVALIDATING, LEAK
 from cvjax._checks.survey import Survey
 from cvjax._error_bars.batches import Mean
 from cvjax._runtime.alarms import Alarm, any_raised, listed
@@ -18,6 +19,8 @@ DECISIVE = (*INVALIDATING, "rare_threshold")
 # Controls that avoid a flaw do nothing for a quantity of the guilty coordinates. A smaller gain
 # than this is taken for such a one.
 _WORTHWHILE = 1.25
+# A leak is worth a warning once the gain that it leaves is under this.
+_AMPLE = 100
 
 
 class Response(enum.Enum):
@@ -37,6 +40,20 @@ def on_failure(fallback: bool, keeps_value: bool = False) -> Response:
     if not isinstance(fallback, bool | np.bool_):
         raise TypeError(f"`fallback` must be True or False, not {fallback!r}.")
     return Response.IGNORE if not fallback else Response.WIDEN if keeps_value else Response.PLAIN
+
+
+def with_leak(controlled: Mean, plain: Mean, alarms: list[Alarm]) -> tuple[Mean, list[Alarm]]:
+    """Add the bias that the probe could not rule out to the error. If it rules, go back to plain."""
+    leak = next((alarm for alarm in alarms if alarm.finding == LEAK), None)
+    if leak is None:
+        return controlled, alarms
+    xp, bias = namespace(controlled, plain), leak.facts["size"] ** 2 * (plain.variance > 0)
+    matters = (bias > controlled.variance) & (_AMPLE * bias > plain.variance)
+    variance = controlled.variance + bias.astype(controlled.variance.dtype)
+    controlled = dataclasses.replace(controlled, variance=variance)
+    controlled = jax.tree.map(lambda a, b: xp.where(bias > plain.variance, a, b), plain, controlled)
+    raised = dataclasses.replace(leak, raised=matters.any())
+    return controlled, [raised if alarm is leak else alarm for alarm in alarms]
 
 
 def respond(

@@ -14,7 +14,7 @@ from cvjax._error_bars.controlled import in_a_funnel
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
-from cvjax._results.fallback import Response, respond
+from cvjax._results.fallback import Response, respond, with_leak
 from cvjax._runtime.alarms import (
     Alarm,
     FallbackWarning,
@@ -74,6 +74,8 @@ def finish(
     controlled = in_a_funnel(
         controlled, plain, any_raised(x for x in alarms if x.finding == "funnel")
     )
+    if response is not Response.IGNORE:
+        controlled, alarms = with_leak(controlled, plain, alarms)
     controlled, failed = respond(response, controlled, survey, alarms, units.targets)
     replaced = failed & (response in (Response.PLAIN, Response.AVOID))
 
