@@ -14,9 +14,10 @@ from cvjax._api.pipeline import Task
 from cvjax._api.sensitivity import covariances
 from cvjax._runtime.alarms import Alarm
 from cvjax.interop import Run
+from cvjax.interop._hierarchy import LogTerms
 
 
-def log_terms(run: Run, sites: Any) -> Any:
+def log_terms(run: Run, sites: Any) -> LogTerms | None:
     """What `Run._log_terms` gives for the argument `sensitivity`, or None if that is off."""
     if sites is None or (isinstance(sites, bool | np.bool_) and not sites):
         return None
@@ -38,15 +39,15 @@ def log_terms(run: Run, sites: Any) -> Any:
 def shift_columns(
     task: Task,
     run: Run,
-    terms: Any,
+    terms: LogTerms,
     values: Any,
     sd: Float[np.ndarray, " k"],
     sd_error: Float[np.ndarray, " k"],
 ) -> tuple[dict[str, np.ndarray], list[Alarm]]:
     """`values` are those of `task.f`, and `sd` is in their units."""
-    f, logs = task.f, run._of_sampled(terms) if callable(terms) else None
+    f, logs = task.f, run._of_sampled(terms.logs) if callable(terms.logs) else None
     function = (lambda draw: (f(draw), logs(draw))) if f and logs else None
-    slopes: Any = np.asarray(run.evaluate(terms), float)
+    slopes: Any = np.asarray(run.evaluate(terms.logs), float)
     result, alarms = covariances(task, values, slopes, function)
     unit, columns = 1 / np.where(sd > 0, sd, np.inf), {}
     for place, name in enumerate(("prior_shift", "likelihood_shift")):

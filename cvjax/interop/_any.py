@@ -3,11 +3,12 @@
 import os
 from typing import Any
 
-import equinox as eqx
+import jax
 
 from cvjax.interop._arviz import from_arviz, has_gradients
 from cvjax.interop._numpyro import from_numpyro, recorded_kwargs
 from cvjax.interop._pymc import from_pymc, model_in_context
+from cvjax.interop._recorded import same_values
 from cvjax.interop._run import Run, from_draws
 from cvjax.interop._stan import from_cmdstan
 from cvjax.interop._stan_files import is_cmdstan
@@ -58,4 +59,5 @@ def read_run(
 
 
 def _same(given: Any, recorded: Any) -> bool:
-    return given is recorded or bool(eqx.tree_equal(given, recorded))
+    (ours, a), (theirs, b) = map(jax.tree.flatten, (given, recorded))
+    return a == b and all(map(same_values, ours, theirs))

@@ -5,20 +5,21 @@ import os
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from cvjax._checks.flaws import marked
-from cvjax._inputs.evaluate import evaluate
+from cvjax._checks.flaws import Flaws, marked
+from cvjax._inputs.evaluate import Function, evaluate
+from cvjax._inputs.layout import Layout
 from cvjax._inputs.scores import value_and_gradient
-from cvjax._runtime.alarms import listed
 from cvjax._runtime.extras import import_extra
+from cvjax.interop import _numpyro_data as data
+from cvjax.interop._conditional import probe_given
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
-from cvjax.interop._run import Run, split_sites
-from cvjax.interop._trace import Trace, changed_data, opened, warn_of_unchecked_data
-
-_SAME = "cvjax needs the same model arguments that `mcmc.run` was given."
+from cvjax.interop._numpyro_constants import unnormalised
+from cvjax.interop._numpyro_terms import log_terms, sample_sites
+from cvjax.interop._run import Run
+from cvjax.interop._trace import Trace, opened, warn_of_unchecked_data
 
 
 def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
@@ -67,24 +68,43 @@ def read_mcmc(
         raise ValueError(f"`mcmc` did not keep the latent sites {missing}, and all are needed.")
     # These two are `mcmc.run`'s own, and never reach the model.
     options = {k: x for k, x in model_kwargs.items() if k not in ("extra_fields", "init_params")}
-    if not (model_args or options):
-        model_args, options = getattr(mcmc, "_args", ()), recorded_kwargs(mcmc)
+    recorded = getattr(mcmc, "_args", ()), recorded_kwargs(mcmc)
+    if not (given := bool(model_args or options)):
+        model_args, options = recorded
     # A Gibbs kernel wraps the model, so that it can hold sites still.
     model = model.args[0] if hasattr(kernel, "inner_kernel") and hasattr(model, "args") else model
     try:
+        # An energy under a Gibbs kernel is given the other sites, and so may not read all the data.
+        if given and not hasattr(state, "potential_energy"):
+            data.require_same_arguments(model, (model_args, options), recorded)
         target = _target(model, model_args, options, posterior)
         if mcmc.postprocess_fn is not None:
             _require_same_point(target.draws, state.z)
         if hasattr(state, "potential_energy"):
-            _require_same_model(target.potential, state, target.draws)
-        elif model_args is not getattr(mcmc, "_args", None):
-            _require_same_arguments(mcmc, model_args, options)
+            data.require_same_energy(target.potential, state, target.draws)
+        elif inner := _last_hmc_state(state):
+            held = {n: np.asarray(posterior[n])[0, -1] for n in state.z if n not in inner.z}
+            if all(name in state.z for name in sample_sites(target.sites, False)):
+                potential = functools.partial(_potential, model, model_args, options, held)
+                data.require_same_energy(potential, inner, target.draws)
     except Exception as error:
-        error.add_note(_SAME)
+        error.add_note(data.SAME)
         raise
     run = Run(posterior, draws=target.draws, chains=True, diverging=diverging, **target.source)
     run._constrain = mcmc.postprocess_fn or target.constrain
     return _with_model(run, model, model_args, options, target.sites)
+
+
+def _last_hmc_state(state: Any) -> Any:
+    """The state of a Gibbs kernel's HMC step, if no later step has moved any site."""
+    inner = getattr(state, "block_states", [getattr(state, "hmc_state", None)])[-1]
+    return inner if hasattr(inner, "potential_energy") else None
+
+
+def _potential(model: Any, arguments: Any, options: Any, held: Any, draw: PyTree) -> Array:
+    numpyro = import_extra("numpyro", "numpyro")
+    given = numpyro.handlers.condition(numpyro.handlers.seed(model, 0), held)
+    return numpyro.infer.util.potential_energy(given, arguments, options, draw)
 
 
 class _Target(NamedTuple):
@@ -133,8 +153,7 @@ def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any])
     turns = [np.full(draws[n][0, 0].size, n.endswith("_unwrapped")) for n in sorted(names)]
     flaws = flaws_of(lost, np.concatenate(turns))
 
-    def potential(held: dict[str, Array], draw: PyTree) -> Array:
-        return util.potential_energy(given(held), arguments, options, draw)
+    potential = functools.partial(_potential, model, arguments, options)
 
     def constrain(draw: PyTree) -> PyTree:
         return util.constrain_fn(given({}), arguments, options, draw, return_deterministic=True)
@@ -150,70 +169,55 @@ def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any])
     if not held:
         source = {"logdensity": marked(lambda draw: -potential({}, draw), flaws)}
         return _Target(draws, source, functools.partial(potential, {}), constrain, sites)
-
-    def score(draw: PyTree, held: dict[str, Array]) -> PyTree:
-        return value_and_gradient(lambda z: -potential(held, z), draw)[1]
-
-    scores = evaluate(score, "model", 2, draws, held)
-    source = {"score": jax.tree.map(lambda x: marked(np.asarray(x), flaws), scores)}
+    source = {"score": _probed_scores(potential, draws, held, flaws)}
     return _Target(draws, source, None, None, sites)
+
+
+def _probed_scores(
+    potential: Any, draws: dict[str, Any], held: dict[str, Any], flaws: Flaws | None
+) -> PyTree:
+    """The pipeline gets only these scores, so the function that gave them is probed here."""
+
+    def density(draw: PyTree, held: dict[str, Array]) -> tuple[Array, PyTree]:
+        return value_and_gradient(lambda z: -potential(held, z), draw)
+
+    function, layout = Function(density, "model", 2, draws, held), Layout.of(draws, 2)
+    logs, scores = jax.tree.map(np.asarray, function.at(draws, held))
+
+    def conditional(points: np.ndarray, held: dict[str, Any]) -> tuple[Any, Any]:
+        logs, scores = function.batched(layout.unflatten(points), held)
+        return logs.astype(float), layout.flatten(scores, len(points), float)
+
+    points, slopes = (
+        np.asarray(layout.flatten(jax.device_get(x), logs.size, logs.dtype)).reshape(
+            *logs.shape, -1
+        )
+        for x in (draws, scores)
+    )
+    flaws = probe_given(conditional, held, (points, logs, slopes), layout.names("x"), flaws)
+    return jax.tree.map(lambda x: marked(x, flaws), scores)
 
 
 def _from_trace(trace: Trace, model: Any, arguments: Any, options: dict[str, Any]) -> Run:
     target = _target(model, arguments, options, trace.variables)
-    observed = {n: x["value"] for n, x in target.sites.items() if x.get("is_observed")}
-    changed = changed_data(
-        trace, "observed_data", {n: x for n, x in observed.items() if np.size(x)}
-    )
-    if changed:
-        raise ValueError(f"The data in {listed(changed)} are not those of the saved run. {_SAME}")
-    if (recorded := trace.statistic("lp")) is not None and target.potential:
-        few = jax.tree.map(lambda x: x[0, :32], target.draws)
-        ours, theirs = evaluate(target.potential, "model", 1, few), recorded[0, :32]
-        # Some versions of ArviZ store the potential energy under this name.
-        error = min(np.median(abs(ours - sign * theirs)) for sign in (1, -1))
-        if (
-            not error
-            <= 1000 * np.finfo(np.asarray(ours).dtype).eps * (100 + abs(theirs).max()) + 1e-2
-        ):
-            raise ValueError(f"The model does not give the saved run's log-densities. {_SAME}")
-    elif changed is None or len(jax.tree.leaves((arguments, options))) > len(observed):
-        warn_of_unchecked_data()
+    all_kept = data.require_same_observations(trace, target.sites)
+    if not data.require_same_energies(trace, target.sites, target.potential, target.draws):
+        bound = functools.partial(model, *arguments, **options)
+        data.require_same_likelihoods(trace, bound, target.sites)
+        observed = sample_sites(target.sites, True)
+        if not all_kept or len(jax.tree.leaves((arguments, options))) > len(observed):
+            warn_of_unchecked_data()
     run = trace.run(target.draws, **target.source)
     run._constrain = target.constrain
     return _with_model(run, model, arguments, options, target.sites)
 
 
 def _with_model(run: Run, model: Any, arguments: Any, options: Any, sites: dict[str, Any]) -> Run:
-    numpyro = import_extra("numpyro", "numpyro")
-    laws = {name: site for name, site in sites.items() if site["type"] == "sample"}
-    latent = [name for name, site in laws.items() if not site["is_observed"]]
-    others = [name for name in laws if name not in latent]
-
-    def log_terms(prior: list[str] | None) -> Any:
-        if summed := [name for name in latent if name not in run.posterior]:
-            raise ValueError(
-                f"`sensitivity` cannot split a density that sums over {listed(summed)}."
-            )
-        groups = split_sites(prior, latent, others)
-
-        def terms(draw: dict[str, Array]) -> Array:
-            seeded, values = numpyro.handlers.seed(model, 0), {name: draw[name] for name in latent}
-            logs = numpyro.infer.util.compute_log_probs(seeded, arguments, options, values)[0]
-            return jnp.stack([sum((logs[name] for name in group), 0.0) for group in groups])
-
-        return terms
-
-    run._log_terms = log_terms
-    if improper := [name for name in latent if _is_improper(laws[name]["fn"])]:
-        run._unnormalised = f"The prior of {listed(improper)} is improper or masked."
+    bound, posterior = functools.partial(model, *arguments, **options), run.posterior
+    # A lambda does not pickle, and so keeps the model out of a pickled run.
+    run._log_terms = lambda prior: log_terms(bound, sites, posterior, prior)
+    run._unnormalised = unnormalised(bound, sites, posterior, jax.tree.leaves((arguments, options)))
     return run
-
-
-def _is_improper(law: Any) -> bool:
-    if type(law).__name__ == "ImproperUniform" or getattr(law, "_mask", None) is False:
-        return True
-    return hasattr(law, "base_dist") and _is_improper(law.base_dist)
 
 
 def recorded_kwargs(mcmc: Any) -> dict[str, Any]:
@@ -241,46 +245,8 @@ def _require_same_point(draws: dict[str, Any], last: dict[str, Any]) -> None:
             )
 
 
-def _require_same_arguments(mcmc: Any, arguments: Any, options: Any) -> None:
-    """This kernel keeps no potential energy to check them by."""
-    ours, theirs = map(jax.tree.leaves, ((arguments, options), (mcmc._args, recorded_kwargs(mcmc))))
-    if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
-        raise ValueError("These model arguments are not the ones that `mcmc` was run with.")
-
-
 def _finite(draws: Any) -> np.ndarray:
     draws = np.asarray(draws)
     finite = np.isfinite(draws)
     low, high = draws.min(initial=0, where=finite), draws.max(initial=0, where=finite)
     return np.nan_to_num(draws, nan=low, neginf=low, posinf=high)
-
-
-def _require_same_model(potential: Any, state: Any, draws: PyTree) -> None:
-    """Other data would give other scores, and a wrong answer."""
-    stored = np.asarray(state.potential_energy)
-    slope = getattr(state, "z_grad", None)
-    last, slope = jax.tree.map(lambda z: z[0] if stored.ndim else z, (state.z, slope))
-    ours, theirs, eps = (
-        float(
-            evaluate(potential, "model", 1, jax.tree.map(lambda z: np.asarray(z)[None], last))[0]
-        ),
-        float(stored.flat[0]),
-        np.finfo(stored.dtype).eps,
-    )
-    if abs(ours - theirs) <= 100 * eps * (100 + abs(theirs)):
-        return
-    # With large counts the energy is a small difference of large terms, and is lost to rounding.
-    # The gradient is what matters. Times the spread, its error is about the shift that it would
-    # cause.
-    found = value_and_gradient(potential, last)[1]
-    for name, z in last.items():
-        spread = np.nan_to_num(np.asarray(draws[name]).std((0, 1)))
-        rounding = 20 * eps * (1 + np.abs(z)) / np.maximum(spread, 1e-30)
-        shift = (
-            np.abs(np.asarray(found[name]) - np.asarray(slope[name] if slope else np.inf)) * spread
-        )
-        if not (shift <= np.minimum(1e3 * eps + rounding, 0.05)).all():
-            raise ValueError(
-                f"With these model arguments the potential energy of the last draw is {ours:.8g}, "
-                f"but `mcmc` recorded {theirs:.8g}."
-            )

@@ -10,6 +10,7 @@ import numpy as np
 from cvjax._inputs.chains import padding_weights
 from cvjax._runtime.alarms import SampleWarning, listed, warn
 from cvjax._runtime.extras import import_extra
+from cvjax.interop._recorded import spaced
 from cvjax.interop._run import Run, labels_of
 
 STORE = (
@@ -26,6 +27,7 @@ class Trace:
 
     Attributes:
         variables: All the numbers in the posterior, by name.
+        rows: A few draws that every chain has, at which to compare a model with the trace.
     """
 
     def __init__(self, tree: Any) -> None:
@@ -40,6 +42,7 @@ class Trace:
         stored = {name: variable.values for name, variable in self._posterior.items()}
         self._lengths = _lengths(list(stored.values()))
         self.variables = {name: self._filled(x) for name, x in stored.items()}
+        self.rows = spaced(min(filter(None, self._lengths)), 32)
 
     def group(self, name: str) -> Any:
         """A `Dataset`, or else an empty dictionary."""
@@ -63,6 +66,23 @@ class Trace:
                 "groups alike."
             )
         return self._filled(variable.values)
+
+    def log_likelihood(self, names: list[str]) -> dict[str, np.ndarray]:
+        """Those of the pointwise terms that the trace recorded for its own draws, at `rows`."""
+        group, first = self.group("log_likelihood"), next(iter(self._posterior.values()))
+        places, found = {"chain": np.flatnonzero(self._lengths), "draw": self.rows}, {}
+        for name in (x for x in names if x in group and set(_AXES) <= set(group[x].dims)):
+            variable = _by_chain(group[name])
+            if all(variable[axis].equals(first[axis]) for axis in _AXES):
+                found[name] = variable.isel(places).values
+            elif all(
+                axis in x.indexes and x.indexes[axis].is_unique
+                for x in (variable, first)
+                for axis in _AXES
+            ):
+                with contextlib.suppress(KeyError):
+                    found[name] = variable.sel({x: first[x][places[x]] for x in _AXES}).values
+        return {name: x for name, x in found.items() if x.size}
 
     def run(self, draws: Any, score: Any = None, **arguments: Any) -> Run:
         """The trace's variables and divergences, with the sampler's own draws and their scores."""
