@@ -56,7 +56,7 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         points, lost = _unconstrained(model, stored)
         function = _density_and_gradient(model)
         logs, scores = at_each_draw(function, points, "Scores")
-        if not (lost or logs_are_same(trace, model, function, points, logs)):
+        if not (lost or logs_are_same(trace, logs)):
             require_same_likelihoods(trace, model, points)
             if not all_kept:
                 warn_of_unchecked_data()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvjax._runtime.extras import import_extra
-from cvjax.interop._pymc_graphs import compiled, graph_within, is_law
+from cvjax.interop._pymc_graphs import compiled, graph_within, law_of
 
 # By the class of the `Op`, from PyMC 5.28. These are wrong for data as well as for a prior.
 _LKJ = "is an LKJ, and PyMC 5 gives its constant the wrong sign"
@@ -71,8 +71,8 @@ def _reasons(model: Any, rv: Any, is_prior: bool) -> Iterator[str]:
 def _laws(model: Any, variables: list[Any]) -> Iterator[Any]:
     """Also those in an inner graph, where `Truncated` and `CustomDist` keep theirs."""
     for x in variables:
-        if is_law(x):
-            yield x.owner.op
+        if op := law_of(x):
+            yield op
         if x.owner and hasattr(x.owner.op, "inner_outputs"):
             yield from _laws(model, graph_within(model, x.owner.op.inner_outputs))
 
@@ -87,10 +87,7 @@ def _reaches_the_support(model: Any, rv: Any) -> bool:
     ours = model.rvs_to_transforms[rv]
     if ours is None:
         return True
-    # A variable of `pymc.dims` wraps an ordinary one.
-    if hasattr(rv.type, "dims"):
-        rv = next(x for x in graph_within(model, rv.owner.inputs) if is_law(x))
-    default = transforms._default_transform(rv.owner.op, rv)
+    default = transforms._default_transform(law_of(rv), rv)
     ends, wanted = _range(ours, rv), _range(default, rv)
     if ends is None or wanted is None:
         names = {x.name for x in (ours, default) if x is not None}
@@ -98,7 +95,7 @@ def _reaches_the_support(model: Any, rv: Any) -> bool:
     equal = import_extra("pytensor.graph.basic", "pymc").equal_computations
     for sign, end, limit in zip((1, -1), ends, wanted):
         if not equal([end], [limit]):
-            if any(map(is_law, graph_within(model, [end, limit]))):
+            if any(map(law_of, graph_within(model, [end, limit]))):
                 return False
             if np.any(sign * compiled([], [end - limit], few=True)()[0] > 0):
                 return False
@@ -109,7 +106,7 @@ def _range(transform: Any, rv: Any) -> list[Any] | None:
     """The two ends of an elementwise transform's range, as graphs."""
     if transform is None:
         ends = -np.inf, np.inf
-    elif hasattr(transform, "args_fn"):
+    elif hasattr(transform, "args_fn") and law_of(rv) is rv.owner.op:
         low, high = transform.args_fn(*rv.owner.inputs)
         ends = -np.inf if low is None else low, np.inf if high is None else high
     elif (ends := _RANGES.get(transform.name)) is None:

@@ -1,6 +1,5 @@
 """Check that a PyMC model has the data that it was sampled with."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,6 @@ from cvjax.interop._recorded import refuse_chains, total
 from cvjax.interop._trace import Trace, changed_data
 
 _ADVICE = "Pass the model that was sampled, with the data that it had then."
-# Statistics that only the slice sampler and the Metropolis samplers record.
-_OTHER_STEPS = {"nstep_in", "scaling"}
 
 
 def data_are_same(trace: Trace, model: Any) -> bool:
@@ -31,34 +28,22 @@ def data_are_same(trace: Trace, model: Any) -> bool:
     return not (observed is None or constant is None or hidden)
 
 
-def logs_are_same(
-    trace: Trace, model: Any, density: Callable[..., Any], points: dict[str, Any], logs: np.ndarray
-) -> bool:
+def logs_are_same(trace: Trace, logs: np.ndarray) -> bool:
     """Whether the trace recorded the `logs` of its draws. Others raise an error."""
     recorded = next((x for x in map(trace.statistic, ("lp", "logp")) if x is not None), None)
-    if recorded is None or recorded.shape != logs.shape:
+    if recorded is None:
+        return False
+    # `CompoundStep` keeps the log-density of its last step alone, and leaves 0 for the others.
+    recorded = recorded.reshape(*logs.shape, -1)[..., -1]
+    if not np.nan_to_num(recorded).any():
         return False
     # After a rejection, `HamiltonianMC` records the log-density of its proposal.
-    is_hmc = "path_length" in (statistics := trace.group("sample_stats"))
-    accepted: Any = trace.statistic("accepted") if is_hmc else None
-    if np.shape(accepted) == logs.shape:
+    if "path_length" in trace.group("sample_stats"):
+        if np.shape(accepted := trace.statistic("accepted")) != logs.shape:
+            return False
         recorded = np.where(accepted, recorded, np.nan)
     # Some samplers record the potential energy.
-    differ = _differ(logs, recorded) & _differ(logs, -recorded)
-    continuous = {value.name for value in model.continuous_value_vars}
-    if differ.any() and (continuous < points.keys() or _OTHER_STEPS & set(statistics)):
-        # In a compound step, the other steps may move their variables after NUTS has recorded
-        # this. For discrete ones, it then saw the values of the draw before, unless that is lost.
-        if (np.diff(trace.group("posterior")["draw"]) != 1).any():
-            return False
-        rows = trace.rows[1:]
-        if continuous < points.keys() and len(rows) > 1:
-            seen = {name: x[:, rows - (name not in continuous)] for name, x in points.items()}
-            differ &= _differ(at_each_draw(density, seen, "Scores")[0], recorded[:, rows])
-        # A chain in which a variable stood still may agree whatever the order of the steps.
-        if differ.any() and not (~differ & _all_move(points, rows)).any():
-            return False
-    refuse_chains(differ, "log-densities", _ADVICE)
+    refuse_chains(_differ(logs, recorded) & _differ(logs, -recorded), "log-densities", _ADVICE)
     return True
 
 
@@ -72,13 +57,6 @@ def require_same_likelihoods(trace: Trace, model: Any, points: dict[str, Any]) -
     if pairs := [(a, b) for a, b in zip(ours, recorded.values()) if a.size == b.size]:
         differ = _differ(*(total(list(each)) for each in zip(*pairs)))
         refuse_chains(differ, "`log_likelihood`", _ADVICE)
-
-
-def _all_move(points: dict[str, Any], rows: np.ndarray) -> np.ndarray:
-    """The chains in which every variable that ever moves does so to reach one of the `rows`."""
-    flat = (x.reshape(*x.shape[:2], -1) for x in points.values())
-    moves = ((x[:, 1:] != x[:, :-1]).any(2) for x in flat)
-    return np.all([x[:, rows - 1].any(1) | ~x.any() for x in moves], 0)
 
 
 def _differ(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:

@@ -44,6 +44,9 @@ def graph_within(model: Any, outputs: list[Any]) -> list[Any]:
     return list(import_extra("pytensor.graph", "pymc").ancestors(outputs, model.basic_RVs))
 
 
-def is_law(variable: Any) -> bool:
-    measurable = import_extra("pymc.logprob.abstract", "pymc").MeasurableOp
-    return variable.owner is not None and isinstance(variable.owner.op, measurable)
+def law_of(variable: Any) -> Any:
+    """The `Op` of a random variable, or else None. One of `pymc.dims` wraps an ordinary one."""
+    op = variable.owner and getattr(variable.owner.op, "core_op", variable.owner.op)
+    return (
+        op if isinstance(op, import_extra("pymc.logprob.abstract", "pymc").MeasurableOp) else None
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._hierarchy import SAMPLE, LogTerms, Values, split_sites, top_level
-from cvjax.interop._pymc_graphs import at_each_draw, compiled, graph_within, is_law, log_densities
+from cvjax.interop._pymc_graphs import at_each_draw, compiled, graph_within, law_of, log_densities
 from cvjax.interop._recorded import spread
 
 # The laws on the whole line, by the name of their `Op`, and which parameters place and scale them.
@@ -66,7 +66,7 @@ def _parameters(model: Any, inputs: list[Any]) -> list[Any]:
     found, named = [], set(model.basic_RVs)
     for x in inputs:
         graph = graph_within(model, [x])
-        if any(is_law(y) and y not in named for y in graph):
+        if any(law_of(y) and y not in named for y in graph):
             found += _parameters(model, x.owner.inputs)
         elif named.intersection(graph):
             found.append(x)
@@ -75,10 +75,16 @@ def _parameters(model: Any, inputs: list[Any]) -> list[Any]:
 
 def _is_standard(model: Any, rv: Any) -> bool:
     op, transform = rv.owner.op, model.rvs_to_transforms[rv]
-    if op.name not in _LOCATION_AND_SCALE or getattr(transform, "name", "zerosum") != "zerosum":
+    if (
+        getattr(op, "name", None) not in _LOCATION_AND_SCALE
+        or getattr(transform, "name", "zerosum") != "zerosum"
+    ):
         return False
-    chosen = list(op.dist_params(rv.owner))[_LOCATION_AND_SCALE[op.name]]
-    if any(map(is_law, graph_within(model, chosen))):
+    # In `pymc.dims`, the parameters follow the generator and the lengths of new dimensions.
+    is_named = hasattr(op, "extra_dims")
+    given = rv.owner.inputs[1 + len(op.extra_dims) :] if is_named else op.dist_params(rv.owner)
+    chosen = list(given)[_LOCATION_AND_SCALE[op.name]]
+    if any(map(law_of, graph_within(model, chosen))):
         return False
     *location, scale = compiled([], chosen, few=True)()
     return bool(np.isin(scale, (0, 1)).all() and not np.any(location))

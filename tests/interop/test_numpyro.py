@@ -11,8 +11,11 @@ from numpyro import infer
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.reparam import CircularReparam
+from scipy import special, stats
 
 import cvjax
+from cvjax._checks.flaws import Flaws, marks
+from cvjax.interop._conditional import probe_given
 from tests.interop.test_interop import QUADRATIC, assert_near
 
 
@@ -158,3 +161,89 @@ def test_a_postprocess_fn_may_add_rows_but_not_change_sites():
     np.testing.assert_allclose(run(0.0)["mean"], [3, 6])
     with pytest.raises(ValueError, match="postprocess_fn"):
         run(0.1)
+
+
+def line(x):
+    slope = numpyro.sample("slope", dist.Normal())
+    numpyro.sample("y", dist.Normal(slope * x, 1.0), obs=np.array([1.0, 2.0]))
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
+@pytest.mark.parametrize("record", ["lp", "log_likelihood"])
+def test_every_saved_chain_must_have_had_these_data(record, float32):
+    slope = np.random.default_rng(0).normal(1, 0.4, (3, 50)).astype("f")
+
+    def trace(*fills):
+        x = np.array([[1.0, fill] for fill in fills])[:, None]
+        terms = stats.norm(slope[..., None] * x).logpdf([1.0, 2.0])
+        lp = terms.sum(2) + stats.norm.logpdf(slope)
+        if record == "lp":
+            return saved({"slope": slope}, sample_stats={"lp": (["chain", "draw"], lp)})
+        return saved({"slope": slope}, log_likelihood={"y": (["chain", "draw", "case"], terms)})
+
+    x = np.array([1.0, 2.0])
+    cvjax.interop.from_numpyro(trace(2, 2, 2), line, x)
+    with pytest.raises(ValueError, match=r"in chain 2, though.*imputations"):
+        cvjax.interop.from_numpyro(trace(2, 2, 2.002), line, x)
+    with pytest.raises(ValueError, match="same model arguments"):
+        cvjax.interop.from_numpyro(trace(3, 3, 3), line, x)
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
+def test_the_rounding_of_large_counts_is_not_taken_for_other_data():
+    rate = np.random.default_rng(0).normal(50_000, 100, (2, 50)).astype("f")
+    y = np.array([49_900, 50_300, 50_050])
+    with jax.enable_x64(False):
+        terms = np.asarray(dist.Poisson(rate[..., None]).log_prob(y))
+    assert abs(terms - stats.poisson(rate[..., None].astype(float)).logpmf(y)).max() > 0.02
+    trace = saved({"rate": rate}, log_likelihood={"count": (["chain", "draw", "case"], terms)})
+    cvjax.interop.from_numpyro(trace, counts, y)
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
+def test_the_probe_runs_with_a_discrete_site_held():
+    def model(step):
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.factor("step", step * (x > 0))
+        flag = numpyro.sample("flag", dist.Bernoulli(0.5))
+        numpyro.sample("w", dist.Normal(5.0 * flag, 1))
+
+    rng = np.random.default_rng(0)
+    flag, x = rng.integers(2, size=(2, 300)), rng.normal(size=(2, 300))
+    signs = np.where(rng.random(x.shape) < special.expit(0.3), 1, -1)
+    trace = saved({"flag": flag, "w": rng.normal(5.0 * flag), "x": abs(x) * signs})
+    found = [marks(cvjax.interop.from_numpyro(trace, model, step)["score"]) for step in (0.3, 0.0)]
+    assert found == [Flaws((("jump", ("x",)),), (0,)), Flaws()]
+
+
+def test_a_model_that_refuses_the_probe_is_marked():
+    def function(points, held):
+        raise RuntimeError
+
+    x = np.random.default_rng(0).normal(size=(2, 50, 1))
+    assert (
+        "RuntimeError"
+        in probe_given(function, {}, (x, -(x[..., 0] ** 2) / 2, -x), ["x"], None).unprobed
+    )
+
+
+@pytest.mark.slow
+def test_other_data_under_a_gibbs_kernel_are_refused_and_nan_is_no_difference():
+    outside = np.array([0.5])
+
+    def model(y, shift=0.0):
+        mu = numpyro.sample("mu", dist.Normal(numpyro.sample("k", dist.Bernoulli(0.5)) + shift, 1))
+        numpyro.sample("y", dist.Normal(mu, 1).mask(~np.isnan(y)), obs=np.nan_to_num(y))
+        numpyro.sample("z", dist.Normal(mu, 1), obs=outside)
+
+    y = np.array([1.0, np.nan])
+    kernel = infer.DiscreteHMCGibbs(NUTS(model))
+    mcmc = MCMC(kernel, num_warmup=50, num_samples=100, thinning=3, progress_bar=False)
+    mcmc.run(jax.random.key(0), y=y)
+    cvjax.interop.from_numpyro(mcmc, y.copy(), shift=0.0)
+    for options in {"y": y + 0.01}, {"y": y, "shift": 0.1}:
+        with pytest.raises(ValueError, match="not the ones"):
+            cvjax.interop.from_numpyro(mcmc, **options)
+    outside = outside + 1
+    with pytest.raises(ValueError, match="potential energy"):
+        cvjax.interop.from_numpyro(mcmc)

@@ -1,8 +1,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import cvjax
+from cvjax._checks.flaws import marks
+from cvjax.interop._pymc_constants import unnormalised
+from cvjax.interop._pymc_terms import log_terms
 from tests.helpers import said
 from tests.interop.test_interop import NUTPIE, QUADRATIC, assert_near
 
@@ -145,7 +149,6 @@ def test_a_bambi_model_reproduces_the_recorded_density(formula, family):
 @pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
 def test_the_evidence_and_the_shifts_match_closed_forms():
     import pymc as pm
-    from scipy import stats
 
     counts = [3, 9, 20]
     with pm.Model() as model:
@@ -161,3 +164,110 @@ def test_the_evidence_and_the_shifts_match_closed_forms():
     np.testing.assert_allclose(
         row[["prior_shift", "likelihood_shift"]], np.array([-6, 5]) / 12**0.5, atol=0.01
     )
+
+
+def test_a_prior_without_its_constant_is_named_and_ordinary_ones_are_not():
+    import pymc as pm
+    import pymc.dims as pmd
+
+    how, links = pm.distributions.transforms, 1 - np.eye(3, dtype=int)
+    normal, flat = pm.Normal.dist, pm.Flat.dist
+
+    def doubt(build):
+        with pm.Model(coords={"group": range(3)}) as model:
+            build()
+        return unnormalised(model)
+
+    for build, cause in [
+        (lambda: pm.Normal("x", shape=3, transform=how.ordered), "ordered"),
+        (lambda: pm.HalfNormal("x", shape=3, transform=how.ordered), "log then ordered"),
+        (lambda: pm.Normal("x", transform=how.log), "truncate"),
+        (lambda: pm.Uniform("x", 0, 2, default_transform=how.Interval(0, 1)), "truncate"),
+        (lambda: pm.Normal("x", shape=3, transform=how.ZeroSumTransform([-1])), "zerosum"),
+        (lambda: pm.LKJCholeskyCov("x", n=2, eta=2, sd_dist=pm.HalfNormal.dist()), "LKJ"),
+        (lambda: pm.ICAR("x", links), "intrinsic"),
+        (lambda: pm.CAR("x", np.zeros(3), links, 0.5, 1, observed=np.ones(3)), "likelihood"),
+        (lambda: pm.AR("x", [0.5], init_dist=flat(), steps=2), "improper"),
+        (lambda: pm.Mixture("x", [0.5, 0.5], [normal(), flat()]), "improper"),
+        (lambda: pm.CustomDist("x", dist=lambda size: 1 + flat(size=size)), "improper"),
+        (lambda: pm.CustomDist("x", logp=lambda x: -abs(x)), "your own"),
+        (lambda: pm.Censored("x", normal(), 0, None), "point mass"),
+        (lambda: pm.Potential("tilt", pm.Normal("x")), "Potential"),
+        (lambda: pmd.Flat("x", dims="group"), "improper"),
+    ]:
+        assert cause in doubt(build)
+
+    def ordinary():
+        top = pm.HalfNormal("top", default_transform=how.log_exp_m1)
+        pm.Uniform("below", 0, top)
+        pm.Beta("share", 2, 2, default_transform=how.Interval(0, 1))
+        pm.Dirichlet("shares", np.ones(3))
+        pm.ZeroSumNormal("effects", shape=3)
+        pm.TruncatedNormal("cut", lower=top)
+        pm.Truncated("short", pm.Gamma.dist(2, 1), upper=3)
+        pm.Pareto("tail", 2, 1)
+        pm.GaussianRandomWalk("walk", sigma=top, init_dist=normal(), steps=2)
+        pm.Mixture("either", [0.5, 0.5], [pm.HalfNormal.dist(), pm.Gamma.dist(2, 1)])
+        pm.CustomDist("moved", dist=lambda size: 1 + normal(size=size))
+        pm.Censored("seen", normal(top), 0, None, observed=[0.0, 1.0])
+        pm.AR("series", [0.5], top, init_dist=flat(), observed=np.ones(3))
+        pmd.HalfNormal("named", dims="group")
+        pmd.Uniform("bounded", 0, 2)
+
+    assert doubt(ordinary) is None
+
+
+@pytest.fixture
+def uncompiled():
+    """These graphs run too few times to repay a compiler."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+@pytest.mark.filterwarnings("ignore:Data in")
+def test_group_effects_and_imputed_values_are_no_part_of_the_prior(uncompiled):
+    import pymc as pm
+
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        mu, tau, other = pm.Normal("mu"), pm.HalfNormal("tau"), pm.HalfNormal("other")
+        pm.Mixture("mixed", [0.5, 0.5], [pm.Normal.dist(mu), pm.Normal.dist()])
+        centred = pm.Normal("centred", mu, tau, shape=3)
+        scaled = other * pm.ZeroSumNormal("z", shape=3)
+        packed, *_ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist())
+        pairs = (packed @ pm.Normal("pairs", shape=(2, 3))).sum(0)
+        x = pm.Normal("x", observed=[[1.0, np.nan], [2, 1], [0, 3]])
+        mean = centred + scaled + pairs + x @ pm.Normal("beta", shape=2)
+        pm.MvNormal("y", mean, np.eye(3), observed=[1.0, np.nan, 2.0])
+    shapes = {name: x.shape for name, x in model.initial_point().items()}
+    points = {x.name: rng.normal(size=(1, 4, *shapes[x.name])) for x in model.value_vars}
+    found = log_terms(model, points, None)
+    assert found.prior == ["mu", "tau", "other", "chol", "beta"]
+    chosen = log_terms(model, points, ["tau"]).logs[..., 0]
+    np.testing.assert_allclose(chosen, stats.halfnorm.logpdf(np.exp(points["tau_log__"])))
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
+def test_a_compound_step_is_probed_and_each_of_its_chains_is_checked():
+    import arviz
+    import pymc as pm
+
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("step", pm.math.switch(x > 0, 0.5, 0.0))
+        pm.Normal("y", x * pm.Data("load", 1.0) + pm.Bernoulli("flag", 0.5), 1, observed=0.5)
+        steps = [pm.BinaryGibbsMetropolis([model["flag"]]), pm.NUTS([x])]
+        options = SHORT | {"chains": 1, "idata_kwargs": {"log_likelihood": True}}
+        first = pm.sample(step=steps, **options)
+        pm.set_data({"load": 1.1})
+        second = pm.sample(step=steps, **options)
+    assert marks(cvjax.interop.from_pymc(second, model)["score"]).found == (("jump", ("x",)),)
+    del first.constant_data, second.constant_data
+    pooled = arviz.concat(first, second, dim="chain")
+    with pytest.raises(ValueError, match="log-densities that the trace recorded in chain 0,"):
+        cvjax.summary(pooled, model)
+    del pooled.sample_stats
+    with pytest.raises(ValueError, match="`log_likelihood` that the trace recorded in chain 0,"):
+        cvjax.summary(pooled, model)
