@@ -71,8 +71,9 @@ def read_mcmc(
     recorded = getattr(mcmc, "_args", ()), recorded_kwargs(mcmc)
     if not (given := bool(model_args or options)):
         model_args, options = recorded
-    # A Gibbs kernel wraps the model, so that it can hold sites still.
-    model = model.args[0] if hasattr(kernel, "inner_kernel") and hasattr(model, "args") else model
+    # A Gibbs kernel may wrap the model, so that it can hold sites still.
+    if isinstance(model, functools.partial) and model.func.__module__.startswith("numpyro.infer."):
+        model = model.args[0]
     try:
         # An energy under a Gibbs kernel is given the other sites, and so may not read all the data.
         if given and not hasattr(state, "potential_energy"):

@@ -22,7 +22,11 @@ def require_same_arguments(model: Any, ours: tuple[Any, Any], theirs: tuple[Any,
     """Each is a pair of positional and keyword arguments."""
 
     def leaves(arguments: Any, options: Any) -> list[Any]:
-        bound = inspect.signature(model).bind_partial(*arguments, **options)
+        try:
+            bound = inspect.signature(model).bind_partial(*arguments, **options)
+        except TypeError:
+            # A decorator may take arguments that the model's signature does not show.
+            return jax.tree.leaves((arguments, options))
         bound.apply_defaults()
         return jax.tree.leaves(dict(bound.arguments))
 
@@ -101,8 +105,8 @@ def require_same_likelihoods(trace: Trace, model: Any, sites: Sites) -> None:
     ours, moved = function.at(few), function.at(jax.tree.map(nudged, few))
     # A term of another size is no longer the site's: it was rewritten, as for cross-validation.
     if names := [name for name, x in recorded.items() if x.size == ours[name].size]:
-        logs = ([x[name] for name in names] for x in (ours, moved, recorded))
-        refuse_chains(_differ(*logs, sites), "`log_likelihood`", SAME)
+        ours, moved, theirs = ([x[name] for name in names] for x in (ours, moved, recorded))
+        refuse_chains(_differ(ours, moved, theirs, sites), "`log_likelihood`", SAME)
 
 
 def _differ(ours: list[Any], moved: list[Any], theirs: list[Any], sites: Sites) -> np.ndarray:

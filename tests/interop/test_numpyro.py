@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import jax
@@ -237,7 +238,7 @@ def test_other_data_under_a_gibbs_kernel_are_refused_and_nan_is_no_difference():
         numpyro.sample("z", dist.Normal(mu, 1), obs=outside)
 
     y = np.array([1.0, np.nan])
-    kernel = infer.DiscreteHMCGibbs(NUTS(model))
+    kernel = infer.DiscreteHMCGibbs(NUTS(functools.partial(model)))
     mcmc = MCMC(kernel, num_warmup=50, num_samples=100, thinning=3, progress_bar=False)
     mcmc.run(jax.random.key(0), y=y)
     cvjax.interop.from_numpyro(mcmc, y.copy(), shift=0.0)
