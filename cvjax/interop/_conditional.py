@@ -30,21 +30,10 @@ def probe_given(
     draws, logs, scores = spread(dict(zip("xls", found)), MOST_DRAWS).values()
     held, known = spread(held, MOST_DRAWS), known or Flaws()
     if not np.isfinite(logs).all():
-        return dataclasses.replace(known, unprobed="the log-density is not finite at every draw")
+        return dataclasses.replace(known, unprobed="it is not finite at every draw")
 
     def model(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            return function(points, {name: x[rows] for name, x in held.items()})
-        except Exception as error:
-            # A callback or a custom `Op` may refuse a point that is not a draw, with any error.
-            raise _RefusedError(type(error.__cause__ or error).__name__) from error
+        return function(points, {name: x[rows] for name, x in held.items()})
 
-    try:
-        later = probe(model, draws, logs, scores, along, lambda: labels)
-    except _RefusedError as error:
-        return dataclasses.replace(known, unprobed=f"the model raised {error} away from the draws")
+    later = probe(model, draws, logs, scores, along, lambda: labels)
     return known.then(later) if known.found else later
-
-
-class _RefusedError(Exception):
-    pass

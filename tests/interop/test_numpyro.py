@@ -217,15 +217,9 @@ def test_the_probe_runs_with_a_discrete_site_held():
     assert found == [Flaws((("jump", ("x",)),), (0,)), Flaws()]
 
 
-def test_a_model_that_refuses_the_probe_is_marked():
-    def function(points, held):
-        raise RuntimeError
-
-    x = np.random.default_rng(0).normal(size=(2, 50, 1))
-    assert (
-        "RuntimeError"
-        in probe_given(function, {}, (x, -(x[..., 0] ** 2) / 2, -x), ["x"], None).unprobed
-    )
+def test_a_density_that_cannot_be_probed_is_marked():
+    x, logs = np.ones((2, 50, 1)), np.full((2, 50), -np.inf)
+    assert "not finite" in probe_given(pytest.fail, {}, (x, logs, x), ["x"], None).unprobed
 
 
 @pytest.mark.slow
