@@ -1,7 +1,9 @@
 PYTHON ?= python3
+# The newest Python for which every dependency has a wheel.
+NEWEST ?= 3.14
 PYTEST = -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo lint test test-slow test-oldest docs notebooks
+.PHONY: demo lint test test-slow test-newest test-oldest docs notebooks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/hospitals.py
@@ -19,6 +21,10 @@ test: lint
 test-slow: .venv-slow/ready
 	.venv-slow/bin/python $(PYTEST) -m slow
 
+test-newest: .venv-newest/ready
+	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
+	.venv-newest/bin/python $(PYTEST) -m "not slow"
+
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python $(PYTEST) -m "not slow"
 
@@ -27,6 +33,13 @@ docs: .venv-docs/ready
 
 notebooks: .venv-notebooks/ready
 	PATH="$(CURDIR)/.venv-notebooks/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+# If that Python is not installed, micromamba fetches it from conda-forge.
+.venv-newest/ready:
+	python$(NEWEST) -m venv .venv-newest 2> /dev/null || { \
+		micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-python" --channel conda-forge python=$(NEWEST) \
+		&& .venv-python/bin/python -m venv .venv-newest; }
+	touch $@
 
 # The lowest version that pyproject.toml allows, of every package that it gives a floor.
 .venv-oldest/ready: pyproject.toml

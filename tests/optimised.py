@@ -10,6 +10,7 @@ from tests.helpers import SMOOTH_MEANS, normal
 # name: (method, the least gain)
 METHODS = {
     "default": (None, 100),
+    "compiled default": (None, 100),
     "polynomial": (cvjax.Polynomial(3), 5),
     "lasso": (cvjax.Polynomial(3, cvjax.Lasso()), 5),
     "kernel": (cvjax.Kernel(order=2), 5),
@@ -22,7 +23,7 @@ if __name__ == "__main__":
         def run(f, x, method=method):
             return cvjax.estimate(f, x, lambda x: -jnp.sum(x**2) / 2, method=method)
 
-        # An eager call of a small polynomial asks for quick compilation, and `jit` does not.
-        result = (jax.jit(run) if name == "polynomial" else run)(f, x)
+        # An eager call of these two runs in NumPy.
+        result = (jax.jit(run) if name in ("polynomial", "compiled default") else run)(f, x)
         assert np.all(np.abs(result.value - SMOOTH_MEANS) < 4 * result.stderr), (name, result)
         assert np.all(result.variance_reduction > least), (name, result)

@@ -17,7 +17,7 @@ jobs:
       matrix:
         include:
           - { target: test, python: "3.11" }
-          - { target: test, python: "3.13" }
+          - { target: test-newest, python: "3.14" }
           - { target: test-slow, python: "3.12" }
           - { target: test-oldest, python: "3.11" }
     steps:

@@ -46,18 +46,20 @@ def probe(
     coordinates: tuple[int, ...],
     names: Callable[[], list[str]],
     count: int = 0,
-    weighted: bool = False,
+    fair: bool = True,
 ) -> Flaws:
     """Look along the `coordinates`. `logs` and `scores` are those of the draws.
 
-    The draws are in sampling order, and may be every few of a run of `count`. After a flaw, the
-    search runs again with the guilty coordinates held still. So the innocent ones have passed the
-    same test as a sound model.
+    The draws are in sampling order, and may be every few of a run of `count`. They are `fair` if
+    they follow this very density, with no weights: only then does it say where they should end.
+
+    After a flaw, the search runs again with the guilty coordinates held still. So the innocent ones
+    have passed the same test as a sound model.
     """
     found: dict[str, np.ndarray] = {}
     leak, unprobed = None, ""
     with on_host():
-        start = _Start(model, draws, logs, scores, max(count, len(draws)), weighted)
+        start = _Start(model, draws, logs, scores, max(count, len(draws)), fair)
         moving = np.isin(np.arange(draws.shape[1]), coordinates) & (start.spread > 0)
         for attempt in range(_ROUNDS):
             try:
@@ -92,10 +94,10 @@ class _Start:
         logs: np.ndarray,
         scores: np.ndarray,
         count: int,
-        weighted: bool,
+        fair: bool,
     ) -> None:
         self._model, self.draws, self.logs, self.scores = model, draws, logs.astype(float), scores
-        self.count, self.weighted, self.tolerable = count, weighted, _TOLERABLE / count**0.5
+        self.count, self.fair, self.tolerable = count, fair, _TOLERABLE / count**0.5
         self.centre = draws.mean(0, dtype=float)
         self.spread = np.where(np.ptp(draws, axis=0) > 0, np.abs(draws - self.centre).mean(0), 0)
         steps = np.finfo(logs.dtype).eps * np.abs(self.centre)
@@ -129,8 +131,7 @@ class _Start:
             steep_corner(
                 self.model, segments, levels, self.draws, self.scores, self.spread, self.count
             ),
-            # Weighted draws follow a proposal, so the density cannot say where they should end.
-            None if self.weighted else unseen_mass(self.model, self.draws, self.scores, moving),
+            unseen_mass(self.model, self.draws, self.scores, moving) if self.fair else None,
             Leak(FALSE_GRADIENT, drift, moving[None] / self.spread),
         ]
         # A step leaves defects as a false gradient does, so of grave leaks the first is taken.

@@ -30,8 +30,8 @@ LEAST_JUMP = 1e-3
 _CLIFF = 50
 # The pieces that are followed at once, which bounds the work where kinks are many.
 _MOST_PIECES = 128
-# The share of a segment over which the rounding beside a step is measured.
-_BESIDE = 2**-10
+# The points of a segment, on each side of a step, at which the rounding there is measured.
+_BESIDE = np.arange(17) / 2**10
 
 
 class Segments(NamedTuple):
@@ -111,13 +111,14 @@ def stands_out(
     """
     if not len(which):
         return np.zeros(0, bool)
-    offsets = _BESIDE * np.arange(9) / 2
-    places = np.concatenate([t[:, None] - offsets[::-1], (t + width)[:, None] + offsets], 1)
-    table = segments.at(model, which, places)
-    starts = [0, 2, 4, 6, 9, 11, 13, 15]
-    defects = np.abs([simpson_defect(table[..., i : i + 3], _BESIDE) for i in starts])
-    # The median of the absolute defects is about one sd of the rounding.
-    return size > 16 * np.median(np.nan_to_num(defects, nan=0, posinf=0), 0)
+    before, after = t[:, None] - _BESIDE[::-1], (t + width)[:, None] + _BESIDE
+    table = segments.at(model, which, np.concatenate([before, after], 1))
+    logs, slopes = table.reshape(2, len(which), 2, -1)
+    defects = np.diff(logs) - (slopes[..., 1:] + slopes[..., :-1]) / 2 * _BESIDE[1]
+    # Rounding comes in whole steps, so most defects may be zero. The fourth greatest of 32 is not,
+    # and lets a few true jumps stand close together. For Gaussian noise it is 1.5 sd.
+    sizes = np.sort(np.nan_to_num(abs(defects), nan=0, posinf=0).reshape(len(which), -1))
+    return size > 8 * sizes[:, -4]
 
 
 def search(model: Model, segments: Segments, noise: float) -> tuple[Sighting | None, list[Pieces]]:

@@ -79,9 +79,12 @@ def value_and_gradient(function: Callable[[PyTree], Array], draw: PyTree) -> tup
 
 
 def probe_model(
-    draws: Draws, found: Scores, log_weights: Any, coordinates: tuple[int, ...]
+    draws: Draws, found: Scores, log_weights: Any, coordinates: tuple[int, ...], whole: bool = True
 ) -> Flaws | None:
-    """Probe with the program that gave the scores. The result is None if there is none to call."""
+    """Probe with the program that gave the scores. The result is None if there is none to call.
+
+    The function is the `whole` density of the draws, or else only one factor of it.
+    """
     function, arrays = found.function, (draws.tree, *found[:2])
     if (
         not function
@@ -101,8 +104,8 @@ def probe_model(
         return logs.astype(float), draws.layout.flatten(scores, len(points), float)
 
     weights = np.zeros(1) if log_weights is None else np.asarray(log_weights).ravel()[rows]
-    names, weighted = lambda: draws.layout.names("x"), bool(np.ptp(weights) > 0)
-    return probe(model, points, logs[:, 0], scores, coordinates, names, draws.count, weighted)
+    names, fair = lambda: draws.layout.names("x"), whole and not np.ptp(weights)
+    return probe(model, points, logs[:, 0], scores, coordinates, names, draws.count, fair)
 
 
 def is_readable(tree: PyTree) -> bool:

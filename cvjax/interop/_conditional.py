@@ -35,5 +35,5 @@ def probe_given(
     def model(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return function(points, {name: x[rows] for name, x in held.items()})
 
-    later = probe(model, draws, logs, scores, along, lambda: labels)
+    later = probe(model, draws, logs, scores, along, lambda: labels, found[1].size)
     return known.then(later) if known.found else later

@@ -76,8 +76,14 @@ def _as_written(model: Any, values: dict[str, Any]) -> Sites:
     handler can see it. So its method is replaced for the length of this call.
     """
     reparam = import_extra("numpyro", "numpyro").handlers.reparam
-    with _PATCHING, mock.patch.object(reparam, "process_message", lambda *_: None):
-        return sites_at(model, values)
+    with _PATCHING:
+        usual, ours = reparam.process_message, threading.get_ident()
+
+        def in_other_threads(*arguments: Any) -> Any:
+            return None if threading.get_ident() == ours else usual(*arguments)
+
+        with mock.patch.object(reparam, "process_message", in_other_threads):
+            return sites_at(model, values)
 
 
 def _log_prob(site: dict[str, Any]) -> Array:

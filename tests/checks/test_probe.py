@@ -1,13 +1,17 @@
-"""Walls, jumps and false gradients are found and named, and sound densities pass."""
+"""Walls, jumps, false gradients and unseen mass are found and named, and sound densities pass."""
+
+import re
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import gammaln
+from scipy import integrate, special, stats
 
 import cvjax
-from tests.helpers import said
+from tests.helpers import autoregression, said
 
 KINDS = "wall", "jump", "false_gradient"
 TIMES = np.linspace(-3, 3, 121)
@@ -86,6 +90,154 @@ def test_one_wall_among_many_coordinates_of_a_pytree():
     assert (
         "wall in a, b[69]:" in cvjax.diagnose({"a": x[:, 0], "b": x[:, 1:]}, logdensity).problems[0]
     )
+
+
+def on_a_grid(term, count=4000, seed=0):
+    """Exact draws whose first coordinate has `term` added to a standard normal's log-density."""
+    grid = np.linspace(-9, 9, 400_001)
+    weights = special.softmax(term(grid, np) - grid**2 / 2)
+    x = np.random.default_rng(seed).normal(size=(count, 2))
+    x[:, 0] = np.interp(special.ndtr(x[:, 0]), weights.cumsum(), grid)
+    return x, lambda v: term(v[0], jnp) - v @ v / 2, weights @ grid
+
+
+def limited(normal, limit, count=4000):
+    """Standard normal draws with `normal . x > limit`, and the mean of the first coordinate."""
+    x = np.random.default_rng(1).normal(size=(count, len(normal)))
+    truth = normal[0] * stats.truncnorm.mean(limit, np.inf)
+    return x[x @ normal > limit], lambda v: -v @ v / 2, truth
+
+
+def flipped(distance):
+    x = np.random.default_rng(2).normal(size=(1500, 3)) + [distance, 0, 0]
+    x[:, 0] = abs(x[:, 0])
+
+    def logdensity(v):
+        return jnp.logaddexp(distance * v[0], -distance * v[0]) - v @ v / 2
+
+    return x, logdensity, stats.foldnorm.mean(distance)
+
+
+def wrapped():
+    x = np.random.default_rng(3).vonmises(1, 2, (1500, 3))
+    truth = integrate.quad(lambda a: a * stats.vonmises.pdf(a - 1, 2), -np.pi, np.pi)[0]
+    return x, lambda v: 2 * jnp.cos(v - 1).sum(), truth
+
+
+# name: (draws, their log-density and the mean of x[0]; the finding; the guilty coordinates)
+MISSED = {
+    "soft wall": (
+        lambda: on_a_grid(lambda a, xp: -xp.logaddexp(0, 150 * (a - 2))),
+        "steep_slope",
+        1,
+    ),
+    "penalty": (lambda: on_a_grid(lambda a, xp: -80 * xp.maximum(a - 2, 0)), "steep_slope", 1),
+    "soft step": (lambda: on_a_grid(lambda a, xp: 0.1 * xp.tanh(900 * a)), "steep_slope", 1),
+    "limit": (lambda: limited(np.eye(30)[0], -2.2), "unseen_mass", 1),
+    "order": (lambda: limited(np.array([1, -1, 0]) / 2**0.5, -2.2), "unseen_mass", 2),
+    "flipped": (lambda: flipped(3.0), "unseen_mass", 1),
+    "angles": (wrapped, "unseen_mass", 3),
+}
+
+
+@pytest.mark.parametrize("name", MISSED)
+@pytest.mark.repeats
+def test_mass_that_the_draws_missed_is_named_and_the_mean_is_right(name):
+    make, kind, guilty = MISSED[name]
+    x, logdensity, truth = make()
+    result, messages = said(lambda: cvjax.estimate(x[:, 0], x, logdensity))
+    assert result.findings[kind] and abs(result.value - truth) < 3 * result.stderr
+    assert re.search(r" in (x\[.*?\])[: ]", messages[0])[1].count("x[") == guilty
+
+
+def inexact(error):
+    """A gradient that is off by a constant, as a solver's may be."""
+
+    def logdensity(v):
+        return error * (v[0] - jax.lax.stop_gradient(v[0])) - v @ v / 2
+
+    return np.random.default_rng(4).normal(size=(1000, 2)), logdensity, 0.0
+
+
+SLIGHT = {
+    "gradient": lambda: inexact(5e-5),
+    "valley": lambda: flipped(4.5),
+    "step": lambda: on_a_grid(lambda a, xp: 0.001 * xp.tanh(3000 * a), 1000),
+}
+
+
+@pytest.mark.parametrize("name", SLIGHT)
+@pytest.mark.repeats
+def test_a_slight_flaw_goes_into_the_error_bar_and_keeps_most_of_the_gain(name):
+    x, logdensity, truth = SLIGHT[name]()
+    result, bare = (
+        cvjax.estimate(x[:, 0], x, logdensity, method=cvjax.Polynomial(1), fallback=fallback)
+        for fallback in (True, False)
+    )
+    assert abs(bare.value - truth) > 3 * bare.stderr
+    assert abs(result.value - truth) < 2 * result.stderr and result.variance_reduction > 100
+
+
+def test_a_leak_that_costs_most_of_the_gain_names_its_cause():
+    x, logdensity, _ = flipped(3.8)
+    result, [message] = said(lambda: cvjax.estimate(x[:, 0], x, logdensity))
+    assert result.findings["leak"] and "another part beyond the draws" in message
+
+
+def funnel(z):
+    def logdensity(v):
+        return -(v[0] ** 2) / 18 - v[0] / 2 - v[1] ** 2 * jnp.exp(-v[0]) / 2
+
+    return np.c_[3 * z[:, 0], z[:, 1] * np.exp(1.5 * z[:, 0])], logdensity
+
+
+@pytest.mark.parametrize(
+    "target, rho",
+    [
+        (funnel, 0.0),
+        (lambda z: (stats.t(3).ppf(special.ndtr(z)), lambda v: -2 * jnp.log(3 + v**2).sum()), 0.9),
+        (
+            lambda z: (stats.loggamma(1).ppf(special.ndtr(z)), lambda v: (v - jnp.exp(v)).sum()),
+            0.97,
+        ),
+    ],
+)
+@pytest.mark.repeats
+def test_tails_that_a_sound_chain_did_not_reach_raise_no_alarm(target, rho):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        found = cvjax.diagnose(*target(autoregression(rng, (2000, 2), rho))).findings
+        assert not any(found[kind] for kind in (*KINDS, "steep_slope", "unseen_mass"))
+
+
+def test_rounding_that_is_coarse_in_one_tail_is_no_jump(float32):
+    def logdensity(v):
+        large = jnp.exp(4 - 2.5 * v[0])
+        return (gammaln(large + 1) - gammaln(large) - jnp.log(large)) - v @ v / 2
+
+    x = np.random.default_rng(0).normal(size=(1000, 2)).astype(np.float32)
+    assert not cvjax.diagnose(x[x[:, 0] > -2.9], logdensity).findings["jump"]
+
+
+def test_a_probe_that_cannot_run_says_so():
+    x = np.random.default_rng(0).normal(size=(200, 2))
+
+    def logdensity(v):
+        return -(eqx.error_if(v, v[0] > x[:, 0].max() + 1e-6, "no draw") ** 2).sum() / 2
+
+    result, [message] = said(lambda: cvjax.estimate(x, x, logdensity, method=cvjax.Polynomial(1)))
+    assert "could not be probed" in message and "unprobed" in str(result)
+    assert "wall" not in result.findings
+
+
+def test_naming_the_default_changes_nothing():
+    x, logdensity = resampled(FLAWED["step in a tail"][0], 2, 500)
+    first, second = (
+        said(lambda m=method: cvjax.estimate(x, x, logdensity, method=m))
+        for method in (None, cvjax.Auto())
+    )
+    assert first[0].findings["fallback"] and first[1] == second[1]
+    assert eqx.tree_equal(first[0], second[0])
 
 
 def test_a_flaw_outside_the_subset_does_not_matter():
