@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from cvjax._api.summary import summary
 from cvjax._inputs.evaluate import evaluate
 from cvjax._inputs.layout import as_arrays
 from cvjax._results.table import entries
-from cvjax._runtime.alarms import SampleWarning, warn
+from cvjax._runtime.alarms import SampleWarning, redirected, warn
 from cvjax._runtime.compile import executable
 from cvjax._runtime.limits import require_integer
 from cvjax._runtime.progress import tally
@@ -133,8 +132,8 @@ def sample_until(
     goal, seen, look, said, shortfall = min(least, most), 0, None, [], math.inf
 
     def assess() -> tuple[_Look, list[Any], float, int]:
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
+        said = []
+        with redirected(lambda *warning: said.append(warning)):
             look = source.look(*_joined(blocks))
         shortfall = _shortfall(look, allowed) if len(blocks) >= least else math.inf
         return look, said, shortfall, len(blocks)
@@ -156,7 +155,7 @@ def sample_until(
             look, said, _, seen = assess()
     assert look is not None
     for warning in said:
-        warn(str(warning.message), warning.category)
+        warn(*warning)
     if shortfall > 1:
         warn(
             f"The precision was not reached in {seen * size:,} draws. See `reached`.", SampleWarning

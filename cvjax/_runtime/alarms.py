@@ -1,8 +1,10 @@
 """Errors and warnings that depend on array values, and so must travel out of compiled code."""
 
+import contextlib
+import contextvars
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +15,9 @@ from jaxtyping import Array, Bool
 
 from cvjax._runtime.arrays import fetched, namespace, record
 from cvjax._runtime.public import public
+
+Listener = Callable[[str, type[Warning]], Any]
+_listener: contextvars.ContextVar[Listener | None] = contextvars.ContextVar("cvjax", default=None)
 
 
 @public("cvjax")
@@ -139,8 +144,24 @@ def listed(names: list[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
+@contextlib.contextmanager
+def redirected(listener: Listener) -> Iterator[None]:
+    """Hand cvjax's warnings to `listener`, in this thread alone.
+
+    The state of Python's `warnings` belongs to the process, so threads that swap it can lose it.
+    """
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if listener := _listener.get():
+        listener(message, category)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("cvjax."):
         frame, level = frame.f_back, level + 1
