@@ -21,16 +21,18 @@ from cvjax._api.pipeline import (
     prepare,
     with_values,
 )
+from cvjax._checks.survey import Kinds
 from cvjax._inputs.draws import per_draw, read_draws
 from cvjax._inputs.layout import Layout, as_arrays
 from cvjax._inputs.scores import value_and_gradient
+from cvjax._methods.auto import Auto
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit
 from cvjax._numerics.linalg import softmax
 from cvjax._results.estimate import Estimate, map_entries
 from cvjax._results.fallback import on_failure
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import constant, namespace
 
 
 def sensitivity(
@@ -75,7 +77,7 @@ def sensitivity(
         return value_and_gradient(lambda at: logdensity(draw, at), parameters)[1]
 
     options = None, method, split, chains, log_weights, key, diverging
-    response = on_failure(fallback, keeps_value=method is not None)
+    response = on_failure(fallback, keeps_value=not isinstance(method, Auto | None))
     arrays = read_draws(draws, chains)
     task = prepare(f, "f", arrays, lambda draw: logdensity(draw, parameters), *options, response)
     slopes, output = per_draw(slope, "logdensity", arrays), task.inputs.output
@@ -131,14 +133,29 @@ def covariances(
         value, slope = function(draw)
         return _products(value - a, slope - b)
 
-    result, alarms = expectations(with_values(task, given, function and products))
+    kinds, task = _kinds(task, k, m), with_values(task, given, function and products)
+    task = task._replace(inputs=dataclasses.replace(task.inputs, kinds=kinds))
+    result, alarms = expectations(task)
     (f, t), (f_error, t_error) = (
         (x[-k - m : -m, None], x[-m:]) for x in (result.value, result.stderr)
     )
     result = map_entries(lambda x: jax.tree.map(lambda y: y[: k * m].reshape(k, m), x), result)
-    stderr = result.stderr + abs(f) * t_error + abs(t) * f_error
+    # Where no draw shows an event, its products are all zero. The covariance is the event's chance
+    # times the slope within it, and the largest slope that was seen stands for that.
+    reach = constant(xp.where(weights[:, None] > 0, abs(given[..., -m:]).reshape(-1, m), 0).max(0))
+    unseen = (result.stderr == 0) * reach.astype(f_error.dtype) * f_error
+    stderr = result.stderr + unseen + abs(f) * t_error + abs(t) * f_error
     alarms = [_about_products(alarm, k * m) for alarm in alarms]
     return dataclasses.replace(result, value=result.value - f * t, stderr=stderr), alarms
+
+
+def _kinds(task: Task, k: int, m: int) -> Kinds:
+    """For the columns of `_products`. A product is as rare as the rarer of its factors."""
+    known, own = task.inputs.kinds, k * m + np.arange(k + m)
+    steps = np.zeros(k, bool) if known is None else known.step[:: task.inputs.targets]
+    pairs = np.stack([np.repeat(own[:k], m), np.tile(own[k:], k)])
+    steps = namespace(steps).pad(steps, (k * m, m))
+    return Kinds(steps, np.zeros(len(steps), bool), np.concatenate([pairs, [own, own]], 1))
 
 
 def _products(values: Array, slopes: Array) -> Array:

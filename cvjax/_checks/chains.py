@@ -29,15 +29,16 @@ _STUCK = (
 )
 _SWAPPED = (
     "`draws` has {chains:,} chains of {length:,} draws, and neighbouring chains are correlated, so "
-    "the axes are probably swapped and the error bar is wrong. Transpose to (chain, draw, ...)."
+    "the axes are probably swapped and the error bar is wrong. Transpose to (chain, draw, ...). "
+    "If they are not swapped, make sure that no two chains have the same seed."
 )
 _DIVERGED = (
     "The sampler diverged at {count:,} of its draws{where}. It may have missed part of the "
     "posterior, and control variates cannot correct for that. Raise the target acceptance rate, or "
     "reparameterise the model, and sample again."
 )
-# Shorter chains differ, or stand still, by chance.
-_LONG_ENOUGH = 50
+# Shorter chains differ, or stand still, by chance. `modes.py` has the tests for those.
+LONG_ENOUGH = 50
 
 
 def rhat_limit(draws: Array | int, chains: int) -> Array:
@@ -48,7 +49,7 @@ def rhat_limit(draws: Array | int, chains: int) -> Array:
     """
     xp, length = namespace(draws), draws / chains
     excess = xp.clip(64 / length, 1.05**2 - 1, 1.15**2 - 1) * max(1, 3 / chains)
-    return xp.where(length >= _LONG_ENOUGH, xp.sqrt(1 + excess), np.inf)
+    return xp.where(length >= LONG_ENOUGH, xp.sqrt(1 + excess), np.inf)
 
 
 def chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
@@ -57,7 +58,7 @@ def chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
     With the halves of the chains as groups, it is sqrt(1 + variance between / variance within).
     """
     xp, length = namespace(sample), sample.size // sample.chains
-    if length < _LONG_ENOUGH:
+    if length < LONG_ENOUGH:
         return []
 
     def halves(rows: Array) -> Array:
@@ -111,7 +112,7 @@ def frozen_chain(moves: Batches, chains: int, continuous: bool) -> Alarm:
     elsewhere = rate.sum() * draws / xp.maximum(draws - length, 1)
     # The chance of such a stretch at any one place is exp(-length * elsewhere).
     unlikely = length * elsewhere > 25
-    stuck = continuous & (length >= _LONG_ENOUGH) & (length >= 0.9 * draws / chains)
+    stuck = continuous & (length >= LONG_ENOUGH) & (length >= 0.9 * draws / chains)
     facts = {"chain": xp.array(moves.chain)[end], "length": length}
     raised = (unlikely & (length >= 0.05 * draws / chains)) | stuck
     return Alarm(raised, _FROZEN, SampleWarning, facts, "frozen_chain")
@@ -122,8 +123,11 @@ def stuck_coordinates(frame: Whitening, scored: tuple[int, ...]) -> Alarm:
     return Alarm(stuck.any(), _STUCK, SampleWarning, {"coordinates": stuck}, "stuck_coordinate")
 
 
-def swapped_axes(sample: Sample, frame: Whitening) -> list[Alarm]:
-    """Many short chains are fine if they are independent. Consecutive draws are not."""
+def swapped_axes(sample: Sample, frame: Whitening, explained: Array) -> list[Alarm]:
+    """Many short chains are fine if they are independent. Consecutive draws are not.
+
+    Their dependence may already be `explained`, by a seed that they share.
+    """
     xp, length = namespace(sample), sample.size // sample.chains
     if sample.chains <= length:
         return []
@@ -133,7 +137,7 @@ def swapped_axes(sample: Sample, frame: Whitening) -> list[Alarm]:
     products = (both[1:] * both[:-1]).sum(1)
     scores = safe_divide(abs(products.sum(0)), xp.sqrt((products**2).sum(0)))
     facts = {"chains": xp.array(sample.chains), "length": xp.array(length)}
-    raised = scores.max() > threshold(len(scores))
+    raised = (scores.max() > threshold(len(scores))) & ~explained
     return [Alarm(raised, _SWAPPED, SampleWarning, facts, "swapped_axes")]
 
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cvjax._checks import chains, tails
+from cvjax._checks import chains, coupling, modes, tails
 from cvjax._checks.causes import failed_identity, symptoms
 from cvjax._checks.identity import IdentityTest, threshold, z_scores_of, z_scores_of_trials
 from cvjax._data.folds import default_folds
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import standardise
 from cvjax._error_bars.batches import Batches, Mean, batches_of
-from cvjax._error_bars.pareto import is_heavy, tail_index
+from cvjax._error_bars.pareto import has_heavy_tail, tail_index
 from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.alarms import Alarm, SteinWarning, any_raised
 from cvjax._runtime.arrays import cond, constant, namespace, to_host
@@ -44,10 +44,17 @@ class Survey(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    """What is known of each integrand besides its values, as a flag for each."""
+    """What is known of each integrand besides its values.
 
-    indicator: Any
+    Attributes:
+        step: How far it is known to be able to move, even if no draw shows that. Else zero.
+        bounded: Whether it is known to have no tail.
+        factors: For products, the places of the two integrands that each is made of.
+    """
+
+    step: Any
     bounded: Any
+    factors: Any = None
 
 
 class _Sums(NamedTuple):
@@ -57,7 +64,8 @@ class _Sums(NamedTuple):
     trials: Batches
     given: Batches
     ranges: tails.Ranges
-    weights: tuple[Array, Array]
+    weights: tuple[Array, Array, Array]
+    coupling: coupling.Coupling
     test: IdentityTest
     alarms: list[Alarm]
 
@@ -76,16 +84,20 @@ def survey(
     kinds = kinds or Kinds(*np.zeros((2, sample.integrands), bool))
 
     plain, index = values.average(), tail_index(values.terms, values.count)
-    plain = Mean(plain.value, plain.variance, plain.dof, index)
+    copies = sums.coupling.copies
+    plain = Mean(plain.value, plain.variance * copies, plain.dof, index)
     effective = xp.where(plain.variance > 0, safe_divide(sums.squares, plain.variance), draws)
-    rare = sums.ranges.is_rare(draws, kinds.indicator)
-    plain = tails.with_rare_errors(plain, rare, sums.ranges, scale, sums.weights[0])
+    rare, span = sums.ranges.is_rare(draws, kinds.step), sums.ranges.high - sums.ranges.low
+    size = xp.where(span > 0, span, kinds.step) / scale
+    plain = tails.with_rare_errors(plain, rare, sums.ranges, size, sums.weights[0])
+    if kinds.factors is not None:
+        rare = rare | rare[kinds.factors].any(0)
     weights = tails.heavy_weights(values, *sums.weights) if sample.weighted else []
     bounded = kinds.bounded | (sums.ranges.is_bounded(draws) & (not sample.weighted))
-    heavy = is_heavy(index, values.count) & ~bounded & ~any_raised(weights)
+    heavy = has_heavy_tail(values.terms, index, values.count) & ~bounded & ~any_raised(weights)
     frozen = chains.frozen_chain(sums.moves, sample.chains, bool(scored))
 
-    z_scores = z_scores_of_trials(sums.trials)
+    z_scores = z_scores_of_trials(sums.trials) / copies**0.5
     statistic, limit = abs(z_scores).max(initial=0), threshold(z_scores.size)
     # Finding the cause takes another pass, which only a failure is worth.
     unknown = xp.zeros((2, len(scored)), sample.weights.dtype)
@@ -96,6 +108,7 @@ def survey(
         *weights,
         frozen,
         tails.too_few(draws, xp.where(any_raised([*weights, frozen]), np.inf, effective.min())),
+        sums.coupling.alarm(),
         *sums.alarms,
     ]
     return Survey(plain, heavy, rare, effective, statistic, limit, alarms, z_scores)
@@ -119,13 +132,14 @@ def _sums(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...]) ->
     moves, values, squares, trials, given = map(
         batches.of, namespace(sample).split(batches.sums, ends, -1)
     )
-    weights = 1 / (fixed.weights @ fixed.weights), (fixed.weights == fixed.weights.max()).sum()
+    weights, coupled = tails.describe_weights(fixed), coupling.of_chains(fixed, frame, bool(scored))
     alarms = [
         chains.stuck_coordinates(frame, scored),
         *chains.chains_apart(fixed, frame),
-        *chains.swapped_axes(fixed, frame),
+        *modes.short_chains_apart(fixed, frame),
+        *chains.swapped_axes(fixed, frame, coupled.copies > 1),
     ]
-    rest = constant((squares.mean, trials, given, tails.ranges(fixed), weights, test))
+    rest = constant((squares.mean, trials, given, tails.ranges(fixed), weights, coupled, test))
     return _Sums(constant(moves), values, *rest, alarms=alarms)
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches, Mean
-from cvjax._error_bars.pareto import is_heavy, tail_index
+from cvjax._error_bars.pareto import hill_index, is_heavy, tail_index
 from cvjax._runtime.alarms import Alarm, SampleWarning, TailWarning
 from cvjax._runtime.arrays import by_columns, constant, namespace
 
@@ -25,28 +26,38 @@ _HEAVY_WEIGHTS = (
 )
 _RARE = (
     "Fewer than ten draws lie in the tail beyond a threshold of {quantities}, or show that rare "
-    "event, so its error bar is rough. Take more draws, or a level nearer the middle."
+    "event, so its error bar is rough. Take more draws, or a level nearer the middle. With "
+    "`log_weights`, move the proposal towards it."
 )
 # With fewer draws in an event, neither a fit nor a normal approximation can be trusted.
 ENOUGH_EVENTS = 10
+# The draws that vote on an integrand's usual value, and those that show the tail of the weights.
+_VOTERS, _MOST_WEIGHTS = 15, 2**13
 
 
 class Ranges(NamedTuple):
-    """The least and the greatest value of each integrand, and how many draws differ from each."""
+    """The least and the greatest value of each integrand, and how many draws differ from each.
+
+    Attributes:
+        unusual: How many differ from the value that nearly all have, if there is one.
+        visits: How many runs of consecutive draws those form. A chain that lingers learns no more.
+    """
 
     low: Float[Array, " k"]
     high: Float[Array, " k"]
     above_low: Array
     below_high: Array
+    unusual: Array
+    visits: Array
 
     def is_bounded(self, draws: Array) -> Bool[Array, " k"]:
         """Whether what looks like a tail is at its end, as for an indicator or a probability."""
         return (self.above_low + self.below_high <= draws) | is_probability(self.low, self.high)
 
-    def is_rare(self, draws: Array, indicators: Array) -> Bool[Array, " k"]:
-        """Whether nearly all draws have one value. If all do, only one of `indicators` is rare."""
-        others = namespace(self).minimum(self.above_low, self.below_high)
-        return (others < ENOUGH_EVENTS) & (4 * others < draws) & ((others > 0) | indicators)
+    def is_rare(self, draws: Array, steps: Array) -> Bool[Array, " k"]:
+        """Whether nearly all draws have one value. If all do, it takes a known step to be rare."""
+        few = (self.visits < ENOUGH_EVENTS) & (4 * self.unusual < draws)
+        return few & ((self.unusual > 0) | (steps > 0))
 
 
 def is_probability(low: Array, high: Array) -> Bool[Array, " k"]:
@@ -55,15 +66,18 @@ def is_probability(low: Array, high: Array) -> Bool[Array, " k"]:
 
 
 def ranges(sample: Sample) -> Ranges:
-    present = sample.weights[:, None] > 0 if sample.weighted else True
+    xp, present = namespace(sample), sample.weights[:, None] > 0 if sample.weighted else True
+    voters = thin(constant(sample), _VOTERS).raw_values
+    usual = xp.sort(voters, 0)[len(voters) // 2]
 
-    def of(values: Array) -> Ranges:
+    def of(values: Array, usual: Array) -> Ranges:
         # A row of weight zero repeats one that has weight.
         low, high = values.min(0), values.max(0)
-        counts = (((values != end) & present).sum(0, dtype=np.int32) for end in (low, high))
-        return Ranges(low, high, *counts)
+        flags = [(values != value) & present for value in (low, high, usual)]
+        arrivals = flags[-1] & ~xp.pad(flags[-1][:-1], ((1, 0), (0, 0)))
+        return Ranges(low, high, *(x.sum(0, dtype=np.int32) for x in (*flags, arrivals)))
 
-    return by_columns(of, constant(sample.raw_values))
+    return by_columns(of, constant(sample.raw_values), usual)
 
 
 def rare_events(rare: Bool[Array, " k"]) -> Alarm:
@@ -76,11 +90,10 @@ def adjusted_variance(share: Array, draws: Array) -> Array:
     return adjusted * (1 - adjusted) / draws
 
 
-def with_rare_errors(plain: Mean, rare: Array, found: Ranges, scale: Array, draws: Array) -> Mean:
+def with_rare_errors(plain: Mean, rare: Array, found: Ranges, size: Array, draws: Array) -> Mean:
+    """At least the error of a proportion, for an event that moves the integrand by `size`."""
     xp = namespace(plain)
-    size = xp.where(found.high > found.low, found.high - found.low, 1) / scale
-    others = xp.minimum(found.above_low, found.below_high)
-    least = xp.where(rare, size**2 * adjusted_variance(others / draws, draws), 0)
+    least = xp.where(rare, size**2 * adjusted_variance(found.unusual / draws, draws), 0)
     variance = xp.maximum(plain.variance, least.astype(plain.variance.dtype))
     return Mean(plain.value, variance, plain.dof, plain.tail_k)
 
@@ -90,11 +103,19 @@ def too_few(draws: Array, effective: Array) -> Alarm:
     return Alarm(effective < _enough(draws), _FEW, SampleWarning, facts, "few_draws")
 
 
-def heavy_weights(batches: Batches, effective: Array, at_top: Array) -> list[Alarm]:
-    """`effective` is 1 / sum(w^2), and `at_top` counts the draws that have the greatest weight."""
+def describe_weights(sample: Sample) -> tuple[Array, Array, Array]:
+    """1 / sum(w^2), how many draws have the greatest weight, and Hill's index of their tail."""
+    weights = sample.weights
+    few = weights[:: -(-sample.size // _MOST_WEIGHTS), None]
+    hill = hill_index(few, (few > 0).sum(dtype=few.dtype))[0] if sample.weighted else few[0, 0] * 0
+    return 1 / (weights @ weights), (weights == weights.max()).sum(), hill
+
+
+def heavy_weights(batches: Batches, effective: Array, at_top: Array, hill: Array) -> list[Alarm]:
+    """The last three are from `describe_weights`."""
     index = tail_index(constant(batches.weights).reshape(-1, 1), batches.count)[0]
     # Weights of a few distinct sizes, as from a mask or from counts, have no tail.
-    unbounded = is_heavy(index, batches.count) & (at_top < 5)
+    unbounded = is_heavy(index, batches.count, hill > 0.5) & (at_top < 5)
     dominated = effective < 1.5 * _enough(batches.draws)
     facts = {"draws": batches.draws, "effective": effective, "index": index}
     return [

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._numerics.linalg import safe_divide, softmax
-from cvjax._runtime.arrays import by_columns, namespace
+from cvjax._runtime.arrays import by_columns, cond, namespace
 
 # The size of the grid of Zhang and Stephens (2009) for the longest tail here, which has 96 terms.
 _GRID = 30
@@ -27,15 +27,19 @@ def tail_index(terms: Float[Array, "terms k"], count: Float[Array, ""]) -> Float
     return by_columns(lambda terms: _tail_index(terms, count), terms)
 
 
-def _tail_index(terms: Array, count: Array) -> Array:
+def _longer_tail(terms: Array, count: Array) -> tuple[Float[Array, "k longest"], Array]:
+    """The largest terms in falling order, and how many of them make up the tail."""
     xp = namespace(terms)
     longest = min(math.ceil(3 * len(terms) ** 0.5), len(terms) - 1)
     length = xp.minimum(_tail_length(count).astype(np.int32), longest)
     side = xp.where(terms.max(0) >= -terms.min(0), 1, -1)
     if xp is np:
-        largest = np.sort(np.ascontiguousarray((side * terms).T))[:, : -longest - 2 : -1]
-    else:
-        largest = jax.lax.top_k((side * terms).T, longest + 1)[0]
+        return np.sort(np.ascontiguousarray((side * terms).T))[:, : -longest - 2 : -1], length
+    return jax.lax.top_k((side * terms).T, longest + 1)[0], length
+
+
+def _tail_index(terms: Array, count: Array) -> Array:
+    xp, (largest, length) = namespace(terms), _longer_tail(terms, count)
     excess = xp.maximum(largest - largest[:, length][:, None], 0)
     excess = safe_divide(excess, excess[:, :1])
     quartile = excess[:, length - (length + 2) // 4][:, None]
@@ -51,9 +55,44 @@ def _tail_index(terms: Array, count: Array) -> Array:
     return xp.where((length >= 5) & xp.isfinite(index), index, 0)
 
 
-def is_heavy(index: Array, count: Float[Array, ""]) -> Bool[Array, "..."]:
-    """Whether `index` is above 0.5 by its standard error there, which is 1.5 / sqrt(m)."""
-    return index > 0.5 + 1.5 / _tail_length(count) ** 0.5
+def hill_index(sizes: Float[Array, "terms k"], count: Float[Array, ""]) -> Float[Array, " k"]:
+    """Hill's estimate of the shape: the mean of log(x / u), over the m sizes x beyond u.
+
+    Its standard error is k / sqrt(m), a third of that of `tail_index`, and it hardly depends on the
+    few largest sizes. But it reads a tail as a power from zero, and so overstates a light one.
+    """
+
+    def of(sizes: Array) -> Array:
+        xp, (largest, length) = namespace(sizes), _longer_tail(sizes, count)
+        ratios = safe_divide(largest, xp.maximum(largest[:, length][:, None], 0))
+        return xp.log(xp.maximum(ratios, 1)).sum(1) / xp.maximum(length, 1)
+
+    return by_columns(of, sizes)
+
+
+def is_heavy(index: Array, count: Float[Array, ""], seconded: Array | bool = False) -> Array:
+    """Whether `index` is above 0.5: by its standard error there, 1.5 / sqrt(m), unless `seconded`.
+
+    The runs that miss the largest draws have both the lowest index and the worst error, so that
+    margin alone would pass just those.
+    """
+    return (index > 0.5 + 1.5 / _tail_length(count) ** 0.5) | ((index > 0.5) & seconded)
+
+
+def has_heavy_tail(
+    terms: Float[Array, "terms k"], index: Float[Array, " k"], count: Float[Array, ""]
+) -> Bool[Array, " k"]:
+    """`is_heavy`, seconded where Hill's estimate from the median is clearly above 0.7.
+
+    That is where Vehtari et al. (2024) find that no practical number of draws is enough.
+    """
+    xp = namespace(terms)
+
+    def seconded() -> Array:
+        hill = hill_index(terms - xp.median(terms, 0), count)
+        return hill > 0.7 * (1 + _tail_length(count) ** -0.5)
+
+    return is_heavy(index, count, cond((index > 0.5).any(), seconded, lambda: index > np.inf))
 
 
 def _tail_length(count: Array) -> Array:

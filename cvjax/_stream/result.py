@@ -14,7 +14,7 @@ from cvjax._checks.tails import too_few
 from cvjax._data.report import Report
 from cvjax._error_bars.batches import Batches, Mean, allow_for_spread
 from cvjax._error_bars.controlled import controlled_mean
-from cvjax._error_bars.pareto import is_heavy, tail_index
+from cvjax._error_bars.pareto import has_heavy_tail, is_heavy, tail_index
 from cvjax._fits.base import Solution
 from cvjax._fits.least_squares import LeastSquares, too_few_distinct
 from cvjax._methods.linear import apply_fits
@@ -86,7 +86,7 @@ def summarise(
         too_few(state.count, effective.min()),
         divergent(state._divergences),
     ]
-    heavy, rare = is_heavy(index, values.count), jnp.zeros(k, bool)
+    heavy, rare = has_heavy_tail(values.terms, index, values.count), jnp.zeros(k, bool)
     if columns.fit is None:
         # A control that was fitted to a shorter run extrapolates at the draws beyond that run's.
         heavy |= is_heavy(jnp.asarray(controlled.tail_k), values.count)

@@ -24,6 +24,7 @@ from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.minibatch import Minibatches
 from cvjax._methods.neural.operators import Perceptron, Rows, operator_order
+from cvjax._methods.neural.smoothness import not_smooth
 from cvjax._methods.neural.subspace import Subspace
 from cvjax._methods.training import Schedule, train, train_each
 from cvjax._numerics.linalg import location_and_scale, safe_divide
@@ -55,6 +56,7 @@ class Neural(AbstractMethod):
         trial: An Equinox module of one flat, whitened draw. For k integrands it returns vector
             fields, shaped (k, d) or (k * d,), or scalars, shaped (k,). The default is a
             perceptron with two hidden layers. An `eqx.nn.MLP` with one or two is just as fast.
+            Fields must be continuous, and scalars must have no kink, so those cannot use ReLU.
         penalty: The weight on the squared control.
         optimizer: Any Optax optimiser. On minibatches, the default is Adam with a cosine schedule.
         steps: The most updates. One of L-BFGS counts as four.
@@ -158,7 +160,8 @@ class Neural(AbstractMethod):
             trainer = Minibatches(start, rest, penalty, schedule, key)
         control, report = train(trainer, schedule)
         negative = Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative.")
-        report, basis = report | Report(alarms=(negative,)), control.polynomial.basis
+        alarms = negative, *not_smooth(control, fixed)
+        report, basis = report | Report(alarms=alarms), control.polynomial.basis
         if not basis.size or (self.start and not self.schedule.steps):
             return Trained(control, report)
         # The held-out draws have done their job, so the polynomial can now use them.

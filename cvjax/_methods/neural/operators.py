@@ -41,7 +41,7 @@ def operator_order(trial: Any, rows: Rows, outputs: int) -> int:
     """1 if the trial function gives a vector field for each output, and 2 if a scalar."""
     first, d = jax.tree.map(lambda x: x[0], rows), rows.position.shape[1]
     try:
-        shape = jax.eval_shape(_given(trial, first.context), first.position).shape
+        shape = jax.eval_shape(given(trial, first.context), first.position).shape
     except (TypeError, ValueError, AttributeError) as error:
         context = "" if rows.context is None else " and a context"
         raise ValueError(
@@ -64,7 +64,7 @@ def exact(trial: Any, order: int, rows: Rows) -> Float[Array, "n m"]:
         return closed_form(mlp, rows)
 
     def one(x: Array, s: Array, context: Array | None) -> Array:
-        function = _given(trial, context)
+        function = given(trial, context)
         if order == 1:
             return first_order(lambda x: function(x).reshape(-1, len(x)), x, s)
         return second_order(function, x, s).reshape(-1)
@@ -76,7 +76,7 @@ def probed(trial: Any, order: int, rows: Rows, probes: int, key: PRNGKeyArray) -
     """Hutchinson's unbiased estimate, whose cost does not grow with the dimension."""
 
     def one(x: Array, s: Array, context: Array | None, signs: Array) -> Array:
-        function = _given(trial, context)
+        function = given(trial, context)
 
         def field(x: Array) -> Array:
             return (function(x) if order == 1 else jax.jacrev(function)(x)).reshape(-1, len(x))
@@ -134,5 +134,5 @@ def _has_closed_form(mlp: Any) -> bool:
     )
 
 
-def _given(trial: Any, context: Array | None) -> Callable[[Array], Array]:
+def given(trial: Any, context: Array | None) -> Callable[[Array], Array]:
     return lambda x: trial(x) if context is None else trial(x, context)

@@ -1,0 +1,81 @@
+"""Chains that share their random numbers, and so are copies of each other or come to be."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cvjax._checks.identity import threshold
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.alarms import Alarm, SampleWarning
+from cvjax._runtime.arrays import namespace
+
+SHARED_SEED = "shared_seed"
+_SHARED = (
+    "Chains {first} and {second} are copies, or take nearly the same steps (correlation "
+    "{correlation:.2f}), as if they had the same seed. They count as one chain, so no control can "
+    "be judged on draws that it has not seen. Give each chain its own seed or key, or drop the "
+    "duplicates."
+)
+# So many chains are each compared with all the others, in so many coordinates and draws. If enough
+# chains have a twin to matter, one of these does.
+_MOST_CHAINS, _MOST_COORDINATES, _MOST_DRAWS = 16, 32, 2**16
+# Two chains with a lower correlation add under a tenth to the variance of their mean.
+_MATTERS = 0.1
+
+
+class Coupling(NamedTuple):
+    """The pair of chains that is most alike.
+
+    Attributes:
+        copies: How many chains stand for one independent chain, which is 1 if all is well.
+    """
+
+    copies: Float[Array, ""]
+    first: Int[Array, ""]
+    second: Int[Array, ""]
+    correlation: Float[Array, ""]
+
+    def alarm(self) -> Alarm:
+        facts = {"first": self.first, "second": self.second, "correlation": self.correlation}
+        return Alarm(self.copies > 1, _SHARED, SampleWarning, facts, SHARED_SEED)
+
+
+def of_chains(sample: Sample, frame: Whitening, continuous: bool) -> Coupling:
+    """Independent chains have uncorrelated innovations, wherever they are and however they drift.
+
+    With p_t the product of two chains' innovations at step t, their correlation r is worth m terms,
+    where m r^2 = (sum p_t)^2 / sum p_t^2. The likelihood ratio against independence gives
+    z^2 = -(m - 1) log(1 - r^2). Discrete chains can coincide by chance, so for them z^2 = m r^2.
+    """
+    xp, count, dtype = namespace(sample), sample.chains, sample.weights.dtype
+    if count < 2 or sample.size < 4 * count:
+        return Coupling(xp.ones((), dtype), *xp.zeros(2, np.int32), xp.zeros((), dtype))
+    chosen = np.unique(np.linspace(0, count - 1, _MOST_CHAINS).round().astype(np.int32))
+    steps = _innovations(sample, frame).swapaxes(0, 1)
+    products, squares = steps[:, chosen] @ steps.mT, (steps**2).sum((0, 2))
+    sizes = squares[chosen, None] * squares
+    r = safe_divide(products.sum(0), xp.sqrt(sizes)) * (chosen[:, None] != np.arange(count))
+    terms = safe_divide(sizes, (products**2).sum(0))
+    evidence = -xp.log(xp.maximum(1 - r**2, 1e-6)) if continuous else r**2
+    # The innovations keep some autocorrelation, for which their variance is doubled.
+    shared = (r > _MATTERS) & ((terms - 1) * evidence > 2 * threshold(r.size) ** 2)
+    r = r * shared
+    row, column = xp.unravel_index(r.argmax(), r.shape)
+    # The variance of a sum over chains is that of independent ones times the mean row sum.
+    return Coupling(1 + r.sum(1).mean(), xp.asarray(chosen)[row], column, r.max())
+
+
+def _innovations(sample: Sample, frame: Whitening) -> Float[Array, "chains steps c"]:
+    """Each step, less what the one before predicts. Coupled chains meet late, so take the last."""
+    kept = np.s_[:, -max(_MOST_DRAWS // sample.chains, 64) :]
+    stride = -(-sample.dimension // _MOST_COORDINATES)
+    draws = sample.shifted.reshape(sample.chains, -1, sample.dimension)[kept][..., ::stride]
+    present = sample.weights.reshape(sample.chains, -1, 1)[kept] > 0
+    steps = (draws[:, 1:] - draws[:, :-1]) * safe_divide(1, frame.spread[::stride])
+    steps = steps * (present[:, 1:] & present[:, :-1])
+    slope = safe_divide((steps[:, 1:] * steps[:, :-1]).sum((0, 1)), (steps**2).sum((0, 1)))
+    rest = steps[:, 1:] - slope * steps[:, :-1]
+    return rest * safe_divide(1, (rest**2).mean((0, 1)) ** 0.5)

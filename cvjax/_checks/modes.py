@@ -1,0 +1,87 @@
+"""Many short chains that are stuck in separate modes.
+
+R-hat cannot show this. Chains that are slow but sound have any R-hat if they are short enough:
+about 6 for four draws with an autocorrelation of 0.95. But such chains overlap, and they go on
+forgetting where they started. Both tests ask what chance allows for the number of chains.
+"""
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._checks.chains import LONG_ENOUGH
+from cvjax._checks.identity import threshold, z_scores_of
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
+from cvjax._error_bars.batches import Mean
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.alarms import Alarm, SampleWarning
+from cvjax._runtime.arrays import by_columns, namespace
+
+_STUCK = (
+    "The chains disagree in {coordinates} (R-hat {rhat:.2f}), and are not coming together. They "
+    "may be stuck in separate modes, whose shares then reflect only where the chains began, and "
+    "control variates cannot correct for that. Use a sampler that crosses between modes."
+)
+# Fewer chains can fail neither test. Over fewer draws, a slow chain has had no time to forget.
+_FEWEST_CHAINS, _FEWEST_DRAWS = 8, 9
+
+
+def short_chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
+    xp, length = namespace(sample), sample.size // sample.chains
+    if sample.chains < _FEWEST_CHAINS or not 1 < length < LONG_ENOUGH:
+        return []
+    whole = (sample.weights.reshape(sample.chains, length) > 0).all(1)
+
+    def test(draws: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+        z = Whitening(mean, spread).position(draws).reshape(sample.chains, length, -1)
+        # A chain with draws of no weight is replaced by a whole one, and then not counted.
+        z = xp.where(whole[:, None, None], z, z[whole.argmax()]) if sample.weighted else z
+        stuck = _has_gap(z, whole, sample.dimension)
+        if length >= _FEWEST_DRAWS:
+            both = xp.concatenate([z, abs(z)], 2)
+            stuck = stuck | _stops_forgetting(both, whole, sample.dimension).reshape(2, -1).any(0)
+        return stuck, xp.sqrt(1 + z.mean(1).var(0) / xp.maximum(z.var(1).mean(0), 1e-6))
+
+    stuck, rhat = by_columns(test, sample.shifted, frame.mean, frame.spread)
+    facts = {"coordinates": stuck, "rhat": xp.where(stuck, rhat, 1).max()}
+    return [Alarm(stuck.any(), _STUCK, SampleWarning, facts, "chains_apart")]
+
+
+def _has_gap(z: Float[Array, "chains length c"], whole: Array, tests: int) -> Bool[Array, " c"]:
+    """Whether there is a stretch that no chain enters, with many chains on either side.
+
+    At its quantile q < 1/2, a log-concave density with sd 1 is at least q / sqrt(3), as the uniform
+    one is. So a gap of g, with k chains on its thinner side, has a chance of exp(-k g / sqrt(3)).
+    """
+    xp, count = namespace(z), whole.sum()
+    lows, highs = (
+        xp.sort(xp.where(whole[:, None], x, z.max((0, 1))), 0) for x in (z.min(1), z.max(1))
+    )
+    below = np.arange(1, len(z), dtype=np.int32)[:, None]
+    thinner = xp.minimum(below, count - below)
+    # A heavy tail has gaps too, but only among its last few chains.
+    surprise = xp.where(20 * thinner >= count, thinner * (lows[1:] - highs[:-1]) / 3**0.5, 0)
+    # A normal deviate z is about as unlikely as exp(-z^2 / 2).
+    return surprise.max(0) > threshold(len(z) * tests) ** 2 / 2
+
+
+def _stops_forgetting(
+    z: Float[Array, "chains length c"], whole: Array, tests: int
+) -> Bool[Array, " c"]:
+    """Whether the autocorrelation has levelled off, at a third or more.
+
+    Let it be a at a third of the chains' length, and b at twice that lag. For chains that forget at
+    a steady rate b = a^2, and for stuck ones b = a. Here b must be above a^1.1, and above a^2 by
+    more than chance, which the delta method gives from the spread between chains.
+    """
+    xp, lag, count = namespace(z), z.shape[1] // 3, whole.sum(dtype=z.dtype)
+    shares = safe_divide(whole.astype(z.dtype), count)
+    squares = ((z - shares @ z.mean(1)) ** 2).mean(1)
+    unit = safe_divide(1, shares @ squares)
+    # For each chain, its part of 1 - a and of 1 - b.
+    near, far = (unit * ((z[:, h:] - z[:, :-h]) ** 2).mean(1) / 2 for h in (lag, 2 * lag))
+    a, b, squares = 1 - shares @ near, 1 - shares @ far, unit * squares
+    influence = 2 * a * (near - (1 - a) * squares) - (far - (1 - b) * squares)
+    dof = xp.maximum(count - 1, 1)
+    deviate = z_scores_of(Mean(b - a**2, shares @ influence**2 / dof, dof + 0 * a))
+    return (b > 1 / 3) & (b > abs(a) ** 1.1) & (deviate > threshold(2 * tests))
