@@ -21,9 +21,11 @@ _SHARED = (
 )
 # So many chains are each compared with all the others, in so many coordinates and draws. If enough
 # chains have a twin to matter, one of these does.
-_MOST_CHAINS, _MOST_COORDINATES, _MOST_DRAWS = 16, 32, 2**16
+_MOST_CHAINS, _MOST_COLUMNS, _MOST_DRAWS = 16, 32, 2**16
 # Two chains with a lower correlation add under a tenth to the variance of their mean.
 _MATTERS = 0.1
+# Chains of so many draws have too few innovations to test.
+_SHORT = 8
 
 
 class Coupling(NamedTuple):
@@ -44,38 +46,56 @@ class Coupling(NamedTuple):
 
 
 def of_chains(sample: Sample, frame: Whitening, continuous: bool) -> Coupling:
-    """Independent chains have uncorrelated innovations, wherever they are and however they drift.
-
-    With p_t the product of two chains' innovations at step t, their correlation r is worth m terms,
-    where m r^2 = (sum p_t)^2 / sum p_t^2. The likelihood ratio against independence gives
-    z^2 = -(m - 1) log(1 - r^2). Discrete chains can coincide by chance, so for them z^2 = m r^2.
-    """
+    """Discrete chains can coincide by chance, so it matters whether these are `continuous`."""
     xp, count, dtype = namespace(sample), sample.chains, sample.weights.dtype
-    if count < 2 or sample.size < 4 * count:
+    if not 1 < count < sample.size:
         return Coupling(xp.ones((), dtype), *xp.zeros(2, np.int32), xp.zeros((), dtype))
     chosen = np.unique(np.linspace(0, count - 1, _MOST_CHAINS).round().astype(np.int32))
-    steps = _innovations(sample, frame).swapaxes(0, 1)
-    products, squares = steps[:, chosen] @ steps.mT, (steps**2).sum((0, 2))
-    sizes = squares[chosen, None] * squares
-    r = safe_divide(products.sum(0), xp.sqrt(sizes)) * (chosen[:, None] != np.arange(count))
-    terms = safe_divide(sizes, (products**2).sum(0))
-    evidence = -xp.log(xp.maximum(1 - r**2, 1e-6)) if continuous else r**2
-    # The innovations keep some autocorrelation, for which their variance is doubled.
-    shared = (r > _MATTERS) & ((terms - 1) * evidence > 2 * threshold(r.size) ** 2)
-    r = r * shared
+    # Coupled chains meet late, so take the last draws.
+    kept, stride = np.s_[:, -max(_MOST_DRAWS // count, 64) :], -(-sample.dimension // _MOST_COLUMNS)
+    draws = sample.shifted.reshape(count, -1, sample.dimension)[kept][..., ::stride]
+    present = sample.weights.reshape(count, -1, 1)[kept] > 0
+    steps = (draws[:, 1:] - draws[:, :-1]) * safe_divide(1, frame.spread[::stride])
+    steps = steps * (present[:, 1:] & present[:, :-1])
+
+    # A continuous chain that moves never retraces another by chance, however short it is.
+    same = (draws[chosen, None, -_SHORT:] == draws[:, -_SHORT:]).all((2, 3))
+    r = (same & (steps[:, 1 - _SHORT :] != 0).any((1, 2)) & continuous).astype(dtype)
+    if draws.shape[1] > _SHORT:
+        tested = _correlations(_innovations(steps), chosen, continuous)
+        r = xp.where(tested > 0, tested, r)
+    r = r * (chosen[:, None] != np.arange(count))
     row, column = xp.unravel_index(r.argmax(), r.shape)
     # The variance of a sum over chains is that of independent ones times the mean row sum.
     return Coupling(1 + r.sum(1).mean(), xp.asarray(chosen)[row], column, r.max())
 
 
-def _innovations(sample: Sample, frame: Whitening) -> Float[Array, "chains steps c"]:
-    """Each step, less what the one before predicts. Coupled chains meet late, so take the last."""
-    kept = np.s_[:, -max(_MOST_DRAWS // sample.chains, 64) :]
-    stride = -(-sample.dimension // _MOST_COORDINATES)
-    draws = sample.shifted.reshape(sample.chains, -1, sample.dimension)[kept][..., ::stride]
-    present = sample.weights.reshape(sample.chains, -1, 1)[kept] > 0
-    steps = (draws[:, 1:] - draws[:, :-1]) * safe_divide(1, frame.spread[::stride])
-    steps = steps * (present[:, 1:] & present[:, :-1])
-    slope = safe_divide((steps[:, 1:] * steps[:, :-1]).sum((0, 1)), (steps**2).sum((0, 1)))
-    rest = steps[:, 1:] - slope * steps[:, :-1]
-    return rest * safe_divide(1, (rest**2).mean((0, 1)) ** 0.5)
+def _correlations(
+    innovations: Float[Array, "chains steps c"], chosen: np.ndarray, continuous: bool
+) -> Float[Array, "chosen chains"]:
+    """Those of the `chosen` chains with every chain, or zero where chance explains them.
+
+    With p_t the product of two chains' innovations at step t, their correlation r is worth m terms,
+    where m r^2 = (sum p_t)^2 / sum p_t^2. The likelihood ratio against independence gives
+    z^2 = -(m - 1) log(1 - r^2). For discrete chains, r^2 takes the place of that log.
+    """
+    xp, steps = namespace(innovations), innovations.swapaxes(0, 1)
+    products, squares = steps[:, chosen] @ steps.mT, (steps**2).sum((0, 2))
+    sizes = squares[chosen, None] * squares
+    r, terms = safe_divide(products.sum(0), sizes**0.5), safe_divide(sizes, (products**2).sum(0))
+    evidence = -xp.log(xp.maximum(1 - r**2, 1e-6)) if continuous else r**2
+    # The innovations keep some autocorrelation, for which their variance is doubled.
+    return r * ((r > _MATTERS) & ((terms - 1) * evidence > 2 * threshold(r.size) ** 2))
+
+
+def _innovations(steps: Float[Array, "chains steps c"]) -> Float[Array, "chains fewer c"]:
+    """Each step, less what the two before it predict, by Burg's recursion.
+
+    Independent chains have uncorrelated innovations, however they drift or oscillate.
+    """
+    forward = backward = steps
+    for _ in range(2):
+        late, early = forward[:, 1:], backward[:, :-1]
+        slope = safe_divide(2 * (late * early).sum((0, 1)), (late**2 + early**2).sum((0, 1)))
+        forward, backward = late - slope * early, early - slope * late
+    return forward * safe_divide(1, (forward**2).mean((0, 1)) ** 0.5)

@@ -22,8 +22,12 @@ _STUCK = (
     "may be stuck in separate modes, whose shares then reflect only where the chains began, and "
     "control variates cannot correct for that. Use a sampler that crosses between modes."
 )
-# Fewer chains can fail neither test. Over fewer draws, a slow chain has had no time to forget.
-_FEWEST_CHAINS, _FEWEST_DRAWS = 8, 9
+# Fewer chains leave any gap by chance.
+_FEWEST_CHAINS = 8
+# The delta method needs so many chains, and a slow chain needs so many draws to forget anything.
+_MANY_CHAINS, _FEWEST_DRAWS = 32, 15
+# A share of the chains that counts as hardly any.
+_FEW = 0.05
 
 
 def short_chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
@@ -37,8 +41,9 @@ def short_chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
         # A chain with draws of no weight is replaced by a whole one, and then not counted.
         z = xp.where(whole[:, None, None], z, z[whole.argmax()]) if sample.weighted else z
         stuck = _has_gap(z, whole, sample.dimension)
-        if length >= _FEWEST_DRAWS:
-            both = xp.concatenate([z, abs(z)], 2)
+        if sample.chains >= _MANY_CHAINS and length >= _FEWEST_DRAWS:
+            # Bounded, so that no one chain in a tail decides.
+            both = xp.tanh(xp.concatenate([z, abs(z)], 2) / 2)
             stuck = stuck | _stops_forgetting(both, whole, sample.dimension).reshape(2, -1).any(0)
         return stuck, xp.sqrt(1 + z.mean(1).var(0) / xp.maximum(z.var(1).mean(0), 1e-6))
 
@@ -48,21 +53,24 @@ def short_chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
 
 
 def _has_gap(z: Float[Array, "chains length c"], whole: Array, tests: int) -> Bool[Array, " c"]:
-    """Whether there is a stretch that no chain enters, with many chains on either side.
+    """Whether the chains' means fall into two groups, and hardly any chain goes between those.
 
-    At its quantile q < 1/2, a log-concave density with sd 1 is at least q / sqrt(3), as the uniform
-    one is. So a gap of g, with k chains on its thinner side, has a chance of exp(-k g / sqrt(3)).
+    Among n uniform points, a spacing is over a share s of their range with chance (1 - s)^(n - 2).
+    Points with one mode crowd inwards more than that. With k chains on its thinner side, take a
+    spacing for the middle one of 2 k.
     """
-    xp, count = namespace(z), whole.sum()
-    lows, highs = (
-        xp.sort(xp.where(whole[:, None], x, z.max((0, 1))), 0) for x in (z.min(1), z.max(1))
-    )
+    xp, count, means = namespace(z), whole.sum(), z.mean(1)
+    means = xp.sort(xp.where(whole[:, None], means, means.max(0)), 0)
+    shares = safe_divide(means[1:] - means[:-1], means[-1] - means[0])
     below = np.arange(1, len(z), dtype=np.int32)[:, None]
     thinner = xp.minimum(below, count - below)
-    # A heavy tail has gaps too, but only among its last few chains.
-    surprise = xp.where(20 * thinner >= count, thinner * (lows[1:] - highs[:-1]) / 3**0.5, 0)
+    surprise = (2 - 2 * thinner) * xp.log(xp.maximum(1 - shares, 1e-6))
+    # A heavy tail has wide spacings too, but only among its last few chains.
+    surprise = xp.where(thinner >= _FEW * count, surprise, 0)
+    middle = xp.take_along_axis(means[1:] + means[:-1], surprise.argmax(0)[None], 0) / 2
+    crossing = ((z.min(1) < middle) & (middle < z.max(1)) & whole[:, None]).sum(0)
     # A normal deviate z is about as unlikely as exp(-z^2 / 2).
-    return surprise.max(0) > threshold(len(z) * tests) ** 2 / 2
+    return (surprise.max(0) > threshold(len(z) * tests) ** 2 / 2) & (crossing <= _FEW * count)
 
 
 def _stops_forgetting(
@@ -71,8 +79,8 @@ def _stops_forgetting(
     """Whether the autocorrelation has levelled off, at a third or more.
 
     Let it be a at a third of the chains' length, and b at twice that lag. For chains that forget at
-    a steady rate b = a^2, and for stuck ones b = a. Here b must be above a^1.1, and above a^2 by
-    more than chance, which the delta method gives from the spread between chains.
+    a steady rate b = a^2, and for stuck ones b = a. Here b must be above a^1.1, and above the
+    midpoint a^1.5 by more than chance, which the delta method gives from the spread between chains.
     """
     xp, lag, count = namespace(z), z.shape[1] // 3, whole.sum(dtype=z.dtype)
     shares = safe_divide(whole.astype(z.dtype), count)
@@ -81,7 +89,8 @@ def _stops_forgetting(
     # For each chain, its part of 1 - a and of 1 - b.
     near, far = (unit * ((z[:, h:] - z[:, :-h]) ** 2).mean(1) / 2 for h in (lag, 2 * lag))
     a, b, squares = 1 - shares @ near, 1 - shares @ far, unit * squares
-    influence = 2 * a * (near - (1 - a) * squares) - (far - (1 - b) * squares)
+    slope = 1.5 * xp.sign(a) * abs(a) ** 0.5
+    influence = slope * (near - (1 - a) * squares) - (far - (1 - b) * squares)
     dof = xp.maximum(count - 1, 1)
-    deviate = z_scores_of(Mean(b - a**2, shares @ influence**2 / dof, dof + 0 * a))
+    deviate = z_scores_of(Mean(b - abs(a) ** 1.5, shares @ influence**2 / dof, dof + 0 * a))
     return (b > 1 / 3) & (b > abs(a) ** 1.1) & (deviate > threshold(2 * tests))

@@ -26,8 +26,8 @@ _HEAVY_WEIGHTS = (
 )
 _RARE = (
     "Fewer than ten draws lie in the tail beyond a threshold of {quantities}, or show that rare "
-    "event, so its error bar is rough. Take more draws, or a level nearer the middle. With "
-    "`log_weights`, move the proposal towards it."
+    "event apart from each other, so its error bar is rough. Take more draws, or a level nearer "
+    "the middle. With `log_weights`, move the proposal towards it."
 )
 # With fewer draws in an event, neither a fit nor a normal approximation can be trusted.
 ENOUGH_EVENTS = 10
@@ -104,20 +104,26 @@ def too_few(draws: Array, effective: Array) -> Alarm:
 
 
 def describe_weights(sample: Sample) -> tuple[Array, Array, Array]:
-    """1 / sum(w^2), how many draws have the greatest weight, and Hill's index of their tail."""
+    """1 / sum(w^2), how many draws have the greatest weight, and the index of their tail.
+
+    That is the lower of two estimates from single weights, so it needs no margin for chance.
+    """
     weights = sample.weights
     few = weights[:: -(-sample.size // _MOST_WEIGHTS), None]
-    hill = hill_index(few, (few > 0).sum(dtype=few.dtype))[0] if sample.weighted else few[0, 0] * 0
-    return 1 / (weights @ weights), (weights == weights.max()).sum(), hill
+    index, count = 0 * weights[0], (few > 0).sum(dtype=few.dtype)
+    if sample.weighted:
+        index = namespace(few).minimum(tail_index(few, count), hill_index(few, count))[0]
+    return 1 / (weights @ weights), (weights == weights.max()).sum(), index
 
 
-def heavy_weights(batches: Batches, effective: Array, at_top: Array, hill: Array) -> list[Alarm]:
+def heavy_weights(batches: Batches, effective: Array, at_top: Array, least: Array) -> list[Alarm]:
     """The last three are from `describe_weights`."""
+    xp = namespace(batches)
     index = tail_index(constant(batches.weights).reshape(-1, 1), batches.count)[0]
     # Weights of a few distinct sizes, as from a mask or from counts, have no tail.
-    unbounded = is_heavy(index, batches.count, hill > 0.5) & (at_top < 5)
+    unbounded = (is_heavy(index, batches.count) | (least > 0.5)) & (at_top < 5)
     dominated = effective < 1.5 * _enough(batches.draws)
-    facts = {"draws": batches.draws, "effective": effective, "index": index}
+    facts = {"draws": batches.draws, "effective": effective, "index": xp.maximum(index, least)}
     return [
         Alarm(dominated, _DOMINATED, SampleWarning, facts, "heavy_weights"),
         Alarm(unbounded, _HEAVY_WEIGHTS, TailWarning, facts, "heavy_weights"),

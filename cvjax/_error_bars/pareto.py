@@ -70,29 +70,26 @@ def hill_index(sizes: Float[Array, "terms k"], count: Float[Array, ""]) -> Float
     return by_columns(of, sizes)
 
 
-def is_heavy(index: Array, count: Float[Array, ""], seconded: Array | bool = False) -> Array:
-    """Whether `index` is above 0.5: by its standard error there, 1.5 / sqrt(m), unless `seconded`.
-
-    The runs that miss the largest draws have both the lowest index and the worst error, so that
-    margin alone would pass just those.
-    """
-    return (index > 0.5 + 1.5 / _tail_length(count) ** 0.5) | ((index > 0.5) & seconded)
+def is_heavy(index: Array, count: Float[Array, ""]) -> Bool[Array, "..."]:
+    """Whether `index` is above 0.5 by its standard error there, which is 1.5 / sqrt(m)."""
+    return index > 0.5 + 1.5 / _tail_length(count) ** 0.5
 
 
 def has_heavy_tail(
     terms: Float[Array, "terms k"], index: Float[Array, " k"], count: Float[Array, ""]
 ) -> Bool[Array, " k"]:
-    """`is_heavy`, seconded where Hill's estimate from the median is clearly above 0.7.
+    """`is_heavy`, or above 0.5 at all where Hill's estimate from the median is clearly above 0.7.
 
-    That is where Vehtari et al. (2024) find that no practical number of draws is enough.
+    The runs that miss the largest draws have both the lowest index and the worst error, so a margin
+    for chance alone would pass just those. The bound of 0.7 is that of Vehtari et al. (2024).
     """
-    xp = namespace(terms)
+    xp, doubtful = namespace(terms), index > 0.5
 
     def seconded() -> Array:
         hill = hill_index(terms - xp.median(terms, 0), count)
-        return hill > 0.7 * (1 + _tail_length(count) ** -0.5)
+        return doubtful & (hill > 0.7 * (1 + _tail_length(count) ** -0.5))
 
-    return is_heavy(index, count, cond((index > 0.5).any(), seconded, lambda: index > np.inf))
+    return is_heavy(index, count) | cond(doubtful.any(), seconded, lambda: doubtful)
 
 
 def _tail_length(count: Array) -> Array:

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array
 
 from cvjax._checks.survey import Kinds
-from cvjax._inputs.evaluate import Function
+from cvjax._inputs.evaluate import evaluate
 from cvjax._inputs.gather import Inputs
 from cvjax._runtime.arrays import is_traced
 
@@ -37,25 +37,31 @@ def with_unseen_steps(inputs: Inputs, f: Any) -> Inputs:
     origin = inputs.origin
     origin = jax.tree.map(lambda _: 0, inputs.draws.tree) if origin is None else origin
     points = jax.tree.map(lambda x, at: _stretched(x, leading) + at, inputs.draws.tree, origin)
-    found = Function(f, "f", 1, points).at(points)
+    try:
+        found = evaluate(f, "f", 1, points)
+    except Exception:
+        # A function may refuse a point that is not a draw.
+        return inputs
     if is_traced(found):
         return inputs
-    flat = [np.asarray(x, float).reshape(len(x), -1) for x in jax.tree.leaves(found)]
-    first, rest = np.split(np.concatenate(flat, 1), [1])
+    flat = np.concatenate(
+        [np.asarray(x, float).reshape(len(x), -1) for x in jax.tree.leaves(found)], 1
+    )
     with np.errstate(invalid="ignore"):
-        steps = np.max(abs(rest - first), 0, initial=0, where=np.isfinite(rest - first))
-    steps = np.repeat(np.where(steps > _ROUNDING * abs(first[0]), steps, 0), inputs.targets)
+        within, beyond = np.split(abs(flat - flat[0]), 2)
+    steps, rounding = beyond.max(0, initial=0, where=beyond < np.inf), _ROUNDING * abs(flat[0])
+    # Values that stand in for a quantity, as for one that is NaN, are level where `f` is not.
+    steps = np.where((steps > rounding) & (within.max(0) <= rounding), steps, 0)
     kinds = inputs.kinds or Kinds(*np.zeros((2, len(level)), bool))
-    steps = np.maximum(kinds.step, level * steps).astype(inputs.dtype)
+    steps = np.maximum(kinds.step, level * np.repeat(steps, inputs.targets)).astype(inputs.dtype)
     return dataclasses.replace(inputs, kinds=kinds._replace(step=steps))
 
 
-def _stretched(leaf: PyTree, leading: int) -> np.ndarray:
-    """The first draw, and then draws that are moved away from their median."""
+def _stretched(leaf: Array, leading: int) -> np.ndarray:
+    """Some draws, and then the same moved away from their median."""
     rows = leaf.reshape(math.prod(leaf.shape[:leading]), *leaf.shape[leading:])
-    rows = np.asarray(rows[:: -(-len(rows) // _MOST_DRAWS)])
-    if not jnp.issubdtype(rows.dtype, jnp.floating):
-        return np.concatenate([rows[:1], rows])
-    with np.errstate(all="ignore"):
-        centre = np.median(np.nan_to_num(rows), 0)
-        return np.concatenate([rows[:1], centre + _STRETCH * (rows - centre)])
+    rows = far = np.asarray(rows[:: -(-len(rows) // _MOST_DRAWS)])
+    if jnp.issubdtype(rows.dtype, jnp.floating):
+        with np.errstate(all="ignore"):
+            far = rows + (_STRETCH - 1) * (rows - np.median(rows, 0))
+    return np.concatenate([rows, far])

@@ -1,4 +1,7 @@
+import threading
 import types
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import blackjax
@@ -63,6 +66,31 @@ def test_a_failed_check_never_stops_it_and_each_warning_comes_once():
     )
     assert not run.reached and run.draws.shape == (2, 1500, 3)
     assert len(messages) == 2 and "Stein" in messages[0] and "not reached" in messages[1]
+
+
+def test_a_look_in_one_thread_leaves_the_warnings_of_another_alone(monkeypatch):
+    inside, done = threading.Event(), threading.Event()
+
+    def waiting(*arguments, **options):
+        inside.set()
+        done.wait(60)
+        return cvjax.estimate(*arguments, **options)
+
+    def wrong_sign():
+        inside.wait(60)
+        x = np.random.default_rng(0).normal(size=(300, 2))
+        try:
+            cvjax.estimate(x, x, score=x, method=LINEAR)
+        finally:
+            done.set()
+
+    monkeypatch.setattr("cvjax._api.sampling.estimate", waiting)
+    warnings.simplefilter("error", cvjax.SteinWarning)
+    with ThreadPoolExecutor(1) as pool:
+        sampling = pool.submit(until, stderr=10)
+        with pytest.raises(cvjax.SteinWarning, match="wrong sign"):
+            wrong_sign()
+        assert sampling.result().reached
 
 
 def test_divergences_are_reported():

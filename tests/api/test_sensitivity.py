@@ -4,10 +4,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import cvjax
-from tests.helpers import quick_jit, unchecked
+from tests.helpers import quick_jit, said, unchecked
 from tests.interop.test_numpyro import saved
 
 PARAMETERS = {"shape": 4.0, "rate": 2.0}
@@ -60,6 +60,33 @@ def test_each_parameter_holds_the_output_with_its_own_axes_last_also_under_jit()
     for value in run(x, log_weights), quick_jit(run)(x, log_weights):
         expected = {"mean": {"a": mixing, "b": np.zeros(2)}, "variance": {"a": np.zeros(3), "b": 2}}
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-7), value, expected)
+
+
+@pytest.mark.parametrize("edge", [2.8, 4.0])
+def test_the_derivative_of_a_rare_event_is_named_and_covered(edge):
+    x = np.random.default_rng(1).normal(size=(800, 1))
+    result, messages = said(
+        lambda: cvjax.sensitivity(
+            lambda x: {"far": x[0] > edge, "common": x[0] > 0},
+            x,
+            lambda x, mean: -jnp.sum((x - mean) ** 2) / 2,
+            0.0,
+            method=QUADRATIC,
+        )
+    )
+    [message] = messages
+    assert "rare" in message and "far" in message and "common" not in message
+    assert abs(result.value["far"] - stats.norm.pdf(edge)) < 2 * result.stderr["far"] < 0.05
+
+
+@pytest.mark.slow
+@unchecked
+def test_auto_by_name_falls_back_as_the_default_does():
+    x = draws(0, 300) + 0.5
+    result = cvjax.sensitivity(root, x, logdensity, PARAMETERS, method=cvjax.Auto())
+    assert result.findings["stein"]
+    plain = np.cov(np.exp(x[:, 0] / 2), x.sum(1), ddof=0)[0, 1]
+    assert result.value["shape"] == pytest.approx(plain)
 
 
 def test_bad_input_names_its_argument():

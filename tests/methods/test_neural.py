@@ -11,7 +11,8 @@ import cvjax
 from benchmarks.workloads import mixture
 from cvjax import Neural
 from cvjax._methods.neural import operators
-from tests.helpers import SMOOTH_MEANS, normal
+from cvjax._methods.neural.smoothness import not_smooth
+from tests.helpers import SMOOTH_MEANS, normal, sample_of
 
 KEY = jax.random.key(0)
 
@@ -102,6 +103,36 @@ def test_a_diverging_loss_warns_and_keeps_a_good_control():
     with pytest.warns(cvjax.ConvergenceWarning, match="NaN"):
         cv = cvjax.fit(f, x, score=s, method=method)
     assert np.all(left(cv, *normal(1)) < 0.5)
+
+
+@pytest.mark.parametrize(
+    "activation, outputs, rough",
+    [
+        (jax.nn.relu, 2, True),
+        pytest.param(lambda x: jnp.tanh(x) + 0.05 * abs(x), 2, True, marks=pytest.mark.slow),
+        pytest.param(jax.nn.elu, 2, False, marks=pytest.mark.slow),
+        (jax.nn.relu, 6, False),
+        pytest.param(lambda x: jnp.tanh(30 * x), 6, False, marks=pytest.mark.slow),
+        (lambda x: x + 0.05 * (x > 0), 6, True),
+    ],
+)
+def test_a_field_that_jumps_is_told_from_one_that_does_not(activation, outputs, rough, float32):
+    sample = jax.device_put(sample_of(*normal()))
+    method = Neural(eqx.nn.MLP(3, outputs, 24, 2, activation, key=KEY), order=0)
+    [alarm] = eqx.filter_jit(lambda: not_smooth(method._fresh(sample, KEY), sample))()
+    assert alarm.raised == rough
+
+
+@pytest.mark.slow
+def test_a_scalar_relu_network_is_refused_even_if_it_starts_at_zero():
+    f, x, s = normal()
+    trial = eqx.nn.MLP(3, 2, 8, 1, key=KEY)
+    trial = eqx.tree_at(lambda m: m.layers[-1].weight, trial, replace_fn=jnp.zeros_like)
+    method = Neural(trial, steps=50, order=0, early_stopping=False)
+    with pytest.raises(ValueError, match="`trial` returns scalars and is not smooth.*ReLU"):
+        cvjax.fit(f, x, score=s, method=method)
+    assert np.isnan(eqx.filter_jit(cvjax.fit)(f, x, score=s, method=method)(x[0], s[0])).all()
+    assert eqx.filter_eval_shape(cvjax.fit, f, x, score=s, method=method)
 
 
 def test_bad_settings_name_their_cause():
