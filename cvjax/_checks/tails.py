@@ -40,7 +40,7 @@ class Ranges(NamedTuple):
 
     Attributes:
         unusual: How many differ from the value that nearly all have, if there is one.
-        visits: How many runs of consecutive draws those form. A chain that lingers learns no more.
+        visits: How many runs of consecutive draws those form.
     """
 
     low: Float[Array, " k"]
@@ -56,7 +56,10 @@ class Ranges(NamedTuple):
 
     def is_rare(self, draws: Array, steps: Array) -> Bool[Array, " k"]:
         """Whether nearly all draws have one value. If all do, it takes a known step to be rare."""
-        few = (self.visits < ENOUGH_EVENTS) & (4 * self.unusual < draws)
+        # Independent draws are neighbours by chance, so visits count only where the chain lingers.
+        lingers = self.unusual >= 2 * self.visits
+        events = namespace(self).where(lingers, self.visits, self.unusual)
+        few = (events < ENOUGH_EVENTS) & (4 * self.unusual < draws)
         return few & ((self.unusual > 0) | (steps > 0))
 
 
