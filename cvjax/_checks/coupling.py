@@ -49,7 +49,8 @@ def of_chains(sample: Sample, frame: Whitening, continuous: bool) -> Coupling:
     """Discrete chains can coincide by chance, so it matters whether these are `continuous`."""
     xp, count, dtype = namespace(sample), sample.chains, sample.weights.dtype
     if not 1 < count < sample.size:
-        return Coupling(xp.ones((), dtype), *xp.zeros(2, np.int32), xp.zeros((), dtype))
+        one, place = xp.ones((), dtype), xp.zeros((), np.int32)
+        return Coupling(one, place, place, xp.zeros((), dtype))
     chosen = np.unique(np.linspace(0, count - 1, _MOST_CHAINS).round().astype(np.int32))
     # Coupled chains meet late, so take the last draws.
     kept, stride = np.s_[:, -max(_MOST_DRAWS // count, 64) :], -(-sample.dimension // _MOST_COLUMNS)

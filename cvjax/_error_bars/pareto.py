@@ -34,7 +34,7 @@ def _longer_tail(terms: Array, count: Array) -> tuple[Float[Array, "k longest"],
     length = xp.minimum(_tail_length(count).astype(np.int32), longest)
     side = xp.where(terms.max(0) >= -terms.min(0), 1, -1)
     if xp is np:
-        return np.sort(np.ascontiguousarray((side * terms).T))[:, : -longest - 2 : -1], length
+        return xp.sort(xp.ascontiguousarray((side * terms).T))[:, : -longest - 2 : -1], length
     return jax.lax.top_k((side * terms).T, longest + 1)[0], length
 
 

@@ -91,6 +91,6 @@ def _jump(
         worse = missed.sum(1).argmax()
         return points[worse], (missed[worse], values[1])
 
-    widths = (width / 2 ** np.arange(1, _HALVINGS + 1)).astype(left.dtype)
+    widths = jnp.asarray(width / 2 ** np.arange(1, _HALVINGS + 1), left.dtype)
     missed, values = jax.lax.scan(halve, left, widths)[1]
     return missed[-1], values[-1]
