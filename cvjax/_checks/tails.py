@@ -32,7 +32,7 @@ _RARE = (
 # With fewer draws in an event, neither a fit nor a normal approximation can be trusted.
 ENOUGH_EVENTS = 10
 # The draws that vote on an integrand's usual value, and those that show the tail of the weights.
-_VOTERS, _MOST_WEIGHTS = 15, 2**13
+_VOTERS, _MOST_WEIGHTS = 16, 2**13
 
 
 class Ranges(NamedTuple):
