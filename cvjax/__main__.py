@@ -12,15 +12,14 @@ import jax
 
 import cvjax
 from cvjax._results.table import as_text, failed_checks, rounded
+from cvjax._runtime.alarms import redirected
 from cvjax.interop._stan_files import is_cmdstan
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", cvjax.CVJaxWarning)
-            warnings.showwarning = _show_warning
+        with redirected(lambda message, _: print(f"cvjax: warning: {message}", file=sys.stderr)):
             table = _summary(options)
         if options.csv is not None:
             target = sys.stdout if options.csv == "-" else options.csv
@@ -38,13 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    if issubclass(category, cvjax.CVJaxWarning):
-        print(f"cvjax: warning: {message}", file=sys.stderr)
-
-
 def run() -> None:
-    """The process is ours, so unlike the library it may choose JAX's settings."""
+    """The process is ours, so unlike the library it may choose JAX's settings and mute warnings."""
+    warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     sys.exit(main())
 

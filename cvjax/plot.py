@@ -1,7 +1,6 @@
 """Pictures, with Matplotlib. Each function draws on `ax`, or on a new one, and returns it."""
 
 import re
-import warnings
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from cvjax._inputs.draws import per_draw, read_draws, read_log_weights
 from cvjax._inputs.layout import Layout
 from cvjax._results.estimate import Estimate, confidence_interval
 from cvjax._results.table import entries
-from cvjax._runtime.alarms import CVJaxWarning
+from cvjax._runtime.alarms import redirected
 from cvjax._runtime.extras import import_extra
 from cvjax.evidence import Evidence
 
@@ -125,7 +124,7 @@ def running(
     last = up_to(axes[-1])
     if not 0 <= index < len(_names(last)):
         raise ValueError(f"`index` is {index}, but `f` has {len(_names(last))} entries.")
-    with warnings.catch_warnings(action="ignore", category=CVJaxWarning):
+    with redirected(lambda *_: None):
         bands = [_bands(result, level) for result in (*map(up_to, lengths[:-1]), last)]
     ax = _axes(ax)
     for label, style in _STYLES.items():

@@ -26,6 +26,7 @@ from cvjax._inputs.evaluate import Function
 from cvjax._inputs.flatten import flatten
 from cvjax._inputs.gather import Inputs, gather
 from cvjax._inputs.layout import Layout
+from cvjax._inputs.unseen import with_unseen_steps
 from cvjax._methods.auto import Auto
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.plain import Plain
@@ -209,7 +210,8 @@ def run_split(plan: Plan, sample: Sample) -> tuple[Mean, Report]:
 def expectations(task: Task, log: bool = False) -> tuple[Estimate, list[Alarm]]:
     """The estimate in the user's units, and its alarms, which are yet to be raised."""
     task = task if log else in_range(task)
-    inputs, plan, derivatives, innocent = task.inputs, task.plan, None, None
+    inputs, plan = with_unseen_steps(task.inputs, task.f), task.plan
+    derivatives, innocent = None, None
     if inputs.flaws and plan.response is Response.AVOID:
         innocent = inputs.flaws.innocent
     elif task.density and plan.method.traits.derivatives:

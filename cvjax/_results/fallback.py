@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
+from cvjax._checks.coupling import SHARED_SEED
 from cvjax._checks.flaws import INVALIDATING, LEAK
 from cvjax._checks.survey import Survey
 from cvjax._error_bars.batches import Mean
@@ -15,7 +16,7 @@ from cvjax._runtime.alarms import Alarm, any_raised, listed
 from cvjax._runtime.arrays import constant, namespace
 
 # The findings that change an estimate, besides being warned of.
-DECISIVE = (*INVALIDATING, "rare_threshold")
+DECISIVE = (*INVALIDATING, "rare_threshold", SHARED_SEED)
 # Controls that avoid a flaw do nothing for a quantity of the guilty coordinates. A smaller gain
 # than this is taken for such a one.
 _WORTHWHILE = 1.25
@@ -61,7 +62,7 @@ def respond(
 ) -> tuple[Mean, Bool[Array, " k"]]:
     """The mean to report, and the integrands that failed. Runs of `targets` fail together."""
     xp, plain = namespace(controlled, survey), survey.plain
-    causes = ("stein",) if response is Response.AVOID else INVALIDATING
+    causes = (SHARED_SEED, *(("stein",) if response is Response.AVOID else INVALIDATING))
     failed = survey.rare | any_raised(alarm for alarm in alarms if alarm.finding in causes)
     if response is Response.AVOID:
         failed = failed | ~(_WORTHWHILE * controlled.variance < plain.variance)
