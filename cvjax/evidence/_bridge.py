@@ -10,25 +10,29 @@ at the mirror image, which has the same integral and no skew (Meng and Schilling
 of the draws gets a warp that was fitted to the others.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from scipy import optimize, special
 
 from cvjax._api.pipeline import Task, announce, as_run, expectations, is_run, prepare, with_values
+from cvjax._data.folds import default_folds, fold_of_rows
 from cvjax._inputs.columns import by_column_if_needed
 from cvjax._inputs.draws import read_draws
 from cvjax._inputs.evaluate import Function
 from cvjax._inputs.flatten import flatten
 from cvjax._inputs.scores import is_readable
+from cvjax._methods.auto import Auto
 from cvjax._methods.controls import Controls
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response
 from cvjax._runtime.alarms import Alarm, SampleWarning, findings, raise_or_warn
 from cvjax._runtime.arrays import in_parallel, on_host
+from cvjax.evidence._by_warp import ByWarp
 from cvjax.evidence._proposal import Rows, Warp, find_hubs
 from cvjax.evidence._result import Evidence, of_one_term
 
@@ -39,6 +43,10 @@ _FOLDS = 4
 _PROPOSALS_PER_DRAW = 4
 # The numbers of hubs to choose from.
 _HUBS = 0, 1, 3
+# Two folds act on each other both ways: each is averaged under a fit to the other. That adds a
+# covariance which the residuals do not show. To second order it is at most their own variance, and
+# it is all of that where the fits err only by chance.
+_SHARED_FITS = 2**0.5
 # With fewer draws than this where the proposals are, the error bar cannot be trusted.
 _LEAST_OVERLAP = 20
 _APART = (
@@ -49,9 +57,12 @@ _APART = (
 
 
 class _Ratios(NamedTuple):
-    """l at the draws and at the proposals, and the standard normals behind those."""
+    """l at the draws and at the proposals, and the standard normals behind those.
 
-    at_draws: Float[np.ndarray, " n"]
+    The first column at the draws is under each one's own warp. One for each warp follows.
+    """
+
+    at_draws: Float[np.ndarray, "n columns"]
     at_proposals: Float[np.ndarray, " m"]
     normals: Float[np.ndarray, "m d"]
 
@@ -73,7 +84,9 @@ def bridge(
         chains: Whether the leading axes are (chain, draw).
         key: For the proposals. Without it, results are still reproducible.
         normalised: Your word that the density has all its constants, where cvjax has reason to
-            doubt it: for a Stan run, or a model with a prior that is marked as improper.
+            doubt it, as for a Stan run. Each prior must integrate to 1 over the range that its
+            parameter may take. Nothing is added or checked, so a missing constant is missing from
+            the result, and not in its error.
 
     Returns:
         An `Evidence`, whose `value` is the log evidence and `stderr` its error.
@@ -90,7 +103,10 @@ def bridge(
     raise_or_warn(alarm for alarm in alarms if alarm.fatal)
     present = np.asarray(sample.weights > 0)
     x, s = (np.asarray(a, float)[present] for a in (sample.draws, sample.scores))
-    if len(x) < max(16 * _FOLDS, x.shape[1] // 2):
+    blocks = fold_of_rows(default_folds(sample), np)
+    warps = _warp_of_blocks(np.bincount(blocks, present))
+    fold = warps[blocks[present]]
+    if len(x) < max(16 * _FOLDS, x.shape[1] // 2) or not warps.any():
         raise ValueError(
             f"`draws` has {len(x)} draws in {x.shape[1]} dimensions: too few to bridge."
         )
@@ -100,20 +116,20 @@ def bridge(
 
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     with on_host():
-        ratios = _log_ratios(x, s, densities, np.random.default_rng(seed))
+        ratios = _log_ratios(x, s, fold, densities, np.random.default_rng(seed))
     weights = np.asarray(sample.weights, float)[present]
     plain, terms, others = _balance(ratios, weights)
-    values = np.zeros(len(present))
-    values[present] = terms / (weights @ terms)
-    ours, alarms = _controlled(task, values.reshape(inputs.draws.axes))
-    theirs = _controlled_proposals(others / others.mean(), ratios.normals)
-    overlap = np.asarray((weights @ terms) / (weights @ weights))
+    values, mean = np.zeros((len(present), terms.shape[1])), weights @ terms[:, 0]
+    values[present] = terms / mean
+    ours, alarms = _controlled(task, values.reshape(*inputs.draws.axes, -1), warps)
+    theirs = _controlled_proposals(others / others.mean(), ratios.normals, fold)
+    overlap = np.asarray(mean / (weights @ weights))
     alarms.append(
         Alarm(overlap < _LEAST_OVERLAP, _APART, SampleWarning, {"count": overlap}, "overlap")
     )
-    announce(task, ours._failed, alarms, ["the log evidence"])
+    announce(task, ours._failed, alarms, ["the log evidence"] * values.shape[1])
     # The evidence lies between the means of l under the proposal and under the posterior.
-    gap = weights @ ratios.at_draws - np.median(ratios.at_proposals)
+    gap = weights @ ratios.at_draws[:, 0] - np.median(ratios.at_proposals)
     doubt = gap / 4 / max(float(overlap), 1) if overlap < _LEAST_OVERLAP else 0.0
     return _joined(plain, ours, theirs, doubt, findings(alarms), f"{len(x):,} draws")
 
@@ -144,8 +160,21 @@ def _read(draws: Any, logdensity: Any, chains: bool, normalised: bool) -> tuple[
     return task, lambda points: batched(arrays.layout.unflatten(points))
 
 
-def _log_ratios(x: Rows, s: Rows, densities: LogDensities, random: np.random.Generator) -> _Ratios:
-    folds = np.array_split(np.arange(len(x)), _FOLDS)
+def _warp_of_blocks(counts: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " blocks"]:
+    """Join the blocks of the controls' cross-fit into folds with about equally many draws."""
+    folds = (_FOLDS * (counts.cumsum() - counts / 2) / counts.sum()).astype(int)
+    used = np.unique(folds[counts > 0])
+    return np.searchsorted(used, folds).clip(max=len(used) - 1)
+
+
+def _log_ratios(
+    x: Rows,
+    s: Rows,
+    fold: Int[np.ndarray, " n"],
+    densities: LogDensities,
+    random: np.random.Generator,
+) -> _Ratios:
+    folds = [np.flatnonzero(fold == each) for each in np.unique(fold)]
 
     def ratio(warp: Warp, z: Rows) -> np.ndarray:
         points, jacobians = warp.inverse(np.concatenate([z, -z]))
@@ -164,10 +193,11 @@ def _log_ratios(x: Rows, s: Rows, densities: LogDensities, random: np.random.Gen
     tried = in_parallel(fit, [(folds[0], count) for count in _HUBS])
     spreads = [ratio(warp, warp.forward(x[folds[0]])[0]).std() for warp in tried]
     best = int(np.nan_to_num(spreads, nan=np.inf).argmin())
-    warps = [tried[best], *in_parallel(fit, [(fold, _HUBS[best]) for fold in folds[1:]])]
+    warps = [tried[best], *in_parallel(fit, [(rows, _HUBS[best]) for rows in folds[1:]])]
     normals = [random.normal(size=(_PROPOSALS_PER_DRAW * len(f), x.shape[1])) for f in folds]
-    at_draws = [ratio(warp, warp.forward(x[fold])[0]) for warp, fold in zip(warps, folds)]
-    return _Ratios(*map(np.concatenate, (at_draws, list(map(ratio, warps, normals)), normals)))
+    each = np.stack([ratio(warp, warp.forward(x)[0]) for warp in warps], 1)
+    at_draws = np.c_[each[np.arange(len(x)), fold], each]
+    return _Ratios(at_draws, *map(np.concatenate, (list(map(ratio, warps, normals)), normals)))
 
 
 def _balance(ratios: _Ratios, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -182,22 +212,33 @@ def _balance(ratios: _Ratios, weights: np.ndarray) -> tuple[float, np.ndarray, n
 
     def excess(z: float) -> Any:
         ours, theirs = sides(z)
-        return special.logsumexp(ours, b=weights) - special.logsumexp(theirs, b=1 / len(ours))
+        left = special.logsumexp(ours[:, 0], b=weights)
+        return left - special.logsumexp(theirs, b=1 / len(ours))
 
-    every = np.r_[ratios.at_draws, finite.max()]
+    every = np.r_[ratios.at_draws[:, 0], finite.max()]
     z: Any = optimize.brentq(excess, every.min() - 50, every.max() + 50)
     ours, theirs = (np.exp(np.maximum(x, -600)) for x in sides(z))
     return z, ours, theirs
 
 
-def _controlled(task: Task, values: np.ndarray) -> tuple[Estimate, list[Alarm]]:
-    result, alarms = expectations(with_values(task, values))
+def _controlled(task: Task, values: np.ndarray, warps: np.ndarray) -> tuple[Estimate, list[Alarm]]:
+    """The mean of the first column of `values`."""
+    plan = task.plan
+    if isinstance(plan.method, Auto):
+        plan = plan._replace(method=ByWarp(tuple(warps.tolist())))
+    result, alarms = expectations(with_values(task._replace(plan=plan), values))
+    first = {x: getattr(result, x)[0] for x in ("value", "dof", "_failed")}
+    first |= {x: _SHARED_FITS * getattr(result, x)[0] for x in ("stderr", "plain_stderr")}
     # The terms are bounded, and a lack of large ones has its own alarm.
-    return result, [x for x in alarms if x.finding not in ("heavy_tail", "rare_threshold")]
+    alarms = [x for x in alarms if x.finding not in ("heavy_tail", "rare_threshold")]
+    return dataclasses.replace(result, **first), alarms
 
 
-def _controlled_proposals(values: np.ndarray, z: Rows) -> Estimate:
+def _controlled_proposals(values: np.ndarray, z: Rows, fold: np.ndarray) -> Estimate:
     """The terms are even in z. They follow its length, and the hubs, which come first."""
+    # Each warp has a fixed number of proposals, so a difference between their means is no error.
+    fold = fold.repeat(_PROPOSALS_PER_DRAW)
+    values = values - (np.bincount(fold, values) / np.bincount(fold))[fold] + values.mean()
     hubs, (i, j) = z[:, : _HUBS[-1]], np.triu_indices(min(_HUBS[-1], z.shape[1]))
     controls = np.c_[(z**2 - 1).sum(1), hubs[:, i] * hubs[:, j] - (i == j), hubs**4 - 3]
     task = prepare(values, "f", z[:, :1], method=Controls(controls), response=Response.IGNORE)
@@ -212,7 +253,7 @@ def _joined(
         np.array([getattr(x, name) for x in (ours, theirs)], float)
         for name in ("value", "stderr", "plain_stderr", "dof")
     )
-    if (values <= 0).any():
+    if (values <= 0).any() or errors @ errors > plain @ plain:
         values, errors = np.ones(2), plain
     value = z + np.log(values[1] / values[0])
     # No sum is better than the rounding of its terms.

@@ -4,7 +4,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import cvjax
 from cvjax.evidence import bridge, log_bayes_factor
@@ -36,9 +36,35 @@ def funnel_run(n=1000):
 
 
 @unchecked
+@pytest.mark.slow
 def test_the_error_bar_holds_the_closed_form():
     runs = (bridge(gamma_run(i), log_gamma, chains=True, key=jax.random.key(i)) for i in range(24))
     assert_calibrated(list(runs), special.gammaln(SHAPES).sum(), least=0.87)
+
+
+@unchecked
+@pytest.mark.slow
+def test_sticky_chains_give_no_bias():
+    def sticky(seed, rho=0.9):
+        noise = np.random.default_rng(seed).normal(size=(4, 600, 2))
+        z = signal.lfilter([(1 - rho**2) ** 0.5], [1, -rho], noise, axis=1)[:, 100:]
+        x = stats.loggamma.ppf(stats.norm.cdf(z), 1.5)
+        return bridge(x, density, chains=True, key=jax.random.key(seed))
+
+    def density(x):
+        return jnp.sum(1.5 * x - jnp.exp(x))
+
+    results = list(map(sticky, range(16)))
+    errors = np.array([(x.value, x.plain) for x in results]) - 2 * special.gammaln(1.5)
+    z = errors[:, 0] / np.array([x.stderr for x in results])
+    assert abs(z.mean()) < 0.75 and 0.5 < z.std() < 1.5
+    assert np.mean(errors[:, 0] ** 2) < np.mean(errors[:, 1] ** 2) / 2
+
+
+def test_chains_of_unequal_length_give_the_closed_form():
+    chains = [gamma_run(seed, (length,)) for seed, length in enumerate([500, 20, 20, 60])]
+    result = bridge(chains, log_gamma, chains=True)
+    assert abs(result.value - special.gammaln(SHAPES).sum()) < 4 * result.stderr < 0.05
 
 
 @pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
@@ -96,7 +122,7 @@ def test_what_has_no_evidence_is_refused():
     with pytest.raises(ValueError, match="prior of x is improper.*`normalised=True`"):
         bridge(trace, flat)
     assert abs(bridge(trace, flat, normalised=True).value) < 1e-6
-    with pytest.raises(ValueError, match="drops constants from `lp__`"):
+    with pytest.raises(ValueError, match="drops constants from `lp__`.*declared bound"):
         bridge(STAN / "plain")
     with pytest.raises(TypeError, match="needs `logdensity`"):
         bridge(STAN / "plain", normalised=True)

@@ -1,0 +1,55 @@
+"""Controls for the draws' side of the bridge, where each fold has its own warp and its own terms.
+
+A fold's control is fitted to the terms that its warp gives at the other draws. Their own terms
+would not do: those depend on this fold, through warps that were fitted to it. The control would
+then have seen the draws that it corrects, with a bias that grows with their autocorrelation.
+For the same reason, the fold has no part in the blend of its control.
+"""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from cvjax._data.folds import Folds, fold_of_rows, means_without
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample, reweight
+from cvjax._methods.auto import Auto
+from cvjax._methods.base import LeftOut
+from cvjax._runtime.arrays import namespace
+
+
+class ByWarp(Auto):
+    """Controls the first integrand: each draw's term under its own warp. One for each warp follows.
+
+    Attributes:
+        warps: The warp of each block of the cross-fit.
+    """
+
+    warps: tuple[int, ...] = eqx.field(static=True)
+
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        xp, warps = namespace(sample), np.array(self.warps)
+        weights = folds.batch_sums(xp.ones_like(sample.weights)[:, None], sample)
+        sums, means, reports = xp.zeros_like(weights), xp.zeros_like(weights), []
+        for warp in np.unique(warps):
+            terms, own = _column(sample, 1 + warp), warps == warp
+            trained = self.train(reweight(terms, ~own[fold_of_rows(folds, np)]), key)
+            control = folds.batch_sums(trained.control(terms) * terms.scale, terms)
+            sums = xp.where(own[:, None, None], control, sums)
+            means = xp.where(own[:, None, None], terms.centre - control.sum(), means)
+            reports.append(trained.report)
+        # Each warp's terms have their own mean, and that is no error. These offsets add up to zero.
+        sums = sums + weights * (means - (weights * means).sum() / weights.sum())
+        first = np.arange(sample.integrands) == 0
+        sums = (sums * first / sample.scale[0]).astype(weights.dtype)
+        # These hold the fits fixed. The bridge allows for their sharing, and the warps' too.
+        others = means_without(sums.sum(1), weights.sum((1, 2)))
+        alarms = tuple(alarm for report in reports for alarm in report.alarms)
+        return LeftOut(sums, others, sums.sum((0, 1)), Report(alarms=alarms))
+
+
+def _column(sample: Sample, index: int) -> Sample:
+    names = "raw_values", "centre", "scale"
+    return sample._replace(**{x: getattr(sample, x)[..., index : index + 1] for x in names})
