@@ -12,15 +12,20 @@ from cvjax._api.estimate import estimate, estimate_log
 from cvjax._bases.given import bind
 from cvjax._inputs.gather import reads_scores
 from cvjax._methods.base import AbstractMethod
-from cvjax._methods.splits import AbstractSplit
+from cvjax._methods.splits import AbstractSplit, CrossFit
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
 from cvjax._runtime.arrays import is_traced
 from cvjax.evidence._populations import Populations
+from cvjax.evidence._quadrature import rule, rule_error
 from cvjax.evidence._result import Evidence
 from cvjax.evidence._schedule import Schedule
 
 Function = Callable[[PyTree], Any]
+
+# A fit that has seen its draws has a small bias. Over T temperatures the biases grow as T, and the
+# errors only as its square root.
+_SPLIT = CrossFit()
 
 
 def thermodynamic(
@@ -53,12 +58,14 @@ def thermodynamic(
         schedule: Other temperatures, such as those of `expand_temperatures`. Each is reached by
             reweighting the population below it.
         method: As for `cvjax.estimate`. One compilation serves all temperatures.
-        split: Likewise.
-        key: Likewise.
+        split: The default is `CrossFit()` for every method, since the small biases of `Combined`
+            add up over the temperatures.
+        key: As for `cvjax.estimate`.
         fallback: Likewise, at each temperature.
 
     Returns:
-        An `Evidence`, whose `value` is the log evidence and `stderr` its error.
+        An `Evidence`, whose `value` is the log evidence and `stderr` its error, which includes an
+        estimate of the error of quadrature.
 
     Example:
         ```python
@@ -72,30 +79,33 @@ def thermodynamic(
     scores = loglikelihood_score, logprior_score
     options = log_weights, schedule, _needs_scores(method)
     data = Populations(draws, temperatures, loglikelihood, logprior, scores, *options)
-    steps = np.pad(np.diff(data.temperatures), 1)
-    rule = np.stack([(steps[1:] + steps[:-1]) / 2, (order - 1) * np.diff(steps**2) / 12], 1)
+    split, weights = _SPLIT if split is None else split, rule(data.temperatures, order)
 
-    def at(values: Array, weights: Any, **inputs: Any) -> tuple[Estimate, Array]:
+    def at(values: Array, weights: Any, **inputs: Any) -> tuple[Estimate, Any]:
         shares = jax.nn.softmax(inputs["log_weights"])
         centre = jax.lax.stop_gradient((shares * jnp.where(shares > 0, values, 0)).sum())
         centred = values - centre
+        variance = (shares * jnp.where(shares > 0, centred, 0) ** 2).sum()
         # One integrand for this temperature's whole share keeps the covariance of its two parts.
         both = jnp.stack([centred, weights[0] * centred + weights[1] * centred**2], 1)
-        return estimate(both, method=method, split=split, fallback=fallback, **inputs), centre
+        result = estimate(both, method=method, split=split, fallback=fallback, **inputs)
+        return result, (centre, variance)
 
-    each, centres = data.each(at, rule, key)
+    each, (centres, variances) = data.each(at, weights, key)
+    terms = each.value[:, 0] + centres, each.stderr[:, 0], each.plain[:, 0] + centres
 
     def total(means: Array) -> Array:
-        return (means[:, 1] + rule[:, 0] * centres - rule[:, 1] * means[:, 0] ** 2).sum()
+        return (means[:, 1] + weights[:, 0] * centres - weights[:, 1] * means[:, 0] ** 2).sum()
 
     return _evidence(
         data,
         (total(each.value), total(each.plain)),
         (each.stderr[:, 1], each.plain_stderr[:, 1], each.dof[:, 1]),
-        (each.value[:, 0] + centres, each.stderr[:, 0], each.plain[:, 0] + centres),
-        np.ones(len(rule)),
+        terms,
+        np.ones(len(weights)),
         each,
         f"Thermodynamic integration of order {order}",
+        rule_error(data.temperatures, order, *jax.lax.stop_gradient((*terms[:2], variances))),
     )
 
 
@@ -131,6 +141,7 @@ def smc(
     scores = loglikelihood_score, logprior_score
     options = log_weights, schedule, _needs_scores(method)
     data = Populations(draws, temperatures, loglikelihood, logprior, scores, *options)
+    split = _SPLIT if split is None else split
 
     def at(values: Array, step: Any, **inputs: Any) -> tuple[Estimate, None]:
         return estimate_log(
@@ -163,6 +174,7 @@ def _evidence(
     shares: np.ndarray,
     each: Estimate,
     name: str,
+    quadrature: Any = 0.0,
 ) -> Evidence:
     """Each of the `terms` lacks its share of the origin that was taken from the log-likelihood."""
     stderr, plain_stderr, dof = errors
@@ -173,7 +185,8 @@ def _evidence(
     totals, terms = (list(map(jnp.asarray, x)) for x in (totals, terms))
     # The log-likelihoods, the terms and their sum are each rounded.
     rounding = epsilon(totals[0]) * jax.lax.stop_gradient(abs(totals[1]))
-    stderr, plain_stderr = (jnp.hypot(x.sum() ** 0.5, rounding) for x in (ours, plain))
+    least = jnp.hypot(rounding, quadrature)
+    stderr, plain_stderr = (jnp.hypot(x.sum() ** 0.5, least) for x in (ours, plain))
     if data.origin is not None:
 
         def restored(x: Any, share: Any) -> Any:

@@ -17,9 +17,9 @@ from cvjax._runtime.public import public
 class Evidence(eqx.Module):
     """The log evidence and its Monte Carlo error.
 
-    Over temperatures, the error leaves out the bias of quadrature, and any dependence between
-    populations, which SMC has unless its moves mix well. Temperatures that share a population count
-    as fully correlated.
+    For `thermodynamic`, both errors include that of quadrature. Over temperatures, they leave out
+    any dependence between populations, which SMC has unless its moves mix well. Temperatures that
+    share a population count as fully correlated.
 
     Attributes:
         value: The log evidence, with control variates.

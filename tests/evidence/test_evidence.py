@@ -3,10 +3,11 @@ import json
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import cvjax
 from cvjax import evidence
+from cvjax.evidence._quadrature import rule, rule_error
 from examples.tempering import temper
 from tests import REFERENCE
 from tests.helpers import assert_calibrated, compilations, quick_jit, unchecked
@@ -39,6 +40,7 @@ def test_van_der_pol_matches_zvcv():
             "loglikelihood_score": data["loglike_gradient"],
             "logprior_score": data["logprior_gradient"],
             "method": cvjax.Polynomial(case["order"]),
+            "split": cvjax.Combined(),
             "schedule": finer,
         }
         found = [evidence.thermodynamic(*arguments, order=q, **options).value for q in (1, 2)]
@@ -100,3 +102,35 @@ def test_a_large_log_likelihood_keeps_its_digits_or_widens_the_error(estimator, 
     small = estimator(x, temperatures, values + 1e6, **options)
     assert abs(float(wide.value) + 1e6 - float(small.value)) < 1e-5 and wide.stderr < 1e-3
     assert abs(float(narrow.value) - truth) < narrow.stderr < 0.2
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_error_of_a_coarse_rule_is_in_the_error_bar(order):
+    temperatures = np.array([0, 0.1, 0.4, 1])
+    x = np.random.default_rng(0).normal(size=(4, 400)) / np.sqrt(1 + 60 * temperatures)[:, None]
+    options = {"loglikelihood_score": -60 * x, "logprior_score": -x, "method": cvjax.Polynomial(4)}
+    result = evidence.thermodynamic(x, temperatures, -30 * x**2, order=order, **options)
+    miss = abs(result.value + np.log(61) / 2)
+    assert miss > 0.3 and 0.5 < miss / result.stderr < 2 and "CrossFit" in result.method
+
+
+def test_a_change_of_phase_between_two_temperatures_is_in_the_error():
+    """The evidence at t is 1 + exp(400 (t - 0.3)), so the curve is flat at every temperature."""
+    temperatures = np.linspace(0, 1, 5)
+    share = special.expit(400 * (temperatures - 0.3))
+    means, variances = 400 * share, 400**2 * share * (1 - share)
+    miss = abs((rule(temperatures, 2) * np.c_[means, variances]).sum() - 400 * 0.7)
+    assert 1 < miss / rule_error(temperatures, 2, means, 0 * means, variances) < 2
+
+
+@unchecked
+@pytest.mark.slow
+def test_the_biases_of_many_fits_do_not_add_up():
+    temperatures = np.linspace(0, 1, 400) ** 2
+    shapes, rates = (start + 4 * temperatures[:, None, None] for start in (1.5, 1))
+    y = np.random.default_rng(0).gamma(shapes, 1 / rates, (400, 128, 8))
+    options = {"loglikelihood_score": 4 - 4 * y, "logprior_score": 1.5 - y}
+    values = 4 * (np.log(y) - y).sum(2)
+    result = evidence.smc(np.log(y), temperatures, values, method=cvjax.Polynomial(2), **options)
+    truth = 8 * (special.gammaln(5.5) - 5.5 * np.log(5) - special.gammaln(1.5))
+    assert abs(result.value - truth) < 2 * result.stderr
