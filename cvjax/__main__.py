@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,16 +15,22 @@ import cvjax
 from cvjax._results.table import as_text, failed_checks, rounded
 from cvjax.interop._stan_files import is_cmdstan
 
+# The header that `--csv` writes.
+_SUMMARY = re.compile(
+    rb"name,mean,sd,mcse_mean,mcse_sd(,(plain_)?(mcse_)?(mean|sd|q[-+.e\d]+)"
+    rb"|,variance_reduction|,r_hat|,ess|,tail_k(_sd)?)+,fallback(,failed_check)?\r?\n"
+)
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
+        target = sys.stdout if options.csv in (None, "-") else _free_path(options.csv)
         with warnings.catch_warnings():
             warnings.simplefilter("always", cvjax.CVJaxWarning)
             warnings.showwarning = _show_warning
             table = _summary(options)
         if options.csv is not None:
-            target = sys.stdout if options.csv == "-" else options.csv
             table.rename(index=_as_text).to_csv(target, index_label="name", lineterminator="\n")
         if options.csv != "-":
             print(_format(table), flush=True)
@@ -106,11 +113,19 @@ def _levels(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
 
 
+def _free_path(name: str) -> Path:
+    """The file that pandas will write. Only an empty one or an earlier summary may be replaced."""
+    path = Path(os.path.expanduser(name)).absolute()
+    if path.is_file():
+        with path.open("rb") as file:
+            if (header := file.readline(2**20)) and not _SUMMARY.fullmatch(header):
+                raise ValueError(
+                    f"--csv would overwrite {name}, which is not a summary of cvjax's."
+                )
+    return path
+
+
 def _summary(options: argparse.Namespace) -> Any:
-    if options.csv not in (None, "-") and os.path.exists(options.csv):
-        with open(options.csv, "rb") as file:
-            if file.read(5) not in (b"name,", b""):
-                raise ValueError(f"--csv would overwrite {options.csv}, which is not a summary.")
     levels = options.quantiles
     if levels is not None:
         levels = [level for each in levels for level in each] or [0.05, 0.5, 0.95]
