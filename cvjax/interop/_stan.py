@@ -4,11 +4,11 @@ After the sampler's own columns, a diagnostic file has the unconstrained positio
 the gradient of the potential energy. The score is minus that gradient.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
 
+from cvjax._checks.flaws import marked
 from cvjax._inputs.chains import padding_weights, stack_chains
 from cvjax._inputs.layout import named
 from cvjax._runtime.alarms import PrecisionWarning, SampleWarning, listed, warn
@@ -19,15 +19,23 @@ from cvjax.interop._stan_columns import (
     variable_labels,
     variable_places,
 )
+from cvjax.interop._stan_coordinates import in_stored_order
 from cvjax.interop._stan_csv import Table, expected_rows, warmup_rows
 from cvjax.interop._stan_files import files_of, is_fit, model_of, read_tables
 from cvjax.interop._stan_model import Executable, open_model
-from cvjax.interop._stan_scores import log_densities, recover
+from cvjax.interop._stan_scores import recover
 
 _HOW = (
     "For the scores, pass the executable that made the run as `model`, and its `data`. Or sample "
     "again with `output diagnostic_file=FILE` in CmdStan, `save_diagnostics=True` in CmdStanPy "
     "(`save_latent_dynamics=True` before 2.0), or `save_latent_dynamics = TRUE` in CmdStanR."
+)
+_CONSTANTS = (
+    "Stan drops constants from `lp__` in each `~` statement, so write `target += ..._lpdf(...)`. "
+    "Even then it does not normalise a prior that a declared bound or constraint truncates. For "
+    "`real<lower=0> s`, add `target += -normal_lccdf(0 | mu, sigma)`; for `ordered[K]` with one "
+    "prior for all, `lgamma(K + 1)`. Every parameter needs a prior whose integral over its "
+    "declared range is 1, and cvjax cannot check that."
 )
 
 
@@ -59,7 +67,7 @@ def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
     columns = outputs[0].columns
     places = variable_places(columns)
     model = None if model is None else open_model(model, data)
-    found = (
+    *found, density = (
         _from_diagnostics(outputs, diagnostics)
         if model is None
         else _from_model(outputs, model, data)
@@ -73,26 +81,20 @@ def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
         {name: values[..., own] for name, own in places.items()},
         {name: variable_labels(entries) for name, entries in variable_indices(columns).items()},
         draws=named(draws, names),
-        score=scores,
+        score=scores if density is None else marked(scores, density.flaws(names)),
         chains=True,
         diverging=diverging,
         **weights,
     )
     run._separator = ","
-    run._unnormalised = (
-        "Stan drops constants from `lp__`, unless every term is `target += ..._lpdf`."
-    )
-    if model is not None:
-        known, seed = (
-            (draws[0, :4], values[0, :4, columns.index("lp__")]),
-            outputs[0].settings.get("seed", ""),
-        )
-        run._log_densities = functools.partial(log_densities, model, seed, known)
+    run._unnormalised = _CONSTANTS
+    if density is not None and density.kept.all():
+        run._log_densities = density
     return run
 
 
-def _from_model(outputs: list[Table], model: Any, data: Any) -> tuple[list[Any], ...]:
-    """The names of the coordinates, and each chain's rows, positions and scores."""
+def _from_model(outputs: list[Table], model: Any, data: Any) -> tuple[Any, ...]:
+    """The names of the coordinates; each chain's rows, positions and scores; and the `Density`."""
     file = outputs[0].settings.get("file")
     if file and data is None and isinstance(model, Executable):
         raise ValueError(f"This run was given the file {file!r}. Pass that as `data`.")
@@ -104,8 +106,8 @@ def _from_model(outputs: list[Table], model: Any, data: Any) -> tuple[list[Any],
     return names, list(chains), *found
 
 
-def _from_diagnostics(outputs: list[Table], diagnostics: list[Table]) -> tuple[list[Any], ...]:
-    """Like `_from_model`."""
+def _from_diagnostics(outputs: list[Table], diagnostics: list[Table]) -> tuple[Any, ...]:
+    """Like `_from_model`, with no density."""
     partners = [_partner(output, diagnostics) for output in outputs]
     if len({id(partner) for partner in partners}) < len(partners):
         raise ValueError("Two output files hold the same draws. Pass each chain once.")
@@ -114,12 +116,13 @@ def _from_diagnostics(outputs: list[Table], diagnostics: list[Table]) -> tuple[l
     if spare := [d.path.name for d in diagnostics if all(d is not other for other in partners)]:
         warn(f"{listed(spare)} matches no output file, and is left out.", SampleWarning)
     size, chains = len(partners[0].positions), _after_warmup(outputs, partners)
-    return (
-        partners[0].positions,
-        [output.rows[rows] for output, _, rows in chains],
-        [partner.rows[rows, -3 * size : -2 * size] for _, partner, rows in chains],
-        [-partner.rows[rows, -size:] for _, partner, rows in chains],
+    values = [output.rows[rows] for output, _, rows in chains]
+    positions = [partner.rows[rows, -3 * size : -2 * size] for _, partner, rows in chains]
+    scores = [-partner.rows[rows, -size:] for _, partner, rows in chains]
+    names = in_stored_order(
+        partners[0].positions, np.concatenate(positions), outputs[0].columns, np.concatenate(values)
     )
+    return names, values, positions, scores, None
 
 
 def _partner(output: Table, diagnostics: list[Table]) -> Table:

@@ -1,11 +1,13 @@
 """Ask a compiled Stan model for the position and the score of constrained draws."""
 
+import contextlib
+import functools
 import json
 import os
 import re
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +21,7 @@ _STAND_STILL = (
     "stepsize=1e-300"
 )
 _OUTPUT = "output file=out.csv diagnostic_file=diagnostic.csv refresh=0 sig_figs=17"
+_LOG_PROB = "log_prob unconstrained_params=points.json output file=out.csv sig_figs=17"
 
 
 class RejectedError(ValueError):
@@ -52,6 +55,7 @@ class Executable:
             if not data.is_file():
                 raise FileNotFoundError(f"There is no `data` file {str(data)!r}.")
         self.data, self.name = data, self.path.name
+        self._by_column: bool | None = None
 
     def __call__(self, columns: list[str], rows: np.ndarray, seed: str) -> Evaluation:
         ends = [f"_{i + 1}" for i in range(len(rows))] if len(rows) > 1 else [""]
@@ -71,15 +75,42 @@ class Executable:
         positions, _, gradients = np.split(table[:, -len(own) :], 3, 1)
         return Evaluation(own[:size], written, table[:, 0], positions, -gradients)
 
-    def log_densities(self, positions: np.ndarray, seed: str) -> np.ndarray:
-        arguments = ["log_prob", "unconstrained_params=points.json", "output", "file=out.csv"]
-        arguments += ["sig_figs=17", *["random", f"seed={seed}"] * seed.isdecimal()]
+    def at(self, positions: np.ndarray, seed: str) -> np.ndarray:
+        """A row for each position: log p, which is -inf where Stan rejects it, and the score."""
+        table = _outside(positions)
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
-            (folder / "points.json").write_text(json.dumps({"params_r": positions.tolist()}))
-            self._run([*arguments, *self._data_arguments(folder)], folder)
-            lines = (folder / "out.csv").read_text().splitlines()
-        return np.array([x.split(",")[0] for x in lines if x[:1] not in ("#", "l", "")], float)
+            arguments = [*_LOG_PROB.split(), *["random", f"seed={seed}"] * seed.isdecimal()]
+            arguments += self._data_arguments(folder)
+            log_prob = functools.partial(self._log_prob, arguments, folder)
+            if self._by_column is None:
+                self._by_column = _reads_by_column(log_prob, positions)
+            start, size = 0, len(positions)
+            while start < len(positions):
+                points = positions[start : start + size]
+                rows = log_prob(points, self._by_column)
+                table[start : start + len(rows)] = rows
+                # Stan stops at a point that it rejects. Skip that, and expect the next as soon.
+                start, size = start + min(len(rows) + 1, len(points)), 4 * len(rows) + 16
+        return table
+
+    def _log_prob(
+        self, arguments: list[str], folder: Path, points: np.ndarray, by_column: bool
+    ) -> np.ndarray:
+        """The rows up to the first point that Stan rejects."""
+        matrix, out = points.reshape(-1, len(points)).T if by_column else points, folder / "out.csv"
+        (folder / "points.json").write_text(json.dumps({"params_r": matrix.tolist()}))
+        out.unlink(missing_ok=True)
+        try:
+            self._run(arguments, folder)
+        except RejectedError as error:
+            if "log_prob calculation" not in str(error):
+                raise
+        text = out.read_text(errors="replace") if out.exists() else ""
+        header, *lines = [x.split(",") for x in text.splitlines() if x and x[0] != "#"] or [[""]]
+        if header[0] != "lp__" or any(len(x) != 1 + points.shape[1] for x in [header, *lines]):
+            raise RejectedError("its `log_prob` did not write a table as CmdStan's does")
+        return np.array(lines, float).reshape(-1, len(header))
 
     def _data_arguments(self, folder: Path) -> list[str]:
         if isinstance(self.data, Mapping):
@@ -119,11 +150,41 @@ class Bridge:
         found = map(np.array, (logs, positions, scores))
         return Evaluation(model.param_unc_names(), model.param_names(), *found)
 
-    def log_densities(self, positions: np.ndarray, seed: str) -> np.ndarray:
-        try:
-            return np.array([self.model.log_density(x.copy()) for x in positions])
-        except RuntimeError as error:
-            raise RejectedError(str(error)) from error
+    def at(self, positions: np.ndarray, seed: str) -> np.ndarray:
+        """As for an `Executable`."""
+        table = _outside(positions)
+        for row, position in zip(table, positions):
+            with contextlib.suppress(RuntimeError):
+                row[0], row[1:] = self.model.log_density_gradient(position.copy())
+        return table
+
+    def __deepcopy__(self, memo: Any) -> "Bridge":
+        """The model holds pointers, and is never changed."""
+        return self
+
+
+def _outside(positions: np.ndarray) -> np.ndarray:
+    return np.c_[np.full(len(positions), -np.inf), np.full(positions.shape, np.nan)]
+
+
+def _reads_by_column(log_prob: Callable[[np.ndarray, bool], np.ndarray], draws: np.ndarray) -> bool:
+    """Up to 2.38, `log_prob` stores a matrix column by column, and reads it back row by row.
+
+    A matrix of one row reads the same either way. So evaluate a few draws one at a time, and then
+    together in each order. Exactly one order must give the same values and gradients.
+    """
+    points = np.unique(draws[:: len(draws) // 16 + 1], axis=0)[:3]
+    alone = np.concatenate([log_prob(point[None], False) for point in points])
+
+    def agrees(by_column: bool) -> bool:
+        rows = log_prob(points, by_column)
+        # Threads may add the terms of a sum in another order.
+        return len(rows) == len(alone) == len(points) and np.allclose(rows, alone, 1e-9, 1e-9, True)
+
+    by_row, by_column = agrees(False), points.shape[1] > 1 and agrees(True)
+    if by_row == by_column:
+        raise RejectedError("the order in which its `log_prob` reads points could not be proved")
+    return by_column
 
 
 def open_model(model: Any, data: Any) -> Executable | Bridge:

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from cvjax._runtime.alarms import PrecisionWarning, listed, warn
 from cvjax._runtime.progress import counted
 from cvjax.interop._stan_columns import split_column, variable_places
+from cvjax.interop._stan_coordinates import in_stored_order
+from cvjax.interop._stan_density import Density
 from cvjax.interop._stan_model import CHAINS_AT_ONCE, Bridge, Evaluation, Executable, RejectedError
 
 # Rounding can push a draw past a bound that depends on another parameter, but seldom.
@@ -18,8 +19,8 @@ _ADVICE = "Pass the model and the `data` that made this run."
 
 def recover(
     model: Executable | Bridge, columns: list[str], chains: list[np.ndarray], seeds: list[str]
-) -> tuple[list[str], list[np.ndarray], list[np.ndarray]]:
-    """The names of the coordinates, and each chain's positions and scores.
+) -> tuple[list[str], list[np.ndarray], list[np.ndarray], Density]:
+    """The names of the coordinates, each chain's positions and scores, and the density itself.
 
     A parameter whose position is lost is left out. Stein's identity holds along the others for each
     of its values, and so on average.
@@ -54,7 +55,8 @@ def recover(
     for rows, seed in counted(batches, "Scores"):
         found += evaluate(rows, seed)
     logs, positions, scores = (np.concatenate([x[field] for x in found]) for field in (2, 3, 4))
-    variables = np.array([split_column(name)[0] for name in first.names])
+    names = in_stored_order(first.names, positions, columns, every)
+    variables = np.array([split_column(name)[0] for name in names])
     on_sphere = _unit_vectors(variables, positions)
     _require_same_density(
         model.name, logs - stored, positions[:, on_sphere], _slack(stored, every, rounding)
@@ -66,8 +68,9 @@ def recover(
             f"The files do not show where the sampler was in {listed(variables.tolist())}. "
             "Sample again with a diagnostic file, or with a larger `sig_figs`."
         )
+    density = Density(model, seeds[0], positions, kept)
     positions, scores = (np.split(x[:, kept], starts[1:-1]) for x in (positions, scores))
-    return [name for name, flag in zip(first.names, kept) if flag], positions, scores
+    return [name for name, flag in zip(names, kept) if flag], positions, scores, density
 
 
 def _stem(column: str) -> str:
@@ -177,24 +180,3 @@ def _blurred(variables: np.ndarray, positions: np.ndarray) -> list[str]:
             PrecisionWarning,
         )
     return names
-
-
-def log_densities(model: Executable | Bridge, seed: str, known: Any, points: np.ndarray) -> Any:
-    """log p at new `points`. `known` has a few of the run's positions, and their `lp__`."""
-
-    def evaluate(points: np.ndarray, mixed: bool) -> np.ndarray:
-        try:
-            return model.log_densities(points.reshape(-1, len(points)).T if mixed else points, seed)
-        except RejectedError:
-            if len(points) == 1:
-                return np.array([-np.inf])
-            return np.concatenate([evaluate(half, mixed) for half in np.array_split(points, 2)])
-
-    # CmdStan 2.37 stores a matrix column by column, and reads it back row by row.
-    for mixed in False, True:
-        if np.allclose(evaluate(known[0], mixed), known[1], rtol=1e-4, atol=1e-2):
-            return evaluate(points, mixed)
-    raise ValueError(
-        f"{model.name} does not give the run's `lp__` at its unconstrained positions. That needs "
-        "CmdStan's `log_prob`, and no parameter that is a unit vector or has lost its digits."
-    )

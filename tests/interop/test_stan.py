@@ -13,6 +13,7 @@ import pytest
 import cvjax
 from cvjax.__main__ import main
 from cvjax.interop import from_cmdstan
+from cvjax.interop._stan_coordinates import in_stored_order
 from tests import ROOT
 from tests.interop.test_interop import QUADRATIC
 
@@ -112,6 +113,36 @@ def test_the_command_writes_names_that_stay_text(folder, capsys):
     table = pandas.read_csv(io.StringIO(capsys.readouterr().out), index_col="name")
     assert list(table.index) == ["k", "'=m"]
     assert_true_means(table.set_axis(["k", "m"]))
+
+
+def test_the_command_replaces_only_its_own_summary(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    path, arguments = tmp_path / "table.csv", [str(STAN / "plain"), "--csv=~/table.csv", "--var"]
+    assert main([*arguments, "k", "--quantiles", "0.5"]) == 0 == main([*arguments, "m"])
+    assert list(pandas.read_csv(path)["name"]) == ["m"]
+    annotated = path.read_text().replace("\n", ",note\n")
+    for text in "name,height\nAda,170\n", "name,mean,sd\nk,1,2\n", "\nname", annotated:
+        path.write_text(text)
+        assert main([*arguments, "k"]) == 1 and path.read_text() == text
+        assert "would overwrite" in capsys.readouterr().err
+
+
+def test_coordinates_are_named_in_the_order_that_stan_stores_them():
+    def listed(name, *shape):
+        return [".".join([name, *(str(i + 1) for i in x[::-1])]) for x in np.ndindex(shape[::-1])]
+
+    vectors = [f"a.{i}.{j}" for i in (1, 2) for j in (1, 2, 3)]
+    matrices = [f"b.{k}.{i}.{j}" for k in (1, 2) for j in (1, 2, 3) for i in (1, 2)]
+    stored = [*vectors, *listed("m", 2, 3), *matrices, "s"]
+    header = [*listed("a", 2, 3), *listed("m", 2, 3), *listed("b", 2, 2, 3), "s"]
+    rng = np.random.default_rng(0)
+    positions = rng.normal(size=(200, 25)) + 5 * rng.normal(size=(200, 1))
+    rows = -np.exp(positions[:, [stored.index(name) for name in header]])
+    assert in_stored_order(header, positions, header, rows) == stored
+    # An array of `cov_matrix` has constrained entries of other names.
+    assert in_stored_order(header[:6], positions[:, :6], ["a.1.1.1"], rows[:, :1]) == vectors
+    unrelated = in_stored_order(header[:6], rng.normal(size=(200, 6)), header, rows)
+    assert unrelated == [f"a.{i + 1}" for i in range(6)]
 
 
 @pytest.mark.slow

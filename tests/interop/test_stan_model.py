@@ -1,19 +1,24 @@
 """Stan runs with no diagnostic files."""
 
 import os
+import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import cvjax
 from cvjax.__main__ import main
+from cvjax._checks.flaws import marks
 from cvjax.interop import from_cmdstan
-from cvjax.interop._stan_model import _json_template
+from cvjax.interop._stan_density import Density
+from cvjax.interop._stan_model import Executable, _json_template
 from tests.interop.test_interop import QUADRATIC
 from tests.interop.test_stan import STAN, assert_true_means
 
@@ -70,6 +75,74 @@ def test_a_parameter_that_rounded_onto_its_bound_costs_only_itself(tmp_path):
     assert run["draws"].columns == ("share[1]", "share[2]")
     table = cvjax.summary(run, var_names="share", method=QUADRATIC)
     np.testing.assert_allclose(table["mean"], [0.2, 0.3, 0.5], atol=1e-5)
+
+
+class Walled:
+    """BridgeStan's interface to two standard normals, of which the second must be over -0.5."""
+
+    def name(self):
+        return "walled_model"
+
+    def param_names(self):
+        return ["free", "cut"]
+
+    param_unc_names = param_names
+
+    def param_unconstrain(self, x):
+        return x
+
+    def log_density_gradient(self, x):
+        if x[1] < -0.5:
+            raise RuntimeError("rejected")
+        return -x @ x / 2, -x
+
+
+def test_a_model_is_probed_for_a_wall(tmp_path):
+    x = stats.truncnorm.rvs([-np.inf, -0.5], np.inf, size=(1000, 2), random_state=0)
+    header, table = "lp__,stepsize__,energy__,free,cut", np.c_[-(x**2).sum(1) / 2, x**0, x]
+    np.savetxt(path := tmp_path / "run.csv", table, "%.8g", ",", header=header, comments="")
+    with pytest.warns(cvjax.SteinWarning, match="wall in cut:"):
+        table = cvjax.summary(path, model=Walled())
+    assert np.all(
+        abs(table["mean"] - [0, stats.truncnorm.mean(-0.5, np.inf)]) < 4 * table["mcse_mean"] + 1e-6
+    )
+
+
+# CmdStan's `log_prob` for normals on a large constant. It stops at a first coordinate over 9.
+LOG_PROB = """#!{python} -S
+import json, sys
+matrix = json.load(open("points.json"))["params_r"]
+flat = [x for line in {order} for x in line]
+with open("out.csv", "w") as out:
+    print("# method = log_prob", "lp__,g_a,g_b", sep="\\n", file=out)
+    for a, b in zip(flat[::2], flat[1::2]):
+        if a > 9:
+            sys.exit("Error during log_prob calculation:")
+        print(-1e6 - (a * a + b * b) / 2, -a, -b, sep=",", file=out)
+"""
+
+
+def log_prob(folder, order):
+    (program := folder / "model").write_text(LOG_PROB.format(python=sys.executable, order=order))
+    program.chmod(0o755)
+    return Executable(program, None)
+
+
+@pytest.mark.parametrize("order", ["matrix", "zip(*matrix)"])
+def test_log_prob_gets_its_points_in_the_order_that_it_reads(tmp_path, order):
+    model, x = log_prob(tmp_path, order), np.random.default_rng(0).normal(size=(50, 2))
+    expected = np.c_[-1e6 - (x**2).sum(1) / 2, -x]
+    np.testing.assert_allclose(model.at(x, ""), expected, rtol=1e-14)
+    x[[0, 7, 8, 49], 0], expected[[0, 7, 8, 49]] = 10, [-np.inf, np.nan, np.nan]
+    np.testing.assert_allclose(model.at(x, ""), expected, rtol=1e-14)
+
+
+def test_an_order_that_is_not_proved_is_not_used(tmp_path):
+    x = np.random.default_rng(0).normal(size=(50, 2))
+    density = Density(log_prob(tmp_path, "matrix[::-1]"), "", x, np.ones(2, bool))
+    assert "could not be proved" in density.flaws(["a", "b"]).unprobed
+    with pytest.raises(ValueError, match="could not be proved"):
+        density(x)
 
 
 def test_columns_become_stans_json():
@@ -132,3 +205,24 @@ def test_every_kind_of_parameter(tmp_path):
     rows = table.loc[list(truths)]
     assert np.all(abs(rows["mean"] - list(truths.values())) < 4 * rows["mcse_mean"] + 1e-5)
     assert rows["variance_reduction"].min() > 5
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("CMDSTAN" not in os.environ, reason="needs CmdStan, to compile a model")
+def test_names_evidence_and_a_wall_with_cmdstan(tmp_path):
+    program = Path(shutil.copy(STAN / "layouts.stan", tmp_path)).with_suffix("")
+    subprocess.run(["make", "-C", os.environ["CMDSTAN"], "O=0", program], check=True)
+
+    def sampled(wall):
+        (tmp_path / "data.json").write_text(f'{{"wall": {wall}}}')
+        arguments = "sample num_warmup=300 random seed=3 data file=data.json"
+        arguments += " output diagnostic_file=diagnostic.csv"
+        subprocess.run([program, *arguments.split()], cwd=tmp_path, capture_output=True, check=True)
+        return from_cmdstan(tmp_path, program, {"wall": wall})
+
+    run = sampled(-99)
+    for draws in run["draws"], from_cmdstan(tmp_path)["draws"]:
+        spelt = [int(re.sub(r"\D", "", name) or 0) for name in draws.columns]
+        np.testing.assert_allclose(np.asarray(draws).mean((0, 1)), spelt, atol=0.2)
+    assert abs(cvjax.evidence.bridge(run, normalised=True).value) < 1e-4
+    assert marks(sampled(-1)["score"]).found == (("wall", ("x",)),)

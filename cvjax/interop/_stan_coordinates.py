@@ -1,0 +1,72 @@
+"""The names of Stan's unconstrained coordinates, in the order in which it stores them.
+
+Stan lists names with the first index fastest. But it stores an array's elements one after another,
+and only a matrix, or an array of tuples, as it lists them. `array[2] vector[3]` and `matrix[2, 3]`
+have the same names, so the draws must tell them apart: a coordinate moves with the constrained
+entry of its name.
+"""
+
+import re
+
+import numpy as np
+from jaxtyping import Float
+from scipy import stats
+
+# Ranks of this many draws tell two orders apart.
+_MOST_DRAWS = 1000
+# The indices of the innermost container, which only the part of a complex number can follow.
+_INNERMOST = re.compile(r"(?:\.\d+)+(?=(?:\.real|\.imag)?$)")
+_PART = re.compile(r"\.(real|imag)$")
+_STEP = re.compile(r"[.:](\d+|real|imag)")
+
+
+def in_stored_order(
+    names: list[str],
+    positions: Float[np.ndarray, "n d"],
+    columns: list[str],
+    rows: Float[np.ndarray, "n columns"],
+) -> list[str]:
+    """The name of each column of `positions`. `rows` are the same draws, constrained."""
+    step, places = len(rows) // _MOST_DRAWS + 1, {name: j for j, name in enumerate(columns)}
+
+    def likeness(slots: list[int], order: list[str]) -> np.ndarray:
+        """The size of each rank correlation. It is 1 for an entry with no bounds or fixed ones."""
+        pair = positions[::step, slots], rows[::step, [places[name] for name in order]]
+        a, b = (stats.rankdata(x, axis=0) - (len(x) + 1) / 2 for x in pair)
+        return abs((a * b).sum(0)) / np.sqrt((a**2).sum(0) * (b**2).sum(0) + 1e-300)
+
+    result, containers = list(names), {}
+    for slot, name in enumerate(names):
+        containers.setdefault(_INNERMOST.sub("", _PART.sub("", name)), []).append(slot)
+    for slots in containers.values():
+        order = as_arrays = sorted((names[slot] for slot in slots), key=_steps)
+        as_matrices = sorted(as_arrays, key=lambda name: _steps(_transposed(name)))
+        # A type such as `cov_matrix` has one unconstrained index for its two, and so is a vector.
+        if as_arrays != as_matrices and places.keys() >= set(as_arrays):
+            lead = likeness(slots, as_matrices) - likeness(slots, as_arrays)
+            lead = lead[np.not_equal(as_arrays, as_matrices)]
+            if not (lead < 0).all():
+                order = as_matrices if (lead > 0).all() else _numbered(as_arrays)
+        for slot, name in zip(slots, order):
+            result[slot] = name
+    return result
+
+
+def _steps(name: str) -> list[int]:
+    return [int({"real": 0, "imag": 1}.get(step, step)) for step in _STEP.findall(name)]
+
+
+def _transposed(name: str) -> str:
+    return _INNERMOST.sub(lambda x: re.sub(r"(\.\d+)(\.\d+)$", r"\2\1", x[0]), name)
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """Where the draws do not tell, the coordinates are counted in their stored order."""
+    counts: dict[str, int] = {}
+
+    def number(name: str) -> str:
+        rest = _INNERMOST.sub("", name)
+        counts[rest] = counts.get(rest, 0) + 1
+        return _INNERMOST.sub(f".{counts[rest]}", name)
+
+    return list(map(number, names))

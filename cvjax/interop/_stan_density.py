@@ -1,0 +1,52 @@
+"""A Stan model's log-density at points that are not draws, for the probe and for the bridge."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cvjax._checks.flaws import Flaws
+from cvjax._checks.probe import MOST_DRAWS, probe
+from cvjax.interop._stan_model import Bridge, Executable, RejectedError
+
+
+class Density:
+    """`positions` are the run's, with the lost coordinates too. `kept` marks the others."""
+
+    def __init__(
+        self,
+        model: Executable | Bridge,
+        seed: str,
+        positions: Float[np.ndarray, "n d"],
+        kept: Bool[np.ndarray, " d"],
+    ) -> None:
+        rows = np.linspace(0, len(positions) - 1, min(len(positions), MOST_DRAWS)).astype(int)
+        self.model, self.seed, self.draws, self.kept = model, seed, positions[rows], kept
+
+    def __call__(self, points: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
+        """For a run that has lost no coordinate."""
+        try:
+            return self.model.at(points, self.seed)[:, 0]
+        except RejectedError as error:
+            raise ValueError(self._failure(error)) from error
+
+    def flaws(self, names: list[str]) -> Flaws:
+        """Probe along the kept coordinates. The lost ones stay as they are at each draw."""
+        draws, kept = self.draws, self.kept
+
+        def model(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            whole = draws[rows]
+            whole[:, kept] = points
+            table = self.model.at(whole, self.seed)
+            return table[:, 0], table[:, 1:][:, kept]
+
+        try:
+            # Chains with other seeds may have had other `transformed data`, so evaluate them again.
+            logs, scores = model(draws[:, kept], np.arange(len(draws)))
+            if (inside := np.isfinite(logs)).sum() < 2:
+                raise RejectedError("it rejects the draws themselves")
+            draws, along = draws[inside], tuple(range(len(names)))
+            return probe(model, draws[:, kept], logs[inside], scores[inside], along, lambda: names)
+        except RejectedError as error:
+            return Flaws(unprobed=self._failure(error))
+
+    def _failure(self, error: RejectedError) -> str:
+        return f"{self.model.name} does not give its log-density at new points: {error}."
