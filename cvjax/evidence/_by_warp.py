@@ -15,6 +15,7 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight
 from cvjax._methods.auto import Auto
 from cvjax._methods.base import LeftOut
+from cvjax._methods.running import in_numpy_on_cpu
 from cvjax._runtime.arrays import namespace
 
 
@@ -30,24 +31,28 @@ class ByWarp(Auto):
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        xp, warps = namespace(sample), np.array(self.warps)
-        weights = folds.batch_sums(xp.ones_like(sample.weights)[:, None], sample)
-        sums, means, reports = xp.zeros_like(weights), xp.zeros_like(weights), []
-        for warp in np.unique(warps):
-            terms, own = _column(sample, 1 + warp), warps == warp
-            trained = self.train(reweight(terms, ~own[fold_of_rows(folds, np)]), key)
-            control = folds.batch_sums(trained.control(terms) * terms.scale, terms)
-            sums = xp.where(own[:, None, None], control, sums)
-            means = xp.where(own[:, None, None], terms.centre - control.sum(), means)
-            reports.append(trained.report)
-        # Each warp's terms have their own mean, and that is no error. These offsets add up to zero.
-        sums = sums + weights * (means - (weights * means).sum() / weights.sum())
-        first = np.arange(sample.integrands) == 0
-        sums = (sums * first / sample.scale[0]).astype(weights.dtype)
-        # These hold the fits fixed. The bridge allows for their sharing, and the warps' too.
-        others = means_without(sums.sum(1), weights.sum((1, 2)))
-        alarms = tuple(alarm for report in reports for alarm in report.alarms)
-        return LeftOut(sums, others, sums.sum((0, 1)), Report(alarms=alarms))
+        return in_numpy_on_cpu(_leave_warps_out, self, sample, folds, key)
+
+
+def _leave_warps_out(method: ByWarp, sample: Sample, folds: Folds, key: PRNGKeyArray) -> LeftOut:
+    xp, warps = namespace(sample), np.array(method.warps)
+    weights = folds.batch_sums(xp.ones_like(sample.weights)[:, None], sample)
+    sums, means, reports = xp.zeros_like(weights), xp.zeros_like(weights), []
+    for warp in np.unique(warps):
+        terms, own = _column(sample, 1 + warp), warps == warp
+        trained = method.train(reweight(terms, ~own[fold_of_rows(folds, np)]), key)
+        control = folds.batch_sums(trained.control(terms) * terms.scale, terms)
+        sums = xp.where(own[:, None, None], control, sums)
+        means = xp.where(own[:, None, None], terms.centre - control.sum(), means)
+        reports.append(trained.report)
+    # Each warp's terms have their own mean, and that is no error. These offsets add up to zero.
+    sums = sums + weights * (means - (weights * means).sum() / weights.sum())
+    first = np.arange(sample.integrands) == 0
+    sums = (sums * first / sample.scale[0]).astype(weights.dtype)
+    # These hold the fits fixed. The bridge allows for their sharing, and the warps' too.
+    others = means_without(sums.sum(1), weights.sum((1, 2)))
+    alarms = tuple(alarm for report in reports for alarm in report.alarms)
+    return LeftOut(sums, others, sums.sum((0, 1)), Report(alarms=alarms))
 
 
 def _column(sample: Sample, index: int) -> Sample:
