@@ -6,9 +6,11 @@ then have seen the draws that it corrects, with a bias that grows with their aut
 For the same reason, the fold has no part in the blend of its control.
 """
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from cvjax._data.folds import Folds, fold_of_rows, means_without
 from cvjax._data.report import Report
@@ -16,7 +18,7 @@ from cvjax._data.sample import Sample, reweight
 from cvjax._methods.auto import Auto
 from cvjax._methods.base import LeftOut
 from cvjax._methods.running import in_numpy_on_cpu
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import map_over, namespace
 
 
 class ByWarp(Auto):
@@ -37,24 +39,21 @@ class ByWarp(Auto):
 def _leave_warps_out(method: ByWarp, sample: Sample, folds: Folds, key: PRNGKeyArray) -> LeftOut:
     xp, warps = namespace(sample), np.array(method.warps)
     weights = folds.batch_sums(xp.ones_like(sample.weights)[:, None], sample)
-    sums, means, reports = xp.zeros_like(weights), xp.zeros_like(weights), []
-    for warp in np.unique(warps):
-        terms, own = _column(sample, 1 + warp), warps == warp
-        trained = method.train(reweight(terms, ~own[fold_of_rows(folds, np)]), key)
+    of_rows = xp.asarray(warps)[fold_of_rows(folds, xp)]
+
+    def fit(warp: Array) -> tuple[Array, Array, Any]:
+        names = "raw_values", "centre", "scale"
+        terms = sample._replace(**{x: getattr(sample, x)[..., 1 + warp][..., None] for x in names})
+        trained = method.train(reweight(terms, of_rows != warp), key)
         control = folds.batch_sums(trained.control(terms) * terms.scale, terms)
-        sums = xp.where(own[:, None, None], control, sums)
-        means = xp.where(own[:, None, None], terms.centre - control.sum(), means)
-        reports.append(trained.report)
+        return control, terms.centre - control.sum(), trained.report.alarms
+
+    sums, means, alarms = map_over(fit, xp.arange(warps.max() + 1))
+    sums, means = sums[warps, np.arange(len(warps))], means[warps, None]
     # Each warp's terms have their own mean, and that is no error. These offsets add up to zero.
     sums = sums + weights * (means - (weights * means).sum() / weights.sum())
     first = np.arange(sample.integrands) == 0
     sums = (sums * first / sample.scale[0]).astype(weights.dtype)
     # These hold the fits fixed. The bridge allows for their sharing, and the warps' too.
     others = means_without(sums.sum(1), weights.sum((1, 2)))
-    alarms = tuple(alarm for report in reports for alarm in report.alarms)
     return LeftOut(sums, others, sums.sum((0, 1)), Report(alarms=alarms))
-
-
-def _column(sample: Sample, index: int) -> Sample:
-    names = "raw_values", "centre", "scale"
-    return sample._replace(**{x: getattr(sample, x)[..., index : index + 1] for x in names})

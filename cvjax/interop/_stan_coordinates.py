@@ -53,7 +53,7 @@ def in_stored_order(
 
 
 def _steps(name: str) -> list[int]:
-    return [int({"real": 0, "imag": 1}.get(step, step)) for step in _STEP.findall(name)]
+    return [int(step) if step.isdigit() else int(step == "imag") for step in _STEP.findall(name)]
 
 
 def _transposed(name: str) -> str:
