@@ -45,7 +45,8 @@ def necks(
     """From how much each log(s_k^2) rises in the tails of each other coordinate z_j.
 
     The steepness is that rise times 1 + the skewness towards that tail. Scores that grow towards a
-    short tail, as those of a non-centred model do, cannot grow far.
+    short tail, as those of a non-centred model do, cannot grow far. Nor can those that have levelled
+    off, so the rise counts only as far as their slope within the tail bears it out.
     """
     xp, d = namespace(z), z.shape[1]
     if d <= _GOVERNED:
@@ -62,6 +63,13 @@ def necks(
         rise = xp.sort(rises, 1)[:, -_GOVERNED]
         # Chance alone makes the largest of so many rises about this large.
         chance = _NOISE * xp.sqrt(2 * math.log(rises.size) * (tail**2).sum(1))
-        return (rise > chance) & (rise * (1 + side * skewness) > _STEEP)
+        governed = xp.argsort(rises, 1)[:, -_GOVERNED:]
+        # The regression of the governed sizes on the position, among the draws in the tail.
+        inside = (side * z.T > 1) * weights
+        offsets = side * z.T - safe_divide((inside * side * z.T).sum(1), inside.sum(1))[:, None]
+        lever = safe_divide(inside * offsets, (inside * offsets**2).sum(1, keepdims=True))
+        slope = xp.take_along_axis(lever @ sizes, governed, 1).mean(1)
+        borne_out = xp.minimum(rise, slope * (tail * side * z.T).sum(1))
+        return (rise > chance) & (borne_out * (1 + side * skewness) > _STEEP)
 
     return is_neck(1) | is_neck(-1)

@@ -78,7 +78,7 @@ class Populations:
         parts = draws.tree, found.logs, found.scores, self.log_weights
         tree, logs, scores, weights = jax.tree.map(lambda x: x[population], parts)
         own, every = Draws(tree, draws.axes[1:], draws.layout), tuple(range(draws.layout.size))
-        return probe_model(own, Scores(logs, scores, found.function), weights, every)
+        return probe_model(own, Scores(logs, scores, found.function), weights, every, whole=False)
 
     def each(
         self,
@@ -93,13 +93,17 @@ class Populations:
         rows = self.source[:count], self.temperatures[:count], gaps[:count], settings
         data = self.draws, self.values, self.log_weights, self.scores
 
-        found = tuple(flaw for flaws in self.flaws if flaws for flaw in flaws.found)
-        flawed = Flaws(found) if found else None
+        probed = [flaws for flaws in self.flaws if flaws]
+        flawed = Flaws(
+            tuple(flaw for flaws in probed for flaw in flaws.found),
+            leak=max((x.leak for x in probed if x.leak), key=lambda leak: leak[1], default=None),
+            unprobed=next((x.unprobed for x in probed if x.unprobed), ""),
+        )
 
         def at(data: Any, source: Any, temperature: Any, gap: Any, setting: Any, key: Any) -> Any:
             draws, values, log_weights, scores = jax.tree.map(lambda x: x[source], data)
             score = scores and jax.tree.map(lambda a, b: _times(temperature, a) + b, *scores)
-            if flawed and not is_traced(score):
+            if flawed != Flaws() and not is_traced(score):
                 score = jax.tree.map(lambda x: marked(np.asarray(x), flawed), score)
             weights = jnp.where(log_weights > -jnp.inf, _times(gap, values), 0) + log_weights
             return function(values, setting, draws=draws, score=score, log_weights=weights, key=key)

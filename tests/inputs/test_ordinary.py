@@ -41,7 +41,8 @@ def test_evidence_takes_controls_of_the_score():
     draws = np.random.default_rng(0).normal(size=(5, 200)) / np.sqrt(1 + temperatures)[:, None]
     halved = lambda x: -(x**2) / 2  # noqa: E731
     method = cvjax.Controls(lambda x, s: 1 + x * s)
-    result = cvjax.evidence.thermodynamic(draws, temperatures, halved, halved, method=method)
+    options = {"method": method, "split": cvjax.Combined()}
+    result = cvjax.evidence.thermodynamic(draws, temperatures, halved, halved, **options)
     # The means are exact, so the error is that of quadrature on five points.
     np.testing.assert_allclose(result.value, -np.log(2) / 2, atol=2e-4)
 

@@ -155,6 +155,17 @@ def test_a_funnel_is_named_and_its_scale_is_held_still():
     assert result.variance_reduction[0] < 1.2
 
 
+def test_scores_that_level_off_are_no_funnel():
+    """The sd of the others falls from 2.5 to 1 along u, and no further: u is a log dispersion."""
+    rng = np.random.default_rng(0)
+    u, z = np.log(rng.exponential(size=(4000, 1))), rng.normal(size=(4000, 4))
+    share = special.expit(3 * u)
+    sd = 1 + 1.5 * share
+    slope = 1 - np.exp(u) + (z**2 - 1).sum(1, keepdims=True) * 4.5 * share * (1 - share) / sd
+    result = cvjax.estimate(u[:, 0], np.c_[u, sd * z], score=np.c_[slope, -z / sd])
+    assert abs(result.value + np.euler_gamma) < 3 * result.stderr and result.variance_reduction > 10
+
+
 def test_no_quantity_affects_another():
     f, x, s, _ = hierarchy(np.random.default_rng(0), 300, 21)
     alone = cvjax.estimate(f[:, 1], x, score=s)
