@@ -62,8 +62,8 @@ def _as_margins(run: Run, rows: Rows, places: np.ndarray, present: np.ndarray) -
     Those are `a - b` if `derived` compared a with b. The indicator itself serves for the rest.
     """
     events, groups, known = rows.values[..., places], [], np.zeros(len(places), bool)
-    if rows.derive and (margins := _margins(rows.derive, run)):
-        values = np.asarray(run.evaluate(margins), float)
+    margins = rows.derive and _margins(rows.derive, run)
+    if margins and (values := np.asarray(run.evaluate(margins), float)).size:
         # Only the draws can say which comparison made which row.
         agreement = np.sign(values[present]).T @ (2 * events[present] - 1)
         known, best = (abs(agreement) == present.sum()).any(0), abs(agreement).argmax(0)
@@ -74,28 +74,28 @@ def _as_margins(run: Run, rows: Rows, places: np.ndarray, present: np.ndarray) -
     return [group for group in groups if len(group[0])]
 
 
-def _margins(derive: Callable[[PyTree], PyTree], run: Run) -> Callable[[PyTree], Array] | None:
+def _margins(derive: Callable[[PyTree], PyTree], run: Run) -> Callable[[PyTree], Array]:
     """From one draw to `a - b`, for every comparison of floats that `derive` makes."""
-    draws = run._posterior_draws()
-    one = jax.tree.map(lambda x: jnp.asarray(x[(0,) * len(draws.axes)]), draws.tree)
-    program = trace(derive, one)[0]
-    steps = [
-        step
-        for step in program.jaxpr.eqns
-        if step.primitive.name in _COMPARISONS
-        and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
-    ]
-    if not 0 < sum(step.outvars[0].aval.size for step in steps) <= _MOST_MARGINS:
-        return None
-    sides = [side for step in steps for side in step.invars]
-    debug = program.jaxpr.debug_info._replace(result_paths=("",) * len(sides))
-    compared = program._replace(jaxpr=program.jaxpr.replace(outvars=sides, debug_info=debug))
+    types = run._posterior_draws().tree
 
     def margins(draw: PyTree) -> Array:
-        draw = {name: draw[name] for name in one} if isinstance(one, dict) else draw
-        leaves = zip(jax.tree.leaves(draw), jax.tree.leaves(one))
-        found = compared(*(jnp.asarray(x, like.dtype) for x, like in leaves))
+        # The values are found in 64 bits and their derivatives may not be, so each traces anew.
+        draw = {name: draw[name] for name in types} if isinstance(types, dict) else draw
+        draw = jax.tree.map(lambda x, like: jnp.asarray(x, jnp.result_type(like)), draw, types)
+        program = trace(derive, draw)[0]
+        steps = [
+            step
+            for step in program.jaxpr.eqns
+            if step.primitive.name in _COMPARISONS
+            and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
+        ]
+        if not 0 < sum(step.outvars[0].aval.size for step in steps) <= _MOST_MARGINS:
+            return jnp.zeros(0)
+        sides = [side for step in steps for side in step.invars]
+        debug = program.jaxpr.debug_info._replace(result_paths=("",) * len(sides))
+        compared = program._replace(jaxpr=program.jaxpr.replace(outvars=sides, debug_info=debug))
+        found = compared(*jax.tree.leaves(draw))
         differences = [jnp.asarray(a - b) for a, b in zip(found[::2], found[1::2])]
-        return Layout.of(differences, 0).flatten(differences, 1, differences[0].dtype)[0]
+        return Layout.of(differences, 0).flatten(differences, 1, jnp.result_type(*differences))[0]
 
     return margins

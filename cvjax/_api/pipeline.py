@@ -35,7 +35,7 @@ from cvjax._results.fallback import DECISIVE, Response, outcome
 from cvjax._results.finish import Units, finish
 from cvjax._results.table import entries
 from cvjax._runtime.alarms import Alarm, Names, raise_or_warn
-from cvjax._runtime.arrays import is_traced, on_host, to_device
+from cvjax._runtime.arrays import is_traced, namespace, on_host, to_device
 from cvjax._runtime.compile import compiled, compiled_on_device
 from cvjax._runtime.limits import require_instance
 from cvjax._runtime.progress import only_if_eager
@@ -111,7 +111,7 @@ def prepare(
         others = {"score": score, "log_weights": log_weights, "diverging": diverging}
         run = as_run(draws, logdensity, others)
         options = {"method": method, "split": split, "key": key, "response": response}
-        task = prepare(run.evaluate(f), name, **run, **options)
+        task = prepare(run._gauge().measure(f, "f"), name, **run, **options)
         return with_function(task, run._of_sampled(f) if callable(f) else None)
     chosen = Auto() if method is None else method
     require_instance("method", chosen, AbstractMethod, "Polynomial(2)")
@@ -141,15 +141,18 @@ def prepare(
 
 
 def with_function(task: Task, f: Any) -> Task:
-    """Its derivatives would be wrong if it reads a column that is derived from the others."""
-    return task._replace(f=None if task.inputs.ignored else f)
+    """Its derivatives would be wrong if it reads a column that is derived from the others.
+
+    So they would at draws that are too far from zero for the type that they are taken in.
+    """
+    return task._replace(f=None if task.inputs.ignored or task.inputs.origin is not None else f)
 
 
 def with_values(task: Task, values: Any, f: Any = None) -> Task:
     """The same draws and plan for other quantities, which `f` gives if it is known."""
     values = values.astype(task.inputs.dtype)
     inputs = dataclasses.replace(
-        task.inputs, values=values, value_origin=None, targets=1, kinds=None
+        task.inputs, values=values, value_origin=None, targets=1, kinds=None, rounding=None
     )
     return with_function(task._replace(inputs=inputs), f)
 
@@ -187,6 +190,7 @@ def execute(
     derivatives: Callable[..., Any] | None = None,
 ) -> Any:
     """`driver(checked, *arguments)`. On a CPU it runs from the host, and else as one program."""
+    inputs = dataclasses.replace(inputs, rounding=None)
     if is_traced((inputs, arguments)) and explicit_mesh(inputs) is None:
         return compiled(driver)(_check(to_device(inputs), log, derivatives), *arguments)
     if is_traced((inputs, arguments)) or not is_on_cpu(inputs):
@@ -215,7 +219,21 @@ def expectations(task: Task, log: bool = False) -> tuple[Estimate, list[Alarm]]:
     result, alarms = execute(
         _expectations, inputs, plan, innocent, log=log, derivatives=derivatives
     )
-    return in_user_units(dataclasses.replace(result, method=task.description), task), alarms
+    result = in_user_units(dataclasses.replace(result, method=task.description), task)
+    if inputs.rounding:
+        result = no_finer_than(result, inputs.output.unflatten(inputs.rounding.of_moments()))
+    return result, alarms
+
+
+def no_finer_than(result: Estimate, floor: PyTree) -> Estimate:
+    """Put a floor under both error bars."""
+
+    def raised(error: Any, floor: Any) -> Any:
+        return namespace(error, floor).maximum(error, floor.astype(error.dtype))
+
+    names = "stderr", "plain_stderr"
+    changes = {name: jax.tree.map(raised, getattr(result, name), floor) for name in names}
+    return dataclasses.replace(result, **changes)
 
 
 def announce(task: Task, failed: Any, alarms: list[Alarm], names: list[str] | None = None) -> None:

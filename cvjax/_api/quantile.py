@@ -20,6 +20,7 @@ from cvjax._api.pipeline import (
     execute,
     in_range,
     in_user_units,
+    no_finer_than,
     prepare,
     with_values,
 )
@@ -114,8 +115,10 @@ def probability(
     task = in_range(_all_or_nothing(prepare(f, "f", draws, logdensity, *options)))
     name, given = ("below", below) if above is None else ("above", above)
     thresholds, axes = _read_thresholds(given, name, task)
-    question = Question(None, thresholds, above is not None, _slopes(task), None)
-    result, alarms = _ask(task, question)
+    cuts = (thresholds - _column(task.inputs.value_origin, 0)) / _column(task.unit, 1)
+    result, alarms = _ask(task, Question(None, cuts, above is not None, _slopes(task), None))
+    if task.inputs.rounding:
+        result = no_finer_than(result, task.inputs.rounding.of_chances(thresholds))
     announce(task, result._failed.any(1), alarms)
     result = dataclasses.replace(result, _is_probability=True)
     return _shaped(result, task, axes)
@@ -128,13 +131,11 @@ def quantiles(task: Task, levels: Any, invalid: bool | None = None) -> tuple[Est
     order = arrays.argsort(levels)
     result, alarms = _ask(task, Question(levels[order], None, False, _slopes(task), invalid))
     result = map_entries(_reordered, result, arrays.argsort(order))
-
-    def flat(tree: PyTree | None) -> np.ndarray | None:
-        leaves = jax.tree.leaves(tree)
-        return np.concatenate([np.ravel(x) for x in leaves])[:, None] if leaves else None
-
-    inputs = dataclasses.replace(task.inputs, value_origin=flat(task.inputs.value_origin))
-    return in_user_units(result, task._replace(inputs=inputs, unit=flat(task.unit))), alarms
+    inputs = dataclasses.replace(task.inputs, value_origin=_column(task.inputs.value_origin))
+    result = in_user_units(result, task._replace(inputs=inputs, unit=_column(task.unit)))
+    if inputs.rounding:
+        result = no_finer_than(result, inputs.rounding.of_quantiles(levels))
+    return result, alarms
 
 
 def chances_above_zero(task: Task, values: np.ndarray, f: Any) -> Estimate:
@@ -158,7 +159,7 @@ def read_levels(levels: Any, name: str) -> Any:
 
 
 def _read_thresholds(given: Any, name: str, task: Task) -> tuple[Any, tuple[int, ...]]:
-    """Thresholds shaped (flat entry, level) in the units of the inputs, and the levels' axes."""
+    """Thresholds shaped (flat entry, level) in the user's units, and the levels' axes."""
     array, inputs = as_arrays(given, name), task.inputs
     traced = isinstance(array, jax.core.Tracer)
     if not hasattr(array, "shape") or not array.size or (not traced and np.isnan(array).any()):
@@ -175,18 +176,15 @@ def _read_thresholds(given: Any, name: str, task: Task) -> tuple[Any, tuple[int,
             f"`{name}` has the shape {array.shape}, which does not fit `f`: {inputs.output}."
         )
     rows = arrays.asarray(array, float).reshape(-1, *(own if math.prod(own) > 1 else ()))
-    origins = jax.tree.leaves(inputs.value_origin) or [0] * len(shapes)
-    units = jax.tree.leaves(task.unit) or [1] * len(shapes)
     columns = [
-        arrays.concatenate(
-            [
-                arrays.broadcast_to((row - o) / u, s).ravel()
-                for s, o, u in zip(shapes, origins, units)
-            ]
-        )
-        for row in rows
+        arrays.concatenate([arrays.broadcast_to(row, s).ravel() for s in shapes]) for row in rows
     ]
     return arrays.stack(columns, 1), axes
+
+
+def _column(tree: PyTree | None, otherwise: Any = None) -> Any:
+    leaves = jax.tree.leaves(tree)
+    return np.concatenate([np.ravel(x) for x in leaves])[:, None] if leaves else otherwise
 
 
 def _all_or_nothing(task: Task) -> Task:

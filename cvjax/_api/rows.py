@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from cvjax._inputs.draws import per_draw
-from cvjax._inputs.layout import Layout, has_chain_dimension
+from cvjax._inputs.gauge import Measured
+from cvjax._inputs.layout import Layout, by_text, has_chain_dimension
+from cvjax._inputs.rounding import Rounding, in_rows
 from cvjax.interop._run import Run, labels_of
 
 
@@ -23,6 +24,7 @@ class Rows(NamedTuple):
         derived: Which came from `derived`.
         function: Gives the values from one of the sampler's own draws, where that is known.
         derive: Gives what the functions in `derived` do, from one draw of the posterior.
+        rounding: That of the values, if it is coarse enough to matter.
     """
 
     names: list[str]
@@ -31,10 +33,12 @@ class Rows(NamedTuple):
     derived: np.ndarray
     function: Callable[[PyTree], Array] | None
     derive: Callable[[PyTree], PyTree] | None
+    rounding: Rounding | None
 
 
 def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -> Rows:
-    draws = run._posterior_draws()
+    gauge = run._gauge()
+    draws = gauge.draws
     posterior, leading = _by_name(run.posterior, "x"), len(draws.axes)
     derived = getattr(derived, "data_vars", derived)
     if not (derived is None or callable(derived) or isinstance(derived, Mapping)):
@@ -44,11 +48,19 @@ def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -
         if callable(derived)
         else {str(n): x for n, x in (derived or {}).items() if not callable(x)}
     )
-    extra = _derive(lambda f, name: per_draw(f, name, draws), derived)
+    if callable(derived):
+        found = [gauge.measure(derived, "derived")]
+        extra = _by_name(found[0].values, "derived")
+    else:
+        each = _derive(gauge.measure, derived)
+        found = [Measured({name: x.values}, x.rounding) for name, x in each.items()]
+        extra = {name: x.values for name, x in each.items()}
     if repeated := sorted(posterior.keys() & extra.keys()):
         raise ValueError(f"`derived` repeats the names {repeated} of the run's own variables.")
-    variables = posterior | extra
-    wanted = _filter(list(variables), var_names, filter_vars, list(extra))
+    wanted = _filter([*posterior, *extra], var_names, filter_vars, list(extra))
+    if own := {name: posterior[name] for name in wanted if name in posterior}:
+        found.append(gauge.measure(own, "posterior"))
+    variables = extra | (found[-1].values if own else {})
     labels = run.labels | {name: _labels(x) for name, x in stored.items()}
     names = [x for n in wanted for x in _names(n, variables[n], leading, labels, run._separator)]
     leaves = [(name, leaf) for name in wanted for leaf in jax.tree.leaves(variables[name])]
@@ -72,7 +84,24 @@ def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -
 
     kinds = flags(lambda _, x: x.dtype == bool), flags(lambda name, _: name in extra)
     functions = run._of_sampled(function), derive if len(extra) > len(stored) else None
-    return Rows(names, values.reshape(*draws.axes, -1), *kinds, *functions)
+    rounding = _rounding(found, {name: variables[name] for name in wanted}, leading)
+    return Rows(names, values.reshape(*draws.axes, -1), *kinds, *functions, rounding)
+
+
+def _rounding(found: list[Measured], shown: dict[str, PyTree], leading: int) -> Rounding | None:
+    """That of the table's rows, which are the entries of the variables `shown`, in their order."""
+    if not any(x.rounding for x in found):
+        return None
+    layout = Layout.of(list(shown.values()), leading)
+    rows, parts = dict(zip(shown, layout.unflatten(np.arange(layout.size)))), []
+    for values, rounding in found:
+        own = Layout.of(values, leading)
+        places, row = _by_name(own.unflatten(np.arange(own.size)), "derived"), np.full(own.size, -1)
+        for name in places.keys() & rows.keys():
+            for place, wanted in zip(*map(jax.tree.leaves, (places[name], rows[name]))):
+                row[place] = wanted
+        parts.append((rounding, row))
+    return in_rows(parts, layout.size)
 
 
 def _labels(stored: Any) -> list[Any]:
@@ -83,13 +112,18 @@ def _labels(stored: Any) -> list[Any]:
 def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:
     if hasattr(tree, "_asdict"):
         return tree._asdict()
-    return {str(name): x for name, x in tree.items()} if isinstance(tree, dict) else {default: tree}
+    return (
+        by_text(tree.items(), "derived" if default == "derived" else "draws")
+        if isinstance(tree, dict)
+        else {default: tree}
+    )
 
 
 def _derive(evaluate: Callable[[Any, str], PyTree], derived: Any) -> dict[str, PyTree]:
     if callable(derived):
         return _by_name(evaluate(derived, "derived"), "derived")
-    return {str(n): evaluate(x, f"derived[{n!r}]") for n, x in (derived or {}).items()}
+    found = ((n, evaluate(x, f"derived[{n!r}]")) for n, x in (derived or {}).items())
+    return by_text(found, "derived")
 
 
 def _is_or_holds(pattern: str, name: str) -> bool:

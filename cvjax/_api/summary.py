@@ -21,6 +21,7 @@ from cvjax._checks.rhat import rank_rhat
 from cvjax._checks.survey import Kinds
 from cvjax._checks.tails import is_probability
 from cvjax._inputs.draws import read_log_weights
+from cvjax._inputs.gauge import Measured
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit
 from cvjax._results.estimate import Estimate
@@ -101,9 +102,9 @@ def summary(
 
     options = {name: ours[name] for name in ("method", "split", "key")} | {"draws": draws}
     response = on_failure(True if ours["fallback"] is None else ours["fallback"])
-    task = prepare(
-        np.stack([standard, standard**2], -1), "f", **{**run, **options}, response=response
-    )
+    # The rows' own rounding is added below, in their units.
+    moments = Measured(np.stack([standard, standard**2], -1), None)
+    task = prepare(moments, "f", **{**run, **options}, response=response)
     function = rows.function and functools.partial(_scaled, rows.function, unit)
     task = with_function(_with_inputs(task, targets=2, kinds=_kinds(rows)), function)
     result, alarms = expectations(task)
@@ -111,6 +112,8 @@ def summary(
     invalid = [name for name in INVALIDATING if result.findings.get(name)]
     if not invalid:
         columns = with_events(columns, task, run, rows, logs > -np.inf)
+    if rows.rounding:
+        columns = _no_finer_than(columns, rows.rounding.of_moments())
     columns["r_hat"] = _rhat(standard, logs > -np.inf)
     alarms.append(rows_apart(columns["r_hat"], (logs > -np.inf).sum(), logs[..., 0].size))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -182,10 +185,17 @@ def _moment_columns(
         ours |= {name: np.where(lost, plain[name], ours[name]) for name in ("sd", "mcse_sd")}
     both = ours | {f"plain_{name}": x for name, x in plain.items()}
     both = {n: x * unit + centre * (n in ("mean", "plain_mean")) for n, x in both.items()}
-    neither = plain["mcse_mean"] == ours["mcse_mean"]
-    return both | {
-        "variance_reduction": ((plain["mcse_mean"] + neither) / (ours["mcse_mean"] + neither)) ** 2
-    }
+    return both | {"variance_reduction": _gain(plain["mcse_mean"], ours["mcse_mean"])}
+
+
+def _no_finer_than(columns: dict[str, np.ndarray], floor: np.ndarray) -> dict[str, np.ndarray]:
+    columns = {n: np.maximum(x, floor) if "mcse" in n else x for n, x in columns.items()}
+    return columns | {"variance_reduction": _gain(columns["plain_mcse_mean"], columns["mcse_mean"])}
+
+
+def _gain(plain: np.ndarray, ours: np.ndarray) -> np.ndarray:
+    neither = plain == ours
+    return ((plain + neither) / (ours + neither)) ** 2
 
 
 def _moments(value: Any, stderr: Any) -> dict[str, np.ndarray]:
@@ -221,7 +231,9 @@ def _quantile_columns(
     task = _with_inputs(task, values=values, value_origin=None, targets=1)
     result, alarms = controlled_quantiles(task, levels, invalid)
     fields = result.value, result.stderr, result.plain, result.plain_stderr
-    parts = (np.asarray(x, float).T * unit for x in fields)
+    parts = [np.asarray(x, float).T * unit for x in fields]
+    if rows.rounding:
+        parts[1::2] = np.maximum(parts[1::2], rows.rounding.of_quantiles(levels).T)
     columns = {}
     for level, value, stderr, plain, plain_stderr in zip(levels, *parts):
         name = f"q{100 * level:.10g}"

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from cvjax._checks.order import MOST_DRAWS, disorder
 from cvjax._inputs.draws import Draws
+from cvjax._inputs.layout import by_text
 from cvjax._inputs.scores import is_readable, rows_on_host
 
 IGNORED = (
@@ -31,7 +32,7 @@ def by_column_if_needed(function: Any, draws: Draws) -> Any:
             if isinstance(error, jax.errors.JAXTypeError):
                 raise
             try:
-                return function(dict(zip(columns, row)))
+                return function(by_text(zip(columns, row), "draws"))
             except (TypeError, KeyError) as second:
                 raise TypeError(
                     f"A draw is an array in the order of the columns {list(columns[:8])}, or else "

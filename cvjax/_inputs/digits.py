@@ -1,6 +1,8 @@
 """Keep the digits of float64 NumPy input while JAX's 64-bit mode is off."""
 
-from typing import Any
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.core
@@ -8,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from cvjax._inputs.evaluate import Function, evaluate
+from cvjax._inputs.formats import floats_of
 from cvjax._runtime.alarms import PrecisionWarning, warn
+from cvjax._runtime.arrays import is_traced
+
+Result = TypeVar("Result")
 
 # A mean this many spreads from zero costs float32 three of its seven digits.
 _FAR = 1e3
@@ -19,6 +26,49 @@ _MOST_EXPONENT = 80
 def is_narrowed(leaf: Any) -> bool:
     """Whether JAX would store this array in fewer bits than it has."""
     return isinstance(leaf, np.ndarray) and jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
+
+
+def in_64_bits(work: Callable[[], Result], inputs: PyTree) -> Result | None:
+    """`work()` in 64-bit mode if JAX would narrow the `inputs`. None if not, or if that fails.
+
+    The mode is set for this thread and this call alone.
+    """
+    if any(map(is_narrowed, jax.tree.leaves(inputs))) and not is_traced(inputs):
+        # A function may insist on 32 bits, as in the carry of a scan or in a callback. A mistake of
+        # any other kind raises again when the caller falls back on 32.
+        with contextlib.suppress(Exception), jax.enable_x64(True):
+            return work()
+    return None
+
+
+def evaluate_in_full(
+    function: Callable[..., PyTree], name: str, leading: int, *inputs: PyTree
+) -> tuple[PyTree, bool]:
+    """`evaluate` at the precision of the inputs, and whether they had to be cut to 32 bits."""
+
+    def on_host() -> PyTree | None:
+        traced = Function(function, name, leading, *inputs)
+        # A derivative in what the function closed over would be taken after the mode has ended.
+        if is_traced(traced.program.constants):
+            return None
+        return jax.tree.map(np.asarray, traced.at(*inputs))
+
+    if (found := in_64_bits(on_host, inputs)) is not None:
+        return found, False
+    found = evaluate(function, name, leading, *inputs)
+    if any(map(_overflows, jax.tree.leaves(inputs))):
+        raise ValueError(
+            f"The draws hold integers that do not fit in 32 bits, and `{name}` cannot run in 64 "
+            "bits here. Turn on `jax_enable_x64`, or compute it yourself and pass its values."
+        )
+    return found, any(map(is_narrowed, jax.tree.leaves(inputs)))
+
+
+def _overflows(leaf: Any) -> bool:
+    """Whether these are integers that JAX would wrap around."""
+    if not (is_narrowed(leaf) and leaf.dtype.kind in "iu"):
+        return False
+    return bool((leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) != leaf).any())
 
 
 def far_origin(tree: PyTree, leading: int, far: float = _FAR) -> PyTree | None:
@@ -46,6 +96,7 @@ def subtract(tree: PyTree, origin: PyTree | None) -> PyTree:
         known = isinstance(leaf, np.ndarray) and not isinstance(point, jax.core.Tracer)
         return leaf - (np.asarray(point, np.float64) if known else point)
 
+    tree = jax.tree.map(lambda x: x.astype(float) if _overflows(x) else x, tree)
     return tree if origin is None else jax.tree.map(shift, tree, origin)
 
 
@@ -64,16 +115,24 @@ def far_unit(tree: PyTree, leading: int) -> PyTree | None:
 
 
 def widened(tree: PyTree, name: str) -> PyTree:
-    """Half-precision arrays as float32, with a warning: the digits that they lost stay lost."""
-    half = {x.dtype for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)}
-    if not (half := {dtype for dtype in half if dtype.itemsize < 4}):
-        return tree
-    warn(
-        f"`{name}` is {min(map(str, half))}, which keeps about three digits. The error bar does "
-        "not know of that rounding. Sample and store in float32 or float64.",
-        PrecisionWarning,
-    )
-    return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype in half else x, tree)
+    """`without_halves`, with a warning: the digits that they lost stay lost."""
+    if half := {str(x.dtype) for x in floats_of(tree) if x.dtype.itemsize < 4}:
+        warn(
+            f"`{name}` is {min(half)}, which keeps about three digits, and no estimate can be more "
+            "precise than that. Sample and store in float32 or float64.",
+            PrecisionWarning,
+        )
+    return without_halves(tree)
+
+
+def without_halves(tree: PyTree) -> PyTree:
+    """Half-precision arrays as float32."""
+
+    def widen(x: Any) -> Any:
+        half = jnp.issubdtype(x.dtype, jnp.floating) and x.dtype.itemsize < 4
+        return x.astype(np.float32) if half else x
+
+    return jax.tree.map(widen, tree)
 
 
 def working_dtype(*trees: PyTree) -> Any:

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from cvjax._inputs.chains import chain_lengths, padding_weights, stack_chains
-from cvjax._inputs.digits import is_narrowed
-from cvjax._inputs.evaluate import evaluate
+from cvjax._inputs.digits import evaluate_in_full, is_narrowed
 from cvjax._inputs.layout import Layout, as_arrays, columns_of, has_chain_dimension
 
 CHAINS_HINT = "If `draws` is shaped (chain, draw, ...), pass `chains=True`."
@@ -54,6 +53,11 @@ def read_draws(draws: PyTree, chains: bool, name: str = "draws") -> Draws:
             f"The leaves of `{name}` differ in length: their shapes are {shapes}.{hint}"
         )
     layout, columns = Layout.of(tree, leading), columns_of(draws)
+    if lengths and (others := {columns_of(chain) for chain in draws} - {columns, ()}):
+        raise ValueError(
+            f"The chains of `{name}` differ in their columns, or in the order of those: "
+            f"{list(columns[:8])} and {list(others.pop()[:8])}."
+        )
     if layout.shapes == ((len(columns),),):
         layout = dataclasses.replace(layout, labels=columns)
     result = Draws(tree, shapes[0][:leading], layout, lengths)
@@ -84,7 +88,7 @@ def per_draw(source: Any, name: str, draws: Draws, scores: PyTree | None = None)
         arguments = (
             (draws.tree, scores) if scores is not None and takes_score(source) else (draws.tree,)
         )
-        return as_arrays(evaluate(source, name, leading, *arguments), name)
+        return as_arrays(evaluate_in_full(source, name, leading, *arguments)[0], name)
     arrays = as_arrays(stack_chains(source, draws.lengths, name) if draws.lengths else source, name)
     for leaf in jax.tree.leaves(arrays):
         if leaf.shape[:leading] != draws.axes:

@@ -1,6 +1,8 @@
 """Check the shapes of what the user passed, and turn functions into arrays."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +16,7 @@ from cvjax._checks.flaws import UNWRAPPED, Flaws, marks
 from cvjax._checks.order import OUT_OF_ORDER
 from cvjax._checks.survey import Kinds
 from cvjax._inputs.columns import IGNORED, by_column_if_needed, disorder_of, ignored_coordinates
-from cvjax._inputs.digits import far_origin, subtract, widened, working_dtype
+from cvjax._inputs.digits import far_origin, in_64_bits, subtract, widened, working_dtype
 from cvjax._inputs.draws import (
     Draws,
     per_draw,
@@ -25,10 +27,12 @@ from cvjax._inputs.draws import (
     takes_score,
 )
 from cvjax._inputs.evaluate import Function
+from cvjax._inputs.gauge import Gauge
 from cvjax._inputs.layout import Layout
-from cvjax._inputs.scores import probe_model, read_scores
+from cvjax._inputs.rounding import Rounding
+from cvjax._inputs.scores import Scores, probe_model, read_scores
 from cvjax._runtime.alarms import Alarm, PrecisionWarning, SampleWarning, warn
-from cvjax._runtime.arrays import constant
+from cvjax._runtime.arrays import constant, is_traced
 
 
 class Inputs(eqx.Module):
@@ -42,6 +46,7 @@ class Inputs(eqx.Module):
         flaws: What a look at the model found, if there was one.
         ignored: The coordinates on which the log-density does not depend. No control uses them.
         disorder: What is wrong with the order of the draws, if anything.
+        rounding: That of the values, if it is coarse enough to matter.
     """
 
     draws: Draws
@@ -62,6 +67,7 @@ class Inputs(eqx.Module):
     flaws: Flaws | None = eqx.field(static=True, default=None)
     ignored: tuple[int, ...] = eqx.field(static=True, default=())
     disorder: str | None = eqx.field(static=True, default=None)
+    rounding: Rounding | None = None
 
     @property
     def controls(self) -> tuple[int, ...]:
@@ -110,26 +116,29 @@ def gather(
     if logdensity is not None:
         # The density alone carries the derivative of the expectation.
         draws, log_weights = constant((draws, log_weights))
+    log_weights = read_log_weights(log_weights, draws)
+    gauge = Gauge(draws, score, log_weights)
     draws = dataclasses.replace(draws, tree=widened(draws.tree, "draws"))
     f, logdensity = (by_column_if_needed(x, draws) for x in (f, logdensity))
     needs_scores = reads_scores(scored, extras)
-    found = read_scores(draws, logdensity, score, needs_scores)
+    origin = far_origin(draws.tree, leading)
+    read = functools.partial(read_scores, draws, logdensity, score, needs_scores)
+    wide = None if origin is None else in_64_bits(lambda: _if_concrete(read()), draws.tree)
+    found = wide or read()
     scores = widened(found.scores, "score")
-    values = per_draw(f, values_name, draws)
+    values, rounding = gauge.measure(f, values_name)
     if Layout.of(values, leading).size == 0:
         raise ValueError(f"`{values_name}` has no entries.")
     evaluated = tuple(per_draw(extra.source, extra.name, draws, scores) for extra in extras)
 
-    origin, value_origin = far_origin(draws.tree, leading), far_origin(values, leading)
-    functions = [f, logdensity, score, *(extra.source for extra in extras)]
-    if origin is not None and any(map(callable, functions)):
+    value_origin = far_origin(values, leading)
+    if origin is not None and not wide and any(map(callable, (logdensity, score))):
         warn(
-            "`draws` lie so far from zero, for their spread, that functions of them lose digits "
-            "in float32. Turn on `jax_enable_x64`, centre the model, or pass `f` and `score` as "
-            "float64 arrays.",
+            "`draws` lie so far from zero, for their spread, that the model loses digits in "
+            "float32, and it cannot run in float64 here. Turn on `jax_enable_x64`, centre the "
+            "model, or pass `score` as a float64 array.",
             PrecisionWarning,
         )
-    log_weights = read_log_weights(log_weights, draws)
     tested = tuple(range(draws.layout.size)) if reads_scores((), extras) else scored
     flaws = known if needs_scores else None
     ignored = ignored_coordinates(draws, scores, tested)
@@ -140,7 +149,8 @@ def gather(
     )
     if not flaws or (flaws.innocent and flaws.found[0][0] == UNWRAPPED):
         along = flaws.innocent if flaws else tested
-        later = probe_model(draws, found, log_weights, along if probes else ())
+        with jax.enable_x64(True) if wide else contextlib.nullcontext():
+            later = probe_model(draws, found, log_weights, along if probes else ())
         flaws = flaws.then(later) if flaws else later
     inputs = Inputs(
         Draws(subtract(draws.tree, origin), draws.axes, draws.layout),
@@ -160,8 +170,13 @@ def gather(
         flaws=flaws,
         ignored=ignored,
         disorder=disorder_of(draws) if tested and probes and log_weights is None else None,
+        rounding=rounding,
     )
-    return inputs, found.function if needs_scores else None
+    return inputs, found.function if needs_scores and not wide else None
+
+
+def _if_concrete(found: Scores) -> Scores | None:
+    return None if is_traced(found[:2]) else found
 
 
 def _kinds(values: PyTree, leading: int) -> Kinds:

@@ -1,8 +1,10 @@
 """Between users' pytrees and flat rows."""
 
+import collections
 import dataclasses
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -32,11 +34,22 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
         return array
 
     if hasattr(tree, "data_vars"):
-        tree = {str(key): variable for key, variable in tree.data_vars.items()}
+        tree = by_text(tree.data_vars.items(), name)
     arrays = jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
     if not jax.tree.leaves(arrays):
         raise ValueError(f"`{name}` is empty.")
     return arrays
+
+
+def by_text(items: Iterable[tuple[Any, Any]], name: str) -> dict[str, Any]:
+    """A dictionary with keys as text. It raises where one entry would replace another."""
+    items = [(str(key), value) for key, value in items]
+    counts = collections.Counter(key for key, _ in items)
+    if repeated := [key for key, count in counts.items() if count > 1]:
+        raise ValueError(
+            f"`{name}` repeats the names {repeated[:8]}. Give each column or variable its own name."
+        )
+    return dict(items)
 
 
 def has_chain_dimension(thing: Any) -> bool:

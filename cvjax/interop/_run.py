@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from cvjax._checks.flaws import marked, marks
-from cvjax._inputs.draws import Draws, per_draw, read_draws, require_same_columns
-from cvjax._inputs.layout import has_chain_dimension
+from cvjax._inputs.draws import Draws, per_draw, read_draws, read_log_weights, require_same_columns
+from cvjax._inputs.gauge import Gauge
+from cvjax._inputs.layout import by_text, has_chain_dimension
 from cvjax._inputs.scores import probe_model, read_scores
 from cvjax._runtime.public import public
 
@@ -53,6 +54,11 @@ class Run(Mapping[str, Any]):
     def evaluate(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The values of `f`, a function of one draw of `posterior`. Stored values are checked."""
         return per_draw(f, "f", self._posterior_draws())
+
+    def _gauge(self) -> Gauge:
+        """What evaluates functions of `posterior`, and finds their rounding."""
+        log_weights = read_log_weights(self.get("log_weights"), self._sampled_draws())
+        return Gauge(self._posterior_draws(), self.get("score"), log_weights)
 
     def _of_sampled(self, f: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree] | None:
         """`f` as a function of the sampler's own draw, where that is known."""
@@ -161,7 +167,7 @@ def labels_of(variable: Any) -> list[Any]:
 def _named(columns: tuple[str, ...], keys: tuple[Any, ...], tree: PyTree) -> PyTree:
     """The draws by name, in the user's order."""
     if columns:
-        return {name: tree[..., j] for j, name in enumerate(columns)}
+        return by_text(((name, tree[..., j]) for j, name in enumerate(columns)), "draws")
     return {name: tree[name] for name in keys} if keys else tree
 
 

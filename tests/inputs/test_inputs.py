@@ -108,8 +108,7 @@ def test_float64_input_keeps_its_digits_or_warns(float32):
     assert np.all(np.diff(result.interval(), axis=0) > 0)
     cv = cvjax.fit(x, x, score=-100 * z, method=QUADRATIC)
     np.testing.assert_allclose(cv(x[0], -100 * z[0]), 1e-2 * z[0], atol=1e-6)
-    with pytest.warns(cvjax.PrecisionWarning):
-        value(lambda x: x, x, -100 * z)
+    np.testing.assert_allclose(value(lambda x: x - 1e6, x, -100 * z), 0, atol=1e-6)
     with pytest.warns(cvjax.PrecisionWarning):
         value(z, (1e6 + z).astype(np.float32), -z)
 

@@ -1,0 +1,197 @@
+"""Read the values of `f`, and find how far rounding may have moved each before cvjax saw it.
+
+That is half a step of the value's own format, or what half a step in the draw does to it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from cvjax._inputs.digits import evaluate_in_full, without_halves
+from cvjax._inputs.draws import Draws, per_draw
+from cvjax._inputs.formats import DOUBLE, SINGLE, Format, half_formats, hidden_formats
+from cvjax._inputs.layout import Layout, as_arrays
+from cvjax._inputs.rounding import Rounding
+from cvjax._inputs.scores import is_readable, rows_on_host, spread_rows
+from cvjax._numerics.linalg import location_and_scale, safe_divide, softmax
+from cvjax._runtime.arrays import added_at, constant, fetched, namespace, to_host
+from cvjax._runtime.sharding import explicit_mesh
+
+# A step below this share of the spread biases a mean by its square, which float32 cannot show, and
+# a quantile by less than the gap between 10,000 draws.
+_COARSE = 1e-4
+# Rounding errors add like a random walk, so this many steps allow for dozens of operations.
+_NOISE = 16
+# Enough to see whether a column is coarse.
+_ROWS = 64
+
+
+class Measured(NamedTuple):
+    """Values at the draws, and their rounding if that is coarse enough to matter."""
+
+    values: PyTree
+    rounding: Rounding | None
+
+
+class _Coarse(NamedTuple):
+    """The flat entries whose steps matter, and which of those were rounded only as text."""
+
+    places: np.ndarray
+    written: np.ndarray
+
+
+class Gauge:
+    """Reads quantities at these draws. The draws and any stored scores show the formats."""
+
+    def __init__(self, draws: Draws, score: Any, log_weights: Any) -> None:
+        stored = [] if score is None or callable(score) else [as_arrays(score, "score")]
+        trees = [draws.tree, *stored]
+        self.formats = half_formats(trees).union(*map(hidden_formats, trees))
+        self.draws, self.log_weights, self.rows = draws, log_weights, None
+        if is_readable((draws.tree, log_weights)) and not explicit_mesh(draws.tree):
+            self.rows = spread_rows(draws, log_weights, _ROWS)
+        self.coarse = self._coarse(draws.tree)
+
+    def measure(self, f: Any, name: str) -> Measured:
+        """`f` is a function of one draw, or its values."""
+        if isinstance(f, Measured):
+            return f
+        draws, cut = self.draws, False
+        if callable(f):
+            found, cut = self._evaluate(f, name, draws.tree)
+            coarse = (self._coarse(draws.tree, cut) if cut else self.coarse).places
+        else:
+            # What a program wrote as text, it had computed before the draw was rounded.
+            found, coarse = per_draw(f, name, draws), self.coarse.places[~self.coarse.written]
+        size = Layout.of(found, len(draws.axes)).size
+        places = np.arange(size) if len(coarse) else self._coarse(found).places
+        if not len(places) or not (is_readable(found) or half_formats((found, draws.tree))):
+            return Measured(found, None)
+
+        with np.errstate(all="ignore"):
+            logs = np.zeros(draws.count) if self.log_weights is None else self.log_weights
+            weights = softmax(to_host(constant(logs)).ravel() * 1.0)
+            values, types = _finite(self._flat(found, places, weights)), self._types(found)[places]
+            steps, written = _steps(values, types, self.formats)
+            if len(coarse):
+                points = _finite(self._flat(draws.tree, coarse, weights))
+                own, text = _steps(points, self._types(draws.tree, cut)[coarse], self.formats)
+                if callable(f):
+                    there = self._evaluate(f, name, self._nudged(coarse, own))[0]
+                    moved = _finite(abs(self._flat(there, places, weights) - values))
+                else:
+                    moved = _by_regression(values, points, own, weights)
+                xp = namespace(steps, moved)
+                written = xp.where(moved.mean(0) > steps.mean(0), text.all(), written)
+                steps = xp.maximum(steps, moved)
+            rounding = Rounding(values, steps / 2, weights, written, places, size)
+            return _without_noise(found, rounding, types, len(draws.axes))
+
+    def _evaluate(self, f: Any, name: str, tree: PyTree) -> tuple[PyTree, bool]:
+        found, cut = evaluate_in_full(f, name, len(self.draws.axes), without_halves(tree))
+        return as_arrays(found, name), cut
+
+    def _nudged(self, places: np.ndarray, steps: Float[Array, "n m"]) -> PyTree:
+        """The draws a whole step away, since half of one would be rounded off again."""
+        draws, xp = self.draws, namespace(steps)
+        # The signs vary as if at random.
+        signs = xp.sign(xp.sin(xp.outer(xp.arange(1.0, draws.count + 1), places + 1.0)))
+        flat = added_at(np.zeros((draws.layout.size, draws.count)), places, (signs * steps).T).T
+        nudges = draws.layout.unflatten(flat.reshape(*draws.axes, -1))
+        tree = without_halves(constant(draws.tree))
+        return jax.tree.map(lambda x, nudge: x + nudge.astype(x.dtype), tree, nudges)
+
+    def _coarse(self, tree: PyTree, cut: bool = False) -> _Coarse:
+        """Where the entries cannot be read, as under `jit`, only half precision counts."""
+        types = self._types(tree, cut)
+        coarse, written = (types > 0) & (types < SINGLE.digits), types < 0
+        readable = self.rows is not None and is_readable(tree) and not explicit_mesh(tree)
+        if readable and types.any() and len(self.rows):
+            x = _finite(rows_on_host(without_halves(tree), self.draws, self.rows).astype(float))
+            with np.errstate(all="ignore"):
+                steps, written = _steps(x, types, self.formats)
+                spread = abs(x - np.median(x, 0)).mean(0)
+            # A constant in float64 has nothing to hide.
+            hides = (spread > 0) | (steps[0] > DOUBLE.step(x[0]))
+            coarse = hides & (steps.mean(0) > _COARSE * spread)
+        return _Coarse(np.flatnonzero(coarse), written[coarse])
+
+    def _types(self, tree: PyTree, cut: bool = False) -> np.ndarray:
+        """The binary digits of each flat entry's type, or of the type that JAX has `cut` it to.
+
+        Integers are exact, and have 0.
+        """
+
+        def digits(x: Any) -> np.ndarray:
+            dtype = jax.dtypes.canonicalize_dtype(x.dtype) if cut else x.dtype
+            own = Format.of(dtype).digits if jnp.issubdtype(dtype, jnp.floating) else 0
+            return np.full(x.size // self.draws.count, own)
+
+        return np.concatenate([digits(x) for x in jax.tree.leaves(tree)])
+
+    def _flat(self, tree: PyTree, places: np.ndarray, weights: Array) -> Float[Array, "n m"]:
+        """In float64 unless traced. A draw of weight zero repeats the heaviest."""
+        tree = fetched(without_halves(constant(tree)))
+        flat = Layout.of(tree, len(self.draws.axes)).flatten(tree, self.draws.count, float)
+        xp = namespace(flat, weights)
+        flat = xp.asarray(flat[:, places])
+        return xp.where(weights[:, None] > 0, flat, flat[xp.argmax(weights)])
+
+
+def _steps(
+    x: Float[Array, "n m"], types: np.ndarray, formats: set[Format]
+) -> tuple[Float[Array, "n m"], Bool[Array, " m"]]:
+    """The steps of the coarsest format that holds each column, and whether it is a decimal one."""
+    xp, written = namespace(x), types < 0
+    steps = xp.where(x == 0, 0, xp.ldexp(xp.ones_like(x), xp.frexp(x)[1] - types))
+    for format in formats:
+        step = format.step(x)
+        coarser = format.holds(x) & (step.sum(0) > steps.sum(0))
+        steps = xp.where(coarser, step, steps)
+        written = xp.where(coarser, format.base == 10, written)
+    # Whole numbers are counts, unless rounding made them so. It does that to one real number with
+    # a chance equal to the step, and to several only if the step is 1 or more.
+    whole = (x == xp.round(x)).all(0) & (steps.max(0) < xp.where(xp.ptp(x, axis=0) > 0, 1, 1e-3))
+    return xp.where(whole | (types == 0), 0, steps), written
+
+
+def _by_regression(
+    values: Float[Array, "n k"], points: Float[Array, "n m"], steps: Array, weights: Array
+) -> Float[Array, "1 k"]:
+    """The most that a step in one coordinate moves stored values, by their slope in it alone."""
+    (x_mean, x_sd), (y_mean, _) = (location_and_scale(x, weights) for x in (points, values))
+    covariances = ((values - y_mean).T * weights) @ safe_divide(points - x_mean, x_sd)
+    return (abs(covariances) * safe_divide(weights @ steps, x_sd)).max(1, keepdims=True).T
+
+
+def _without_noise(tree: PyTree, rounding: Rounding, types: np.ndarray, leading: int) -> Measured:
+    """Make constant what only the rounding of arithmetic moves, or checks would test that noise."""
+    if namespace(rounding) is not np:
+        return Measured(tree, rounding)
+    values, widths, weights, _, places, size = rounding
+    (centre, spread), reach = location_and_scale(values, weights), np.ptp(values, axis=0)
+    # Numbers in float64 may have been computed in float32.
+    step = np.where(SINGLE.holds(values), SINGLE.step(centre), DOUBLE.step(centre))
+    noise = (reach > 0) & (reach <= _NOISE * step) & (types >= SINGLE.digits) & widths.any(0)
+    exact = (reach == 0) & (widths.max(0) <= DOUBLE.step(centre))
+    rounding = rounding._replace(widths=np.maximum(widths * ~exact, 2 * spread * noise))
+    if not noise.any():
+        return Measured(tree, rounding)
+    levels = np.full(size, np.nan)
+    levels[places[noise]] = centre[noise]
+
+    def levelled(x: Any, level: np.ndarray) -> Any:
+        if np.isnan(level).all():
+            return x
+        return np.where(np.isfinite(x + level), level.astype(x.dtype), x)
+
+    levels = Layout.of(tree, leading).unflatten(levels)
+    return Measured(jax.tree.map(levelled, tree, levels), rounding)
+
+
+def _finite(x: Array) -> Array:
+    """Bad entries get their own message later."""
+    return namespace(x).nan_to_num(x, nan=0, posinf=0, neginf=0)
