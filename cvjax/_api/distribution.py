@@ -136,7 +136,8 @@ def _convert(
         size = _power_of_two(sample.scale)[:, None]
         order = Sorted(cut.order.values / size, cut.order.levels)
         if scale is not None:
-            scale = scale._replace(density=scale.density * size, curvature=scale.curvature * size)
+            per_unit = "density", "slope", "slope_error", "curvature"
+            scale = scale._replace(**{name: getattr(scale, name) * size for name in per_unit})
         atoms = _has_atoms(sample, cut.order)
         # The plain probability below the plain quantile misses the level by up to a draw's weight.
         ours = ours._replace(value=ours.value + xp.where(atoms | rare, 0, below - level))

@@ -11,6 +11,9 @@ from cvjax._families.density import Scale
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, special
 
+# Before it is measured, we allow for a skewness of 1, which is a bend of 1 / 3 (Cornish and Fisher).
+_BEND_VARIANCE = 1 / 9
+
 
 class Tail(NamedTuple):
     """An estimate at each threshold. At first, it is the change from the plain probability."""
@@ -45,18 +48,17 @@ def quantile(
     window = xp.maximum(xp.minimum(window, xp.minimum(level, 1 - level) / 2), 2 / draws)
     low, high = xp.maximum(level - window, 0), xp.minimum(level + window, 1)
     sparsity = (order.quantile(high) - order.quantile(low)) / (high - low)
-    doubt, curvature = (draws * (high - low)) ** -0.5, 0.0
+    doubt = (draws * (high - low)) ** -0.5
     if scale is not None:
         sparsity = xp.where(scale.smooth, safe_divide(1, scale.density), sparsity)
         doubt = xp.where(scale.smooth, scale.density_error, doubt)
-        curvature = xp.where(scale.smooth, scale.curvature, 0)
 
     # The step is taken in the probit of F, which is nearly straight, and F(start) = level + change.
     reached = ndtri(xp.clip(level + change.value, level / 4, (3 + level) / 4))
-    step = xp.where(rare, 0, (z - reached) * _normal(reached) * sparsity)
-    value = start + step + curvature * step**2 / 2
-    # A skewness of 1 bends the probit by a sixth of the square of the step (Cornish and Fisher).
-    variance = (error * sparsity) ** 2 + (doubt**2 + ((z - reached) / 6) ** 2) * step**2
+    rate, distance = _normal(reached) * sparsity, xp.where(rare, 0, z - reached)
+    step, (bend, bend_variance) = rate * distance, _bend(scale, reached, rate)
+    value = start + step * (1 + bend * distance / 2)
+    variance = (error * sparsity) ** 2 + (doubt**2 + bend_variance * distance**2 / 4) * step**2
 
     # The plain quantile at the corrected level needs no density. It also checks the step, which
     # fails where the density has a gap or an edge.
@@ -84,6 +86,22 @@ def quantile(
     variance = xp.where(rare, xp.maximum(variance, rough**2), variance)
     # Sorting never moves an estimate further from a truth that is in order.
     return Tail(xp.sort(value, 1), variance, xp.where(rare, xp.minimum(change.dof, 6), change.dof))
+
+
+def _bend(scale: Scale | None, z: Array, rate: Array) -> tuple[Array | float, Array | float]:
+    """Q'' / Q' for the quantile Q as a function of the probit z, and the variance of that.
+
+    With p the density, the `rate` Q' is phi(z) / p(Q), and so Q'' / Q' = -z - Q' (log p)'.
+    """
+    if scale is None:
+        return 0.0, _BEND_VARIANCE
+    xp = namespace(scale)
+    # The map from the index is known to bend by this much. The index's own skewness adds the rest.
+    mapped, measured = rate * scale.curvature, -z - rate * scale.slope
+    noise = xp.where(xp.isfinite(scale.slope_error), rate * scale.slope_error, xp.inf)
+    weight = xp.where(scale.smooth, _BEND_VARIANCE / (_BEND_VARIANCE + noise**2), 0)
+    bend = xp.where(scale.smooth, mapped + weight * (measured - mapped), 0)
+    return bend, (1 - weight) * _BEND_VARIANCE
 
 
 def _normal(z: Array) -> Array:

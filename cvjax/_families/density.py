@@ -10,14 +10,18 @@ For a Gaussian, what is averaged on the left is constant.
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._bases.field import Factor, Field
-from cvjax._data.order import sort_columns
+from cvjax._data.order import Sorted, sort_columns
 from cvjax._families.lines import INDEX
 from cvjax._families.thresholds import mills
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace
+
+# The density's slope comes from this far to each side, in sds: about the longest Newton step.
+_SIDE = 0.2
 
 
 class Scale(NamedTuple):
@@ -27,12 +31,16 @@ class Scale(NamedTuple):
         smooth: Whether the quantity is a rising function of u, with no jump or flat at it.
         density: If so, the quantity's density there.
         density_error: The relative standard error of that.
+        slope: That of the log of the density.
+        slope_error: Its standard error, which is infinite where the draws cannot tell.
         curvature: How fast the log of the quantity's slope in u grows with the quantity.
     """
 
     smooth: Bool[Array, "k levels"]
     density: Float[Array, "k levels"]
     density_error: Float[Array, "k levels"]
+    slope: Float[Array, "k levels"]
+    slope_error: Float[Array, "k levels"]
     curvature: Float[Array, "k levels"]
 
 
@@ -70,22 +78,47 @@ def scale_at(
         fields.control[:, :2].sum(1, keepdims=True),
         {INDEX: fields.flow[INDEX][:, :2].sum(1, keepdims=True)},
     )
-    density, rough, error = stein_density(u[:, None], cuts[..., None, None], field, weights)
+    points = xp.concatenate([cuts - _SIDE, cuts, cuts + _SIDE], 1)
+    found = stein_density(u[:, None], points[..., None, None], field, weights)
+    density, rough, errors = (xp.stack(xp.split(x, 3, 1)) for x in found)
+    error = xp.sqrt((errors**2).sum(-1))
     # The kernel estimate is biased but steady, so a density far from it is not to be trusted.
-    smooth &= (density > rough / 2) & (density < 2 * rough) & (error < 0.2)
-    return cuts, Scale(smooth, safe_divide(density, near), error, curvature)
+    trusted = (density > rough / 2) & (density < 2 * rough) & (error < 0.2)
+    logs, sides = xp.log(xp.where(trusted, density, 1)), 2 * _SIDE * near
+    slope = safe_divide(logs[2] - logs[0], sides) - curvature
+    slope_error = safe_divide(xp.sqrt(((errors[2] - errors[0]) ** 2).sum(-1)), sides)
+    slope_error = xp.where(trusted.all(0), slope_error, xp.inf)
+    density = safe_divide(density[1], near)
+    below = (by_value.values[:, None] <= thresholds[..., None].astype(u.dtype)).sum(-1)
+    cuts = _between_draws(cuts, by_u, below)
+    return cuts, Scale(smooth & trusted[1], density, error[1], slope, slope_error, curvature)
+
+
+def _between_draws(cuts: Array, by_u: Sorted, below: Array) -> Array:
+    """Cuts that leave as many draws `below` them as the thresholds do, once u is in float32.
+
+    A threshold is often a draw, as the median of an odd number is. If rounding put that draw on the
+    wrong side of the kink, the control would miss its jump, and bias the probability by 1 / n.
+    """
+    xp, last = namespace(cuts), by_u.values.shape[1] - 1
+    lower, upper = (
+        xp.take_along_axis(by_u.values, xp.clip(place, 0, last), 1).astype(np.float32)
+        for place in (below - 1, below)
+    )
+    inside = xp.minimum(cuts, xp.nextafter(upper, np.float32(-np.inf)))
+    return xp.where(below > 0, xp.maximum(inside, lower), inside)
 
 
 def stein_density(
     u: Array, t: Array, field: Field, weights: Float[Array, "folds m"]
 ) -> tuple[Array, Array, Array]:
-    """Stein's estimate of p(t), a kernel's estimate, and the relative error of the first."""
+    """Stein's estimate of p(t), a kernel's estimate, and each fold's relative error in it."""
     xp, along = namespace(u), field.flow[INDEX]
     ratio, slope = mills(xp.where(u <= t, -u, u))
     flux = field.controls_times(Factor(xp.where(u <= t, ratio, -ratio), {INDEX: -slope}))
     sums = (flux * weights).sum(-1) / (mills(-t)[0] + mills(t)[0])[..., 0]
     flux = sums.sum(-1)
-    error = xp.sqrt(((sums - weights.sum(1) * flux[..., None]) ** 2).sum(-1))
+    errors = safe_divide(sums - weights.sum(1) * flux[..., None], flux[..., None])
 
     # The mean on the right comes from a line that is fitted near t, under a Laplace kernel. A local
     # average would be biased, since more draws lie on the inner side.
@@ -94,4 +127,4 @@ def stein_density(
     parts = kernel, lever, lever * (u - t), kernel * along, lever * along
     rough, first, second, mean, product = (x.sum((-2, -1)) for x in parts)
     intercept = safe_divide(second * mean - first * product, second * rough - first**2)
-    return safe_divide(flux, intercept), rough, safe_divide(error, abs(flux))
+    return safe_divide(flux, intercept), rough, errors
