@@ -11,7 +11,7 @@ from cvjax._families.density import Scale
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, special
 
-# Before it is measured, we allow for a skewness of 1, which is a bend of 1 / 3 (Cornish and Fisher).
+# Before it is measured, allow for a skewness of 1, which is a bend of 1 / 3 (Cornish and Fisher).
 _BEND_VARIANCE = 1 / 9
 
 
@@ -50,7 +50,8 @@ def quantile(
     sparsity = (order.quantile(high) - order.quantile(low)) / (high - low)
     doubt = (draws * (high - low)) ** -0.5
     if scale is not None:
-        sparsity = xp.where(scale.smooth, safe_divide(1, scale.density), sparsity)
+        density = scale.density * xp.exp(scale.lean * change.value)
+        sparsity = xp.where(scale.smooth, safe_divide(1, density), sparsity)
         doubt = xp.where(scale.smooth, scale.density_error, doubt)
 
     # The step is taken in the probit of F, which is nearly straight, and F(start) = level + change.

@@ -30,7 +30,8 @@ class Scale(NamedTuple):
     Attributes:
         smooth: Whether the quantity is a rising function of u, with no jump or flat at it.
         density: If so, the quantity's density there.
-        density_error: The relative standard error of that.
+        lean: Its relative error for each unit of error in the plain probability.
+        density_error: Its relative standard error, once that is taken out.
         slope: That of the log of the density.
         slope_error: Its standard error, which is infinite where the draws cannot tell.
         curvature: How fast the log of the quantity's slope in u grows with the quantity.
@@ -38,10 +39,27 @@ class Scale(NamedTuple):
 
     smooth: Bool[Array, "k levels"]
     density: Float[Array, "k levels"]
+    lean: Float[Array, "k levels"]
     density_error: Float[Array, "k levels"]
     slope: Float[Array, "k levels"]
     slope_error: Float[Array, "k levels"]
     curvature: Float[Array, "k levels"]
+
+
+class _Density(NamedTuple):
+    """Stein's estimate of p(t), and a kernel's, which is `rough`.
+
+    Attributes:
+        errors: Each fold's part in the relative error of the first.
+        lean: As in `Scale`.
+        error: The relative standard error that is left once that is allowed for.
+    """
+
+    value: Array
+    rough: Array
+    errors: Array
+    lean: Array
+    error: Array
 
 
 def scale_at(
@@ -80,10 +98,9 @@ def scale_at(
     )
     points = xp.concatenate([cuts - _SIDE, cuts, cuts + _SIDE], 1)
     found = stein_density(u[:, None], points[..., None, None], field, weights)
-    density, rough, errors = (xp.stack(xp.split(x, 3, 1)) for x in found)
-    error = xp.sqrt((errors**2).sum(-1))
+    density, rough, errors, lean, error = (xp.stack(xp.split(x, 3, 1)) for x in found)
     # The kernel estimate is biased but steady, so a density far from it is not to be trusted.
-    trusted = (density > rough / 2) & (density < 2 * rough) & (error < 0.2)
+    trusted = (density > rough / 2) & (density < 2 * rough) & ((errors**2).sum(-1) < 0.2**2)
     logs, sides = xp.log(xp.where(trusted, density, 1)), 2 * _SIDE * near
     slope = safe_divide(logs[2] - logs[0], sides) - curvature
     slope_error = safe_divide(xp.sqrt(((errors[2] - errors[0]) ** 2).sum(-1)), sides)
@@ -91,7 +108,9 @@ def scale_at(
     density = safe_divide(density[1], near)
     below = (by_value.values[:, None] <= thresholds[..., None].astype(u.dtype)).sum(-1)
     cuts = _between_draws(cuts, by_u, below)
-    return cuts, Scale(smooth & trusted[1], density, error[1], slope, slope_error, curvature)
+    return cuts, Scale(
+        smooth & trusted[1], density, lean[1], error[1], slope, slope_error, curvature
+    )
 
 
 def _between_draws(cuts: Array, by_u: Sorted, below: Array) -> Array:
@@ -109,16 +128,18 @@ def _between_draws(cuts: Array, by_u: Sorted, below: Array) -> Array:
     return xp.where(below > 0, xp.maximum(inside, lower), inside)
 
 
-def stein_density(
-    u: Array, t: Array, field: Field, weights: Float[Array, "folds m"]
-) -> tuple[Array, Array, Array]:
-    """Stein's estimate of p(t), a kernel's estimate, and each fold's relative error in it."""
+def stein_density(u: Array, t: Array, field: Field, weights: Float[Array, "folds m"]) -> _Density:
     xp, along = namespace(u), field.flow[INDEX]
     ratio, slope = mills(xp.where(u <= t, -u, u))
     flux = field.controls_times(Factor(xp.where(u <= t, ratio, -ratio), {INDEX: -slope}))
-    sums = (flux * weights).sum(-1) / (mills(-t)[0] + mills(t)[0])[..., 0]
-    flux = sums.sum(-1)
-    errors = safe_divide(sums - weights.sum(1) * flux[..., None], flux[..., None])
+    terms = flux * weights / (mills(-t)[0] + mills(t)[0])
+    flux = terms.sum((-2, -1), keepdims=True)
+    errors = safe_divide(terms, flux) - weights
+    # The estimate errs with the share of draws below t, and so with the step that it will scale.
+    below = (u <= t) * weights
+    below = below - below.sum((-2, -1), keepdims=True) * weights
+    lean = safe_divide((errors * below).sum((-2, -1)), (below**2).sum((-2, -1)))
+    left = errors.sum(-1) - lean[..., None] * below.sum(-1)
 
     # The mean on the right comes from a line that is fitted near t, under a Laplace kernel. A local
     # average would be biased, since more draws lie on the inner side.
@@ -127,4 +148,5 @@ def stein_density(
     parts = kernel, lever, lever * (u - t), kernel * along, lever * along
     rough, first, second, mean, product = (x.sum((-2, -1)) for x in parts)
     intercept = safe_divide(second * mean - first * product, second * rough - first**2)
-    return safe_divide(flux, intercept), rough, errors
+    density = safe_divide(flux[..., 0, 0], intercept)
+    return _Density(density, rough, errors.sum(-1), lean, xp.sqrt((left**2).sum(-1)))

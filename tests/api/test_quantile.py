@@ -55,6 +55,15 @@ def test_quantiles_gain_without_bias_and_cover(target):
     assert_calibrated(results, truth)
 
 
+@unchecked
+def test_a_threshold_that_is_a_draw_costs_no_precision():
+    # The median of an odd number of draws is one of them. Its weight moves the median by 0.007.
+    for seed in range(8):
+        f, x, s, _, truth = skewed(np.random.default_rng(seed))
+        result = cvjax.quantile(f, x, q=0.5, score=s)
+        assert abs(result.value - truth[1]) < 0.002 and result.stderr < 0.002
+
+
 def squared_length(x):
     return x @ x
 
