@@ -219,7 +219,7 @@ def _rhat(values: np.ndarray, present: np.ndarray) -> np.ndarray:
 def _quantile_columns(
     task: Task,
     rows: Rows,
-    levels: np.ndarray,
+    levels: Any,
     centre: Any,
     unit: Any,
     finite: np.ndarray,

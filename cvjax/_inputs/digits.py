@@ -14,6 +14,7 @@ from cvjax._inputs.evaluate import Function, evaluate
 from cvjax._inputs.formats import floats_of
 from cvjax._runtime.alarms import PrecisionWarning, warn
 from cvjax._runtime.arrays import is_traced
+from cvjax._runtime.traces import Program, _steps
 
 Result = TypeVar("Result")
 
@@ -28,7 +29,7 @@ def is_narrowed(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
 
 
-def in_64_bits(work: Callable[[], Result], inputs: PyTree) -> Result | None:
+def _in_64_bits(work: Callable[[], Result], inputs: PyTree) -> Result | None:
     """`work()` in 64-bit mode if JAX would narrow the `inputs`. None if not, or if that fails.
 
     The mode is set for this thread and this call alone.
@@ -44,17 +45,17 @@ def in_64_bits(work: Callable[[], Result], inputs: PyTree) -> Result | None:
 def evaluate_in_full(
     function: Callable[..., PyTree], name: str, leading: int, *inputs: PyTree
 ) -> tuple[PyTree, bool]:
-    """`evaluate` at the precision of the inputs, and whether they had to be cut to 32 bits."""
+    """`evaluate` at the precision of the inputs, and whether they may have been cut to 32 bits."""
 
-    def on_host() -> PyTree | None:
+    def on_host() -> tuple[PyTree, bool] | None:
         traced = Function(function, name, leading, *inputs)
         # A derivative in what the function closed over would be taken after the mode has ended.
         if is_traced(traced.program.constants):
             return None
-        return jax.tree.map(np.asarray, traced.at(*inputs))
+        return jax.tree.map(np.asarray, traced.at(*inputs)), _narrows(traced.program)
 
-    if (found := in_64_bits(on_host, inputs)) is not None:
-        return found, False
+    if (found := _in_64_bits(on_host, inputs)) is not None:
+        return found
     found = evaluate(function, name, leading, *inputs)
     if any(map(_overflows, jax.tree.leaves(inputs))):
         raise ValueError(
@@ -62,6 +63,33 @@ def evaluate_in_full(
             "bits here. Turn on `jax_enable_x64`, or compute it yourself and pass its values."
         )
     return found, any(map(is_narrowed, jax.tree.leaves(inputs)))
+
+
+def runs_in_full(function: Callable[..., PyTree], leading: int, draws: PyTree) -> bool:
+    """Whether the draws need 64-bit mode, and the function keeps their digits in it."""
+
+    def keeps_digits() -> bool:
+        program = Function(function, "logdensity", leading, draws).program
+        return not (is_traced(program.constants) or _narrows(program))
+
+    return bool(_in_64_bits(keeps_digits, draws))
+
+
+def _narrows(program: Program) -> bool:
+    """Whether it rounds a float64 array, as when it writes into a float32 one.
+
+    So may a callback, which can run on a thread where 64-bit mode is off.
+    """
+
+    def rounds(step: Any) -> bool:
+        if step.primitive is not jax.lax.convert_element_type_p:
+            return "callback" in step.primitive.name
+        source, target = step.invars[0].aval, step.outvars[0].aval.dtype
+        shorter = jnp.issubdtype(target, jnp.floating) and target.itemsize < 8
+        # A weak type is that of a Python number, not of a draw.
+        return shorter and source.dtype == np.float64 and not source.weak_type
+
+    return any(map(rounds, _steps(program.jaxpr)))
 
 
 def _overflows(leaf: Any) -> bool:

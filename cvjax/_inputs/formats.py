@@ -63,7 +63,7 @@ def hidden_formats(tree: PyTree) -> set[Format]:
     leaves = [x for x in floats_of(tree) if isinstance(x, np.ndarray)]
     each = _SAMPLED // max(len(leaves), 1) + 1
     parts = [x.flat[np.linspace(0, x.size - 1, each, dtype=int)].astype(float) for x in leaves]
-    entries = np.concatenate([np.zeros(0), *parts])
+    entries: Any = np.concatenate([np.zeros(0), *parts])
     entries = entries[np.isfinite(entries)]
     if len(np.unique(entries[entries != np.round(entries)])) < _LEAST_DISTINCT:
         return set()

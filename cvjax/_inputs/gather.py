@@ -16,7 +16,7 @@ from cvjax._checks.flaws import UNWRAPPED, Flaws, marks
 from cvjax._checks.order import OUT_OF_ORDER
 from cvjax._checks.survey import Kinds
 from cvjax._inputs.columns import IGNORED, by_column_if_needed, disorder_of, ignored_coordinates
-from cvjax._inputs.digits import far_origin, in_64_bits, subtract, widened, working_dtype
+from cvjax._inputs.digits import far_origin, runs_in_full, subtract, widened, working_dtype
 from cvjax._inputs.draws import (
     Draws,
     per_draw,
@@ -30,9 +30,9 @@ from cvjax._inputs.evaluate import Function
 from cvjax._inputs.gauge import Gauge
 from cvjax._inputs.layout import Layout
 from cvjax._inputs.rounding import Rounding
-from cvjax._inputs.scores import Scores, probe_model, read_scores
+from cvjax._inputs.scores import probe_model, read_scores
 from cvjax._runtime.alarms import Alarm, PrecisionWarning, SampleWarning, warn
-from cvjax._runtime.arrays import constant, is_traced
+from cvjax._runtime.arrays import constant
 
 
 class Inputs(eqx.Module):
@@ -122,9 +122,12 @@ def gather(
     f, logdensity = (by_column_if_needed(x, draws) for x in (f, logdensity))
     needs_scores = reads_scores(scored, extras)
     origin = far_origin(draws.tree, leading)
-    read = functools.partial(read_scores, draws, logdensity, score, needs_scores)
-    wide = None if origin is None else in_64_bits(lambda: _if_concrete(read()), draws.tree)
-    found = wide or read()
+    model: Any = next(filter(callable, (logdensity, score)), None)
+    far = origin is not None and model is not None
+    wide = far and runs_in_full(model, leading, draws.tree)
+    mode = functools.partial(jax.enable_x64, True) if wide else contextlib.nullcontext
+    with mode():
+        found = read_scores(draws, logdensity, score, needs_scores)
     scores = widened(found.scores, "score")
     values, rounding = gauge.measure(f, values_name)
     if Layout.of(values, leading).size == 0:
@@ -132,7 +135,7 @@ def gather(
     evaluated = tuple(per_draw(extra.source, extra.name, draws, scores) for extra in extras)
 
     value_origin = far_origin(values, leading)
-    if origin is not None and not wide and any(map(callable, (logdensity, score))):
+    if far and not wide:
         warn(
             "`draws` lie so far from zero, for their spread, that the model loses digits in "
             "float32, and it cannot run in float64 here. Turn on `jax_enable_x64`, centre the "
@@ -149,7 +152,7 @@ def gather(
     )
     if not flaws or (flaws.innocent and flaws.found[0][0] == UNWRAPPED):
         along = flaws.innocent if flaws else tested
-        with jax.enable_x64(True) if wide else contextlib.nullcontext():
+        with mode():
             later = probe_model(draws, found, log_weights, along if probes else ())
         flaws = flaws.then(later) if flaws else later
     inputs = Inputs(
@@ -173,10 +176,6 @@ def gather(
         rounding=rounding,
     )
     return inputs, found.function if needs_scores and not wide else None
-
-
-def _if_concrete(found: Scores) -> Scores | None:
-    return None if is_traced(found[:2]) else found
 
 
 def _kinds(values: PyTree, leading: int) -> Kinds:

@@ -40,7 +40,7 @@ class _Coarse(NamedTuple):
     """The flat entries whose steps matter, and which of those were rounded only as text."""
 
     places: np.ndarray
-    written: np.ndarray
+    written: Any
 
 
 class Gauge:
@@ -50,7 +50,7 @@ class Gauge:
         stored = [] if score is None or callable(score) else [as_arrays(score, "score")]
         trees = [draws.tree, *stored]
         self.formats = half_formats(trees).union(*map(hidden_formats, trees))
-        self.draws, self.log_weights, self.rows = draws, log_weights, None
+        self.draws, self.log_weights, self.rows = draws, log_weights, np.arange(0)
         if is_readable((draws.tree, log_weights)) and not explicit_mesh(draws.tree):
             self.rows = spread_rows(draws, log_weights, _ROWS)
         self.coarse = self._coarse(draws.tree)
@@ -108,8 +108,7 @@ class Gauge:
         """Where the entries cannot be read, as under `jit`, only half precision counts."""
         types = self._types(tree, cut)
         coarse, written = (types > 0) & (types < SINGLE.digits), types < 0
-        readable = self.rows is not None and is_readable(tree) and not explicit_mesh(tree)
-        if readable and types.any() and len(self.rows):
+        if len(self.rows) and types.any() and is_readable(tree) and not explicit_mesh(tree):
             x = _finite(rows_on_host(without_halves(tree), self.draws, self.rows).astype(float))
             with np.errstate(all="ignore"):
                 steps, written = _steps(x, types, self.formats)
@@ -145,7 +144,8 @@ def _steps(
     x: Float[Array, "n m"], types: np.ndarray, formats: set[Format]
 ) -> tuple[Float[Array, "n m"], Bool[Array, " m"]]:
     """The steps of the coarsest format that holds each column, and whether it is a decimal one."""
-    xp, written = namespace(x), types < 0
+    xp = namespace(x)
+    written = xp.zeros(len(types), bool)
     steps = xp.where(x == 0, 0, xp.ldexp(xp.ones_like(x), xp.frexp(x)[1] - types))
     for format in formats:
         step = format.step(x)

@@ -76,5 +76,5 @@ def in_rows(parts: list[tuple[Rounding | None, np.ndarray]], size: int) -> Round
     if not kept:
         return None
     weights, *columns = zip(*kept)
-    values, widths, written, places = map(np.hstack, columns)
+    values, widths, written, places = map(namespace(columns).hstack, columns)
     return Rounding(values, widths, weights[0], written, places, size)

@@ -75,6 +75,11 @@ def test_a_function_that_insists_on_32_bits(float32):
     run = run_of(t=EPOCH + 20 + Z[:, 0])
     far = cvjax.estimate(lambda v: in_32_bits(v["t"]) - EPOCH, run, method=LINEAR)
     assert_covers(far.value, far.stderr, 20, 128)
+    short = cvjax.estimate(lambda v: v["t"].astype("float32") - EPOCH, run, method=LINEAR)
+    assert_covers(short.value, short.stderr, 20, 128)
+    with pytest.warns(cvjax.PrecisionWarning, match="the model loses digits"):
+        model = lambda x: -((in_32_bits(x) - 1e4) ** 2) / 2  # noqa: E731
+        cvjax.estimate(Z[:, 0], 1e4 + Z[:, 0], model, method=LINEAR)
     with pytest.raises(ValueError, match="do not fit in 32 bits"):
         cvjax.estimate(
             lambda v: in_32_bits(v["t"].astype(float)), run_of(t=np.arange(2000) + 2**40)
