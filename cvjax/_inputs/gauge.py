@@ -161,10 +161,15 @@ def _steps(
 def _by_regression(
     values: Float[Array, "n k"], points: Float[Array, "n m"], steps: Array, weights: Array
 ) -> Float[Array, "1 k"]:
-    """The most that a step in one coordinate moves stored values, by their slope in it alone."""
-    (x_mean, x_sd), (y_mean, _) = (location_and_scale(x, weights) for x in (points, values))
-    covariances = ((values - y_mean).T * weights) @ safe_divide(points - x_mean, x_sd)
-    return (abs(covariances) * safe_divide(weights @ steps, x_sd)).max(1, keepdims=True).T
+    """How far a step moves stored values, in a coordinate that explains most of their variance.
+
+    A weaker slope may be chance, and would then put a floor as high as the plain error.
+    """
+    x, y = (a - weights @ a for a in (points - points[0], values - values[0]))
+    covariances, variances = (y.T * weights) @ x, weights @ x**2
+    slopes = safe_divide(covariances, variances)
+    explains = slopes * covariances > (weights @ y**2)[:, None] / 2
+    return (explains * abs(slopes) * (weights @ steps)).max(1, keepdims=True).T
 
 
 def _without_noise(tree: PyTree, rounding: Rounding, types: np.ndarray, leading: int) -> Measured:

@@ -162,6 +162,8 @@ def test_a_constant_but_for_rounding_is_quiet(dtype, float32):
     derived = {"stored": shares.sum(1), "circle": lambda x: jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2}
     table = cvjax.summary(z, score=-z, derived=derived, quantiles=0.1, method=LINEAR)[2:]
     assert_covers(table["mean"].values, table["mcse_mean"].values, 1, 8 * np.finfo(dtype).eps)
+    beside = cvjax.summary(run_of(one=derived["stored"], x=z[:, 0]), method=LINEAR).loc["x"]
+    assert beside["variance_reduction"] > 1e6
     assert not cvjax.estimate(derived["circle"], z, score=-z, method=LINEAR).findings["heavy_tail"]
 
 
