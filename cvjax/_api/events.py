@@ -64,6 +64,7 @@ def _as_margins(run: Run, rows: Rows, places: np.ndarray, present: np.ndarray) -
     events, groups, known = rows.values[..., places], [], np.zeros(len(places), bool)
     margins = rows.derive and _margins(rows.derive, run)
     if margins and (values := np.asarray(run.evaluate(margins), float)).size:
+        values = np.where(np.isfinite(values), values, 0)
         # Only the draws can say which comparison made which row.
         agreement = np.sign(values[present]).T @ (2 * events[present] - 1)
         known, best = (abs(agreement) == present.sum()).any(0), abs(agreement).argmax(0)

@@ -121,6 +121,12 @@ def test_the_error_of_a_quantile_far_below_the_spread(float32):
     assert_calibrated(results, np.exp(6 * special.ndtri(0.05)))
 
 
+def test_an_event_whose_comparison_is_sometimes_nan():
+    _, x, s = normal(0, *SIZE)
+    row = cvjax.summary(x, score=s, derived={"far": lambda x: jnp.log(x[0]) > 0}).loc["far"]
+    assert abs(row["mean"] - special.ndtr(-1)) < 4 * row["mcse_mean"] < 4 * row["plain_mcse_mean"]
+
+
 def test_a_discrete_quantile_is_a_value_that_occurs():
     _, x, s = normal(0, *SIZE)
     result = cvjax.quantile(np.round(1.3 * x[:, 0]), x, q=LEVELS, score=s)
