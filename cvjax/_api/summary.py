@@ -188,7 +188,7 @@ def _moment_columns(
     return both | {"variance_reduction": _gain(plain["mcse_mean"], ours["mcse_mean"])}
 
 
-def _no_finer_than(columns: dict[str, np.ndarray], floor: np.ndarray) -> dict[str, np.ndarray]:
+def _no_finer_than(columns: dict[str, np.ndarray], floor: Any) -> dict[str, np.ndarray]:
     columns = {n: np.maximum(x, floor) if "mcse" in n else x for n, x in columns.items()}
     return columns | {"variance_reduction": _gain(columns["plain_mcse_mean"], columns["mcse_mean"])}
 

@@ -122,8 +122,8 @@ def gather(
     f, logdensity = (by_column_if_needed(x, draws) for x in (f, logdensity))
     needs_scores = reads_scores(scored, extras)
     origin = far_origin(draws.tree, leading)
-    model: Any = next(filter(callable, (logdensity, score)), None)
-    far = origin is not None and model is not None
+    model: Any = score if logdensity is None else logdensity
+    far = origin is not None and callable(model)
     wide = far and runs_in_full(model, leading, draws.tree)
     mode = functools.partial(jax.enable_x64, True) if wide else contextlib.nullcontext
     with mode():
