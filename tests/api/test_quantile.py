@@ -55,6 +55,15 @@ def test_quantiles_gain_without_bias_and_cover(target):
     assert_calibrated(results, truth)
 
 
+@unchecked
+def test_a_threshold_that_is_a_draw_costs_no_precision():
+    # The median of an odd number of draws is one of them. Its weight moves the median by 0.007.
+    for seed in range(8):
+        f, x, s, _, truth = skewed(np.random.default_rng(seed))
+        result = cvjax.quantile(f, x, q=0.5, score=s)
+        assert abs(result.value - truth[1]) < 0.002 and result.stderr < 0.002
+
+
 def squared_length(x):
     return x @ x
 
@@ -110,6 +119,12 @@ def test_the_error_of_a_quantile_far_below_the_spread(float32):
     options = {"q": 0.05, "method": cvjax.Polynomial(2)}
     results = [cvjax.quantile(np.exp(6 * x[:, 0]), x, score=-x, **options) for x in draws]
     assert_calibrated(results, np.exp(6 * special.ndtri(0.05)))
+
+
+def test_an_event_whose_comparison_is_sometimes_nan():
+    _, x, s = normal(0, *SIZE)
+    row = cvjax.summary(x, score=s, derived={"far": lambda x: jnp.log(x[0]) > 0}).loc["far"]
+    assert abs(row["mean"] - special.ndtr(-1)) < 4 * row["mcse_mean"] < 4 * row["plain_mcse_mean"]
 
 
 def test_a_discrete_quantile_is_a_value_that_occurs():
