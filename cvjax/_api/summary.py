@@ -134,6 +134,8 @@ def summary(
         {n: np.where(finite, x, np.nan) for n, x in columns.items()}, rows.names
     )
     table.attrs["findings"] = sorted(name for name, holds in findings(alarms).items() if holds)
+    if terms is not None:
+        table.attrs["prior_sites"] = terms.prior
     # Only then is there a column of text, since programs treat a sound table as numbers.
     return table.assign(failed_check=", ".join(invalid)) if invalid else table
 

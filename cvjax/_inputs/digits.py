@@ -14,7 +14,7 @@ from cvjax._inputs.evaluate import Function, evaluate
 from cvjax._inputs.formats import floats_of
 from cvjax._runtime.alarms import PrecisionWarning, warn
 from cvjax._runtime.arrays import is_traced
-from cvjax._runtime.traces import Program, _steps
+from cvjax._runtime.traces import Program, steps_of
 
 Result = TypeVar("Result")
 
@@ -89,7 +89,7 @@ def _narrows(program: Program) -> bool:
         # A weak type is that of a Python number, not of a draw.
         return shorter and source.dtype == np.float64 and not source.weak_type
 
-    return any(map(rounds, _steps(program.jaxpr)))
+    return any(map(rounds, steps_of(program.jaxpr)))
 
 
 def _overflows(leaf: Any) -> bool:

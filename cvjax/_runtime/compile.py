@@ -27,7 +27,7 @@ _LIBRARIES = ("cvjax", "equinox", "jax", "jaxlib")
 _MOST_PROGRAMS = 32
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
-# A call back into Python shows in the text only as a number, and a place in the source is no change.
+# A call back into Python shows in the text only as a number.
 _CALLBACK = re.compile(r"custom_call @\w*(python|callback)|host_transfer")
 _ARGUMENT = re.compile(r'loc\("(constants|arrays)\[\d+\]"\)')
 _LOCATION = re.compile(r"#loc\d*( = .*\n)?")

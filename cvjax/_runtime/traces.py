@@ -25,18 +25,20 @@ class Program(NamedTuple):
     @property
     def widest(self) -> int:
         """The size of its largest array."""
-        outputs = (v for step in _steps(self.jaxpr) for v in step.outvars)
+        outputs = (v for step in steps_of(self.jaxpr) for v in step.outvars)
         return max([1, *(getattr(v.aval, "size", 1) for v in outputs)])
 
     @property
     def can_hang(self) -> bool:
         """Whether it has a call that, on a CPU, waits for other threads of its own pool."""
-        return any(_transforms(step) > 1 for step in _steps(self.jaxpr))
+        return any(_transforms(step) > 1 for step in steps_of(self.jaxpr))
 
     def map(self, *arrays: Any) -> list[Any]:
         """`jax.vmap(self)(*arrays)`, but a row at a time on a CPU if the batch could hang."""
         together = jax.vmap(self)
-        if not (any(map(_transforms, _steps(self.jaxpr))) and trace(together, *arrays)[0].can_hang):
+        if not (
+            any(map(_transforms, steps_of(self.jaxpr))) and trace(together, *arrays)[0].can_hang
+        ):
             return together(*arrays)
 
         def in_turn(*arrays: Any) -> list[Any]:
@@ -70,9 +72,9 @@ def _shape(step: core.JaxprEqn) -> tuple[int, ...]:
     return max((getattr(x.aval, "shape", ()) for x in step.invars), key=len)
 
 
-def _steps(jaxpr: Any) -> Iterator[core.JaxprEqn]:
+def steps_of(jaxpr: Any) -> Iterator[core.JaxprEqn]:
     for step in jaxpr.eqns:
         yield step
         for node in jax.tree.leaves(list(step.params.values())):
             if hasattr(node, "eqns"):
-                yield from _steps(node)
+                yield from steps_of(node)

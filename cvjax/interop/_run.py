@@ -37,8 +37,7 @@ class Run(Mapping[str, Any]):
     _log_densities: Callable[[np.ndarray], np.ndarray] | None = None
     # Why that may lack constants, if it may.
     _unnormalised: str | None = None
-    # From the names of the prior's sites, or None for all, to the log prior and log-likelihood:
-    # their values at the draws, or a function of one draw of `posterior`.
+    # From the names of the prior's sites, or None for the top level, to a `LogTerms`.
     _log_terms: Callable[[list[str] | None], Any] | None = None
     # The sampler's own draws, once they have been read.
     _draws: Draws | None = None
@@ -147,14 +146,6 @@ def from_draws(
     )
     run._constrain, run._draws = name, arrays
     return run
-
-
-def split_sites(prior: list[str] | None, latent: list[str], others: list[str]) -> list[list[str]]:
-    """The sites of the prior and of the likelihood. A latent one not chosen is in neither."""
-    if unknown := [name for name in prior or () if name not in latent + others]:
-        raise ValueError(f"`sensitivity` has {unknown[0]!r}, but the sites are {latent + others}.")
-    prior = latent if prior is None else prior
-    return [prior, [name for name in others if name not in prior]]
 
 
 def labels_of(variable: Any) -> list[Any]:
