@@ -1,5 +1,7 @@
 """The main paths as users get them: in float32, with XLA's optimisation on and no shape checks."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,8 @@ METHODS = {
 
 if __name__ == "__main__":
     f, x, _ = normal(n=600)
-    for name, (method, least) in METHODS.items():
+    for name in sys.argv[1:]:
+        method, least = METHODS[name]
 
         def run(f, x, method=method):
             return cvjax.estimate(f, x, lambda x: -jnp.sum(x**2) / 2, method=method)

@@ -34,7 +34,7 @@ class Diagnosis(eqx.Module):
             `"cross"`, as normal deviates. Each is shaped like a draw.
         effective_draws: How many independent draws the sample is worth, in each coordinate.
         findings: As for `Estimate`. Given a log-density in an eager call, they include `"wall"`,
-            `"jump"` and `"false_gradient"`.
+            `"jump"`, `"false_gradient"`, `"steep_slope"` and `"unseen_mass"`.
     """
 
     statistic: Float[Array, ""]

@@ -23,7 +23,7 @@ from cvjax._runtime.compile import executable
 from cvjax._runtime.limits import require_integer
 from cvjax._runtime.progress import tally
 from cvjax._runtime.public import public
-from cvjax._runtime.traces import trace
+from cvjax._runtime.traces import trace, vmap
 from cvjax.interop._numpyro import read_mcmc, recorded_kwargs
 
 # The sampler is compiled once, for this many steps.
@@ -231,7 +231,7 @@ def _stepped(
         first, *keys = jax.random.split(key, count + 1)
         # Some samplers draw a momentum here.
         needs = [p.default is p.empty for p in inspect.signature(sampler.init).parameters.values()]
-        return first, jax.vmap(sampler.init)(positions, *[jnp.stack(keys)] * (sum(needs) > 1))
+        return first, vmap(sampler.init, positions, *[jnp.stack(keys)] * (sum(needs) > 1))
 
     def advance(key: PRNGKeyArray, states: Any) -> Any:
         def one(state: Any, key: PRNGKeyArray) -> Any:
@@ -240,7 +240,7 @@ def _stepped(
 
         key, inner = jax.random.split(key)
         keys = jax.random.split(inner, (count, length))
-        states, block = jax.vmap(lambda *xs: jax.lax.scan(one, *xs))(states, keys)
+        states, block = vmap(lambda *xs: jax.lax.scan(one, *xs), states, keys)
         return (key, states), block
 
     carry = _compiled(begin, key, positions)(key, positions)

@@ -1,4 +1,4 @@
-"""Call the log-density between and beyond the draws, to find what they and their scores cannot show.
+"""Call the log-density between and beyond the draws, to find what their scores cannot show.
 
 A wall, a jump, a false gradient, a steep slope and mass past the last draw each bias every control
 that moves across them.

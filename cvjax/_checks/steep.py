@@ -1,7 +1,7 @@
 """Find slopes that are smooth, but so steep and short that few draws fall on them.
 
 The score has mean zero only because those few draws have huge scores. A run that lacks them, or a
-fit that leaves them out, is biased as by a jump or a wall. With m draws on the slope, a mean errs by
+fit that leaves them out, is biased as by a jump or a wall. With m draws on it, a mean errs by
 
     density at the slope * change of log p across it / sqrt(1 + m)
 

@@ -45,8 +45,8 @@ def necks(
     """From how much each log(s_k^2) rises in the tails of each other coordinate z_j.
 
     The steepness is that rise times 1 + the skewness towards that tail. Scores that grow towards a
-    short tail, as those of a non-centred model do, cannot grow far. Nor can those that have levelled
-    off, so the rise counts only as far as their slope within the tail bears it out.
+    short tail, as those of a non-centred model do, cannot grow far. Nor can those that have
+    levelled off, so the rise counts only as far as their slope within the tail bears it out.
     """
     xp, d = namespace(z), z.shape[1]
     if d <= _GOVERNED:

@@ -96,8 +96,7 @@ class Function:
                 jnp.asarray(x, kind.dtype).reshape(rows, *kind.shape)
                 for x, kind in zip(leaves, kinds)
             ]
-            mapped = jax.vmap(self.program) if explicit else self.program.map
-            results = in_blocks(lambda block: mapped(*block), flat, most_rows)
+            results = in_blocks(lambda block: self.program.map(*block), flat, most_rows)
             return [x.reshape(axes + x.shape[1:]) for x in results]
 
         if is_traced((self.program.constants, leaves)):

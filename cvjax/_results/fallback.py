@@ -44,7 +44,7 @@ def on_failure(fallback: bool, keeps_value: bool = False) -> Response:
 
 
 def with_leak(controlled: Mean, plain: Mean, alarms: list[Alarm]) -> tuple[Mean, list[Alarm]]:
-    """Add the bias that the probe could not rule out to the error. If it rules, go back to plain."""
+    """Add the bias that the probe could not rule out to the error. If it is larger, go plain."""
     leak = next((alarm for alarm in alarms if alarm.finding == LEAK), None)
     if leak is None:
         return controlled, alarms

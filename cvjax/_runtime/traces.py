@@ -9,6 +9,8 @@ import jax.core
 from jax.extend import core
 from jaxtyping import PyTree
 
+from cvjax._runtime.sharding import explicit_mesh
+
 # On a CPU, these can hang on a batch of matrices. `_numerics/lapack.py` says why.
 _LINEAR_ALGEBRA = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
 
@@ -34,17 +36,10 @@ class Program(NamedTuple):
         return any(_transforms(step) > 1 for step in steps_of(self.jaxpr))
 
     def map(self, *arrays: Any) -> list[Any]:
-        """`jax.vmap(self)(*arrays)`, but a row at a time on a CPU if the batch could hang."""
-        together = jax.vmap(self)
-        if not (
-            any(map(_transforms, steps_of(self.jaxpr))) and trace(together, *arrays)[0].can_hang
-        ):
-            return together(*arrays)
-
-        def in_turn(*arrays: Any) -> list[Any]:
-            return jax.lax.map(lambda row: self(*row), arrays)
-
-        return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=together)
+        """`vmap`, which needs no second trace if there is no linear algebra."""
+        if any(map(_transforms, steps_of(self.jaxpr))):
+            return vmap(self, *arrays)
+        return jax.vmap(self)(*arrays)
 
 
 def trace(function: Callable[..., PyTree], *arguments: Any) -> tuple[Program, PyTree]:
@@ -56,9 +51,19 @@ def trace(function: Callable[..., PyTree], *arguments: Any) -> tuple[Program, Py
 
 
 def vmap(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
-    """`jax.vmap(function)(*trees)`, for a user's function, which may call LAPACK."""
-    program, output = trace(function, *jax.tree.map(lambda x: x[0], trees))
-    return jax.tree.unflatten(jax.tree.structure(output), program.map(*jax.tree.leaves(trees)))
+    """`jax.vmap(function)(*trees)`, but a row at a time on a CPU if the batch could hang."""
+    program, output = trace(jax.vmap(function), *trees)
+
+    def together(*trees: PyTree) -> PyTree:
+        return jax.tree.unflatten(jax.tree.structure(output), program(*jax.tree.leaves(trees)))
+
+    def in_turn(*trees: PyTree) -> PyTree:
+        return jax.lax.map(lambda row: function(*row), trees)
+
+    # A loop cannot index the rows of an explicit mesh.
+    if not program.can_hang or explicit_mesh(trees):
+        return together(*trees)
+    return jax.lax.platform_dependent(*trees, cpu=in_turn, default=together)
 
 
 def _transforms(step: core.JaxprEqn) -> int:

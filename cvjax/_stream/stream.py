@@ -20,6 +20,7 @@ from cvjax._runtime.alarms import Names, raise_or_warn
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_memory
 from cvjax._runtime.public import public
+from cvjax._runtime.traces import vmap
 from cvjax._stream.columns import Columns
 from cvjax._stream.result import summarise
 from cvjax._stream.state import (
@@ -173,7 +174,7 @@ class Stream(eqx.Module):
     def _update(self, state: StreamState, draws: PyTree, scores: PyTree, logs: Any) -> StreamState:
         columns, dtype = self._columns, state._level.dtype
         count = len(jax.tree.leaves(draws)[0])
-        values = state._output.flatten(jax.vmap(self._f)(draws), count, dtype)
+        values = state._output.flatten(vmap(self._f, draws), count, dtype)
         given = jax.vmap(columns.given)(draws, scores).astype(dtype)
         position = jax.vmap(columns.coordinates)(draws).astype(dtype)
         drift = jax.vmap(columns.coordinates)(scores) if columns.order else 0 * position

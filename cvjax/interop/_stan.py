@@ -166,6 +166,6 @@ def _require_digits(draws: np.ndarray, names: list[str]) -> None:
     if len(flat) >= 100 and (coarse := coarse & (spread > 0)).any():
         warn(
             f"The files have too few digits for {listed([n for n, c in zip(names, coarse) if c])}, "
-            "so their error bars are wider than they need be. Sample again with a larger `sig_figs`.",
+            "which widens their error bars. Sample again with a larger `sig_figs`.",
             PrecisionWarning,
         )

@@ -29,7 +29,8 @@ def variable_indices(columns: list[str]) -> dict[str, dict[tuple[int, ...], int]
     for place, column in enumerate(columns):
         if not column.endswith("__"):
             name, indices = split_column(column)
-            entries.setdefault(name, {})[indices] = place
+            if entries.setdefault(name, {}).setdefault(indices, place) != place:
+                raise ValueError(f"`{column}` is repeated. Use the files that CmdStan wrote.")
     return entries
 
 

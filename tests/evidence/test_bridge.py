@@ -126,7 +126,7 @@ def test_what_has_no_evidence_is_refused():
 
     posterior = {"x": np.random.default_rng(0).normal(size=(2, 100))}
     trace = saved(posterior, observed_data={"y": ("case", [0.0])})
-    with pytest.raises(ValueError, match="prior of x is improper.*`normalised=True`"):
+    with pytest.raises(ValueError, match="prior of x .* improper.*`normalised=True`"):
         bridge(trace, flat)
     assert abs(bridge(trace, flat, normalised=True).value) < 1e-6
     with pytest.raises(ValueError, match="drops constants from `lp__`.*declared bound"):

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import cvjax
 from cvjax._runtime import limits
 from cvjax.interop import _stan_csv, from_cmdstan
+from cvjax.interop._stan_columns import variable_places
 from tests import fuzz_stan
 from tests.helpers import said
 from tests.interop.test_stan import STAN
@@ -197,3 +198,8 @@ def test_a_lost_number_keeps_the_pairing_and_a_changed_header_is_named(tmp_path)
     path.write_text("".join(lines).replace("lp__", "LP"))
     with pytest.raises(ValueError, match="m.csv has Stan's comments, but its header"):
         from_cmdstan(tmp_path)
+
+
+def test_a_repeated_column_is_refused():
+    with pytest.raises(ValueError, match="`a.1` is repeated"):
+        variable_places(["lp__", "a.1", "a.2", "a.1"])

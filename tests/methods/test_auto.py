@@ -163,7 +163,7 @@ def test_scores_that_level_off_are_no_funnel():
     sd = 1 + 1.5 * share
     slope = 1 - np.exp(u) + (z**2 - 1).sum(1, keepdims=True) * 4.5 * share * (1 - share) / sd
     result = cvjax.estimate(u[:, 0], np.c_[u, sd * z], score=np.c_[slope, -z / sd])
-    assert abs(result.value + np.euler_gamma) < 3 * result.stderr and result.variance_reduction > 10
+    assert not result.findings["funnel"] and abs(result.value + np.euler_gamma) < 3 * result.stderr
 
 
 def test_no_quantity_affects_another():
