@@ -249,11 +249,14 @@ def thin(sample: Sample, count: int) -> Sample:
         return sample
     shards = 1 if namespace(sample) is np else math.gcd(count, _shards(sample.size))
 
-    def shard(rows: dict[str, PyTree]) -> PyTree:
-        kept, weights = pick(rows["weights"], count // shards)
+    def shard(part: tuple[dict[str, PyTree], Array]) -> PyTree:
+        rows, fractions = part
+        kept, weights = _pick_at(rows["weights"], fractions)
         return jax.tree.map(lambda x: x[kept], rows) | {"weights": weights}
 
-    return sample._replace(**_over_shards(shard, rows_of(sample), shards), chains=1)
+    # One sequence runs through all the shards, so their number does not change the rows.
+    whole = rows_of(sample), _evenly_spread(count)
+    return sample._replace(**_over_shards(shard, whole, shards), chains=1)
 
 
 def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*batch m"], Array]:
@@ -261,13 +264,19 @@ def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*ba
 
     A row is picked in proportion to its weight, by a sequence that is evenly spread.
     """
-    xp, count = namespace(weights), min(count, weights.shape[-1])
-    index, real = Folds(weights.shape[-1], count).index()
+    return _pick_at(weights, _evenly_spread(min(count, weights.shape[-1])))
+
+
+def _pick_at(weights: Array, fractions: Float[Array, " m"]) -> tuple[Array, Array]:
+    xp, (index, real) = namespace(weights), Folds(weights.shape[-1], len(fractions)).index()
     sums = xp.cumsum(weights[..., index] * real, -1)
-    # The fractional parts of the multiples of the golden ratio.
-    fractions = ((0.1 + np.arange(count) * (5**0.5 - 1) / 2) % 1).astype(weights.dtype)
-    places = xp.argmax(sums > fractions[:, None] * sums[..., -1:], -1)
+    places = xp.argmax(sums > fractions[:, None].astype(weights.dtype) * sums[..., -1:], -1)
     return index[:, 0] + places, sums[..., -1]
+
+
+def _evenly_spread(count: int) -> Any:
+    """The fractional parts of the multiples of the golden ratio."""
+    return (0.1 + np.arange(count) * (5**0.5 - 1) / 2) % 1
 
 
 def _shards(rows: int) -> int:

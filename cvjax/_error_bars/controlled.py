@@ -52,14 +52,18 @@ def controlled_mean(
 def _controlled_mean(values: Batches, controls: Array, training_means: Array | None = None) -> Mean:
     xp, residuals = namespace(values), values.minus(controls)
     mean = residuals.average()
-    variance = mean.variance
+    variance, dof = mean.variance, mean.dof
     if training_means is not None:
-        variance = variance + constant(shared_fits(values, residuals, training_means))
+        shared, shared_dof = constant(shared_fits(values, residuals, training_means))
+        variance = variance + shared
+        # Satterthwaite (1946), for a sum of two variances.
+        share = constant(safe_divide(shared, variance))
+        dof = xp.minimum(dof, 1 / ((1 - share) ** 2 / dof + share**2 / shared_dof))
     gain = seen_gain(values, residuals)
     variance = variance * gain ** xp.minimum(
         OPTIMISM * xp.log(gain) * exposure(values, residuals), 0.5
     )
-    return Mean(mean.value, variance, mean.dof, tail_index(residuals.terms, residuals.count))
+    return Mean(mean.value, variance, dof, tail_index(residuals.terms, residuals.count))
 
 
 def in_a_funnel(controlled: Mean, plain: Mean, found: Array) -> Mean:
@@ -72,13 +76,22 @@ def in_a_funnel(controlled: Mean, plain: Mean, found: Array) -> Mean:
     return dataclasses.replace(controlled, variance=xp.maximum(controlled.variance, least))
 
 
-def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> Float[Array, " k"]:
-    """The jackknife's variance for folds of unequal weight, less that of the folds' means."""
+def shared_fits(
+    values: Batches, residuals: Batches, training_means: Array
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """The jackknife's variance for folds of unequal weight, less that of the folds' means.
+
+    Also its degrees of freedom. They are few if one fold, with the outermost draw, rules the fit.
+    """
     xp, share = namespace(values), values.weights.sum(1)
     jackknife = means_without(values.sums.sum(1), share[:, 0]) - training_means
     centre = safe_divide(((1 - share) * jackknife).sum(0), (1 - share).sum())
-    excess = (((1 - share) * (jackknife - centre)) ** 2 - residuals.centred.sum(1) ** 2).sum(0)
-    return safe_divide(xp.maximum(excess, 0), 1 - (share**2).sum())
+    terms, folds = (1 - share) * (jackknife - centre), (share > 0).sum(dtype=share.dtype)
+    excess = (terms**2 - residuals.centred.sum(1) ** 2).sum(0)
+    # The shares p that m Gaussian terms have of their sum of squares have E[sum p^2] = 3 / (m + 2).
+    parts = terms**2 * safe_divide(1, (terms**2).sum(0))
+    dof = xp.minimum(safe_divide(3, (parts**2).sum(0)) - 2, folds - 1)
+    return safe_divide(xp.maximum(excess, 0), 1 - (share**2).sum()), xp.maximum(dof, 1)
 
 
 def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:
