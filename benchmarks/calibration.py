@@ -83,7 +83,7 @@ def parts_of(sample, folds, left_out):
     values = batches_of(sample, folds)
     residuals = values.minus(left_out.held_out)
     mean, gain = residuals.average(), controlled.seen_gain(values, residuals)
-    seen = mean.variance + controlled.shared_fits(values, residuals, left_out.training_means)[0]
+    seen = mean.variance + controlled.shared_fits(values, residuals, left_out.training_means)
     value, exposure = (
         sample.centre + sample.scale * mean.value,
         controlled.exposure(values, residuals),

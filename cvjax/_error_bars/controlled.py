@@ -54,16 +54,26 @@ def _controlled_mean(values: Batches, controls: Array, training_means: Array | N
     mean = residuals.average()
     variance, dof = mean.variance, mean.dof
     if training_means is not None:
-        shared, shared_dof = constant(shared_fits(values, residuals, training_means))
-        variance = variance + shared
-        # Satterthwaite (1946), for a sum of two variances.
-        share = constant(safe_divide(shared, variance))
-        dof = xp.minimum(dof, 1 / ((1 - share) ** 2 / dof + share**2 / shared_dof))
+        shared = constant(shared_fits(values, residuals, training_means))
+        variance, dof = variance + shared, _dof_with_edge(mean, shared)
     gain = seen_gain(values, residuals)
     variance = variance * gain ** xp.minimum(
         OPTIMISM * xp.log(gain) * exposure(values, residuals), 0.5
     )
     return Mean(mean.value, variance, dof, tail_index(residuals.terms, residuals.count))
+
+
+def _dof_with_edge(residuals: Mean, shared: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Satterthwaite's (1946) degrees of freedom, where the outermost draws rule the jackknife.
+
+    A regression with fewer controls than draws adds no more variance through its shared fits than
+    its residuals have. Any more comes from the edge: a control that is nearly constant among the
+    draws, and is told from the intercept only by the last few. The jackknife then measures the last
+    gap between draws, which is exponential, and so has the 2 degrees of freedom of a chi-square.
+    """
+    xp, variance = namespace(shared), constant(residuals.variance)
+    edge = safe_divide(xp.maximum(shared - variance, 0), shared + variance)
+    return xp.minimum(residuals.dof, 1 / ((1 - edge) ** 2 / residuals.dof + edge**2 / 2))
 
 
 def in_a_funnel(controlled: Mean, plain: Mean, found: Array) -> Mean:
@@ -76,22 +86,13 @@ def in_a_funnel(controlled: Mean, plain: Mean, found: Array) -> Mean:
     return dataclasses.replace(controlled, variance=xp.maximum(controlled.variance, least))
 
 
-def shared_fits(
-    values: Batches, residuals: Batches, training_means: Array
-) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-    """The jackknife's variance for folds of unequal weight, less that of the folds' means.
-
-    Also its degrees of freedom. They are few if one fold, with the outermost draw, rules the fit.
-    """
+def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> Float[Array, " k"]:
+    """The jackknife's variance for folds of unequal weight, less that of the folds' means."""
     xp, share = namespace(values), values.weights.sum(1)
     jackknife = means_without(values.sums.sum(1), share[:, 0]) - training_means
     centre = safe_divide(((1 - share) * jackknife).sum(0), (1 - share).sum())
-    terms, folds = (1 - share) * (jackknife - centre), (share > 0).sum(dtype=share.dtype)
-    excess = (terms**2 - residuals.centred.sum(1) ** 2).sum(0)
-    # The shares p that m Gaussian terms have of their sum of squares have E[sum p^2] = 3 / (m + 2).
-    parts = terms**2 * safe_divide(1, (terms**2).sum(0))
-    dof = xp.minimum(safe_divide(3, (parts**2).sum(0)) - 2, folds - 1)
-    return safe_divide(xp.maximum(excess, 0), 1 - (share**2).sum()), xp.maximum(dof, 1)
+    excess = (((1 - share) * (jackknife - centre)) ** 2 - residuals.centred.sum(1) ** 2).sum(0)
+    return safe_divide(xp.maximum(excess, 0), 1 - (share**2).sum())
 
 
 def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:

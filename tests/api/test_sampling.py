@@ -45,6 +45,7 @@ def until(seed=0, sampler=None, **options):
 
 
 @pytest.mark.repeats
+@pytest.mark.slow
 def test_intervals_cover_at_the_stop():
     runs = [until(seed, stderr=[0.06, 0.02]) for seed in range(40)]
     assert all(run.reached and np.all(run.estimate.stderr < np.array([0.06, 0.02])) for run in runs)

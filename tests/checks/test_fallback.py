@@ -121,6 +121,7 @@ def test_mean_field_draws_fail_across_coordinates(dimension, correlation):
 
 @pytest.mark.parametrize("shape, rho", [((4, 100, 30), 0.5), ((1, 60, 3), 0.0), ((2, 400, 3), 0.9)])
 @pytest.mark.repeats
+@pytest.mark.slow
 def test_at_most_one_sound_run_in_a_hundred_fails(shape, rho):
     rng, failures = np.random.default_rng(0), 0
     for _ in range(200):

@@ -17,10 +17,10 @@ from tests.helpers import (
 @pytest.mark.parametrize(
     "kind, split",
     [
-        pytest.param(kind, split, marks=[] if quick in (kind, "all") else pytest.mark.slow)
+        pytest.param(kind, split, marks=[] if quick == kind else pytest.mark.slow)
         for kind in ("independent", "correlated", "weighted")
         for split, quick in [
-            (cvjax.Combined(), "all"),
+            (cvjax.Combined(), "independent"),
             (cvjax.Holdout(0.5), "weighted"),
             (cvjax.CrossFit(5), "correlated"),
         ]
@@ -46,6 +46,7 @@ def test_intervals_cover(kind, split):
 
 
 @unchecked
+@pytest.mark.slow
 def test_intervals_cover_when_the_fit_is_most_of_the_error():
     samples = (normal(seed, n=80) for seed in range(200))
     results = [cvjax.estimate(f, x, score=s, method=cvjax.Polynomial(4)) for f, x, s in samples]

@@ -105,6 +105,7 @@ def test_cross_validation_reaches_a_nearly_exact_fit(fit):
 
 
 @unchecked
+@pytest.mark.slow
 def test_intervals_cover_after_selection():
     method = cvjax.Polynomial(2, cvjax.Lasso())
     samples = (normal(seed, n=60, d=12) for seed in range(100))

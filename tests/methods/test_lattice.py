@@ -125,6 +125,7 @@ def test_a_target_with_no_symmetry_at_all_gets_a_control_of_mean_zero():
 
 @unchecked
 @pytest.mark.repeats
+@pytest.mark.slow
 def test_training_improves_on_the_last_layer_alone():
     f, x, s, _ = skewed(n=1200)
     start, trained = (

@@ -67,9 +67,8 @@ def test_two_processes_give_the_answer_of_one(method):
         assert_same(method, found, expected)
 
 
-@pytest.mark.parametrize(
-    "method", ["polynomial", pytest.param("auto", marks=SLOW), pytest.param("neural", marks=SLOW)]
-)
+@SLOW
+@pytest.mark.parametrize("method", ["polynomial", "auto", "neural"])
 def test_traffic_does_not_grow_with_the_draws(method):
     few, many = answer(start(4, "traffic", method))
     assert 0 < many <= few

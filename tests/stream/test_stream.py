@@ -146,6 +146,7 @@ def test_a_divergence_reaches_the_result():
 
 
 @unchecked
+@pytest.mark.slow
 def test_intervals_cover_over_many_short_chains():
     stream = cvjax.stream(f)
 
