@@ -11,12 +11,15 @@ from hypothesis import settings
 from tests import REFERENCE, shapes  # noqa: F401 (the import hook looks `shapes` up on `tests`)
 
 # Most of the suite's time is compilation, and the problems are too small to repay optimising.
-# XLA reads its flags once and exits at an unknown one, so another process tries them first.
+# XLA reads its flags once and exits at an unknown one, so another process tries each first.
 if "XLA_FLAGS" not in os.environ:
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    flags = "--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"
     trial = [sys.executable, "-c", "import jax; jax.jit(abs)(1)"]
-    known = not subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flags}).returncode
-    os.environ["XLA_FLAGS"] = flags if known else ""
+    tried = {
+        flag: subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+        for flag in flags
+    }
+    os.environ["XLA_FLAGS"] = " ".join(flag for flag in flags if not tried[flag].returncode)
 # The workers already fill the cores, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"

@@ -1,4 +1,5 @@
 import inspect
+import io
 import os
 import pkgutil
 import re
@@ -7,6 +8,8 @@ import sys
 import textwrap
 from decimal import Decimal
 
+import numpy as np
+import pandas
 import pytest
 
 import cvjax
@@ -78,12 +81,26 @@ def test_each_example_prints_what_the_page_shows(page, float32):
 
 
 def test_the_readme_shows_what_a_user_gets(tmp_path):
-    """The suite's flags for XLA round differently, which sends a sampler down another path."""
-    [(code, shown)] = manual.EXAMPLE.findall((ROOT / "README.md").read_text())
+    """Another JAX or processor sends the sampler down another path. So the estimates agree within
+    their errors, and the gains lie in the range that the README gives for other runs."""
+    readme = (ROOT / "README.md").read_text()
+    [(code, shown)] = manual.EXAMPLE.findall(readme)
+    low, high = map(
+        float, re.search(r"other runs of this model gave (\d+) to (\d+)", readme).groups()
+    )
     strict = "import warnings, cvjax; warnings.simplefilter('error', cvjax.CVJaxWarning)\n"
     options = {"cwd": tmp_path, "env": os.environ | {"XLA_FLAGS": ""}, "capture_output": True}
     done = subprocess.run([sys.executable, "-c", strict + code], text=True, **options)
-    assert agree(shown, done.stdout), done.stdout + done.stderr
+    assert done.returncode == 0, done.stderr
+    ours, theirs = (pandas.read_csv(io.StringIO(x), sep=r"\s+") for x in (done.stdout, shown))
+    assert ours.index.equals(theirs.index) and ours.columns.equals(theirs.columns)
+    assert (abs(ours["mean"] - theirs["mean"]) <= 4 * theirs["mcse_mean"]).all()
+    np.testing.assert_allclose(
+        ours[["sd", "plain_mcse_mean"]], theirs[["sd", "plain_mcse_mean"]], 0.25
+    )
+    assert ours["variance_reduction"].between(low, high).all(), ours
+    implied = ours["plain_mcse_mean"] / ours["variance_reduction"] ** 0.5
+    np.testing.assert_allclose(ours["mcse_mean"], implied, atol=1e-4)
 
 
 MODULES = cvjax, cvjax.kernels, cvjax.controls, cvjax.evidence, cvjax.interop, cvjax.plot

@@ -10,6 +10,8 @@ k. Where that chance is tiny, something has cut the draws off, and Stein's ident
 which biases every control. A cut in a deep valley does little harm, however much lies past it.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -137,6 +139,7 @@ def _masses(density: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 def _autocorrelation_time(flags: Bool[np.ndarray, "n m"]) -> Float[np.ndarray, " m"]:
     n, starts = len(flags), np.unique(np.linspace(0, len(flags) - 1, 257).astype(int)[:-1])
-    sums, sizes = (np.add.reduceat(x, starts)[None] / n for x in (flags * 1.0, np.ones((n, 1))))
-    variance = Batches(sums, sizes, np.asarray(n), (0,) * len(starts)).average().variance
+    sums: list[Any] = [np.add.reduceat(x, starts)[None] / n for x in (flags * 1.0, np.ones((n, 1)))]
+    count: Any = np.asarray(n)
+    variance = Batches(sums[0], sums[1], count, (0,) * len(starts)).average().variance
     return np.fmax(n * variance / flags.var(0), 1)

@@ -25,7 +25,8 @@ _MESSAGES = {
     ),
     FALSE_GRADIENT: (
         "The gradient of the log-density disagrees with its values in {}. Look for a "
-        "`stop_gradient`, or a clipped, approximate or custom derivative, and give the true one."
+        "`stop_gradient`, or a clipped, approximate or custom derivative, and give the true one. "
+        "If there is none, large terms may cancel in the log-density: use float64."
     ),
     STEEP: (
         "The log-density has a slope in {} that is so steep and short that few draws fall on it. "

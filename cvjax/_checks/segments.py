@@ -117,8 +117,11 @@ def stands_out(
     defects = np.diff(logs) - (slopes[..., 1:] + slopes[..., :-1]) / 2 * _BESIDE[1]
     # Rounding comes in whole steps, so most defects may be zero. The fourth greatest of 32 is not,
     # and lets a few true jumps stand close together. For Gaussian noise it is 1.5 sd.
-    sizes = np.sort(np.nan_to_num(abs(defects), nan=0, posinf=0).reshape(len(which), -1))
-    return size > 8 * sizes[:, -4]
+    defects = np.nan_to_num(defects, nan=0, posinf=0, neginf=0).reshape(len(which), -1)
+    noise = 8 * np.sort(abs(defects))[:, -4]
+    # Coarser rounding makes a staircase. Its flats all err one way, and its steps make up for them.
+    low, high = np.quantile(defects, [0.25, 0.75], 1)
+    return size > np.maximum(noise, np.maximum(low, -high) / _BESIDE[1])
 
 
 def search(model: Model, segments: Segments, noise: float) -> tuple[Sighting | None, list[Pieces]]:
