@@ -18,12 +18,10 @@ from cvjax._numerics.linalg import location_and_scale
 from cvjax._results.table import as_text, entries, is_printable, shortened
 from cvjax._runtime.alarms import Alarm, Names, findings, nan_if_failed, raise_or_warn
 from cvjax._runtime.arrays import namespace, with_dtype
-from cvjax._runtime.public import public
 
 _ONLY_REPORTED = *INVALIDATING, OUT_OF_ORDER, "ignored_coordinate"
 
 
-@public("cvjax")
 class Diagnosis(eqx.Module):
     """Checks of the draws and their scores, as returned by `cvjax.diagnose`. Print it.
 

@@ -22,7 +22,6 @@ from cvjax._runtime.alarms import SampleWarning, redirected, warn
 from cvjax._runtime.compile import executable
 from cvjax._runtime.limits import require_integer
 from cvjax._runtime.progress import tally
-from cvjax._runtime.public import public
 from cvjax._runtime.traces import trace, vmap
 from cvjax.interop._numpyro import read_mcmc, recorded_kwargs
 
@@ -38,7 +37,6 @@ _USUAL_DOF, _LEAST_DOF = 20, 8
 _ONLY_REPORTED = {"divergences", "ignored_coordinate"}
 
 
-@public("cvjax")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sampled:
     """What `cvjax.sample_until` returns.

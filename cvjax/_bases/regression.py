@@ -12,7 +12,6 @@ from cvjax._data.folds import Folds, by_rows, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
 from cvjax._runtime.arrays import cond, in_parallel, map_over, namespace, record
-from cvjax._runtime.public import public
 
 
 class Basis(eqx.Module):
@@ -126,7 +125,6 @@ def _joint_gram(top: Float[Array, "p n"], bottom: Float[Array, "q n"]) -> Float[
     return namespace(top).block([[gram(top), corner], [corner.T, gram(bottom)]])
 
 
-@public("cvjax")
 class Regression(eqx.Module):
     """What a fit solves: coefficients such that `design() @ coefficients` tracks `sample.values`.
 

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int, PyTree
 from cvjax._data.sample import Sample, rows_of
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import in_parallel, namespace
-from cvjax._runtime.public import public
 
 # Numbers that one step of a loop may hold: few enough to stay in a processor's cache.
 _STEP_FLOATS = 2**17
@@ -24,7 +23,6 @@ _MOST_BATCHES = 1024
 DEFAULT_FOLDS = 16
 
 
-@public("cvjax")
 @dataclasses.dataclass(frozen=True)
 class Folds:
     """`count` contiguous folds that cover `rows` rows, each cut into the same number of batches.

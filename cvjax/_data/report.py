@@ -5,10 +5,8 @@ import jax
 from jaxtyping import Array
 
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class Report(eqx.Module):
     """Choices made for each integrand, and alarms.
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from cvjax._runtime.arrays import is_traced, namespace, to_device
-from cvjax._runtime.public import public
 from cvjax._runtime.sharding import is_on_cpu
 
 # Up to this many draws, a compiled pass over them saves too little to repay its compilation.
@@ -33,7 +32,6 @@ class Thresholds(NamedTuple):
     hubs: Any
 
 
-@public("cvjax")
 class Sample(eqx.Module):
     """Checked draws as flat arrays, one row a draw, chain after chain.
 

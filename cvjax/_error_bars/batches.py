@@ -12,7 +12,6 @@ from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import by_columns, constant, namespace, record, while_loop
 from cvjax._runtime.compile import compiled_on_device
-from cvjax._runtime.public import public
 
 # The 99% point of a standard normal.
 _ONE_IN_100 = 2.33
@@ -20,7 +19,6 @@ _ONE_IN_100 = 2.33
 _AT_ONCE = 2**17
 
 
-@public("cvjax")
 class Mean(eqx.Module):
     """An estimate for each integrand, its variance, and that variance's degrees of freedom.
 

@@ -14,12 +14,10 @@ from cvjax._data.folds import DEFAULT_FOLDS, Folds
 from cvjax._data.report import Report, last_of
 from cvjax._data.sample import reweight
 from cvjax._runtime.limits import require_memory
-from cvjax._runtime.public import public
 
 CHEAPER = "A lower `order`, or a `subset` of the coordinates, has fewer controls."
 
 
-@public("cvjax")
 class Solution(eqx.Module):
     """Coefficients for each control and integrand."""
 
@@ -27,7 +25,6 @@ class Solution(eqx.Module):
     report: Report = eqx.field(default_factory=Report)
 
 
-@public("cvjax")
 @dataclasses.dataclass(frozen=True)
 class FitTraits:
     """How cvjax should run a fit.
@@ -45,7 +42,6 @@ class FitTraits:
     penalised: bool = False
 
 
-@public("cvjax")
 class AbstractFit(eqx.Module):
     """How the coefficients of linear controls are found. A subclass needs only `solve`."""
 

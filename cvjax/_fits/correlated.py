@@ -14,10 +14,8 @@ from cvjax._data.sample import Sample
 from cvjax._fits.base import CHEAPER, AbstractFit, Solution
 from cvjax._numerics.linalg import safe_divide, solve_semidefinite
 from cvjax._runtime.limits import SizeError, require_integer
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class AsymptoticVariance(AbstractFit):
     """Minimise an estimate of the chain's asymptotic variance (Belomestny et al., 2020).
 
@@ -66,7 +64,6 @@ class AsymptoticVariance(AbstractFit):
         return Solution(solve_semidefinite(products[:, :size], products[:, size:])[0])
 
 
-@public("cvjax")
 class DellaportasKontoyiannis(AbstractFit):
     """The coefficients of Dellaportas and Kontoyiannis (2012), for `Controls` that are `h - Ph`.
 

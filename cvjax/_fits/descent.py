@@ -17,7 +17,6 @@ from cvjax._fits.base import CHEAPER, AbstractFit, FitTraits, Solution
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
 from cvjax._runtime.limits import require_integer, require_memory, require_optimizer
-from cvjax._runtime.public import public
 
 # Each epoch costs a pass over all the draws for its anchor. Twenty keep that a small share.
 _EPOCHS = 20
@@ -29,7 +28,6 @@ _UNCONVERGED = (
 )
 
 
-@public("cvjax")
 class Descent(AbstractFit):
     """Minimise `RSS / 2n + penalty(beta)` on standardised columns, in batches (Si et al., 2020).
 

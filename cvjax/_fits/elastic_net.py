@@ -13,7 +13,6 @@ from cvjax._fits.paths import Chosen, Path, at_penalty, cross_validated
 from cvjax._fits.penalised import AbstractPenalised
 from cvjax._fits.problems import Problem
 from cvjax._runtime.limits import require_integer
-from cvjax._runtime.public import public
 
 
 class AbstractElasticNet(AbstractPenalised):
@@ -39,7 +38,6 @@ class AbstractElasticNet(AbstractPenalised):
         return FitTraits(self.folds, iterates=True, basis=basis, penalised=True)
 
 
-@public("cvjax")
 class Lasso(AbstractElasticNet):
     """Minimise `RSS / 2n + penalty * |beta|_1` on standardised columns (South et al., 2023).
 
@@ -56,7 +54,6 @@ class Lasso(AbstractElasticNet):
     max_steps: int = eqx.field(static=True, default=20_000, kw_only=True)
 
 
-@public("cvjax")
 class ElasticNet(AbstractElasticNet):
     """The elastic net (Zou and Hastie, 2005). On standardised columns, it minimises
 

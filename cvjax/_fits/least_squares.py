@@ -15,7 +15,6 @@ from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.arrays import cond, constant, fetched, namespace, repeat
 from cvjax._runtime.compile import compiled_on_device
 from cvjax._runtime.limits import SizeError, require_memory
-from cvjax._runtime.public import public
 
 _TOO_FEW = (
     "`method` has {coefficients:,} coefficients, and least squares cannot find them from "
@@ -28,7 +27,6 @@ def too_few_distinct(draws: Array, coefficients: Array | int) -> Alarm:
     return Alarm(draws < coefficients, _TOO_FEW, facts=facts)
 
 
-@public("cvjax")
 class LeastSquares(AbstractFit):
     """Ordinary least squares (Mira et al., 2013). With u the controls,
 

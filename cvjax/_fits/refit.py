@@ -16,10 +16,8 @@ from cvjax._fits.paths import Path, with_active_between
 from cvjax._fits.problems import Problem, problem_of
 from cvjax._numerics.linalg import solve_semidefinite
 from cvjax._runtime.limits import require_integer
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class LassoThenLeastSquares(AbstractElasticNet):
     """Select controls with the LASSO, then refit them by least squares (Leluc et al., 2021).
 

@@ -15,10 +15,8 @@ from cvjax._fits.penalised import AbstractPenalised
 from cvjax._fits.problems import DenseProblem, Problem
 from cvjax._numerics.lapack import eigh, qr
 from cvjax._numerics.linalg import epsilon, safe_divide
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class Ridge(AbstractPenalised):
     """Minimise `RSS / 2n + penalty * |beta|^2 / 2` on standardised columns (South et al., 2023).
 

@@ -15,7 +15,6 @@ from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._methods.base import Traits
 from cvjax._methods.joint.member import Joint
 from cvjax._methods.joint.method import AbstractJointMethod
-from cvjax._runtime.public import public
 
 Own = dict[OwnFamily, float]
 
@@ -31,7 +30,6 @@ _KERNELS = {"wide kernel": SteinKernel(8.0, 1e-8), "narrow kernel": SteinKernel(
 _SLIGHT = 0.01
 
 
-@public("cvjax")
 class Auto(AbstractJointMethod):
     """The default: a blend of several joint fits of Stein controls, for each integrand.
 

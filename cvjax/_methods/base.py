@@ -12,10 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cvjax._data.folds import DEFAULT_FOLDS, Folds, batch_sums
 from cvjax._data.report import Report, last_of
 from cvjax._data.sample import Sample, reweight
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class Trained(eqx.Module):
     """A fitted control variate.
 
@@ -35,7 +33,6 @@ class SummedControl(eqx.Module):
         return sum((part(sample) for part in self.parts), jnp.zeros_like(sample.raw_values))
 
 
-@public("cvjax")
 class LeftOut(eqx.Module):
     """What `leave_folds_out` returns. Below, c_b is the control fitted without fold b.
 
@@ -52,7 +49,6 @@ class LeftOut(eqx.Module):
     report: Report = eqx.field(default_factory=Report)
 
 
-@public("cvjax")
 @dataclasses.dataclass(frozen=True)
 class Traits:
     """How cvjax should run a method.
@@ -80,7 +76,6 @@ class Traits:
     thresholds: bool = False
 
 
-@public("cvjax")
 class AbstractMethod(eqx.Module):
     """A family of functions with mean zero.
 

@@ -12,10 +12,8 @@ from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import Traits
 from cvjax._methods.linear import AbstractLinearMethod, linear_traits
 from cvjax._runtime.limits import require_instance
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class Controls(AbstractLinearMethod):
     """Regression on any quantities u whose mean under the target is zero (South and Sutton).
 

@@ -19,7 +19,6 @@ from cvjax._methods.nystrom import Nystrom
 from cvjax._methods.running import in_numpy_on_cpu
 from cvjax._methods.select import Select
 from cvjax._runtime.limits import require_indices, require_integer, require_memory, require_number
-from cvjax._runtime.public import public
 from cvjax.kernels import Gaussian, InverseMultiquadric, Matern, RationalQuadratic
 from cvjax.kernels._stein import require_kernel
 
@@ -29,7 +28,6 @@ _RADIAL = Gaussian, InverseMultiquadric, Matern, RationalQuadratic
 _LARGE = 2048
 
 
-@public("cvjax")
 class Kernel(AbstractMethod):
     """Control functionals (Oates et al., 2017), and semi-exact ones (South et al., 2022).
 

@@ -20,14 +20,12 @@ from cvjax._methods.linear import AbstractLinearMethod, linear_traits
 from cvjax._methods.per_integrand import PerIntegrand
 from cvjax._methods.select import Select
 from cvjax._runtime.limits import require_indices, require_instance, require_integer
-from cvjax._runtime.public import public
 
 _BASES = ("whitened", "standardised", "modal", "monomial")
 # The most controls that `order="auto"` tries. Beyond these, a fit takes many seconds on a CPU.
 _MOST_CONTROLS, _MOST_PENALISED = 1000, 5000
 
 
-@public("cvjax")
 class Polynomial(AbstractMethod):
     """Zero-variance control variates (Assaraf and Caffarel, 1999; Mira et al., 2013).
 

@@ -8,10 +8,8 @@ from jaxtyping import Array
 from cvjax._data.report import Report
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.blend import AbstractBlend, checked_methods, pick_best
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class Select(AbstractBlend):
     """For each integrand, the method with the least validation error (South et al., 2023).
 

@@ -18,10 +18,8 @@ from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.arrays import constant, to_host
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_integer
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class AbstractSplit(eqx.Module):
     """A way to divide the draws between fitting and averaging."""
 
@@ -30,7 +28,6 @@ class AbstractSplit(eqx.Module):
         """Estimate the mean of `sample.values`."""
 
 
-@public("cvjax")
 class Combined(AbstractSplit):
     """Every draw both fits and is averaged, as in the papers.
 
@@ -44,7 +41,6 @@ class Combined(AbstractSplit):
         return _average(sample, folds, left_out, combined_mean), left_out.report
 
 
-@public("cvjax")
 class CrossFit(AbstractSplit):
     """Each contiguous block is averaged under a fit to the others.
 
@@ -67,7 +63,6 @@ class CrossFit(AbstractSplit):
         return cross_fitted(sample, folds, left_out), left_out.report
 
 
-@public("cvjax")
 class Holdout(AbstractSplit):
     """The first draws fit and the rest are averaged, which is unbiased for independent draws.
 

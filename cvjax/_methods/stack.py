@@ -10,10 +10,8 @@ from cvjax._methods.blend import AbstractBlend, checked_methods, pick_best
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, repeat
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class Stack(AbstractBlend):
     """For each integrand, a convex blend of the methods and the plain mean (Breiman, 1996).
 

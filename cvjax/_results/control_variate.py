@@ -16,10 +16,8 @@ from cvjax._inputs.layout import Layout, as_arrays
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
 from cvjax._runtime.compile import compiled
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class ControlVariate(eqx.Module):
     """A function with mean zero that tracks `f`, as returned by `cvjax.fit`.
 

@@ -16,10 +16,8 @@ from cvjax._inputs.layout import Layout
 from cvjax._results.fallback import DECISIVE, Response, outcome
 from cvjax._results.table import as_html, as_text, entries, failed_checks, is_printable, tabulate
 from cvjax._runtime.arrays import is_traced, namespace
-from cvjax._runtime.public import public
 
 
-@public("cvjax")
 class Estimate(eqx.Module):
     """An expectation and its Monte Carlo error. Each array field is shaped like `f`'s output.
 

@@ -14,43 +14,35 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 from cvjax._runtime.arrays import fetched, namespace, record
-from cvjax._runtime.public import public
 
 Listener = Callable[[str, type[Warning]], Any]
 _listener: contextvars.ContextVar[Listener | None] = contextvars.ContextVar("cvjax", default=None)
 
 
-@public("cvjax")
 class CVJaxWarning(UserWarning):
     """The base class of every warning that cvjax gives."""
 
 
-@public("cvjax")
 class PrecisionWarning(CVJaxWarning):
     """The floating-point type cannot hold the digits of an input."""
 
 
-@public("cvjax")
 class FallbackWarning(CVJaxWarning):
     """The requested fit gave an unusable answer, and a safer one took its place."""
 
 
-@public("cvjax")
 class ConvergenceWarning(CVJaxWarning):
     """An iterative fit stopped early. The estimate is valid, but less precise than it could be."""
 
 
-@public("cvjax")
 class SteinWarning(CVJaxWarning):
     """Stein's identity fails, for a cause in the model or its scores, so controls are invalid."""
 
 
-@public("cvjax")
 class SampleWarning(CVJaxWarning):
     """The draws are too few, too unevenly weighted or too poorly mixed for a reliable error bar."""
 
 
-@public("cvjax")
 class TailWarning(SampleWarning):
     """A few draws in a tail rule the estimate, so its error bar may be too small."""
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cvjax._inputs.layout import Layout
-from cvjax._runtime.public import public
 
 # The folds are those of a batch estimate. Sixteen slots in each are enough to see autocorrelation.
 FOLDS, SLOTS = 16, 256
@@ -41,7 +40,6 @@ class Sum(eqx.Module):
         return Sum(self.high.at[index].set(after), self.low.at[index].set(lost))
 
 
-@public("cvjax")
 class StreamState(eqx.Module):
     """Weighted sums of the columns (1, controls, integrands). Only `count` is for reading.
 

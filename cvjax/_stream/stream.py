@@ -19,7 +19,6 @@ from cvjax._results.fallback import on_failure
 from cvjax._runtime.alarms import Names, raise_or_warn
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_memory
-from cvjax._runtime.public import public
 from cvjax._runtime.traces import vmap
 from cvjax._stream.columns import Columns
 from cvjax._stream.result import summarise
@@ -40,7 +39,6 @@ from cvjax._stream.state import (
 _HEADROOM = 10
 
 
-@public("cvjax")
 class Stream(eqx.Module):
     """Pure functions over a state of fixed size, as returned by `cvjax.stream`."""
 

@@ -10,10 +10,8 @@ from cvjax._api.pipeline import delivered
 from cvjax._results.estimate import confidence_interval
 from cvjax._results.table import Table, as_html, as_text, failed_checks, is_printable, rounded
 from cvjax._runtime.arrays import namespace, to_host
-from cvjax._runtime.public import public
 
 
-@public("cvjax.evidence")
 class Evidence(eqx.Module):
     """The log evidence and its Monte Carlo error.
 

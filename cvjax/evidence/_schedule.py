@@ -7,13 +7,11 @@ from jaxtyping import ArrayLike
 
 from cvjax._inputs.layout import as_arrays
 from cvjax._runtime.arrays import is_traced
-from cvjax._runtime.public import public
 
 # Each temperature is a whole estimate, so a longer schedule is a mistake.
 _MOST_TEMPERATURES = 10_000
 
 
-@public("cvjax.evidence")
 class Schedule(NamedTuple):
     """A finer schedule, to pass as `schedule`.
 

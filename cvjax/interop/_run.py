@@ -15,10 +15,8 @@ from cvjax._inputs.draws import Draws, per_draw, read_draws, read_log_weights, r
 from cvjax._inputs.gauge import Gauge
 from cvjax._inputs.layout import by_text, has_chain_dimension
 from cvjax._inputs.scores import probe_model, read_scores
-from cvjax._runtime.public import public
 
 
-@public("cvjax.interop")
 class Run(Mapping[str, Any]):
     """A finished run, which `estimate`, `summary` and the others take in place of draws.
 

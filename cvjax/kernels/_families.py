@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import namespace
 from cvjax._runtime.limits import require_number
-from cvjax._runtime.public import public
 
 
 class Radial(eqx.Module):
@@ -35,7 +34,6 @@ class Radial(eqx.Module):
         """The kernel at scale 1, and its first few derivatives with respect to z."""
 
 
-@public("cvjax.kernels")
 class Gaussian(Radial):
     """`exp(-z / scale**2)`, with z the squared distance (Rasmussen and Williams, 2006).
 
@@ -52,7 +50,6 @@ class Gaussian(Radial):
         return [*itertools.islice(itertools.cycle((value, -value)), derivatives + 1)]
 
 
-@public("cvjax.kernels")
 class RationalQuadratic(Radial):
     """`1 / (1 + z / scale**2)` (Rasmussen and Williams, 2006, section 4.2).
 
@@ -66,7 +63,6 @@ class RationalQuadratic(Radial):
         return _power_profile(inverse, inverse, 1.0, derivatives)
 
 
-@public("cvjax.kernels")
 class InverseMultiquadric(Radial):
     """`(1 + z / scale**2) ** -0.5` (Gorham and Mackey, 2017).
 
@@ -87,7 +83,6 @@ def _power_profile(value: Array, inverse: Array, power: float, derivatives: int)
     return profile
 
 
-@public("cvjax.kernels")
 class Matern(Radial):
     """`2**(1 - nu) / gamma(nu) * r**nu * K_nu(r)`, with `r = sqrt(2 nu z) / scale`.
 
@@ -140,7 +135,6 @@ class _Damped(eqx.Module):
         return jnp.exp(-jnp.sum((x - y) ** 2) / (2 * self.b**2))
 
 
-@public("cvjax.kernels")
 class Product(_Damped):
     """`exp(-z / 2 b**2) / (1 + a x'x + a y'y)` (Oates et al., 2017).
 
@@ -151,7 +145,6 @@ class Product(_Damped):
         return self._bump(x, y) / (1 + self.a * (x @ x + y @ y))
 
 
-@public("cvjax.kernels")
 class SeparableProduct(_Damped):
     """`exp(-z / 2 b**2) / ((1 + a x'x) (1 + a y'y))`, the "prodsim" kernel of the R package ZVCV.
 

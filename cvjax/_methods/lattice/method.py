@@ -23,7 +23,6 @@ from cvjax._numerics.linalg import location_and_scale, safe_divide, safe_sqrt
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import require_integer, require_memory
 from cvjax._runtime.progress import Progress
-from cvjax._runtime.public import public
 
 # A share of a variance that is well above the rounding of float32.
 _NEGLIGIBLE = 1e-9
@@ -33,7 +32,6 @@ _FIXED = (
 )
 
 
-@public("cvjax")
 class Lattice(AbstractMethod):
     """Neural control variates for a scalar field on a periodic grid (Bedaque and Oh, 2024).
 

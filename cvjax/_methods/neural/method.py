@@ -31,13 +31,11 @@ from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import require_integer, require_memory, require_number, require_optimizer
 from cvjax._runtime.progress import Progress
-from cvjax._runtime.public import public
 
 # Past this dimension, matrices of d by d cost more than the network.
 _MOST_WHITENED = 512
 
 
-@public("cvjax")
 class Neural(AbstractMethod):
     """Constrained neural control variates (Wan et al., 2019, equation 11).
 
