@@ -5,14 +5,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from cvjax._runtime.arrays import is_traced, namespace, to_device
-from cvjax._runtime.sharding import is_on_cpu
+from cvjax._runtime.arrays import namespace
 
-# Up to this many draws, a compiled pass over them saves too little to repay its compilation.
-HOST_DRAWS = 2**16
 _PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras", "by_draw")
 
 
@@ -98,13 +94,6 @@ class Sample(eqx.Module):
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), **changes)
         return twin
-
-
-def placed(tree: PyTree, draws: int) -> PyTree:
-    """NumPy arrays for a short run on a CPU, in an eager call. Otherwise JAX arrays."""
-    if draws > HOST_DRAWS or is_traced(tree) or not is_on_cpu(tree):
-        return to_device(tree)
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def rows_of(sample: Sample) -> dict[str, Any]:

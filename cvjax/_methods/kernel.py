@@ -1,5 +1,6 @@
 """Kernel control variates."""
 
+import contextlib
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,8 +17,9 @@ from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.interpolant import Interpolant
 from cvjax._methods.nystrom import Nystrom
-from cvjax._methods.running import in_numpy_on_cpu
+from cvjax._methods.running import prefers_numpy
 from cvjax._methods.select import Select
+from cvjax._runtime.arrays import on_host
 from cvjax._runtime.limits import require_indices, require_integer, require_memory, require_number
 from cvjax.kernels import Gaussian, InverseMultiquadric, Matern, RationalQuadratic
 from cvjax.kernels._stein import require_kernel
@@ -88,20 +90,18 @@ class Kernel(AbstractMethod):
             raise ValueError("`one_in_denominator` needs `order=0` and no `landmarks`.")
         self.one_in_denominator = bool(one_in_denominator)
 
+    @prefers_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        method = self._expanded(sample.size, sample.dimension)
-        return self._run(type(method).train, method, sample, key)
+        with _threads_for(sample):
+            return self._expanded(sample.size, sample.dimension).train(sample, key)
 
+    @prefers_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
         method = self._expanded(sample.size - folds.length, sample.dimension)
-        return self._run(type(method).leave_folds_out, method, sample, folds, key, whole)
-
-    def _run(self, fit: Callable[..., Any], method: Any, sample: Sample, *arguments: Any) -> Any:
-        if not self.traits.compiles_itself:
-            return fit(method, sample, *arguments)
-        return in_numpy_on_cpu(fit, method, sample, *arguments, threads=sample.size > _LARGE)
+        with _threads_for(sample):
+            return method.leave_folds_out(sample, folds, key, whole)
 
     def _expanded(self, draws: int, dimension: int) -> AbstractMethod:
         LeastSquares().check_size(draws, count_terms(dimension, self.order))
@@ -133,6 +133,10 @@ class Kernel(AbstractMethod):
         # which a search among kernels needs.
         closed = self.landmarks is None and len(self.kernels) == 1 and type(kernel) in _RADIAL
         return Traits(f"Kernel({', '.join(parts)})", iterates=True, compiles_itself=closed)
+
+
+def _threads_for(sample: Sample) -> contextlib.AbstractContextManager[None]:
+    return contextlib.nullcontext() if sample.size > _LARGE else on_host()
 
 
 class _BestKernel(Select):

@@ -5,17 +5,17 @@ import contextlib
 from collections.abc import Iterator
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cvjax._bases.regression import Basis, LinearControl, Regression
 from cvjax._data.folds import Folds, fold_weights, means_without
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample, placed
+from cvjax._data.sample import Sample
 from cvjax._fits.base import AbstractFit, Solution
 from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
-from cvjax._runtime.arrays import fetched, namespace, on_host, with_dtype
+from cvjax._methods.running import takes_numpy
+from cvjax._runtime.arrays import fetched, on_host, widest, with_dtype
 from cvjax._runtime.compile import compiled_on_device
 
 
@@ -28,12 +28,14 @@ class AbstractLinearMethod(AbstractMethod):
     def _details(self, sample: Sample) -> dict[str, Array]:
         return {}
 
+    @takes_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         with self._regression(sample, sample.size) as regression:
             solution = self.fit.solve(regression, key)
         control = LinearControl(regression.basis, solution.coefficients)
         return Trained(with_dtype(control, sample.weights.dtype), self._report(sample, solution))
 
+    @takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
@@ -49,11 +51,8 @@ class AbstractLinearMethod(AbstractMethod):
 
     @contextlib.contextmanager
     def _regression(self, sample: Sample, training_draws: int) -> Iterator[Regression]:
-        """A short run is fitted in NumPy and in float64, if the fit can be."""
-        if self.traits.compiles_itself:
-            sample = placed(sample, sample.size)
         with on_host():
-            sample = with_dtype(sample, np.float64) if namespace(sample) is np else sample
+            sample = with_dtype(sample, widest(sample.weights))
             regression = Regression(_basis_of(self, sample), sample)
             self.fit.check_size(training_draws, regression.size, sample.integrands)
             yield regression

@@ -18,6 +18,7 @@ from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.linear import AbstractLinearMethod, linear_traits
 from cvjax._methods.per_integrand import PerIntegrand
+from cvjax._methods.running import takes_numpy
 from cvjax._methods.select import Select
 from cvjax._runtime.limits import require_indices, require_instance, require_integer
 
@@ -88,9 +89,11 @@ class Polynomial(AbstractMethod):
             )
         return tuple(used) if self.order else ()
 
+    @takes_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         return self._expanded(sample.size, sample.dimension).train(sample, key)
 
+    @takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:

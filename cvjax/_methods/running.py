@@ -1,50 +1,70 @@
-"""Run a method: as one compiled program, or from the host if it drives its own."""
+"""Run a method on the route that it declares.
 
+It is compiled whole, unless its traits say `compiles_itself` and the call is eager and on a CPU.
+Then it gets JAX arrays, or NumPy's if its fit is marked `takes_numpy` or `prefers_numpy`. The mark
+is on the function because traits are inherited: an override, or a wrapper, is promised JAX arrays.
+"""
+
+import functools
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from cvjax._data.folds import Folds
-from cvjax._data.sample import Sample, placed
+from cvjax._data.sample import Sample
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
-from cvjax._runtime.arrays import is_traced, on_host, to_device
+from cvjax._runtime.arrays import to_device
 from cvjax._runtime.compile import compiled
-from cvjax._runtime.sharding import is_on_cpu
+from cvjax._runtime.route import is_eager_on_cpu, placed
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+_marked: set[Callable[..., Any]] = set()
 
 
 def train(method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> Trained:
-    return _run(_train, method, sample, key)
+    return _routed(type(method).train)(method, sample, key)
 
 
 def leave_folds_out(
     method: AbstractMethod, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
 ) -> LeftOut:
-    return _run(_leave_folds_out, method, sample, folds, key, whole)
+    return _routed(type(method).leave_folds_out)(method, sample, folds, key, whole)
 
 
-def in_numpy_on_cpu(
-    fit: Callable[..., Any], method: Any, sample: Sample, *arguments: Any, threads: bool = False
+def takes_numpy(fit: Fit) -> Fit:
+    """Mark a `train` or `leave_folds_out` that is quicker in NumPy on a short run."""
+    return _mark(fit, lambda sample: placed(sample, sample.size))
+
+
+def prefers_numpy(fit: Fit) -> Fit:
+    """Mark one that is quicker in NumPy on a run of any length, or that only calls other fits."""
+    return _mark(fit, placed)
+
+
+def _mark(fit: Fit, place: Callable[[Sample], Sample]) -> Fit:
+    """The fit then finds its own route, also when a user's method or split calls it."""
+    signature = inspect.signature(fit)
+
+    @functools.wraps(fit)
+    def call(*arguments: Any, **options: Any) -> Any:
+        return _run(fit, place, *signature.bind(*arguments, **options).args)
+
+    _marked.add(call)
+    return cast(Fit, call)
+
+
+def _routed(fit: Callable[..., Any]) -> Callable[..., Any]:
+    return fit if fit in _marked else functools.partial(_run, fit, to_device)
+
+
+def _run(
+    fit: Callable[..., Any], place: Any, method: AbstractMethod, sample: Sample, *arguments: Any
 ) -> Any:
-    """On a CPU, NumPy ends before XLA could have compiled. Only large work is worth `threads`."""
-    if is_traced((method, sample)) or not is_on_cpu(sample):
+    if not (method.traits.compiles_itself and is_eager_on_cpu((method, sample))):
         return compiled(fit)(method, sample, *arguments)
-    with np.errstate(all="ignore") if threads else on_host():
-        return fit(method, placed(sample, 0), *arguments)
-
-
-def _run(fit: Callable[..., Any], method: AbstractMethod, sample: Sample, *arguments: Any) -> Any:
-    if method.traits.compiles_itself or is_traced(sample):
-        # Our own methods take NumPy arrays too. A user's is promised JAX's.
-        ours = type(method).__module__.startswith("cvjax.") and not is_traced(sample)
-        return fit(method, sample if ours else to_device(sample), *arguments)
-    return compiled(fit)(method, sample, *arguments)
-
-
-def _train(method: AbstractMethod, *arguments: Any) -> Trained:
-    return method.train(*arguments)
-
-
-def _leave_folds_out(method: AbstractMethod, *arguments: Any) -> LeftOut:
-    return method.leave_folds_out(*arguments)
+    with np.errstate(all="ignore"):
+        return fit(method, place(sample), *arguments)

@@ -111,6 +111,11 @@ def with_dtype(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
+def widest(array: Any) -> Any:
+    """The type to compute in: float64 in NumPy, and the array's own in JAX, which may lack that."""
+    return np.float64 if namespace(array) is np else array.dtype
+
+
 def constant(tree: PyTree) -> PyTree:
     """`jax.lax.stop_gradient`."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)

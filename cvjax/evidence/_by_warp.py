@@ -17,8 +17,8 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight
 from cvjax._methods.auto import Auto
 from cvjax._methods.base import LeftOut
-from cvjax._methods.running import in_numpy_on_cpu
-from cvjax._runtime.arrays import map_over, namespace
+from cvjax._methods.running import prefers_numpy
+from cvjax._runtime.arrays import map_over, namespace, on_host
 
 
 class ByWarp(Auto):
@@ -30,10 +30,12 @@ class ByWarp(Auto):
 
     warps: tuple[int, ...] = eqx.field(static=True)
 
+    @prefers_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        return in_numpy_on_cpu(_leave_warps_out, self, sample, folds, key)
+        with on_host():
+            return _leave_warps_out(self, sample, folds, key)
 
 
 def _leave_warps_out(method: ByWarp, sample: Sample, folds: Folds, key: PRNGKeyArray) -> LeftOut:

@@ -69,7 +69,7 @@ def test_chains_of_unequal_length_give_the_closed_form():
 
 @pytest.mark.slow
 def test_a_run_that_is_long_enough_to_be_compiled(monkeypatch):
-    monkeypatch.setattr("cvjax._data.sample.HOST_DRAWS", 100)
+    monkeypatch.setattr("cvjax._runtime.route.NUMPY_DRAWS", 100)
     result = bridge(gamma_run(0), log_gamma, chains=True)
     assert abs(result.value - special.gammaln(SHAPES).sum()) < 4 * result.stderr < 0.05
 

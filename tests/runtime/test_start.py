@@ -46,7 +46,7 @@ def test_numpy_and_jax_agree(method, n):
 def test_long_runs_take_compiled_passes_to_the_same_answer(monkeypatch):
     f, x, s = normal(n=3000)
     on_host = cvjax.estimate(f, x, score=s, method=QUADRATIC)
-    monkeypatch.setattr("cvjax._data.sample.HOST_DRAWS", 2999)
+    monkeypatch.setattr("cvjax._runtime.route.NUMPY_DRAWS", 2999)
     with compilations() as seen:
         compiled = cvjax.estimate(f, x, score=s, method=QUADRATIC)
     assert seen

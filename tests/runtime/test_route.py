@@ -1,0 +1,77 @@
+"""Which arrays a method is given."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cvjax
+from tests.helpers import compilations, normal, sample_of
+
+LINEAR = cvjax.Polynomial(1)
+seen = []
+
+
+class Overriding(cvjax.Polynomial):
+    def leave_folds_out(self, sample, folds, key, whole):
+        seen.append(sample.scores)
+        return super().leave_folds_out(sample, folds, key, whole=whole)
+
+
+class Wrapping(cvjax.AbstractMethod):
+    """It borrows the traits of a method that takes NumPy arrays."""
+
+    host: bool = eqx.field(static=True)
+
+    def train(self, sample, key):
+        return LINEAR.train(sample=sample, key=key)
+
+    def leave_folds_out(self, sample, folds, key, whole):
+        seen.append(sample.scores)
+        return LINEAR.leave_folds_out(sample, folds, key, whole)
+
+    @property
+    def traits(self):
+        return dataclasses.replace(LINEAR.traits, compiles_itself=self.host)
+
+
+@pytest.mark.parametrize("blended", [False, True])
+@pytest.mark.parametrize(
+    "method, concrete", [(Overriding(1), True), (Wrapping(True), True), (Wrapping(False), False)]
+)
+def test_a_users_fit_gets_jax_arrays(method, concrete, blended):
+    _, x, s = normal()
+    seen.clear()
+    result = cvjax.estimate(x + 2, x, score=s, method=cvjax.Select([method]) if blended else method)
+    np.testing.assert_allclose(result.value, 2, atol=1e-10)
+    assert seen and all(isinstance(scores, jax.Array) for scores in seen)
+    assert all(isinstance(scores, jax.core.Tracer) != concrete for scores in seen)
+
+
+@pytest.mark.parametrize("method", [cvjax.Auto(), cvjax.Kernel(), LINEAR])
+def test_our_fits_compile_nothing_when_called_with_jax_arrays(method):
+    sample, key = jax.device_put(sample_of(*normal(n=61))), jax.random.key(0)
+    with compilations() as programs:
+        method.train(sample, key)
+    assert not programs
+
+
+class Watching(cvjax.Auto):
+    def _joints(self, study):
+        seen.append(study.sample.derivatives.covariance)
+        return super()._joints(study)
+
+
+@pytest.mark.parametrize("most", [10, 10_000])
+@pytest.mark.parametrize("method", [Watching(), cvjax.Select([Watching()])])
+def test_the_default_gets_its_derivatives_unrounded(method, most, monkeypatch, float32):
+    monkeypatch.setattr("cvjax._runtime.route.NUMPY_DRAWS", most)
+    x = normal()[1].astype(np.float32)
+    seen.clear()
+    cvjax.estimate(jnp.sin, x, lambda x: -x @ x / 2, method=method)
+    (covariance,) = seen
+    assert covariance.dtype == np.float64 and (covariance != covariance.astype(np.float32)).any()
+    np.testing.assert_allclose(covariance, np.eye(3), atol=1e-5)
