@@ -14,7 +14,7 @@ from cvjax._checks.survey import Survey
 from cvjax._checks.tails import ENOUGH_EVENTS, rare_events
 from cvjax._data.folds import default_folds
 from cvjax._data.order import Sorted, sort_columns
-from cvjax._data.sample import Sample, placed
+from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean, batches_of
 from cvjax._families.density import Scale
 from cvjax._families.indices import Gradients, find_indices
@@ -24,6 +24,7 @@ from cvjax._results.estimate import Estimate
 from cvjax._results.finish import Units, finish
 from cvjax._runtime.alarms import Alarm, SteinWarning
 from cvjax._runtime.arrays import namespace, on_host, to_host
+from cvjax._runtime.route import placed
 
 
 class Question(NamedTuple):
@@ -54,7 +55,7 @@ class _Cut(NamedTuple):
 
 def answer(checked: Checked, plan: Plan, question: Question) -> tuple[Estimate, list[Alarm]]:
     """An estimate whose fields are shaped (k, levels). NumPy sorts far faster than XLA on a CPU."""
-    sample, scale = placed(checked.sample, 0), None
+    sample, scale = placed(checked.sample), None
     with on_host():
         order, thresholds, events = _events(sample, question)
         if plan.method.traits.thresholds:

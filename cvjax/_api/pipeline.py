@@ -16,7 +16,7 @@ from cvjax._checks.flaws import marks
 from cvjax._checks.survey import Kinds, Survey, survey
 from cvjax._checks.tails import rare_events
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample, placed
+from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean
 from cvjax._inputs.columns import by_column_if_needed
 from cvjax._inputs.derivatives import differentiated, with_derivatives
@@ -35,12 +35,12 @@ from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import DECISIVE, Response, outcome
 from cvjax._results.finish import Units, finish
 from cvjax._results.table import entries
+from cvjax._runtime import route
 from cvjax._runtime.alarms import Alarm, Names, raise_or_warn
 from cvjax._runtime.arrays import is_traced, namespace, on_host, to_device
 from cvjax._runtime.compile import compiled, compiled_on_device
 from cvjax._runtime.limits import require_instance
 from cvjax._runtime.progress import only_if_eager
-from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
 
 
 class Plan(NamedTuple):
@@ -197,12 +197,8 @@ def execute(
 ) -> Any:
     """`driver(checked, *arguments)`. On a CPU it runs from the host, and else as one program."""
     inputs = dataclasses.replace(inputs, rounding=None)
-    if is_traced((inputs, arguments)) and explicit_mesh(inputs) is None:
-        return compiled(driver)(_check(to_device(inputs), log, derivatives), *arguments)
-    if is_traced((inputs, arguments)) or not is_on_cpu(inputs):
-        return _at_once(driver, inputs, log, derivatives, arguments)
-    with np.errstate(all="ignore"):
-        return driver(_check(placed(inputs, inputs.draws.count), log, derivatives), *arguments)
+    read = eqx.Partial(_check, log=log, derivatives=derivatives)
+    return route.run(driver, read, inputs, inputs.draws.count, *arguments)
 
 
 def run_split(plan: Plan, sample: Sample) -> tuple[Mean, Report]:
@@ -289,18 +285,12 @@ def _check(inputs: Inputs, log: bool, derivatives: Callable[..., Any] | None) ->
     raise_or_warn(alarm for alarm in alarms if alarm.fatal)
     if derivatives is not None:
         with on_host():
-            found = with_derivatives(placed(sample, 0), derivatives)
-        sample = placed(found, sample.size)
+            found = with_derivatives(route.placed(sample), derivatives)
+        # The derivatives stay where they are, since JAX might round them to float32.
+        sample = sample._replace(derivatives=found.derivatives, by_draw=found.by_draw)
     alarms = [*inputs.alarms(), *alarms]
     rest = inputs.output, inputs.tested, inputs.controls, inputs.kinds, not inputs.disorder
     return Checked(sample, log_factor if log else None, alarms, *rest)
-
-
-@compiled
-def _at_once(
-    driver: Callable[..., Any], inputs: Inputs, log: bool, derivatives: Any, arguments: Any
-) -> Any:
-    return driver(_check(inputs, log, derivatives), *arguments)
 
 
 def _expectations(

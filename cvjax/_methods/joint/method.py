@@ -17,9 +17,9 @@ from cvjax._methods.joint.control import Group, JointControl, over_all_draws
 from cvjax._methods.joint.ensemble import Ensemble
 from cvjax._methods.joint.member import Joint, fold_sums
 from cvjax._methods.joint.truncation import harmless_share, truncated
-from cvjax._methods.running import in_numpy_on_cpu
+from cvjax._methods.running import prefers_numpy
 from cvjax._numerics.linalg import epsilon
-from cvjax._runtime.arrays import namespace, with_dtype
+from cvjax._runtime.arrays import namespace, on_host, with_dtype
 from cvjax._runtime.limits import require_bytes
 
 # What the coefficients and Gram matrices of one fit take for each quantity of a group.
@@ -33,9 +33,12 @@ class AbstractJointMethod(AbstractMethod):
     def _joints(self, study: Study) -> dict[str, Joint]:
         """The members to blend, by the names that the result gives them."""
 
+    @prefers_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        return in_numpy_on_cpu(_train, self, sample, default_folds(sample))
+        with on_host():
+            return _train(self, sample, default_folds(sample))
 
+    @prefers_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
@@ -45,7 +48,8 @@ class AbstractJointMethod(AbstractMethod):
             what,
             "Use fewer `folds`.",
         )
-        return in_numpy_on_cpu(_leave_folds_out, self, sample, folds)
+        with on_host():
+            return _leave_folds_out(self, sample, folds)
 
 
 def _train(method: AbstractJointMethod, sample: Sample, folds: Folds) -> Trained:
