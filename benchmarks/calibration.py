@@ -17,9 +17,8 @@ import cvjax
 from cvjax._data.folds import default_folds
 from cvjax._error_bars import controlled
 from cvjax._error_bars.batches import batches_of
-from cvjax._inputs.draws import read_draws
-from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import gather
+
+from .workloads import sample_of
 
 SIZES = (80, 40), (150, 3), (150, 24), (600, 2), (600, 8), (2000, 5), (2000, 40)
 # name: (the distribution of each independent component, its score)
@@ -99,8 +98,7 @@ def study(runs):
         for _ in range(runs):
             f, x, s, logs = simulate(rng, size, family, sampler)
             with np.errstate(all="ignore"):
-                inputs = gather(f, read_draws(x, False), None, s, logs, tuple(range(size[1])))
-                sample = flatten(inputs[0])[0]
+                sample = sample_of(f, x, s, logs)
                 folds = default_folds(sample)
                 left_out = cvjax.Auto().leave_folds_out(sample, folds, jax.random.key(0), False)
                 value, *rest = map(np.array, parts_of(sample, folds, left_out))

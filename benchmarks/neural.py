@@ -20,13 +20,10 @@ from sklearn.datasets import load_digits
 
 import cvjax
 from cvjax._data.folds import Folds
-from cvjax._inputs.draws import read_draws
-from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import gather
 from cvjax._methods.base import refit_each
 
 from .models import nuts_runs
-from .workloads import first_and_warm, mixture, rotated_mixture, seconds
+from .workloads import first_and_warm, mixture, rotated_mixture, sample_of, seconds
 
 Neural = functools.partial(cvjax.Neural, progress=False)
 SEEDS, SIZES = range(5), ((500, 10), (5000, 10), (5000, 30))
@@ -221,7 +218,7 @@ def steps(count=1000):
         method = Neural(mlp, optimizer=adam, steps=count, order=0, early_stopping=False)
         plain = first_and_warm(loop, 1)
         ours = first_and_warm(functools.partial(cvjax.fit, f, x, score=s, method=method), 3)
-        sample = flatten(gather(f, read_draws(x, False), None, s, None, tuple(range(d)))[0])[0]
+        sample = sample_of(f, x, s)
         folds = eqx.Partial(
             eqx.filter_jit(refit_each), method, sample, Folds(5000, 4), jax.random.key(0), False
         )

@@ -6,6 +6,11 @@ import time
 import jax
 import numpy as np
 
+from cvjax._data.sample import with_values
+from cvjax._inputs.flatten import flatten, flatten_values
+from cvjax._inputs.gather import gather
+from cvjax._inputs.source import read_source
+
 
 def log_gamma(n, d, k, seed=0):
     """Values, draws and scores for correlated logs of gamma variables, with tanh integrands."""
@@ -63,3 +68,10 @@ def first_and_warm(function, repeats=7):
     """The time of the first call, and the median of the next ones."""
     first = seconds(function)
     return first, float(np.median([seconds(function) for _ in range(repeats)]))
+
+
+def sample_of(f, x, s, log_weights=None, scored=None):
+    """The `Sample` that a method would get."""
+    scored = tuple(range(x.shape[1])) if scored is None else scored
+    inputs = gather(read_source(x, score=s, log_weights=log_weights), scored, scored)[0]
+    return with_values(flatten(inputs, inputs.dtype(f))[0], flatten_values(f, inputs, "f")[0])

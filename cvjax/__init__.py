@@ -3,8 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cvjax._api.diagnose import Diagnosis, diagnose
+from cvjax._api.diagnose import diagnose
 from cvjax._api.estimate import estimate, estimate_log, fit
+from cvjax._api.posterior import Posterior
 from cvjax._bases.regression import Regression
 from cvjax._bases.stein import stein_operator
 from cvjax._data.folds import Folds
@@ -19,6 +20,7 @@ from cvjax._methods.polynomial import Polynomial
 from cvjax._methods.select import Select
 from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
 from cvjax._results.control_variate import ControlVariate
+from cvjax._results.diagnosis import Diagnosis
 from cvjax._results.estimate import Estimate
 from cvjax._runtime.alarms import (
     ConvergenceWarning,
@@ -82,6 +84,7 @@ __all__ = [
     "Mean",
     "Neural",
     "Polynomial",
+    "Posterior",
     "PrecisionWarning",
     "Regression",
     "Report",

@@ -9,10 +9,8 @@ import pytest
 from scipy import signal
 
 import cvjax
+from benchmarks.workloads import sample_of
 from cvjax._data.sample import reweight, window
-from cvjax._inputs.draws import read_draws
-from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import gather
 
 # Most of the suite's time is compilation, so tests share a few shapes and skip optimisation.
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -29,11 +27,6 @@ def smooth(x):
 
 
 SMOOTH_MEANS = np.array([1.0, np.exp(-0.5)])
-
-
-def sample_of(f, x, s, log_weights=None):
-    scored = tuple(range(x.shape[1]))
-    return flatten(gather(f, read_draws(x, False), None, s, log_weights, scored)[0])[0]
 
 
 def said(call):
@@ -104,8 +97,7 @@ def combined_value(f, x, s, method, log_weights=None, train=None):
     """The value of an estimate, without the error bar and checks that are slow to compile."""
 
     def run(f, x, s, log_weights):
-        scored = method.scored_coordinates(x.shape[1])
-        sample = flatten(gather(f, read_draws(x, False), None, s, log_weights, scored)[0])[0]
+        sample = sample_of(f, x, s, log_weights, method.scored_coordinates(x.shape[1]))
         first = reweight(window(sample, 0, train), 1.0)
         rest = reweight(window(sample, train or 0, None), 1.0)
         control = method.train(first, jax.random.key(0)).control(rest)

@@ -29,10 +29,10 @@ def broken(name):
     from benchmarks.families import switched_off
     from cvjax._results import finish
 
-    def respond(response, mean, survey, *rest, real=finish.respond):
+    def respond(response, mean, plain, *rest, real=finish.respond):
         factor = {"doubled": 4, "halved": 1 / 4}.get(name, 1)
         mean = dataclasses.replace(mean, variance=factor * mean.variance)
-        return real(response, survey.plain if name == "plain" else mean, survey, *rest)
+        return real(response, plain if name == "plain" else mean, plain, *rest)
 
     return mock.patch.object(finish, "respond", respond) if name.islower() else switched_off(name)
 

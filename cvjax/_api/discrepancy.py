@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from cvjax._data.folds import in_blocks
 from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import Inputs, gather_scores
+from cvjax._inputs.gather import Inputs, gather
+from cvjax._inputs.source import read_source
 from cvjax._numerics.linalg import safe_sqrt
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
 from cvjax._runtime.compile import compiled
@@ -42,15 +43,17 @@ def stein_discrepancy(
     """
     kernel = InverseMultiquadric(1.0) if kernel is None else kernel
     require_kernel(kernel, stein_order)
-    inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging, probes=False)
-    value, alarms = _discrepancy(inputs, kernel, stein_order)
+    given = {"chains": chains, "log_weights": log_weights, "diverging": diverging}
+    source = read_source(draws, logdensity, score=score, **given)
+    every = tuple(range(source.draws.layout.size))
+    value, alarms = _discrepancy(gather(source, every, every, probes=False)[0], kernel, stein_order)
     raise_or_warn(alarms)
     return value
 
 
 @compiled
 def _discrepancy(inputs: Inputs, base: Any, order: int) -> tuple[Array, list[Alarm]]:
-    sample, _, alarms = flatten(inputs)
+    sample, alarms = flatten(inputs, inputs.dtype())
     kernel = stein_kernel(base, order, sample, skip_fixed=False)
     points, weights = kernel.points(sample), sample.weights
     means = in_blocks(lambda rows: kernel(rows, points) @ weights, points, 2**18 // sample.size + 1)

@@ -7,18 +7,12 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from cvjax._api.pipeline import (
-    Checked,
-    Plan,
-    Task,
-    announce,
-    delivered,
-    execute,
-    expectations,
-    is_default,
-    prepare,
-)
+from cvjax._api.estimator import Estimator, Plan, Prepared, is_default
+from cvjax._api.posterior import answer, from_arguments
+from cvjax._api.reading import read_draws_or_run
 from cvjax._bases.given import PerDraw
+from cvjax._checks.integrands import check_integrands
+from cvjax._estimands.moments import LogMeans, Means
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.running import train
 from cvjax._methods.splits import AbstractSplit
@@ -78,9 +72,10 @@ def estimate(
         result.value, result.stderr, result.interval(0.95)
         ```
     """
-    response = on_failure(fallback, keeps_value=not is_default(method))
-    options = score, method, split, chains, log_weights, key, diverging, response
-    return _estimate(prepare(f, "f", draws, logdensity, *options), log=False)
+    given = draws, logdensity, score, chains, log_weights, diverging
+    return from_arguments(*given, method=method, split=split, key=key, fallback=fallback).estimate(
+        f
+    )
 
 
 def estimate_log(
@@ -110,9 +105,11 @@ def estimate_log(
         cvjax.estimate_log(lambda x: 1000 + x.mean(), draws, logdensity).value
         ```
     """
+    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    source = read_draws_or_run(draws, logdensity, chains, **given)
     response = on_failure(fallback, keeps_value=not is_default(method))
-    options = score, method, split, chains, log_weights, key, diverging, response
-    return _estimate(prepare(log_f, "log_f", draws, logdensity, *options), log=True)
+    estimator = Estimator(source, method, split, key, response)
+    return answer(estimator, LogMeans(), source.quantities(log_f, "log_f"))
 
 
 def fit(
@@ -139,32 +136,29 @@ def fit(
         jnp.exp(x) - control(x, jax.grad(logdensity)(x))
         ```
     """
-    task = prepare(
-        f, "f", draws, logdensity, score, method, None, chains, log_weights, key, diverging
-    )
+    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    source = read_draws_or_run(draws, logdensity, chains, **given)
+    estimator, quantities = Estimator(source, method, key=key), source.quantities(f)
+    inputs = estimator.inputs
+    form = inputs.origin, inputs.draws.layout, quantities.layout, inputs.scored, inputs.extra_names
+    control_variate, alarms = estimator.run(_fit, Means(), quantities, estimator.plan, form)
+    raise_or_warn(alarms, Names(coordinates=lambda _: inputs.draws.layout.names("x")))
     functions = tuple(
-        PerDraw(x.source if callable(x.source) else None, x.name) for x in task.extras
+        PerDraw(x.source if callable(x.source) else None, x.name) for x in estimator.extras
     )
-    inputs = task.inputs
-    form = inputs.origin, inputs.draws.layout, inputs.scored, inputs.extra_names
-    control_variate, alarms = execute(_fit, inputs, task.plan, form)
-    raise_or_warn(alarms, Names(coordinates=lambda _: task.inputs.draws.layout.names("x")))
     return eqx.tree_at(lambda cv: cv._extras, to_device(control_variate), functions)
 
 
-def _estimate(task: Task, log: bool) -> Estimate:
-    result, alarms = expectations(task, log)
-    announce(task, result._failed, alarms)
-    return delivered(result)
-
-
-def _fit(checked: Checked, plan: Plan, form: tuple[Any, ...]) -> tuple[ControlVariate, list[Alarm]]:
-    sample, (origin, draw, scored, extra_names) = checked.sample, form
+def _fit(
+    prepared: Prepared, plan: Plan, form: tuple[Any, ...]
+) -> tuple[ControlVariate, list[Alarm]]:
+    (sample, kinds, _), checks, alarms = prepared
+    origin, draw, output, scored, extra_names = form
     trained = train(plan.method, sample, plan.key)
-    found = checked.survey(sample)
-    alarms = [*checked.alarms, *trained.report.alarms, *found.alarms]
+    own = check_integrands(sample, kinds, checks)
+    alarms = [*alarms, *trained.report.alarms, *checks.alarms, *own.alarms]
     choices = trained.report.details, trained.report.members
-    details, members = jax.tree.map(checked.output.unflatten, choices)
+    details, members = jax.tree.map(output.unflatten, choices)
     control_variate = ControlVariate(
         details,
         members,
@@ -176,7 +170,7 @@ def _fit(checked: Checked, plan: Plan, form: tuple[Any, ...]) -> tuple[ControlVa
         tuple(PerDraw(None, name) for name in extra_names),
         tuple(extra.shape[1] for extra in sample.extras),
         draw,
-        checked.output,
+        output,
         scored,
     )
     return control_variate, alarms

@@ -11,19 +11,19 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from cvjax._inputs.gauge import Measured
-from cvjax._inputs.layout import Layout, by_text, has_chain_dimension
+from cvjax._inputs.layout import Layout, by_text, has_chain_dimension, labels_of
 from cvjax._inputs.rounding import Rounding, in_rows
-from cvjax.interop._run import Run, labels_of
+from cvjax._inputs.source import Source
 
 
-class Rows(NamedTuple):
+class TableRows(NamedTuple):
     """The quantities of a table.
 
     Attributes:
         indicators: Which are booleans.
         derived: Which came from `derived`.
-        function: Gives the values from one of the sampler's own draws, where that is known.
-        derive: Gives what the functions in `derived` do, from one draw of the posterior.
+        computed: Which of those came from a function.
+        function: Gives the values from one draw of the named variables. A stored row gets zero.
         rounding: That of the values, if it is coarse enough to matter.
     """
 
@@ -31,15 +31,15 @@ class Rows(NamedTuple):
     values: np.ndarray
     indicators: np.ndarray
     derived: np.ndarray
-    function: Callable[[PyTree], Array] | None
-    derive: Callable[[PyTree], PyTree] | None
+    computed: np.ndarray
+    function: Callable[[PyTree], Array]
     rounding: Rounding | None
 
 
-def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -> Rows:
-    gauge = run._gauge()
+def read_rows(source: Source, var_names: Any, filter_vars: str | None, derived: Any) -> TableRows:
+    gauge, model = source.variables, source.model
     draws = gauge.draws
-    posterior, leading = _by_name(run.posterior, "x"), len(draws.axes)
+    posterior, leading = _by_name(source.named, "x"), len(draws.axes)
     derived = getattr(derived, "data_vars", derived)
     if not (derived is None or callable(derived) or isinstance(derived, Mapping)):
         raise TypeError("`derived` must map each name to a function of one draw, or to its values.")
@@ -61,8 +61,8 @@ def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -
     if own := {name: posterior[name] for name in wanted if name in posterior}:
         found.append(gauge.measure(own, "posterior"))
     variables = extra | (found[-1].values if own else {})
-    labels = run.labels | {name: _labels(x) for name, x in stored.items()}
-    names = [x for n in wanted for x in _names(n, variables[n], leading, labels, run._separator)]
+    labels = dict(model.labels) | {name: _labels(x) for name, x in stored.items()}
+    names = [x for n in wanted for x in _names(n, variables[n], leading, labels, model.separator)]
     leaves = [(name, leaf) for name in wanted for leaf in jax.tree.leaves(variables[name])]
     values = np.concatenate(
         [np.asarray(x, float).reshape(draws.count, x.size // draws.count) for _, x in leaves], 1
@@ -83,9 +83,9 @@ def read_rows(run: Run, var_names: Any, filter_vars: str | None, derived: Any) -
         return np.concatenate([np.full(x.shape[leading:], holds(n, x)).ravel() for n, x in leaves])
 
     kinds = flags(lambda _, x: x.dtype == bool), flags(lambda name, _: name in extra)
-    functions = run._of_sampled(function), derive if len(extra) > len(stored) else None
+    computed = flags(lambda name, _: name in extra and name not in stored)
     rounding = _rounding(found, {name: variables[name] for name in wanted}, leading)
-    return Rows(names, values.reshape(*draws.axes, -1), *kinds, *functions, rounding)
+    return TableRows(names, values.reshape(*draws.axes, -1), *kinds, computed, function, rounding)
 
 
 def _rounding(found: list[Measured], shown: dict[str, PyTree], leading: int) -> Rounding | None:
@@ -137,7 +137,7 @@ def _filter(names: list[str], patterns: Any, kind: str | None, derived: list[str
     if kind not in tests:
         raise ValueError(f"`filter_vars` must be None, 'like' or 'regex', not {kind!r}.")
     kept, dropped = [], []
-    for pattern in [patterns] if isinstance(patterns, str) else patterns or []:
+    for pattern in [] if patterns is None else map(str, np.ravel(patterns)):
         found = [name for name in names if tests[kind](pattern.removeprefix("~"), name)]
         if not found:
             raise ValueError(f"`var_names` has {pattern!r}, but the variables are {names}.")

@@ -1,10 +1,8 @@
 """What is wrong with a model, so that Stein's identity cannot hold along some coordinates."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -78,23 +76,23 @@ class Flaws:
 
     Attributes:
         found: For each flaw, its finding and the names of the variables involved.
-        innocent: The flat coordinates along which the identity still holds.
+        unaffected: The flat coordinates along which the identity still holds.
         leak: The cause and the size of the greatest flaw that is too slight to give up controls
             for. The size is the bias that it can give a mean, in standard deviations.
         unprobed: Why the probe could not run, if it could not.
     """
 
     found: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    innocent: tuple[int, ...] = ()
+    unaffected: tuple[int, ...] = ()
     leak: tuple[str, float] | None = None
     unprobed: str = ""
 
     def then(self, later: "Flaws | None") -> "Flaws":
-        """With the outcome of a look along the innocent coordinates."""
+        """With the outcome of a look along the unaffected coordinates."""
         if later is None:
             return self
-        innocent = later.innocent if later.found else self.innocent
-        return dataclasses.replace(later, found=self.found + later.found, innocent=innocent)
+        unaffected = later.unaffected if later.found else self.unaffected
+        return dataclasses.replace(later, found=self.found + later.found, unaffected=unaffected)
 
     def alarms(self) -> list[Alarm]:
         """One for each kind. A reader of another library's run has already warned of its own."""
@@ -115,25 +113,3 @@ class Flaws:
 
 def _text(message: str, words: str) -> str:
     return message.format(words).replace("{", "{{").replace("}", "}}")
-
-
-class _MarkedScores(np.ndarray):
-    _flaws: Flaws | None = None
-
-    def __reduce__(self) -> Any:
-        return marked, (np.asarray(self), self._flaws)
-
-    def __deepcopy__(self, memo: Any) -> Any:
-        return marked(np.array(self), self._flaws)
-
-
-def marked(source: np.ndarray | Callable[..., Any], flaws: Flaws | None) -> Any:
-    """Scores or a log-density that carry what a reader found, as far as `estimate(f, **run)`."""
-    carrier: Any = source if callable(source) else source.view(_MarkedScores)
-    carrier._flaws = flaws
-    return carrier
-
-
-def marks(*sources: Any) -> Flaws | None:
-    found = (getattr(source, "_flaws", None) for source in jax.tree.leaves(sources))
-    return next((flaws for flaws in found if isinstance(flaws, Flaws)), None)

@@ -31,7 +31,7 @@ MOST_DRAWS = 4096
 _SEGMENTS = 64
 # A ray goes on from a draw by this share of its distance from the centre.
 _REACH = 0.2
-# After so many searches that each found more to blame, no coordinate counts as innocent.
+# After so many searches that each found more to blame, no coordinate counts as unaffected.
 _ROUNDS = 5
 # A leak of half the plain error of independent draws leaves a gain of at most 4. Past that, it is
 # better to give up the controls that move across it, and to keep the others whole.
@@ -53,7 +53,7 @@ def probe(
     The draws are in sampling order, and may be every few of a run of `count`. They are `fair` if
     they follow this very density, with no weights: only then does it say where they should end.
 
-    After a flaw, the search runs again with the guilty coordinates held still. So the innocent ones
+    After a flaw, the search runs again with the guilty coordinates held still. So the others
     have passed the same test as a sound model.
     """
     found: dict[str, np.ndarray] = {}
@@ -76,10 +76,10 @@ def probe(
             moving &= ~guilty & (attempt < _ROUNDS - 1)
     labels = np.array(names() if found else [], object)
     involved = tuple((kind, tuple(labels[mask])) for kind, mask in found.items())
-    innocent = tuple(np.flatnonzero(moving).tolist()) if found else ()
+    unaffected = tuple(np.flatnonzero(moving).tolist()) if found else ()
     # The size becomes part of a compiled program, so it is rounded up to one of few values.
     slight = leak and (leak.kind, float(2 ** (np.ceil(2 * np.log2(leak.bias)) / 2)))
-    return Flaws(involved, innocent, slight, unprobed)
+    return Flaws(involved, unaffected, slight, unprobed)
 
 
 class _Refused(Exception):

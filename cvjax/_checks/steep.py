@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from cvjax._checks.flaws import STEEP, Leak
 from cvjax._checks.segments import LEAST_JUMP, Model, Pieces, Segments, stands_out
-from cvjax._checks.tails import ENOUGH_EVENTS
+from cvjax._error_bars.proportions import ENOUGH_EVENTS
 
 # A corner is examined on a piece over which the density changes by at most e^3, so that mass is
 # left on its steep side.

@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, Float
 
 from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
-from cvjax._error_bars.batches import Batches, Mean
+from cvjax._error_bars.batches import Batches
 from cvjax._error_bars.pareto import hill_index, is_heavy, tail_index
+from cvjax._error_bars.proportions import ENOUGH_EVENTS, adjusted_variance
 from cvjax._runtime.alarms import Alarm, SampleWarning, TailWarning
 from cvjax._runtime.arrays import by_columns, constant, namespace
 
@@ -29,8 +30,6 @@ _RARE = (
     "event apart from each other, so its error bar is rough. Take more draws, or a level nearer "
     "the middle. With `log_weights`, move the proposal towards it."
 )
-# With fewer draws in an event, neither a fit nor a normal approximation can be trusted.
-ENOUGH_EVENTS = 10
 # The draws that vote on an integrand's usual value, and those that show the tail of the weights.
 _VOTERS, _MOST_WEIGHTS = 16, 2**13
 
@@ -87,18 +86,9 @@ def rare_events(rare: Bool[Array, " k"]) -> Alarm:
     return Alarm(rare.any(), _RARE, TailWarning, {"quantities": rare}, "rare_threshold")
 
 
-def adjusted_variance(share: Array, draws: Array) -> Array:
-    """That of a proportion, after Agresti and Coull (1998). It is never zero."""
-    adjusted = (share * draws + 2) / (draws + 4)
-    return adjusted * (1 - adjusted) / draws
-
-
-def with_rare_errors(plain: Mean, rare: Array, found: Ranges, size: Array, draws: Array) -> Mean:
-    """At least the error of a proportion, for an event that moves the integrand by `size`."""
-    xp = namespace(plain)
-    least = xp.where(rare, size**2 * adjusted_variance(found.unusual / draws, draws), 0)
-    variance = xp.maximum(plain.variance, least.astype(plain.variance.dtype))
-    return Mean(plain.value, variance, plain.dof, plain.tail_k)
+def rare_variance(rare: Array, found: Ranges, size: Array, draws: Array) -> Float[Array, " k"]:
+    """That of a proportion, for an event that moves the integrand by `size`."""
+    return namespace(size).where(rare, size**2 * adjusted_variance(found.unusual / draws, draws), 0)
 
 
 def too_few(draws: Array, effective: Array) -> Alarm:

@@ -7,7 +7,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.arrays import namespace
+from cvjax._runtime.compile import compiled_on_device
 
 _PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras", "by_draw")
 
@@ -36,7 +38,7 @@ class Sample(eqx.Module):
         scores: Gradients of the log-density. Coordinates that no method asked for are zero.
         raw_values: The integrands. Methods fit `values`, which are these in standard units.
         weights: Non-negative, with sum 1. A row of weight zero must not influence a fit.
-        extras: Other arrays with a row for each draw, such as the user's own controls.
+        extras: The inputs for each draw that the method declares, such as the user's own controls.
         chains: The number of chains, each of the same length.
         weighted: Whether the user gave weights.
         targets: The integrands come in runs of this many. The first of each is a quantity, and the
@@ -131,3 +133,14 @@ def select_integrands(sample: Sample, wanted: Array) -> Sample:
         thresholds=None,
         by_draw={},
     )
+
+
+def with_values(draws: Sample, values: Float[Array, "n k"], targets: int = 1) -> Sample:
+    centre, scale = _centre_and_scale(values, draws.weights)
+    return draws._replace(raw_values=values, centre=centre, scale=scale, targets=targets)
+
+
+@compiled_on_device
+def _centre_and_scale(values: Array, weights: Array) -> tuple[Array, Array]:
+    centre, spread = location_and_scale(values, weights)
+    return centre, namespace(spread).where(spread > 0, spread, 1)

@@ -20,7 +20,7 @@ from cvjax._families.density import Scale, scale_at
 from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Affine, Line
 from cvjax._families.rows import by_fold
-from cvjax._families.study import Quantities, Study, over_groups
+from cvjax._families.study import Quantities, Studies, over_groups
 from cvjax._families.thresholds import packed
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import cond, map_over, namespace, with_dtype
@@ -48,11 +48,14 @@ class Indices(NamedTuple):
 
 
 def find_indices(
-    sample: Sample, thresholds: Float[Array, "k levels"], gradients: Gradients | None
+    sample: Sample,
+    thresholds: Float[Array, "k levels"],
+    gradients: Gradients | None,
+    studies: Studies,
 ) -> Indices:
     what = f"The thresholds of {sample.integrands:,} quantities"
     require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
-    xp, search, k = namespace(sample), _Search(sample), sample.integrands
+    xp, search, k = namespace(sample), _Search(sample, studies), sample.integrands
     places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
     exact = xp.zeros_like(rising)
     if gradients is not None:
@@ -71,9 +74,9 @@ def find_indices(
 class _Search:
     """Parameters come from a study, and are then applied to every draw."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, studies: Studies) -> None:
         folds, xp = default_folds(sample), namespace(sample)
-        self.study = study = Study(sample, folds)
+        self.study = study = studies.of(sample, folds)
         self.sample, (self.index, self.real) = with_dtype(sample, study.dtype), folds.index()
         self.rows = study.frame.rows(self.sample, study.rows.fits, self.index)
         self.weights = self.sample.weights[self.index] * self.real

@@ -1,5 +1,6 @@
 """The draws that the default's fits see, and what all its families know of them."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -38,13 +39,14 @@ class Study:
         draws: How many draws each fit has.
         can_regress: Whether they are enough for a regression on all the coordinates.
         has_stretches: Whether they are enough for twice as many controls.
+        factorised: The shared fits that have been made, by their controls.
     """
 
     def __init__(self, sample: Sample, folds: Folds) -> None:
         xp, d = namespace(sample), sample.dimension
         self.dtype = np.float64 if xp is np else sample.weights.dtype
-        self.sample, self.folds = sample, folds
-        self.seen = thin(sample, max(MOST_DRAWS // folds.count, 1) * folds.count)
+        self.sample, self.folds, self.seen = sample, folds, _seen(sample, folds)
+        self.factorised: dict[Any, Any] = {}
         self.index, self.real = Folds(self.seen.size, folds.count).index()
         self.draws = self.seen.size * (folds.count - 1) // folds.count
         bare = with_dtype(
@@ -111,6 +113,28 @@ class Study:
             return self.field(self.rows.dot(axes[None], self.rows.every))
         unit = safe_divide(1, self.frame.spread)
         return Affine((axes * unit @ self.sample.derivatives.covariance * unit)[None])
+
+
+class Studies:
+    """Those of one set of draws. A study and its fits serve any integrands at those draws."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[Folds, bool], Study] = {}
+
+    def of(self, sample: Sample, folds: Folds) -> Study:
+        # The hubs are found in another way if the model's derivatives are known.
+        key = folds, sample.derivatives is None
+        if key in self._kept:
+            study = copy.copy(self._kept[key])
+            study.sample, study.seen = sample, _seen(sample, folds)
+        else:
+            study = Study(sample, folds)
+        self._kept[key] = study
+        return study
+
+
+def _seen(sample: Sample, folds: Folds) -> Sample:
+    return thin(sample, max(MOST_DRAWS // folds.count, 1) * folds.count)
 
 
 class Quantities:

@@ -29,6 +29,11 @@ def is_narrowed(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
 
 
+def precision(wide: bool) -> contextlib.AbstractContextManager[Any]:
+    """64-bit mode if `wide`, for this thread alone. Otherwise JAX's mode stays as it is."""
+    return jax.enable_x64(True) if wide else contextlib.nullcontext()
+
+
 def _in_64_bits(work: Callable[[], Result], inputs: PyTree) -> Result | None:
     """`work()` in 64-bit mode if JAX would narrow the `inputs`. None if not, or if that fails.
 

@@ -73,9 +73,12 @@ class Function:
         """For NumPy arrays, in an eager call."""
         return Batched(self.program, self.output, self._rows)
 
+    def constant_program(self) -> Program:
+        return self.program._replace(constants=constant(self.program.constants))
+
     def constant(self) -> "Function":
         """The same, with no derivative in what it closed over. It raises if it cannot be mapped."""
-        self.program = self.program._replace(constants=constant(self.program.constants))
+        self.program = self.constant_program()
         if is_traced(self.program.constants):
             jax.eval_shape(jax.vmap(self.program), *_blocks(self.program, 2))
         else:

@@ -41,38 +41,25 @@ class _BadEntry:
 
 
 @compiled_on_device
-def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k"], list[Alarm]]:
-    """The sample, the log of the factor taken out of the values if `log`, and the alarms."""
-    xp, axes, layout, rows = (
-        namespace(inputs),
-        inputs.draws.axes,
-        inputs.draws.layout,
-        inputs.draws.count,
-    )
-    dtype = inputs.dtype
+def flatten(inputs: Inputs, dtype: Any) -> tuple[Sample, list[Alarm]]:
+    """A sample with no integrands yet."""
+    xp, layout, axes = namespace(inputs), inputs.draws.layout, inputs.draws.axes
     chains = math.prod(axes[:-1])
     log_weights, alarms = _log_weights(inputs, dtype, chains)
+    relative = None if inputs.log_weights is None else log_weights
     present = log_weights > -np.inf
 
-    def checked(flat: Array, subject: str, allowed: float | None = None) -> Array:
-        if inputs.log_weights is not None:
-            # A draw of weight zero may lie outside the support, so it may hold anything.
-            heaviest = xp.arange(rows)[:, None] == xp.argmax(log_weights)
-            stand_in = xp.where(heaviest, flat, 0).sum(0)
-            flat = xp.where(present[:, None], flat, stand_in)
-        bad = ~xp.isfinite(flat) if allowed is None else ~xp.isfinite(flat) & (flat != allowed)
-        alarms.append(_first_bad(bad, present, f"{subject} is NaN or infinite", chains))
+    def checked(flat: Array, subject: str) -> Array:
+        flat, alarm = _checked(flat, relative, subject, chains)
+        alarms.append(alarm)
         return flat
 
-    def flat(tree: PyTree) -> Any:
-        array: Any = Layout.of(tree, len(axes)).flatten(tree, rows, dtype)
-        # NumPy is slow along a short axis, so a narrow array is stored column by column.
-        return np.asfortranarray(array) if xp is np and array.shape[1] < _NARROW else array
+    def flat(tree: PyTree) -> Array:
+        return _flat(tree, axes, xp, dtype)
 
     draws = checked(flat(inputs.draws.tree), "`draws`")
     if inputs.ignored:
         draws = xp.where(np.isin(np.arange(layout.size), inputs.ignored), draws[0], draws)
-    values = checked(flat(inputs.values), f"`{inputs.values_name}`", -math.inf if log else None)
     if inputs.logdensities is not None:
         logdensities = checked(flat(inputs.logdensities), "`logdensity`")[:, 0]
         # Zero, but its derivative is the score-function term of the expectation's.
@@ -91,12 +78,6 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
         scores = checked(scores, "`score`" if given else "The score (gradient of `logdensity`)")
     extras = [checked(flat(x), f"`{name}`") for x, name in zip(inputs.extras, inputs.extra_names)]
 
-    weights = softmax(log_weights)
-    log_factor = xp.zeros(values.shape[1], dtype)
-    if log:
-        values, log_factor = _exponentiate(values, weights)
-    centre, spread = location_and_scale(values, weights)
-    scale = xp.where(spread > 0, spread, 1)
     origin = xp.zeros(layout.size, dtype)
     if inputs.origin is not None:
         origin = layout.flatten(inputs.origin, 1, dtype)[0]
@@ -104,12 +85,41 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
         alarms.append(
             divergences(((flat(inputs.diverging)[:, 0] > 0) & present).reshape(chains, -1))
         )
-    per_row = draws, scores, values, weights, tuple(extras)
-    static = chains, inputs.log_weights is not None, inputs.targets
-    sample = Sample(*per_row, origin, centre, scale, *static)
+    per_row = draws, scores, draws[:, :0], softmax(log_weights), tuple(extras)
+    sample = Sample(*per_row, origin, origin[:0], origin[:0], chains, relative is not None)
     if inputs.scored:
         alarms.append(_rounded(thin(sample, _ROWS_FOR_DIGITS)))
-    return sample, log_factor, alarms
+    return sample, alarms
+
+
+@compiled_on_device
+def flatten_values(
+    values: PyTree, inputs: Inputs, name: str, allowed: float | None = None
+) -> tuple[Float[Array, "n k"], Alarm]:
+    """The values of the argument `name`. They must be finite, or else the `allowed` infinity."""
+    axes, dtype = inputs.draws.axes, inputs.dtype(values)
+    chains, flat = math.prod(axes[:-1]), _flat(values, axes, namespace(values, inputs), dtype)
+    log_weights = None if inputs.log_weights is None else _log_weights(inputs, dtype, chains)[0]
+    return _checked(flat, log_weights, f"`{name}`", chains, allowed)
+
+
+def _flat(tree: PyTree, axes: tuple[int, ...], xp: Any, dtype: Any) -> Float[Array, "n _"]:
+    array: Any = Layout.of(tree, len(axes)).flatten(tree, math.prod(axes), dtype)
+    # NumPy is slow along a short axis, so a narrow array is stored column by column.
+    return np.asfortranarray(array) if xp is np and array.shape[1] < _NARROW else array
+
+
+def _checked(
+    flat: Array, log_weights: Array | None, subject: str, chains: int, allowed: float | None = None
+) -> tuple[Array, Alarm]:
+    xp, present = namespace(flat), True
+    if log_weights is not None:
+        # A draw of weight zero may lie outside the support, so it may hold anything.
+        present = log_weights > -np.inf
+        heaviest = xp.arange(len(flat))[:, None] == xp.argmax(log_weights)
+        flat = xp.where(present[:, None], flat, xp.where(heaviest, flat, 0).sum(0))
+    bad = ~xp.isfinite(flat) if allowed is None else ~xp.isfinite(flat) & (flat != allowed)
+    return flat, _first_bad(bad, present, f"{subject} is NaN or infinite", chains)
 
 
 def _log_weights(inputs: Inputs, dtype: Any, chains: int) -> tuple[Float[Array, " n"], list[Alarm]]:
@@ -131,21 +141,11 @@ def _log_weights(inputs: Inputs, dtype: Any, chains: int) -> tuple[Float[Array, 
 
 
 def _first_bad(
-    bad: Bool[Array, "n _"], present: Bool[Array, " n"], what: str, chains: int
+    bad: Bool[Array, "n _"], present: Bool[Array, " n"] | bool, what: str, chains: int
 ) -> Alarm:
     xp, raised = namespace(bad), bad.any()
     row = cond(raised, lambda: xp.argmax(bad.any(1) & present), lambda: xp.asarray(0, int))
     return Alarm(raised, _BadEntry(what, chains, len(bad)), facts={"row": row})
-
-
-def _exponentiate(logs: Array, weights: Array) -> tuple[Array, Array]:
-    """`exp(logs - factor)` and the factor, which makes the plain mean about 1."""
-    xp = namespace(logs)
-    terms = constant(logs + xp.log(weights)[:, None])
-    top = xp.where(xp.isfinite(terms.max(0)), terms.max(0), 0)
-    factor = top + xp.log(xp.exp(terms - top).sum(0))
-    factor = xp.where(xp.isfinite(factor), factor, 0)
-    return xp.exp(xp.where(weights[:, None] > 0, logs - factor, -np.inf)), factor
 
 
 def _rounded(sample: Sample) -> Alarm:

@@ -57,8 +57,6 @@ class Gauge:
 
     def measure(self, f: Any, name: str) -> Measured:
         """`f` is a function of one draw, or its values."""
-        if isinstance(f, Measured):
-            return f
         draws, cut = self.draws, False
         if callable(f):
             found, cut = self._evaluate(f, name, draws.tree)

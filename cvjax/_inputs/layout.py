@@ -57,21 +57,32 @@ def has_chain_dimension(thing: Any) -> bool:
     return hasattr(thing, "coords") and {"chain", "draw"} <= set(thing.dims)
 
 
-class _Named(np.ndarray):
-    columns: tuple[str, ...] = ()
-
-    def __reduce__(self) -> Any:
-        return named, (np.asarray(self), self.columns)
-
-    def __deepcopy__(self, memo: Any) -> Any:
-        return named(np.array(self), self.columns)
+def labels_of(variable: Any) -> list[Any]:
+    """The coordinates of an xarray variable, along each axis but the chain and the draw."""
+    axes = (variable[axis] for axis in variable.dims if axis not in ("chain", "draw"))
+    # As a list, NumPy's finest dates are whole numbers.
+    return [(x.to_index().astype(str) if x.dtype.kind in "mM" else x.values).tolist() for x in axes]
 
 
-def named(draws: np.ndarray, columns: Any) -> Any:
-    """Flat draws that carry the names of their coordinates, as a data frame does."""
-    array = draws.view(_Named)
-    array.columns = tuple(columns)
-    return array
+@dataclasses.dataclass(frozen=True, eq=False)
+class NamedDraws:
+    """Flat draws and the names of their coordinates: a data frame with an axis for the chains."""
+
+    values: Float[np.ndarray, "chains draws d"]
+    columns: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.values[index]
+
+    def __len__(self) -> int:
+        return len(self.values)
 
 
 def columns_of(draws: Any) -> tuple[str, ...]:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from cvjax._data.folds import Folds
+from cvjax._data.sample import Sample
 from cvjax._families.base import OwnFamily, SharedFamily
 from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.curvature import Curvature
@@ -10,7 +12,7 @@ from cvjax._families.kernel import MOST_CENTRES, SteinKernel
 from cvjax._families.moments import Bent, LineName, Moments
 from cvjax._families.polynomials import Gradients, Polynomials
 from cvjax._families.steps import Steps
-from cvjax._families.study import MOST_CONTROLS, Study
+from cvjax._families.study import MOST_CONTROLS, Studies, Study
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._methods.base import Traits
 from cvjax._methods.joint.member import Joint
@@ -75,6 +77,15 @@ class Auto(AbstractJointMethod):
         return Traits(
             "Auto", cross_fits=True, compiles_itself=True, derivatives=True, thresholds=True
         )
+
+
+class PreparedAuto(Auto):
+    """The default for one set of draws on the host. It keeps its shared fits for the next call."""
+
+    studies: Studies
+
+    def _study(self, sample: Sample, folds: Folds) -> Study:
+        return self.studies.of(sample, folds)
 
 
 class _Choices(NamedTuple):

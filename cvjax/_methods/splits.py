@@ -10,12 +10,12 @@ from jaxtyping import Array, PRNGKeyArray
 from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight, window
-from cvjax._error_bars.batches import Batches, Mean, batches_of
-from cvjax._error_bars.controlled import controlled_mean
+from cvjax._error_bars.batches import Mean, batches_of
+from cvjax._error_bars.residuals import Residuals
 from cvjax._methods import running
-from cvjax._methods.base import AbstractMethod, LeftOut
+from cvjax._methods.base import AbstractMethod
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import constant, to_host
+from cvjax._runtime.arrays import to_host
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import require_integer
 
@@ -38,7 +38,8 @@ class Combined(AbstractSplit):
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
         folds = default_folds(sample, method.traits.folds)
         left_out = running.leave_folds_out(method, sample, folds, key, whole=True)
-        return _average(sample, folds, left_out, combined_mean), left_out.report
+        controls = left_out.held_out, left_out.training_means, left_out.whole
+        return _mean(sample, folds, *controls), left_out.report
 
 
 class CrossFit(AbstractSplit):
@@ -58,9 +59,11 @@ class CrossFit(AbstractSplit):
             require_integer("folds", self.folds, 2)
 
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
-        folds = cross_folds(self, method, sample)
+        if self.folds is not None and self.folds > sample.size:
+            raise ValueError(f"`folds` is {self.folds}, more than the {sample.size} draws.")
+        folds = default_folds(sample, self.folds or method.traits.folds)
         left_out = running.leave_folds_out(method, sample, folds, key, whole=False)
-        return cross_fitted(sample, folds, left_out), left_out.report
+        return _mean(sample, folds, left_out.held_out, left_out.training_means), left_out.report
 
 
 class Holdout(AbstractSplit):
@@ -92,37 +95,14 @@ class Holdout(AbstractSplit):
         first, rest = reweight(first, 1.0), reweight(rest, 1.0)
         trained = running.train(method, first, key)
         folds = default_folds(rest)
-        sums = batches_of(rest, folds), _applied(trained.control, rest, folds)
-        return controlled_mean(*to_host(sums)), Report(alarms=(empty,)) | trained.report
+        controls = _applied(trained.control, rest, folds)
+        return _mean(rest, folds, controls), Report(alarms=(empty,)) | trained.report
 
 
-def cross_folds(split: CrossFit, method: AbstractMethod, sample: Sample) -> Folds:
-    if split.folds is not None and split.folds > sample.size:
-        raise ValueError(f"`folds` is {split.folds}, more than the {sample.size} draws.")
-    return default_folds(sample, split.folds or method.traits.folds)
-
-
-def cross_fitted(sample: Sample, folds: Folds, left_out: LeftOut) -> Mean:
-    return _average(sample, folds, left_out, crossed_mean)
-
-
-def _average(
-    sample: Sample, folds: Folds, left_out: LeftOut, rule: Callable[[Batches, LeftOut], Mean]
-) -> Mean:
-    return rule(*to_host((batches_of(sample, folds), left_out)))
+def _mean(sample: Sample, folds: Folds, *controls: Array) -> Mean:
+    return to_host(Residuals(batches_of(sample, folds), *controls)).mean()
 
 
 @compiled
 def _applied(control: Callable[[Sample], Array], sample: Sample, folds: Folds) -> Array:
     return batch_sums(control(sample), sample, folds)
-
-
-def crossed_mean(values: Batches, left_out: LeftOut) -> Mean:
-    return controlled_mean(values, left_out.held_out, left_out.training_means)
-
-
-def combined_mean(values: Batches, left_out: LeftOut) -> Mean:
-    crossed = crossed_mean(values, left_out)
-    value = values.mean - left_out.whole
-    bias = constant(value - crossed.value)
-    return Mean(value, crossed.variance + bias**2, crossed.dof, crossed.tail_k)

@@ -1,9 +1,6 @@
 """The result of an estimate."""
 
-import dataclasses
 import operator
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -86,24 +83,6 @@ class Estimate(eqx.Module):
             return note
         names = Layout.of(self.value, 0).names("f")
         return f"{note} {outcome(self._response, entries(self._failed), names)}"
-
-
-def map_entries(function: Callable[..., Any], result: Estimate, *arguments: Any) -> Estimate:
-    """Change the fields that have an entry for each integrand. `function` gets them by name."""
-    names = [
-        "value",
-        "stderr",
-        "plain",
-        "plain_stderr",
-        "dof",
-        "plain_dof",
-        "details",
-        "members",
-        "tail_k",
-        "_failed",
-    ]
-    fields = function({name: getattr(result, name) for name in names}, *arguments)
-    return dataclasses.replace(result, **fields)
 
 
 def confidence_interval(

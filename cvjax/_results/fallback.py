@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool
 
 from cvjax._checks.coupling import SHARED_SEED
 from cvjax._checks.flaws import INVALIDATING, LEAK
-from cvjax._checks.survey import Survey
 from cvjax._error_bars.batches import Mean
 from cvjax._runtime.alarms import Alarm, any_raised, listed
 from cvjax._runtime.arrays import constant, namespace
@@ -43,12 +42,16 @@ def on_failure(fallback: bool, keeps_value: bool = False) -> Response:
     return Response.IGNORE if not fallback else Response.WIDEN if keeps_value else Response.PLAIN
 
 
-def with_leak(controlled: Mean, plain: Mean, alarms: list[Alarm]) -> tuple[Mean, list[Alarm]]:
+def with_leak(
+    controlled: Mean, plain: Mean, effective_draws: Array, alarms: list[Alarm]
+) -> tuple[Mean, list[Alarm]]:
     """Add the bias that the probe could not rule out to the error. If it is larger, go plain."""
     leak = next((alarm for alarm in alarms if alarm.finding == LEAK), None)
     if leak is None:
         return controlled, alarms
-    xp, bias = namespace(controlled, plain), leak.facts["size"] ** 2 * (plain.variance > 0)
+    # Its size is in sds of one draw, and the plain variance is that sd squared over their number.
+    xp, bias = namespace(controlled, plain), leak.facts["size"] ** 2 * plain.variance
+    bias = constant(bias * effective_draws)
     matters = (bias > controlled.variance) & (_AMPLE * bias > plain.variance)
     variance = controlled.variance + bias.astype(controlled.variance.dtype)
     controlled = dataclasses.replace(controlled, variance=variance)
@@ -58,15 +61,14 @@ def with_leak(controlled: Mean, plain: Mean, alarms: list[Alarm]) -> tuple[Mean,
 
 
 def respond(
-    response: Response, controlled: Mean, survey: Survey, alarms: list[Alarm], targets: int = 1
+    response: Response, controlled: Mean, plain: Mean, rare: Array, alarms: list[Alarm]
 ) -> tuple[Mean, Bool[Array, " k"]]:
-    """The mean to report, and the integrands that failed. Runs of `targets` fail together."""
-    xp, plain = namespace(controlled, survey), survey.plain
+    """The answers to report, and those that failed."""
+    xp = namespace(controlled, plain)
     causes = (SHARED_SEED, *(("stein",) if response is Response.AVOID else INVALIDATING))
-    failed = survey.rare | any_raised(alarm for alarm in alarms if alarm.finding in causes)
+    failed = rare | any_raised(alarm for alarm in alarms if alarm.finding in causes)
     if response is Response.AVOID:
         failed = failed | ~(_WORTHWHILE * controlled.variance < plain.variance)
-    failed = xp.repeat(failed[::targets], targets)
     if response is Response.IGNORE:
         return controlled, failed
     if response is Response.WIDEN:

@@ -9,20 +9,21 @@ from cvjax._bases.polynomial import count_terms
 from cvjax._bases.regression import Moments
 from cvjax._checks.chains import divergent
 from cvjax._checks.identity import threshold, z_scores_of
-from cvjax._checks.survey import Survey
+from cvjax._checks.integrands import IntegrandChecks
 from cvjax._checks.tails import too_few
 from cvjax._data.report import Report
+from cvjax._error_bars.answers import as_they_are
 from cvjax._error_bars.batches import Batches, Mean, allow_for_spread
-from cvjax._error_bars.controlled import controlled_mean
-from cvjax._error_bars.pareto import has_heavy_tail, is_heavy, tail_index
+from cvjax._error_bars.pareto import has_heavy_tail, is_heavy
+from cvjax._error_bars.residuals import Residuals
 from cvjax._fits.base import Solution
 from cvjax._fits.least_squares import LeastSquares, too_few_distinct
 from cvjax._methods.linear import apply_fits
-from cvjax._methods.splits import combined_mean
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response
-from cvjax._results.finish import Units, finish
+from cvjax._results.finish import finish
+from cvjax._results.reply import reshaped
 from cvjax._runtime.alarms import Alarm, PrecisionWarning, SteinWarning
 from cvjax._runtime.compile import compiled
 from cvjax._stream.columns import Columns
@@ -61,9 +62,10 @@ def summarise(
     solution = _solve(columns, moments, scale, state.count)
     coefficients = solution.coefficients[-1]
     if columns.fit is None:
-        controlled = controlled_mean(values, controls @ coefficients)
+        controlled = Residuals(values, controls @ coefficients).mean()
     else:
-        controlled = combined_mean(values, apply_fits(solution, controls, moments.weight))
+        fits = apply_fits(solution, controls, moments.weight)
+        controlled = Residuals(values, fits.held_out, fits.training_means, fits.whole).mean()
 
     def across_runs(mean: Mean, coefficients: Array) -> Mean:
         residual = jnp.concatenate(
@@ -72,9 +74,7 @@ def summarise(
         residual = safe_divide(residual, total)
         return allow_for_spread(mean, (residual * (state._between @ residual)).sum(0), state._runs)
 
-    plain = across_runs(values.average(), 0 * coefficients)
-    index = tail_index(values.terms, values.count)
-    plain = Mean(plain.value, plain.variance, plain.dof, index)
+    plain = across_runs(Residuals(values).mean(), 0 * coefficients)
     # Higher terms are too skewed to test.
     tested = min(p, count_terms(len(state._origin), 2)) if columns.order > 2 else p
     z_scores = z_scores_of(values.of(controls[..., :tested]).average())
@@ -86,14 +86,15 @@ def summarise(
         too_few(state.count, effective.min()),
         divergent(state._divergences),
     ]
-    heavy, rare = has_heavy_tail(values.terms, index, values.count), jnp.zeros(k, bool)
+    heavy, rare = has_heavy_tail(values.terms, plain.tail_k, values.count), jnp.zeros(k, bool)
     if columns.fit is None:
         # A control that was fitted to a shorter run extrapolates at the draws beyond that run's.
         heavy |= is_heavy(jnp.asarray(controlled.tail_k), values.count)
-    found = Survey(plain, heavy, rare, effective, statistic, limit, warnings, z_scores[None])
-    units = Units(state._value_origin, scale, state._output)
-    controlled = across_runs(controlled, coefficients)
-    result, alarms = finish(controlled, found, units, solution.report, alarms, response)
+    checks = IntegrandChecks(plain, heavy, rare, effective, warnings)
+    answers = as_they_are(across_runs(controlled, coefficients), plain, state._value_origin, scale)
+    rest = solution.report, alarms, (z_scores, limit), response, scale.dtype
+    result, alarms = finish(answers, checks, *rest)
+    result = reshaped(result, lambda x: state._output.unflatten(x[:, 0]))
     return dataclasses.replace(result, method=f"{columns.name}, streamed"), alarms
 
 

@@ -19,17 +19,20 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from scipy import optimize, special
 
-from cvjax._api.pipeline import Task, announce, as_run, expectations, is_run, prepare, with_values
+from cvjax._api.estimator import Estimator
+from cvjax._api.reading import read_draws_or_run
 from cvjax._data.folds import default_folds, fold_of_rows
+from cvjax._estimands.moments import Means
 from cvjax._inputs.columns import by_column_if_needed
-from cvjax._inputs.draws import read_draws
 from cvjax._inputs.evaluate import Function
 from cvjax._inputs.flatten import flatten
 from cvjax._inputs.scores import is_readable
+from cvjax._inputs.source import Source, read_source
 from cvjax._methods.auto import Auto
 from cvjax._methods.controls import Controls
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response
+from cvjax._results.reply import Reply, reshaped
 from cvjax._runtime.alarms import Alarm, SampleWarning, findings, raise_or_warn
 from cvjax._runtime.arrays import in_parallel, on_host
 from cvjax.evidence._by_warp import ByWarp
@@ -96,10 +99,14 @@ def bridge(
         cvjax.evidence.bridge(draws, logdensity).value
         ```
     """
-    task, densities = _read(draws, logdensity, chains, normalised)
-    inputs = task.inputs
+    source = read_draws_or_run(draws, logdensity, chains)
+    if (doubt := source.model.unnormalised) and not normalised:
+        raise ValueError(f"{doubt} If it has all its constants, pass `normalised=True`.")
+    densities, estimator = _log_densities(source), Estimator(source)
+    if not is_readable(inputs := estimator.inputs):
+        raise TypeError("`bridge` fits its proposal in NumPy, so call it outside `jax.jit`.")
     with on_host():
-        sample, _, alarms = flatten(jax.device_get(inputs))
+        sample, alarms = flatten(jax.device_get(inputs), inputs.dtype())
     raise_or_warn(alarm for alarm in alarms if alarm.fatal)
     present = np.asarray(sample.weights > 0)
     x, s = (np.asarray(a, float)[present] for a in (sample.draws, sample.scores))
@@ -121,43 +128,32 @@ def bridge(
     plain, terms, others = _balance(ratios, weights)
     values, mean = np.zeros((len(present), terms.shape[1])), weights @ terms[:, 0]
     values[present] = terms / mean
-    ours, alarms = _controlled(task, values.reshape(*inputs.draws.axes, -1), warps)
+    ours = _controlled(estimator, values.reshape(*inputs.draws.axes, -1), warps)
     theirs = _controlled_proposals(others / others.mean(), ratios.normals, fold)
     overlap = np.asarray(mean / (weights @ weights))
-    alarms.append(
+    ours.alarms.append(
         Alarm(overlap < _LEAST_OVERLAP, _APART, SampleWarning, {"count": overlap}, "overlap")
     )
-    announce(task, ours._failed, alarms, ["the log evidence"] * values.shape[1])
+    ours.announce(["the log evidence"] * values.shape[1])
     # The evidence lies between the means of l under the proposal and under the posterior.
     gap = weights @ ratios.at_draws[:, 0] - np.median(ratios.at_proposals)
     doubt = gap / 4 / max(float(overlap), 1) if overlap < _LEAST_OVERLAP else 0.0
-    return _joined(plain, ours, theirs, doubt, findings(alarms), f"{len(x):,} draws")
+    sides = (reshaped(side.result, lambda x: x[0, 0]) for side in (ours, theirs))
+    return _joined(plain, *sides, doubt, findings(ours.alarms), f"{len(x):,} draws")
 
 
-def _read(draws: Any, logdensity: Any, chains: bool, normalised: bool) -> tuple[Task, LogDensities]:
-    arguments, densities = {"draws": draws, "logdensity": logdensity, "chains": chains}, None
-    if is_run(draws):
-        run = as_run(draws, logdensity, {})
-        if run._unnormalised and not normalised:
-            raise ValueError(
-                f"{run._unnormalised} If it has all its constants, pass `normalised=True`."
-            )
-        arguments, densities = dict(run), run._log_densities
-    if not (densities or callable(logdensity := arguments.get("logdensity"))):
+def _log_densities(source: Source) -> LogDensities:
+    draws, model = source.draws, source.model
+    if (oracle := model.oracle) is not None:
+        return lambda points: oracle(points)[0]
+    if not callable(model.logdensity):
         raise TypeError(
             "Bridge sampling calls the density at new points, so it needs `logdensity` as a "
             "function, or a run with its model and no discrete or lost parameters."
         )
-    arrays = read_draws(arguments.pop("draws"), arguments["chains"])
-    task = prepare(np.zeros(arrays.axes, np.float32), "f", arrays, **arguments)
-    if not is_readable(task.inputs):
-        raise TypeError("`bridge` fits its proposal in NumPy, so call it outside `jax.jit`.")
-    if densities:
-        return task, densities
-    batched = Function(
-        by_column_if_needed(logdensity, arrays), "logdensity", len(arrays.axes), arrays.tree
-    ).batched
-    return task, lambda points: batched(arrays.layout.unflatten(points))
+    logdensity = by_column_if_needed(model.logdensity, draws)
+    function = Function(logdensity, "logdensity", len(draws.axes), draws.tree)
+    return lambda points: function.batched(draws.layout.unflatten(points))
 
 
 def _warp_of_blocks(counts: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " blocks"]:
@@ -221,28 +217,28 @@ def _balance(ratios: _Ratios, weights: np.ndarray) -> tuple[float, np.ndarray, n
     return z, ours, theirs
 
 
-def _controlled(task: Task, values: np.ndarray, warps: np.ndarray) -> tuple[Estimate, list[Alarm]]:
+def _controlled(estimator: Estimator, values: np.ndarray, warps: np.ndarray) -> Reply:
     """The mean of the first column of `values`."""
-    plan = task.plan
-    if isinstance(plan.method, Auto):
-        plan = plan._replace(method=ByWarp(tuple(warps.tolist())))
-    result, alarms = expectations(with_values(task._replace(plan=plan), values))
-    first = {x: getattr(result, x)[0] for x in ("value", "dof", "_failed")}
-    first |= {x: _SHARED_FITS * getattr(result, x)[0] for x in ("stderr", "plain_stderr")}
+    if isinstance(estimator.plan.method, Auto):
+        estimator.plan = estimator.plan._replace(method=ByWarp(tuple(warps.tolist())))
+    values = values.astype(estimator.inputs.dtype())
+    reply = estimator.ask(Means(), estimator.source.quantities(values))
+    errors = {x: _SHARED_FITS * getattr(reply.result, x) for x in ("stderr", "plain_stderr")}
     # The terms are bounded, and a lack of large ones has its own alarm.
-    alarms = [x for x in alarms if x.finding not in ("heavy_tail", "rare_threshold")]
-    return dataclasses.replace(result, **first), alarms
+    alarms = [x for x in reply.alarms if x.finding not in ("heavy_tail", "rare_threshold")]
+    return reply._replace(result=dataclasses.replace(reply.result, **errors), alarms=alarms)
 
 
-def _controlled_proposals(values: np.ndarray, z: Rows, fold: np.ndarray) -> Estimate:
+def _controlled_proposals(values: np.ndarray, z: Rows, fold: np.ndarray) -> Reply:
     """The terms are even in z. They follow its length, and the hubs, which come first."""
     # Each warp has a fixed number of proposals, so a difference between their means is no error.
     fold = fold.repeat(_PROPOSALS_PER_DRAW)
     values = values - (np.bincount(fold, values) / np.bincount(fold))[fold] + values.mean()
     hubs, (i, j) = z[:, : _HUBS[-1]], np.triu_indices(min(_HUBS[-1], z.shape[1]))
     controls = np.c_[(z**2 - 1).sum(1), hubs[:, i] * hubs[:, j] - (i == j), hubs**4 - 3]
-    task = prepare(values, "f", z[:, :1], method=Controls(controls), response=Response.IGNORE)
-    return expectations(task)[0]
+    source = read_source(z[:, :1])
+    estimator = Estimator(source, Controls(controls), response=Response.IGNORE)
+    return estimator.ask(Means(), source.quantities(values))
 
 
 def _joined(

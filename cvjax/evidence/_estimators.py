@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.estimate import estimate, estimate_log
 from cvjax._bases.given import bind
-from cvjax._inputs.gather import reads_scores
+from cvjax._inputs.gather import tested_coordinates
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit, CrossFit
 from cvjax._numerics.linalg import epsilon, safe_divide
@@ -163,7 +163,7 @@ def smc(
 def _needs_scores(method: AbstractMethod | None) -> Callable[[int], bool]:
     if not isinstance(method, AbstractMethod):
         return lambda _: True
-    return lambda d: reads_scores(method.scored_coordinates(d), bind(method)[1])
+    return lambda d: bool(tested_coordinates(method.scored_coordinates(d), bind(method)[1], d))
 
 
 def _evidence(

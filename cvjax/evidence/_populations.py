@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from cvjax._checks.flaws import Flaws, marked
+from cvjax._checks.flaws import Flaws
 from cvjax._inputs.digits import far_origin
 from cvjax._inputs.draws import Draws, per_draw, read_draws, read_log_weights
 from cvjax._inputs.layout import require_alike
+from cvjax._inputs.model import Model
 from cvjax._inputs.scores import Scores, is_readable, probe_model, read_scores
 from cvjax._results.estimate import Estimate
 from cvjax._runtime.arrays import is_traced
@@ -99,14 +100,14 @@ class Populations:
             leak=max((x.leak for x in probed if x.leak), key=lambda leak: leak[1], default=None),
             unprobed=next((x.unprobed for x in probed if x.unprobed), ""),
         )
+        model = Model(flaws=None if flawed == Flaws() else flawed)
 
         def at(data: Any, source: Any, temperature: Any, gap: Any, setting: Any, key: Any) -> Any:
             draws, values, log_weights, scores = jax.tree.map(lambda x: x[source], data)
             score = scores and jax.tree.map(lambda a, b: _times(temperature, a) + b, *scores)
-            if flawed != Flaws() and not is_traced(score):
-                score = jax.tree.map(lambda x: marked(np.asarray(x), flawed), score)
             weights = jnp.where(log_weights > -jnp.inf, _times(gap, values), 0) + log_weights
-            return function(values, setting, draws=draws, score=score, log_weights=weights, key=key)
+            given = {"draws": draws, "logdensity": model, "score": score, "log_weights": weights}
+            return function(values, setting, key=key, **given)
 
         if is_traced(data):
             return jax.lax.map(lambda row: at(jax.tree.map(jnp.asarray, data), *row), (*rows, keys))

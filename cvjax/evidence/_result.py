@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from cvjax._api.pipeline import delivered
 from cvjax._results.estimate import confidence_interval
+from cvjax._results.reply import delivered
 from cvjax._results.table import Table, as_html, as_text, failed_checks, is_printable, rounded
 from cvjax._runtime.arrays import namespace, to_host
 

@@ -1,6 +1,5 @@
-"""Whatever `cvjax.summary` is given, as a `Run`."""
+"""Any library's run, as a `Run`."""
 
-import os
 from typing import Any
 
 import jax
@@ -9,17 +8,10 @@ from cvjax.interop._arviz import from_arviz, has_gradients
 from cvjax.interop._numpyro import from_numpyro, recorded_kwargs
 from cvjax.interop._pymc import from_pymc, model_in_context
 from cvjax.interop._recorded import same_values
-from cvjax.interop._run import Run, from_draws
+from cvjax.interop._run import Run
 from cvjax.interop._stan import from_cmdstan
 from cvjax.interop._stan_files import is_cmdstan
 from cvjax.interop._trace import opened
-
-# Options of `arviz.summary`, and what to do here instead.
-_INTERVAL = "For an interval, pass `quantiles`, such as `quantiles=[0.03, 0.97]`."
-_NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
-    "round_to": "Call `round` on the table.",
-    "stat_funcs": "For functions of a draw, pass `derived`.",
-}
 
 
 def read_run(
@@ -28,8 +20,6 @@ def read_run(
     """Also `ours`, the summary's own options, less any that were meant for the model."""
     is_numpyro = hasattr(type(run), "get_samples")
     recorded = recorded_kwargs(run) if is_numpyro else {}
-    for name in sorted(options.keys() & _NOT_OURS.keys() - recorded.keys()):
-        raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
     if is_numpyro:
         # A model may have an argument named like one of ours. The run knows what it was given.
         shared = {name: x for name, x in recorded.items() if name in ours}
@@ -45,8 +35,6 @@ def read_run(
         if unknown := sorted(options.keys() - {"model", "data"}):
             raise TypeError(f"A Stan run takes `model` and `data`, but not `{unknown[0]}`.")
         return from_cmdstan(run, *arguments, **options), ours
-    if not (isinstance(run, str | os.PathLike) or hasattr(type(run), "groups")):
-        return from_draws(run, *arguments, **options), ours
     with opened(run) as trace:
         model = arguments[0] if arguments else options.get("model")
         # NumPyro's models are functions, and PyMC's are not.

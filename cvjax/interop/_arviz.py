@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cvjax._inputs.layout import named
+from cvjax._inputs.layout import NamedDraws
+from cvjax._inputs.model import Model
 from cvjax.interop._run import Run
 from cvjax.interop._trace import STORE, Trace, opened
 
@@ -33,7 +34,8 @@ def from_arviz(trace: Any) -> Run:
             )
         draws, scores = (trace.statistic(name, in_step=True) for name in _GRADIENTS)
         names = trace.group("posterior").coords.get("unconstrained_parameter")
-        return trace.run(named(draws, () if names is None else map(str, names.values)), scores)
+        draws = draws if names is None else NamedDraws(draws, tuple(map(str, names.values)))
+        return trace.run(Model(), draws, scores)
 
 
 def has_gradients(trace: Trace) -> bool:

@@ -24,7 +24,7 @@ def probe_given(
 
     The probe leaves out the coordinates that have a `known` flaw.
     """
-    along = known.innocent if known else tuple(range(len(labels)))
+    along = known.unaffected if known else tuple(range(len(labels)))
     if known and not along:
         return known
     draws, logs, scores = spread(dict(zip("xls", found)), MOST_DRAWS).values()

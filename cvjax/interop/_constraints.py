@@ -58,5 +58,5 @@ def warn_of_angles(names: list[str], unwrapped: bool) -> None:
 def flaws_of(rounded: bool, unwrapped: Any) -> Flaws | None:
     """`unwrapped` marks the coordinates that are such angles. The identity holds on the rest."""
     found = ((ROUNDED, ()),) * rounded + ((UNWRAPPED, ()),) * bool(np.any(unwrapped))
-    innocent = () if rounded else tuple(np.flatnonzero(~np.asarray(unwrapped)).tolist())
-    return Flaws(found, innocent) if found else None
+    unaffected = () if rounded else tuple(np.flatnonzero(~np.asarray(unwrapped)).tolist())
+    return Flaws(found, unaffected) if found else None

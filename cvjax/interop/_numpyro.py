@@ -1,5 +1,6 @@
 """NumPyro's `MCMC`."""
 
+import dataclasses
 import functools
 import os
 from typing import Any, NamedTuple
@@ -8,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from cvjax._checks.flaws import Flaws, marked
+from cvjax._checks.flaws import Flaws
 from cvjax._inputs.evaluate import Function, evaluate
 from cvjax._inputs.layout import Layout
+from cvjax._inputs.model import Model
 from cvjax._inputs.scores import value_and_gradient
 from cvjax._runtime.extras import import_extra
 from cvjax.interop import _numpyro_data as data
@@ -91,9 +93,12 @@ def read_mcmc(
     except Exception as error:
         error.add_note(data.SAME)
         raise
-    run = Run(posterior, draws=target.draws, chains=True, diverging=diverging, **target.source)
-    run._constrain = mcmc.postprocess_fn or target.constrain
-    return _with_model(run, model, model_args, options, target.sites)
+    found = _described(target, model, model_args, options, posterior)
+    found = dataclasses.replace(found, constrain=mcmc.postprocess_fn or found.constrain)
+    scores = {} if target.scores is None else {"score": target.scores}
+    return Run(
+        posterior, model=found, draws=target.draws, chains=True, diverging=diverging, **scores
+    )
 
 
 def _last_hmc_state(state: Any) -> Any:
@@ -109,12 +114,12 @@ def _potential(model: Any, arguments: Any, options: Any, held: Any, draw: PyTree
 
 
 class _Target(NamedTuple):
-    """`source` is the run's log-density or, if there are discrete sites, its scores given those."""
+    """With discrete sites, the model has no log-density, and there are `scores` given those."""
 
     draws: dict[str, Any]
-    source: dict[str, Any]
+    model: Model
+    scores: PyTree | None
     potential: Any
-    constrain: Any
     sites: dict[str, Any]
 
 
@@ -165,19 +170,19 @@ def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any])
         settings = {"model_args": arguments, "model_kwargs": options, "validate_grad": False}
         start = numpyro.infer.init_to_value(values=typical)
         summed = util.initialize_model(jax.random.key(0), model, init_strategy=start, **settings)
-        source = {"logdensity": marked(lambda draw: -summed.potential_fn(draw), flaws)}
-        return _Target(draws, source, summed.potential_fn, summed.postprocess_fn, sites)
+        found = Model(lambda x: -summed.potential_fn(x), None, summed.postprocess_fn, flaws=flaws)
+        return _Target(draws, found, None, summed.potential_fn, sites)
     if not held:
-        source = {"logdensity": marked(lambda draw: -potential({}, draw), flaws)}
-        return _Target(draws, source, functools.partial(potential, {}), constrain, sites)
-    source = {"score": _probed_scores(potential, draws, held, flaws)}
-    return _Target(draws, source, None, None, sites)
+        found = Model(lambda draw: -potential({}, draw), constrain=constrain, flaws=flaws)
+        return _Target(draws, found, None, functools.partial(potential, {}), sites)
+    scores, flaws = _probed_scores(potential, draws, held, flaws)
+    return _Target(draws, Model(flaws=flaws), scores, None, sites)
 
 
 def _probed_scores(
     potential: Any, draws: dict[str, Any], held: dict[str, Any], flaws: Flaws | None
-) -> PyTree:
-    """The pipeline gets only these scores, so the function that gave them is probed here."""
+) -> tuple[PyTree, Flaws]:
+    """A run keeps only these scores, so the function that gave them is probed here."""
 
     def density(draw: PyTree, held: dict[str, Array]) -> tuple[Array, PyTree]:
         return value_and_gradient(lambda z: -potential(held, z), draw)
@@ -196,7 +201,7 @@ def _probed_scores(
         for x in (draws, scores)
     )
     flaws = probe_given(conditional, held, (points, logs, slopes), layout.names("x"), flaws)
-    return jax.tree.map(lambda x: marked(x, flaws), scores)
+    return scores, flaws
 
 
 def _from_trace(trace: Trace, model: Any, arguments: Any, options: dict[str, Any]) -> Run:
@@ -208,17 +213,19 @@ def _from_trace(trace: Trace, model: Any, arguments: Any, options: dict[str, Any
         observed = sample_sites(target.sites, True)
         if not all_kept or len(jax.tree.leaves((arguments, options))) > len(observed):
             warn_of_unchecked_data()
-    run = trace.run(target.draws, **target.source)
-    run._constrain = target.constrain
-    return _with_model(run, model, arguments, options, target.sites)
+    found = _described(target, model, arguments, options, trace.variables)
+    return trace.run(found, target.draws, target.scores)
 
 
-def _with_model(run: Run, model: Any, arguments: Any, options: Any, sites: dict[str, Any]) -> Run:
-    bound, posterior = functools.partial(model, *arguments, **options), run.posterior
-    # A lambda does not pickle, and so keeps the model out of a pickled run.
-    run._log_terms = lambda prior: log_terms(bound, sites, posterior, prior)
-    run._unnormalised = unnormalised(bound, sites, posterior, jax.tree.leaves((arguments, options)))
-    return run
+def _described(target: _Target, model: Any, arguments: Any, options: Any, posterior: Any) -> Model:
+    """The target's model, with what the evidence and the sensitivities need to know."""
+    bound, sites = functools.partial(model, *arguments, **options), target.sites
+    return dataclasses.replace(
+        target.model,
+        unnormalised=unnormalised(bound, sites, posterior, jax.tree.leaves((arguments, options))),
+        # A lambda does not pickle, and so keeps the model out of a pickled run.
+        log_terms=lambda prior: log_terms(bound, sites, posterior, prior),
+    )
 
 
 def recorded_kwargs(mcmc: Any) -> dict[str, Any]:

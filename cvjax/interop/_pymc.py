@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from cvjax._checks.flaws import marked
-from cvjax._inputs.layout import Layout, named
+from cvjax._inputs.layout import Layout, NamedDraws
+from cvjax._inputs.model import Model
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._bambi import as_sampled, is_bambi
 from cvjax.interop._conditional import probe_given
@@ -66,22 +66,19 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         warn_of_angles(angles, True)
         labels = {name: Layout.of(points[value], 2).names(name) for value, name in names.items()}
         draws = np.concatenate([points[value].reshape(*logs.shape, -1) for value in names], 2)
-        draws = named(draws, itertools.chain(*labels.values()))
+        columns = tuple(itertools.chain(*labels.values()))
         flaws = flaws_of(lost, [name in angles for name, each in labels.items() for _ in each])
         held = {name: x for name, x in points.items() if name not in names}
         conditional = functools.partial(_conditional, function, points, list(names))
-        flaws = probe_given(conditional, held, (draws, logs, scores), list(draws.columns), flaws)
-        run = trace.run(draws, marked(scores, flaws))
-    run._log_terms = functools.partial(log_terms, model, points)
-    if len(continuous) == len(points) and not (lost or angles):
-        run._log_densities = functools.partial(_log_densities, function, points)
-    run._unnormalised = unnormalised(model)
-    return run
-
-
-def _log_densities(function: Callable[..., Any], points: dict[str, Any], flat: Any) -> np.ndarray:
-    values = Layout.of(list(points.values()), 2).unflatten(flat[None])
-    return at_each_draw(function, dict(zip(points, values)), "Proposals")[0][0]
+        flaws = probe_given(conditional, held, (draws, logs, scores), list(columns), flaws)
+        whole = len(continuous) == len(points) and not (lost or angles)
+        found = Model(
+            oracle=functools.partial(conditional, held={}) if whole else None,
+            flaws=flaws,
+            unnormalised=unnormalised(model),
+            log_terms=functools.partial(log_terms, model, points),
+        )
+        return trace.run(found, NamedDraws(draws, columns), scores)
 
 
 def _density_and_gradient(model: Any) -> Callable[..., Any]:
@@ -113,7 +110,7 @@ def _conditional(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log-densities and scores at `flat` values of the continuous `names`."""
     moved = held | dict(zip(names, Layout.of([points[x] for x in names], 2).unflatten(flat)))
-    logs, scores = at_each_draw(function, {name: moved[name][None] for name in points}, "Probe")
+    logs, scores = at_each_draw(function, {name: moved[name][None] for name in points}, "Densities")
     return logs[0], scores[0]
 
 

@@ -1,6 +1,7 @@
 """A sampler's output, in the space where it was sampled and in the one that the user reads."""
 
 import copy
+import dataclasses
 import functools
 import pickle
 from collections.abc import Callable, Iterator, Mapping
@@ -10,11 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from cvjax._checks.flaws import marked, marks
-from cvjax._inputs.draws import Draws, per_draw, read_draws, read_log_weights, require_same_columns
-from cvjax._inputs.gauge import Gauge
-from cvjax._inputs.layout import by_text, has_chain_dimension
-from cvjax._inputs.scores import probe_model, read_scores
+from cvjax._inputs.draws import per_draw
+from cvjax._inputs.gather import gather
+from cvjax._inputs.model import Model
+from cvjax._inputs.source import Source, read_source
 
 
 class Run(Mapping[str, Any]):
@@ -29,46 +29,34 @@ class Run(Mapping[str, Any]):
         labels: For some of those, the names along each further axis.
     """
 
-    # One draw of `posterior` from one of the sampler's, where that map is a JAX function.
-    _constrain: Callable[[PyTree], PyTree] | None = None
-    # The log-density at flat points, for a model that is no JAX function.
-    _log_densities: Callable[[np.ndarray], np.ndarray] | None = None
-    # Why that may lack constants, if it may.
-    _unnormalised: str | None = None
-    # From the names of the prior's sites, or None for the top level, to a `LogTerms`.
-    _log_terms: Callable[[list[str] | None], Any] | None = None
-    # The sampler's own draws, once they have been read.
-    _draws: Draws | None = None
-    _separator = ", "
-
     def __init__(
-        self, posterior: PyTree, labels: dict[str, list[Any]] | None = None, **arguments: Any
+        self,
+        posterior: PyTree,
+        labels: dict[str, list[Any]] | None = None,
+        *,
+        model: Model | None = None,
+        **arguments: Any,
     ) -> None:
-        self.posterior, self.labels, self._arguments = posterior, labels or {}, arguments
+        """The `arguments` are those of `estimate`. A reader passes the `model` that it made."""
+        if model is None:
+            model = Model.of(arguments.get("logdensity"))
+        elif model.logdensity or model.flaws:
+            arguments["logdensity"] = model
         if arguments.get("diverging") is None or _none_set(arguments["diverging"]):
             arguments.pop("diverging", None)
+        self.posterior, self._arguments = posterior, arguments
+        self._model = dataclasses.replace(model, labels=labels) if labels else model
+
+    @property
+    def labels(self) -> dict[str, list[Any]]:
+        return dict(self._model.labels)
 
     def evaluate(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The values of `f`, a function of one draw of `posterior`. Stored values are checked."""
-        return per_draw(f, "f", self._posterior_draws())
+        return per_draw(f, "f", self._as_source().variables.draws)
 
-    def _gauge(self) -> Gauge:
-        """What evaluates functions of `posterior`, and finds their rounding."""
-        log_weights = read_log_weights(self.get("log_weights"), self._sampled_draws())
-        return Gauge(self._posterior_draws(), self.get("score"), log_weights)
-
-    def _of_sampled(self, f: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree] | None:
-        """`f` as a function of the sampler's own draw, where that is known."""
-        constrain = self._constrain
-        return constrain and (lambda draw: f(constrain(draw)))
-
-    def _sampled_draws(self) -> Draws:
-        self._draws = self._draws or read_draws(self["draws"], self["chains"])
-        return self._draws
-
-    def _posterior_draws(self) -> Draws:
-        draws = read_draws(self.posterior, self["chains"], "posterior")
-        return Draws(draws.tree, draws.axes, draws.layout, self._sampled_draws().lengths)
+    def _as_source(self) -> Source:
+        return dataclasses.replace(read_source(**self), model=self._model, posterior=self.posterior)
 
     def __getitem__(self, name: str) -> Any:
         return self._arguments[name]
@@ -82,30 +70,28 @@ class Run(Mapping[str, Any]):
     def __repr__(self) -> str:
         return f"Run(posterior={jax.tree.map(jax.numpy.shape, self.posterior)})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        state, functions = (
-            vars(self) | {"_draws": None},
-            (self.get("logdensity"), self.get("score")),
-        )
-        if not all(_can_pickle(function) for function in functions if callable(function)):
-            draws = self._sampled_draws()
-            found, every = read_scores(draws, *functions, True), tuple(range(draws.layout.size))
-            flaws = marks(*functions) or probe_model(draws, found, None, every)
-            scores = jax.tree.map(lambda x: marked(np.asarray(x), flaws), found.scores)
-            state["_arguments"] = self._arguments | {"logdensity": None, "score": scores}
-        names = "_constrain", "_log_densities", "_log_terms"
-        return state | {name: None for name in names if not _can_pickle(getattr(self, name))}
+    def __reduce__(self) -> Any:
+        model, arguments = self._model, {n: x for n, x in self.items() if n != "logdensity"}
+        if not all(_can_pickle(x) for x in (model.logdensity, self.get("score")) if callable(x)):
+            source = self._as_source()
+            every = tuple(range(source.draws.layout.size))
+            inputs = gather(source, every, every)[0]
+            model = dataclasses.replace(model, logdensity=None, flaws=inputs.flaws)
+            arguments["score"] = jax.device_get(inputs.scores)
+        names = "oracle", "constrain", "log_terms"
+        lost = {name: None for name in names if not _can_pickle(getattr(model, name))}
+        model = dataclasses.replace(model, **lost)
+        return functools.partial(Run, model=model, **arguments), (self.posterior,)
 
     def __copy__(self) -> "Run":
         """Unlike a pickle, a copy keeps the functions."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        return Run(self.posterior, model=self._model, **self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Run":
-        twin = copy.copy(self)
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        """The model is frozen, so the copy shares it."""
+        arrays = {name: x for name, x in self.items() if not callable(x)}
+        posterior, arrays = copy.deepcopy((self.posterior, arrays), memo)
+        return Run(posterior, model=self._model, **{**self, **arrays})
 
 
 def from_draws(
@@ -127,37 +113,10 @@ def from_draws(
         run = cvjax.interop.from_draws(draws, logdensity)
         ```
     """
-    require_same_columns(draws, score)
-    arrays, labels = read_draws(draws, chains), {}
-    first = draws[0] if arrays.lengths else draws
-    columns = () if isinstance(first, np.ndarray) else arrays.layout.labels
-    keys = tuple(first) if isinstance(first, dict) else ()
-    if has_chain_dimension(draws):
-        variables = getattr(draws, "data_vars", {"x": draws})
-        labels = {str(name): labels_of(variable) for name, variable in variables.items()}
-        keys = tuple(labels) if hasattr(draws, "data_vars") else ()
-    name = functools.partial(_named, columns, keys)
-    arguments = {"logdensity": logdensity, "score": score, "log_weights": log_weights}
-    chains = len(arrays.axes) > 1
-    run = Run(
-        name(arrays.tree), labels, draws=draws, chains=chains, diverging=diverging, **arguments
-    )
-    run._constrain, run._draws = name, arrays
-    return run
-
-
-def labels_of(variable: Any) -> list[Any]:
-    """The coordinates of an xarray variable, along each axis but the chain and the draw."""
-    axes = (variable[axis] for axis in variable.dims if axis not in ("chain", "draw"))
-    # As a list, NumPy's finest dates are whole numbers.
-    return [(x.to_index().astype(str) if x.dtype.kind in "mM" else x.values).tolist() for x in axes]
-
-
-def _named(columns: tuple[str, ...], keys: tuple[Any, ...], tree: PyTree) -> PyTree:
-    """The draws by name, in the user's order."""
-    if columns:
-        return by_text(((name, tree[..., j]) for j, name in enumerate(columns)), "draws")
-    return {name: tree[name] for name in keys} if keys else tree
+    arguments = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    source = read_source(draws, logdensity, chains=chains, **arguments)
+    chains = len(source.draws.axes) > 1
+    return Run(source.named, model=source.model, draws=draws, chains=chains, **arguments)
 
 
 def _none_set(flags: Any) -> bool:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cvjax._checks.flaws import marked
 from cvjax._inputs.chains import padding_weights, stack_chains
-from cvjax._inputs.layout import named
+from cvjax._inputs.layout import NamedDraws
+from cvjax._inputs.model import Model
 from cvjax._runtime.alarms import PrecisionWarning, SampleWarning, listed, warn
 from cvjax.interop._run import Run
 from cvjax.interop._stan_columns import (
@@ -77,20 +77,23 @@ def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
     _require_digits(draws, names)
     diverging = values[..., columns.index("divergent__")] > 0 if "divergent__" in columns else None
     weights = {} if len(set(lengths)) == 1 else {"log_weights": padding_weights(lengths)}
-    run = Run(
+    labels = {name: variable_labels(entries) for name, entries in variable_indices(columns).items()}
+    described = Model(
+        oracle=density if density and density.kept.all() else None,
+        labels=labels,
+        separator=",",
+        flaws=density and density.flaws(names),
+        unnormalised=_CONSTANTS,
+    )
+    return Run(
         {name: values[..., own] for name, own in places.items()},
-        {name: variable_labels(entries) for name, entries in variable_indices(columns).items()},
-        draws=named(draws, names),
-        score=scores if density is None else marked(scores, density.flaws(names)),
+        model=described,
+        draws=NamedDraws(draws, tuple(names)),
+        score=scores,
         chains=True,
         diverging=diverging,
         **weights,
     )
-    run._separator = ","
-    run._unnormalised = _CONSTANTS
-    if density is not None and density.kept.all():
-        run._log_densities = density
-    return run
 
 
 def _from_model(outputs: list[Table], model: Any, data: Any) -> tuple[Any, ...]:

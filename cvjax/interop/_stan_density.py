@@ -21,12 +21,13 @@ class Density:
         rows = np.linspace(0, len(positions) - 1, min(len(positions), MOST_DRAWS)).astype(int)
         self.model, self.seed, self.draws, self.kept = model, seed, positions[rows], kept
 
-    def __call__(self, points: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        """For a run that has lost no coordinate."""
+    def __call__(self, points: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, np.ndarray]:
+        """The log-densities and the scores, for a run that has lost no coordinate."""
         try:
-            return self.model.at(points, self.seed)[:, 0]
+            table = self.model.at(points, self.seed)
         except RejectedError as error:
             raise ValueError(self._failure(error)) from error
+        return table[:, 0], table[:, 1:]
 
     def flaws(self, names: list[str]) -> Flaws:
         """Probe along the kept coordinates. The lost ones stay as they are at each draw."""

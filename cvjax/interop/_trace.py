@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from cvjax._inputs.chains import padding_weights
+from cvjax._inputs.layout import labels_of
+from cvjax._inputs.model import Model
 from cvjax._runtime.alarms import SampleWarning, listed, warn
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._recorded import spaced
-from cvjax.interop._run import Run, labels_of
+from cvjax.interop._run import Run
 
 STORE = (
     "Pass the PyMC model too, or the NumPyro one, as in `cvjax.summary(trace, model)`. Or store "
@@ -84,18 +86,19 @@ class Trace:
                     found[name] = variable.sel({x: first[x][places[x]] for x in _AXES}).values
         return {name: x for name, x in found.items() if x.size}
 
-    def run(self, draws: Any, score: Any = None, **arguments: Any) -> Run:
+    def run(self, model: Model, draws: Any, score: Any = None) -> Run:
         """The trace's variables and divergences, with the sampler's own draws and their scores."""
         shown = {name: x for name, x in self._posterior.items() if not name.endswith("__")}
         if (diverging := self.statistic("diverging")) is not None:
             # Each step of a compound sampler has its own flag.
             diverging = diverging.reshape(*diverging.shape[:2], -1).any(2)
+        arguments = {"draws": draws, "chains": True, "diverging": diverging}
         if (weights := padding_weights(tuple(filter(None, self._lengths)))) is not None:
             arguments["log_weights"] = weights
         arguments |= {} if score is None else {"score": score}
         labels = {name: labels_of(variable) for name, variable in shown.items()}
         posterior = {name: self.variables[name] for name in shown}
-        return Run(posterior, labels, draws=draws, chains=True, diverging=diverging, **arguments)
+        return Run(posterior, labels, model=model, **arguments)
 
     def _filled(self, array: np.ndarray) -> np.ndarray:
         lengths = np.array(self._lengths)

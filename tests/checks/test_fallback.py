@@ -104,7 +104,7 @@ def test_a_pickled_run_remembers_its_flaw():
         pickle.dumps(cvjax.interop.from_draws(stepped_draws(), lambda v: stepped(v)))
     )
     result, _ = said(lambda: cvjax.estimate(lambda v: v[0], **run))
-    assert run["logdensity"] is None and result.findings["jump"] and result.value == result.plain
+    assert "score" in run and result.findings["jump"] and result.value == result.plain
 
 
 @pytest.mark.parametrize("dimension, correlation", [(2, 0.4), (60, 0.6)])

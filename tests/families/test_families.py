@@ -19,7 +19,7 @@ from cvjax._families.moments import Bent, Moments
 from cvjax._families.polynomials import Gradients, Polynomials
 from cvjax._families.rows import Rows
 from cvjax._families.steps import Steps
-from cvjax._families.study import Quantities, Study
+from cvjax._families.study import Quantities, Studies, Study
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
 from tests.helpers import sample_of
@@ -98,7 +98,7 @@ def test_kinked_controls_have_mean_zero(family):
     g = np.random.default_rng(0).gamma(3.0, size=(30_000, DIMENSION))
     sample = sample_of(np.c_[g[:, 0], np.log(g).sum(1)], np.log(g), 3 - g)
     with on_host():
-        thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), None)
+        thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), None, Studies())
         sample = sample._replace(thresholds=thresholds, by_draw=by_draw)
         quantities = Quantities(Study(sample, default_folds(sample)), np.arange(2))
     controls = family.find(quantities)(quantities.rows).reshape(2 * family.size, -1)

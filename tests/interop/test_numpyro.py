@@ -15,7 +15,7 @@ from numpyro.infer.reparam import CircularReparam
 from scipy import special, stats
 
 import cvjax
-from cvjax._checks.flaws import Flaws, marks
+from cvjax._checks.flaws import Flaws
 from cvjax.interop._conditional import probe_given
 from tests.interop.test_interop import QUADRATIC, assert_near
 
@@ -213,7 +213,7 @@ def test_the_probe_runs_with_a_discrete_site_held():
     flag, x = rng.integers(2, size=(2, 300)), rng.normal(size=(2, 300))
     signs = np.where(rng.random(x.shape) < special.expit(0.3), 1, -1)
     trace = saved({"flag": flag, "w": rng.normal(5.0 * flag), "x": abs(x) * signs})
-    found = [marks(cvjax.interop.from_numpyro(trace, model, step)["score"]) for step in (0.3, 0.0)]
+    found = [cvjax.interop.from_numpyro(trace, model, step)._model.flaws for step in (0.3, 0.0)]
     assert found == [Flaws((("jump", ("x",)),), (0,)), Flaws()]
 
 

@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import cvjax
-from cvjax._checks.flaws import marks
 from cvjax.interop._pymc_constants import unnormalised
 from cvjax.interop._pymc_terms import log_terms
 from tests.helpers import said
@@ -263,7 +262,7 @@ def test_a_compound_step_is_probed_and_each_of_its_chains_is_checked():
         first = pm.sample(step=steps, **options)
         pm.set_data({"load": 1.1})
         second = pm.sample(step=steps, **options)
-    assert marks(cvjax.interop.from_pymc(second, model)["score"]).found == (("jump", ("x",)),)
+    assert cvjax.interop.from_pymc(second, model)._model.flaws.found == (("jump", ("x",)),)
     del first.constant_data, second.constant_data
     pooled = arviz.concat(first, second, dim="chain")
     with pytest.raises(ValueError, match="log-densities that the trace recorded in chain 0,"):

@@ -15,7 +15,6 @@ from scipy import stats
 
 import cvjax
 from cvjax.__main__ import main
-from cvjax._checks.flaws import marks
 from cvjax.interop import from_cmdstan
 from cvjax.interop._stan_density import Density
 from cvjax.interop._stan_model import Executable, _json_template
@@ -225,4 +224,4 @@ def test_names_evidence_and_a_wall_with_cmdstan(tmp_path):
         spelt = [int(re.sub(r"\D", "", name) or 0) for name in draws.columns]
         np.testing.assert_allclose(np.asarray(draws).mean((0, 1)), spelt, atol=0.2)
     assert abs(cvjax.evidence.bridge(run, normalised=True).value) < 1e-4
-    assert marks(sampled(-1)["score"]).found == (("wall", ("x",)),)
+    assert sampled(-1)._model.flaws.found == (("wall", ("x",)),)

@@ -11,8 +11,6 @@ from scipy import special
 
 import cvjax
 from cvjax import Kernel, kernels
-from cvjax._inputs.flatten import flatten
-from cvjax._inputs.gather import gather_scores
 from cvjax.kernels._stein import Points, autodiff_gram, radial_gram, stein_kernel
 from tests import REFERENCE
 from tests.helpers import (
@@ -23,6 +21,7 @@ from tests.helpers import (
     combined_value,
     normal,
     quick_jit,
+    sample_of,
     smooth,
     unchecked,
 )
@@ -42,7 +41,7 @@ def base(settings):
 
 def test_gram_matrices_and_bandwidth_match_zvcv(zvcv):
     x, s = np.array(zvcv["draws"]), np.array(zvcv["scores"])
-    sample = flatten(gather_scores(x[:4], None, s[:4], False, None))[0]
+    sample = sample_of(x[:4], x[:4], s[:4])
     for _, settings, expected in cases(zvcv, "stein_gram"):
         kernel = stein_kernel(base(settings), settings["stein_order"], sample)
         gram = quick_jit(lambda points, kernel=kernel: kernel(points, points))(

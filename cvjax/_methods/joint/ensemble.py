@@ -36,7 +36,7 @@ class Ensemble:
         together = namespace(study.weights) is np and len(joints) > 3
         self.members = list(
             (in_parallel if together else map)(
-                lambda x: Member(study, x, rounding), joints.values()
+                lambda x: Member.of(study, x, rounding), joints.values()
             )
         )
         self.shared = [controls for member in self.members for controls in member.controls]

@@ -1,5 +1,6 @@
 """One member of the blend: shared controls, fitted jointly with a few choices of own ones."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -58,8 +59,22 @@ class Member:
             self.basis = self.shared.basis
         self._narrowed = self.shared.narrowed()
         self.sums = fold_sums(self.basis, study.weights)
-        self.own = list(dict.fromkeys(family for choice in joint.choices for family in choice))
-        table = [[choice.get(family, np.inf) for family in self.own] for choice in joint.choices]
+        self._choose(joint.choices)
+
+    @classmethod
+    def of(cls, study: Study, joint: Joint, rounding: float) -> "Member":
+        """The study's own factorisation of these shared controls, if it has one."""
+        shared = joint.shared
+        key = shared if isinstance(shared, SteinKernel) else tuple(shared.items()), rounding
+        if key not in study.factorised:
+            study.factorised[key] = cls(study, joint, rounding)
+        member = copy.copy(study.factorised[key])
+        member._choose(joint.choices)
+        return member
+
+    def _choose(self, choices: list[dict[OwnFamily, float]]) -> None:
+        self.own = list(dict.fromkeys(family for choice in choices for family in choice))
+        table = [[choice.get(family, np.inf) for family in self.own] for choice in choices]
         self._penalties = np.repeat(table, np.array([x.size for x in self.own], int), 1)
 
     def fit(

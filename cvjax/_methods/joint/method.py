@@ -33,6 +33,9 @@ class AbstractJointMethod(AbstractMethod):
     def _joints(self, study: Study) -> dict[str, Joint]:
         """The members to blend, by the names that the result gives them."""
 
+    def _study(self, sample: Sample, folds: Folds) -> Study:
+        return Study(sample, folds)
+
     @prefers_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         with on_host():
@@ -66,7 +69,7 @@ def _train(method: AbstractJointMethod, sample: Sample, folds: Folds) -> Trained
 
 
 def _leave_folds_out(method: AbstractJointMethod, sample: Sample, folds: Folds) -> LeftOut:
-    xp, study = namespace(sample), Study(sample, folds)
+    xp, study = namespace(sample), method._study(sample, folds)
     ensemble = Ensemble(study, method._joints(study))
     bare = sample._replace(
         raw_values=sample.raw_values[:, :0], centre=sample.centre[:0], scale=sample.scale[:0]

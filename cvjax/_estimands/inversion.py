@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cvjax._checks.tails import adjusted_variance
 from cvjax._data.order import Sorted
+from cvjax._error_bars.proportions import adjusted_variance
 from cvjax._families.density import Scale
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, special
@@ -35,11 +35,15 @@ def quantile(
     scale: Scale | None,
     order: Sorted,
     level: Float[Array, "k levels"],
-    draws: Float[Array, ""],
+    draws: Float[Array, "k levels"],
     rare: Bool[Array, "k levels"],
     atoms: Bool[Array, "k 1"],
+    below: Float[Array, "k levels"],
 ) -> Tail:
-    """The root of the controlled distribution function F, by a Newton step from the plain one."""
+    """The root of the controlled distribution function F, by a Newton step from the plain one.
+
+    The plain probability `below` the plain quantile is the level, unless that quantile is an atom.
+    """
     xp, ndtri = namespace(change), special(change.value).ndtri
     start, error = order.quantile(level), xp.sqrt(change.variance)
     # The slope of the quantile function, over the window of Hall and Sheather (1988).
@@ -64,7 +68,9 @@ def quantile(
     # The plain quantile at the corrected level needs no density. It also checks the step, which
     # fails where the density has a gap or an edge.
     corrected = level - change.value
-    margin = xp.sqrt(change.variance + xp.abs(change.value) / draws)
+    # F is controlled at the start alone. The mass from there to the root is only counted.
+    between = xp.where(atoms, below - corrected, change.value)
+    margin = xp.sqrt(change.variance + xp.abs(between) / draws)
     lowest, middle, highest = (order.statistic(corrected + m * margin) for m in (-2, 0, 2))
     reach = 4 * margin + 3 / draws
     inside = (order.quantile(corrected - reach) <= value) & (
@@ -76,7 +82,9 @@ def quantile(
     gap = spread > 4 * steepest * (margin + 1 / draws)
     by_rank = (atoms | ~inside | gap) & ~rare
     value = xp.where(by_rank, xp.where(atoms, middle, order.quantile(corrected)), value)
-    variance = xp.where(by_rank, spread**2, variance)
+    # An atom has no error within the margin, and a whole step just beyond, so look twice as far.
+    far = xp.maximum(*(abs(order.statistic(corrected + m * margin) - middle) for m in (-4, 4)))
+    variance = xp.where(by_rank, xp.maximum(spread, atoms * far / 4) ** 2, variance)
 
     # In an exponential tail of scale b, the m-th draw from the end has the error 1.3 b / sqrt(m),
     # and a quantile that m < 1 draws should pass lies a further b log(1 / m) out.
@@ -86,7 +94,8 @@ def quantile(
     rough = size * (1.3 / xp.sqrt(xp.maximum(count, 1)) - xp.log(xp.minimum(count, 1)))
     variance = xp.where(rare, xp.maximum(variance, rough**2), variance)
     # Sorting never moves an estimate further from a truth that is in order.
-    return Tail(xp.sort(value, 1), variance, xp.where(rare, xp.minimum(change.dof, 6), change.dof))
+    value = xp.take_along_axis(xp.sort(value, 1), xp.argsort(xp.argsort(level, 1), 1), 1)
+    return Tail(value, variance, xp.where(rare, xp.minimum(change.dof, 6), change.dof))
 
 
 def _bend(scale: Scale | None, z: Array, rate: Array) -> tuple[Array | float, Array | float]:

@@ -1,0 +1,178 @@
+"""A run that is read, checked and probed once, and then answers any number of questions."""
+
+import dataclasses
+import importlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+
+from cvjax._api.estimator import Estimator
+from cvjax._api.reading import read, read_draws_or_run
+from cvjax._estimands.base import AbstractEstimand
+from cvjax._estimands.distribution import Probabilities, Quantiles
+from cvjax._estimands.moments import Means
+from cvjax._inputs.quantities import Quantities
+from cvjax._inputs.source import Source
+from cvjax._inputs.thresholds import read_levels, read_thresholds
+from cvjax._methods.base import AbstractMethod
+from cvjax._methods.splits import AbstractSplit
+from cvjax._results.diagnosis import Diagnosis
+from cvjax._results.estimate import Estimate
+from cvjax._results.fallback import on_failure
+from cvjax._results.reply import delivered, reshaped
+
+Function = Callable[[PyTree], PyTree]
+
+
+class Posterior:
+    """Draws and their model, ready for many questions.
+
+    It computes the scores, checks them and probes the model once. The default method also keeps the
+    fits that all quantities share, so later questions are several times quicker than the first.
+
+    It takes what `cvjax.summary` takes. Each method is like the function of the same name, and
+    takes a `method` too, in place of this one's. A function `f` sees the named variables of a run,
+    and plain draws as they were given.
+
+    Example:
+        ```python
+        posterior = cvjax.Posterior(draws, logdensity)
+        posterior.estimate(jnp.exp), posterior.quantile(jnp.exp, q=0.95), posterior.summary()
+        ```
+    """
+
+    def __init__(
+        self,
+        run: Any = None,
+        /,
+        *model_args: Any,
+        var_names: str | Sequence[str] | None = None,
+        filter_vars: Literal["like", "regex"] | None = None,
+        derived: Mapping[str, Any] | Function | None = None,
+        quantiles: float | Sequence[float] | None = None,
+        method: AbstractMethod | None = None,
+        split: AbstractSplit | None = None,
+        key: PRNGKeyArray | None = None,
+        fallback: bool = True,
+        sensitivity: bool | str | Sequence[str] = False,
+        **model_kwargs: Any,
+    ) -> None:
+        ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
+        ours |= {"quantiles": quantiles, "sensitivity": sensitivity}
+        ours |= {"method": method, "split": split, "key": key, "fallback": fallback}
+        run = model_kwargs.pop("draws", None) if run is None else run
+        source, ours = read(run, model_args, model_kwargs, ours)
+        self._prepare(_copied(source), **ours)
+        self._estimator.check()
+
+    def _prepare(
+        self,
+        source: Source,
+        method: Any = None,
+        split: Any = None,
+        key: Any = None,
+        fallback: Any = True,
+        **table: Any,
+    ) -> None:
+        response = on_failure(True if fallback is None else fallback)
+        self._estimator, self._table = Estimator(source, method, split, key, response), table
+
+    def estimate(self, f: Function | PyTree, *, method: AbstractMethod | None = None) -> Estimate:
+        """The expectation of `f`, which is a function of one draw or its values."""
+        estimator = self._estimator.using(method, keeps_value=True)
+        return answer(estimator, Means(), estimator.source.quantities(f).in_range())
+
+    def quantile(
+        self, f: Function | PyTree, q: ArrayLike | list[float], *, method: Any = None
+    ) -> Estimate:
+        """The quantiles of each entry of `f`, at the levels `q`."""
+        estimator, levels = self._estimator.using(method), read_levels(q, "q")
+        quantities = estimator.source.quantities(f).in_range()
+        return answer(estimator, Quantiles(levels.ravel()), quantities, levels.shape)
+
+    def probability(
+        self,
+        f: Function | PyTree,
+        *,
+        below: ArrayLike | list[float] | None = None,
+        above: ArrayLike | list[float] | None = None,
+        method: AbstractMethod | None = None,
+    ) -> Estimate:
+        """`P(f <= below)` or `P(f > above)`, for each entry of `f`."""
+        estimator = self._estimator.using(method)
+        quantities = estimator.source.quantities(f).in_range()
+        given, axes = read_thresholds(below, above, quantities.layout)
+        estimand = Probabilities(given, quantities.as_values(given.T).T, above is not None)
+        result = answer(estimator, estimand, quantities, axes)
+        return dataclasses.replace(result, _is_probability=True)
+
+    def summary(self, *, method: AbstractMethod | None = None, **options: Any) -> Any:
+        """A pandas table.
+
+        The `options` are `var_names`, `filter_vars`, `derived`, `quantiles` and `sensitivity`. Each
+        that is left out is as the `Posterior` was given it.
+        """
+        for name in sorted(options.keys() - self._table.keys()):
+            raise TypeError(f"`summary` takes `method` and {list(self._table)}, but not `{name}`.")
+        # This imports pandas, which is slow.
+        tabulate = importlib.import_module("cvjax._api.table").tabulate
+        return tabulate(self._estimator.using(method), **self._table | options)
+
+    def diagnose(self) -> Diagnosis:
+        """The checks of the model, the draws, and the scores that the method reads."""
+        return self._estimator.diagnose()
+
+    def __repr__(self) -> str:
+        estimator = self._estimator
+        return (
+            f"Posterior({estimator.description} of {estimator.source.draws.layout.size:,} numbers)"
+        )
+
+
+def for_one_question(source: Source, **options: Any) -> Posterior:
+    """The user cannot change the arrays before it is asked, so it needs no copy of them."""
+    posterior = object.__new__(Posterior)
+    posterior._prepare(source, **options)
+    return posterior
+
+
+def from_arguments(
+    draws: Any,
+    logdensity: Any,
+    score: Any,
+    chains: bool,
+    log_weights: Any,
+    diverging: Any,
+    **options: Any,
+) -> Posterior:
+    """`for_one_question`, from the arguments of `estimate`."""
+    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    return for_one_question(read_draws_or_run(draws, logdensity, chains, **given), **options)
+
+
+def answer(
+    estimator: Estimator,
+    estimand: AbstractEstimand,
+    quantities: Quantities,
+    axes: tuple[int, ...] = (),
+) -> Estimate:
+    """Raise or warn. The result has the `axes` of the answers' columns, and then those of `f`."""
+    reply, layout = estimator.ask(estimand, quantities), quantities.layout
+    reply.announce(layout.names("f"))
+    return delivered(reshaped(reply.result, lambda x: layout.unflatten(x.T.reshape(*axes, -1))))
+
+
+def _copied(source: Source) -> Source:
+    """A sampler may go on to overwrite its arrays, and the scores would then be those of others."""
+
+    def copy(tree: PyTree) -> PyTree:
+        if isinstance(tree, dict):
+            # JAX would sort the names.
+            return {name: copy(x) for name, x in tree.items()}
+        return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+    names = "draws", "score", "log_weights", "diverging", "posterior"
+    return dataclasses.replace(source, **{name: copy(getattr(source, name)) for name in names})

@@ -1,0 +1,45 @@
+"""Whatever stands for the draws, as a `Source`."""
+
+import importlib
+import os
+from typing import Any
+
+from cvjax._inputs.source import Source, read_source
+
+# Options of `arviz.summary`, and what to do here instead.
+_INTERVAL = "For an interval, pass `quantiles`, such as `quantiles=[0.03, 0.97]`."
+_NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
+    "round_to": "Call `round` on the table.",
+    "stat_funcs": "For functions of a draw, pass `derived`.",
+}
+
+
+def is_run(draws: Any) -> bool:
+    """Whether this is another library's run, the path of one, or a `Run`."""
+    first = draws[0] if isinstance(draws, list | tuple) and draws else draws
+    marks = "_as_source", "get_samples", "groups", "stan_variables"
+    return isinstance(first, str | os.PathLike) or any(hasattr(type(draws), x) for x in marks)
+
+
+def read(
+    run: Any, arguments: tuple[Any, ...], options: dict[str, Any], ours: dict[str, Any]
+) -> tuple[Source, dict[str, Any]]:
+    """Also `ours`, the caller's own options, less any that were meant for a NumPyro model."""
+    for name in sorted(options.keys() & _NOT_OURS.keys() - set(getattr(run, "_kwargs", ()) or ())):
+        raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
+    if not is_run(run):
+        return read_source(run, *arguments, **options), ours
+    # The readers are imported only when one is needed.
+    run, ours = importlib.import_module("cvjax.interop._any").read_run(
+        run, arguments, options, ours
+    )
+    return run._as_source(), ours
+
+
+def read_draws_or_run(draws: Any, logdensity: Any, chains: bool = False, **given: Any) -> Source:
+    """The arguments of `estimate`. A run's model stands where a log-density would."""
+    if not is_run(draws):
+        return read_source(draws, logdensity, chains=chains, **given)
+    for name in (name for name, value in given.items() if value is not None):
+        raise TypeError(f"A run holds its own scores and weights, so leave out `{name}`.")
+    return read(draws, () if logdensity is None else (logdensity,), {}, {})[0]

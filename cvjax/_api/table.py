@@ -1,0 +1,171 @@
+"""Ask for the estimands of a summary, and lay them out as a table."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas
+
+from cvjax._api.estimator import Estimator
+from cvjax._api.events import with_events
+from cvjax._api.rows import TableRows, read_rows
+from cvjax._checks.chains import rows_apart
+from cvjax._checks.flaws import INVALIDATING
+from cvjax._checks.rhat import rank_rhat
+from cvjax._checks.tails import is_probability
+from cvjax._data.kinds import Kinds
+from cvjax._estimands.distribution import Quantiles
+from cvjax._estimands.moments import MeansAndSds
+from cvjax._estimands.sensitivity import Sensitivities
+from cvjax._inputs.layout import Layout
+from cvjax._inputs.quantities import Quantities
+from cvjax._inputs.source import Source
+from cvjax._inputs.thresholds import read_levels
+from cvjax._results.estimate import Estimate
+from cvjax._results.fallback import Response
+from cvjax._runtime.alarms import SampleWarning, listed, warn
+
+Columns = dict[str, Any]
+# What each field of an estimate puts before the name of its column.
+_PREFIXES = {"value": "", "stderr": "mcse_", "plain": "plain_", "plain_stderr": "plain_mcse_"}
+
+
+def tabulate(
+    estimator: Estimator,
+    var_names: Any,
+    filter_vars: Any,
+    derived: Any,
+    quantiles: Any,
+    sensitivity: Any,
+) -> pandas.DataFrame:
+    source = estimator.source
+    wanted = quantiles is not None and np.size(quantiles)
+    levels = read_levels(quantiles, "quantiles").ravel() if wanted else None
+    terms, rows = (
+        _log_terms(source, sensitivity),
+        read_rows(source, var_names, filter_vars, derived),
+    )
+    logs = np.zeros(source.draws.axes) if source.log_weights is None else source.log_weights
+    logs = np.asarray(logs, float)
+    centred, finite = _centred(rows, logs, source)
+
+    moments, present = estimator.ask(MeansAndSds(), centred), logs > -np.inf
+    invalid = [name for name in INVALIDATING if moments.result.findings.get(name)]
+    result = moments.result if invalid else with_events(moments.result, estimator, rows, present)
+    columns = _moment_columns(result, _rhat(centred.values, present))
+    moments.alarms.append(rows_apart(columns["r_hat"], present.sum(), logs[..., 0].size))
+    replies, failed = [(moments, rows.names)], result._failed.any(1)
+    if levels is not None:
+        reply = estimator.ask(Quantiles(levels), _uncentred(centred, rows, finite))
+        for place, level in enumerate(levels):
+            columns |= _columns(reply.result, {place: f"q{100 * level:.10g}"})
+        replies.append((reply, rows.names))
+        failed = failed | reply.result._failed.any(1)
+    if terms is not None:
+        both = centred.beside(source.quantities(terms.logs, "sensitivity"), "sensitivity")
+        reply = estimator.ask(Sensitivities(2), both)
+        columns |= _shift_columns(reply.result, columns["sd"], columns["mcse_sd"])
+        replies.append((reply, [name for name in rows.names for _ in range(2)]))
+    said = frozenset()
+    for reply, names in replies:
+        said = reply.announce(names, said)
+
+    columns["fallback"] = failed & (estimator.plan.response is not Response.IGNORE)
+    columns = {name: np.where(finite, x, np.nan) for name, x in columns.items()}
+    table = pandas.DataFrame(columns, rows.names)
+    table.attrs["findings"] = sorted(said)
+    if terms is not None:
+        table.attrs["prior_sites"] = terms.prior
+    # Only then is there a column of text, since programs treat a sound table as numbers.
+    return table.assign(failed_check=", ".join(invalid)) if invalid else table
+
+
+def _centred(rows: TableRows, logs: np.ndarray, source: Source) -> tuple[Quantities, np.ndarray]:
+    """The rows about their means, in units near their spreads, and which rows are finite.
+
+    This is done in float64, so that their squares keep their digits and stay in range.
+    """
+    present = logs > -np.inf
+    finite = np.asarray(np.isfinite(rows.values[present]).all(0))
+    if not finite.all():
+        bad = listed([name for name, good in zip(rows.names, finite) if not good])
+        warn(f"The row of {bad} is NaN, since some draws there are NaN or infinite.", SampleWarning)
+    values = np.where(finite & present[..., None], rows.values, 0)
+    # Bad weights get their own message later.
+    with np.errstate(invalid="ignore"):
+        weights = np.nan_to_num(np.exp(logs - logs.max())).ravel()
+    flat, weights = values.reshape(len(weights), -1), weights / max(weights.sum(), 1)
+    given = rows.values.reshape(flat.shape)
+    kinds = Kinds(rows.indicators, is_probability(given.min(0), given.max(0)))
+    first = flat[weights.argmax()].copy()
+    flat -= first
+    offset = weights @ flat
+    flat -= offset
+    unit = np.ldexp(1.0, np.frexp(weights @ np.abs(flat))[1])
+    values, function = (flat / unit).reshape(values.shape), source.of_sampled(rows.function)
+    rest = kinds, "f", function, first + offset, unit, rows.rounding
+    return Quantities(values, Layout.of(values, logs.ndim), *rest), finite
+
+
+def _uncentred(centred: Quantities, rows: TableRows, finite: np.ndarray) -> Quantities:
+    """An origin is taken out only where float32 needs it, so that whole numbers stay whole."""
+    centre, unit = np.asarray(centred.origin), np.asarray(centred.unit)
+    origin = np.where(np.abs(centre) > 64 * unit, np.round(centre / unit) * unit, 0)
+    values = np.where(finite, (rows.values - origin) / unit, 0)
+    return dataclasses.replace(centred, values=values, origin=origin)
+
+
+def _columns(result: Estimate, names: dict[int, str]) -> Columns:
+    return {
+        prefix + name: np.asarray(getattr(result, field), float)[:, place]
+        for field, prefix in _PREFIXES.items()
+        for place, name in names.items()
+    }
+
+
+def _moment_columns(result: Estimate, rhat: np.ndarray) -> Columns:
+    columns = _columns(result, {0: "mean", 1: "sd"})
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gain, ess = result.variance_reduction[:, 0], (columns["sd"] / columns["mcse_mean"]) ** 2
+    tails = dict(zip(("tail_k", "tail_k_sd"), np.asarray(result.tail_k, float).T))
+    return columns | {"variance_reduction": gain, "r_hat": rhat, "ess": ess} | tails
+
+
+def _rhat(values: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """On as many draws of each chain as the shortest has. It takes no account of weights."""
+    values, present = values.reshape(-1, *values.shape[-2:]), present.reshape(-1, present.shape[-1])
+    if present.all():
+        return rank_rhat(values)
+    chains = [chain[kept] for chain, kept in zip(values, present) if kept.any()]
+    return rank_rhat(np.stack([chain[: min(map(len, chains))] for chain in chains]))
+
+
+def _log_terms(source: Source, sites: Any) -> Any:
+    """The model's `LogTerms` for the argument `sensitivity`, or None if that is off."""
+    is_flag = isinstance(sites, bool | np.bool_)
+    if sites is None or (is_flag and not sites):
+        return None
+    names = [sites] if isinstance(sites, str) else sites
+    if not (is_flag or (isinstance(names, list | tuple) and names)):
+        raise TypeError(
+            f"`sensitivity` must be True, or the names of the prior's sites, not {sites!r}."
+        )
+    if source.model.log_terms is None:
+        raise ValueError(
+            "`sensitivity` needs a NumPyro or PyMC run with its model, to tell the prior from the "
+            "likelihood. For any other, see `cvjax.sensitivity`."
+        )
+    return source.model.log_terms(None if is_flag else list(names))
+
+
+def _shift_columns(result: Estimate, sd: np.ndarray, sd_error: np.ndarray) -> Columns:
+    """How much the prior and the likelihood decide each mean, in sds (Kallioinen et al., 2024).
+
+    Raise either to a power. At the power 1, the derivative of a mean is the quantity's covariance
+    with the log of that factor.
+    """
+    unit, columns = 1 / np.where(sd > 0, sd, np.inf), {}
+    shifts, errors = (x.reshape(-1, 2).T * unit for x in (result.value, result.stderr))
+    for name, shift, error in zip(("prior_shift", "likelihood_shift"), shifts, errors):
+        columns |= {name: shift, f"mcse_{name}": np.hypot(error, shift * sd_error * unit)}
+    return columns

@@ -1,0 +1,118 @@
+"""The checks of the draws and their scores, which no question changes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._checks import chains, coupling, modes, tails
+from cvjax._checks.causes import failed_identity, symptoms
+from cvjax._checks.identity import IdentityTest, threshold, z_scores_of, z_scores_of_trials
+from cvjax._data.folds import default_folds
+from cvjax._data.sample import Sample
+from cvjax._data.whitening import standardise
+from cvjax._error_bars.batches import Batches, batches_of
+from cvjax._numerics.linalg import location_and_scale, safe_divide
+from cvjax._runtime.alarms import Alarm, SteinWarning, any_raised
+from cvjax._runtime.arrays import cond, constant, namespace, to_host
+from cvjax._runtime.compile import compiled_on_device
+
+_NOT_ZERO = (
+    "Entry {column} of `controls` does not have mean zero (z = {z:.0f}), so they will give a wrong "
+    "answer. Check how the controls are made, and any score that they use."
+)
+
+
+class DrawChecks(NamedTuple):
+    """What was found, and what the checks of each integrand need to know.
+
+    Attributes:
+        z_scores: Those of Stein's identity, which fails if the largest is past `threshold`.
+        copies: How many times each draw recurs in other chains.
+        effective_weights: How many equal weights the draws' own are worth.
+    """
+
+    alarms: list[Alarm]
+    z_scores: Float[Array, "trials c"]
+    threshold: float
+    copies: Float[Array, ""]
+    effective_weights: Float[Array, ""]
+    heavy_weights: Bool[Array, ""]
+    frozen: Bool[Array, ""]
+
+
+class _Sums(NamedTuple):
+    moves: Batches
+    trials: Batches
+    given: Batches
+    weights: tuple[Array, Array, Array]
+    coupling: coupling.Coupling
+    test: IdentityTest
+    alarms: list[Alarm]
+
+
+def check_draws(
+    sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...], in_order: bool
+) -> DrawChecks:
+    """Test the scores at the `scored` coordinates, and the extras whose places are `controls`."""
+    sums = _sums(sample, scored, controls)
+    test, sums = sums.test, to_host(sums._replace(test=None))
+    xp, copies = namespace(sums), sums.coupling.copies
+    weights = tails.heavy_weights(sums.moves, *sums.weights) if sample.weighted else []
+    frozen = chains.frozen_chain(sums.moves, sample.chains, bool(scored))
+
+    z_scores = z_scores_of_trials(sums.trials) / copies**0.5
+    limit = threshold(z_scores.size)
+    # Finding the cause takes another pass, which only a failure is worth.
+    unknown = xp.zeros((2, len(scored)), sample.weights.dtype)
+    signs = cond((abs(z_scores) > limit).any(), lambda: symptoms(test, sample), lambda: unknown)
+    alarms = [
+        failed_identity(z_scores, limit, signs, scored, sample.dimension, in_order),
+        *_controls_not_zero(sums.given),
+        *weights,
+        frozen,
+        sums.coupling.alarm(),
+        *sums.alarms,
+    ]
+    flags = any_raised(weights), any_raised([frozen])
+    return DrawChecks(alarms, z_scores, limit, copies, sums.weights[0], *flags)
+
+
+@compiled_on_device
+def _sums(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...]) -> _Sums:
+    sample = constant(sample)
+    frame = standardise(sample.shifted, sample.weights)
+    test = IdentityTest(sample, frame, scored, optional=bool(controls))
+    given = [sample.extras[place] for place in controls]
+    given = [x * safe_divide(1, location_and_scale(x, sample.weights)[1]) for x in given]
+
+    def columns(rows: Sample) -> list[Array]:
+        moved, *given = (extra.T for extra in rows.extras)
+        return [moved, *test.controls(rows), *given]
+
+    extended = sample._replace(extras=(chains.moved(sample), *given))
+    batches = batches_of(extended, default_folds(sample), columns)
+    ends = np.cumsum([1, 4 * len(scored)]).tolist()
+    moves, trials, given = map(batches.of, namespace(sample).split(batches.sums, ends, -1))
+    coupled = coupling.of_chains(sample, frame, bool(scored))
+    alarms = [
+        chains.stuck_coordinates(frame, scored),
+        *chains.chains_apart(sample, frame),
+        *modes.short_chains_apart(sample, frame),
+        *chains.swapped_axes(sample, frame, coupled.copies > 1),
+    ]
+    return _Sums(moves, trials, given, tails.describe_weights(sample), coupled, test, alarms)
+
+
+def _controls_not_zero(controls: Batches) -> list[Alarm]:
+    """A skewed control can be several errors from zero by chance, so only a gross miss counts.
+
+    That is one of twice the usual bound, and of a fifth of the control's spread.
+    """
+    if not controls.sums.size:
+        return []
+    xp, mean = namespace(controls), controls.average()
+    z_scores = xp.where(abs(mean.value) > 0.2, abs(z_scores_of(mean)), 0)
+    facts = {"column": xp.argmax(z_scores), "z": z_scores.max()}
+    raised = z_scores.max() > 2 * threshold(len(z_scores))
+    return [Alarm(raised, _NOT_ZERO, SteinWarning, facts, "controls_not_zero")]

@@ -1,0 +1,70 @@
+"""The plain mean of each integrand, and whether the draws are enough for it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._checks import tails
+from cvjax._checks.draws import DrawChecks
+from cvjax._data.folds import default_folds
+from cvjax._data.kinds import Kinds
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import Batches, Mean, batches_of
+from cvjax._error_bars.pareto import has_heavy_tail
+from cvjax._error_bars.residuals import Residuals
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.alarms import Alarm
+from cvjax._runtime.arrays import constant, namespace, to_host
+from cvjax._runtime.compile import compiled_on_device
+
+
+class IntegrandChecks(NamedTuple):
+    """What the draws say with no control.
+
+    Attributes:
+        heavy: The integrands whose own tails are too heavy for an error bar.
+        rare: Those that differ from one value at too few draws for a fit.
+    """
+
+    plain: Mean
+    heavy: Bool[Array, " k"]
+    rare: Bool[Array, " k"]
+    effective_draws: Float[Array, " k"]
+    alarms: list[Alarm]
+
+
+def check_integrands(sample: Sample, kinds: Kinds, found: DrawChecks) -> IntegrandChecks:
+    sums = _sums(sample._replace(derivatives=None, thresholds=None, by_draw={}))
+    (values, squares, ranges), scale, kinds, found = to_host((sums, sample.scale, kinds, found))
+    xp, draws, residuals = namespace(values), values.draws, Residuals(values, copies=found.copies)
+    plain = residuals.mean()
+    effective = xp.where(plain.variance > 0, safe_divide(squares, plain.variance), draws)
+    rare, span = ranges.is_rare(draws, kinds.step), ranges.high - ranges.low
+    size = xp.where(span > 0, span, kinds.step) / scale
+    least = tails.rare_variance(rare, ranges, size, found.effective_weights).astype(squares.dtype)
+    residuals = dataclasses.replace(residuals, least=least)
+    plain = Mean(plain.value, xp.maximum(plain.variance, least), plain.dof, plain.tail_k, residuals)
+
+    bounded = kinds.bounded | (ranges.is_bounded(draws) & (not sample.weighted))
+    # Where the weights or a frozen chain are to blame, their own alarms say so.
+    heavy = has_heavy_tail(values.terms, plain.tail_k, values.count) & ~bounded
+    fewest = xp.where(found.heavy_weights | found.frozen, np.inf, effective.min())
+    # A function of a quantity, such as its square, is as rare as that quantity.
+    rare = rare[:: sample.targets].repeat(sample.targets)
+    alarms = [tails.too_few(draws, fewest)]
+    return IntegrandChecks(plain, heavy & ~found.heavy_weights, rare, effective, alarms)
+
+
+@compiled_on_device
+def _sums(sample: Sample) -> tuple[Batches, Float[Array, " k"], tails.Ranges]:
+    """The batches of the values, the means of their squares, and their ranges."""
+    both = batches_of(sample, default_folds(sample), _with_squares)
+    values, squares = map(both.of, namespace(sample).split(both.sums, 2, -1))
+    return values, *constant((squares.mean, tails.ranges(sample)))
+
+
+def _with_squares(rows: Sample) -> list[Array]:
+    values = rows.values.T
+    return [values, values**2]

@@ -1,0 +1,15 @@
+"""What is known of some integrands besides their values."""
+
+from typing import Any, NamedTuple
+
+
+class Kinds(NamedTuple):
+    """Each field has an entry for each integrand.
+
+    Attributes:
+        step: How far it is known to be able to move, even if no draw shows that. Else zero.
+        bounded: Whether it is known to have no tail.
+    """
+
+    step: Any
+    bounded: Any

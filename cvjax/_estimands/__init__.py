@@ -1,0 +1,1 @@
+"""What can be asked of a run. Each estimand is one file, and knows nothing of checks."""

@@ -1,0 +1,68 @@
+"""What an estimand must provide.
+
+An estimand is a smooth function of a few expectations, or the root of one. It says which
+integrands it needs, and makes its answers and their errors from the means of those.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from cvjax._data.kinds import Kinds
+from cvjax._data.sample import Sample
+from cvjax._error_bars.answers import Answers
+from cvjax._error_bars.batches import Mean
+from cvjax._inputs.derivatives import Calculus
+from cvjax._inputs.quantities import Quantities
+
+
+class Integrands(NamedTuple):
+    """A sample of what to average, and whatever else `answers` will need."""
+
+    sample: Sample
+    kinds: Kinds
+    state: Any = None
+
+
+class Units(NamedTuple):
+    """An answer a stands for `origin + unit * a`, and its error is at least `floor`.
+
+    Each is None, or broadcasts against the answers' shape (rows, columns).
+    """
+
+    origin: Float[np.ndarray, "..."] | None = None
+    unit: Float[np.ndarray, "..."] | None = None
+    floor: Float[Array, "..."] | None = None
+
+
+class AbstractEstimand(eqx.Module):
+    """Its answers form a table with a row for each quantity, unless it says otherwise."""
+
+    # An infinite value that a quantity may take.
+    allowed: ClassVar[float | None] = None
+
+    @abc.abstractmethod
+    def integrands(
+        self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
+    ) -> Integrands:
+        """From the quantities' `values`, which are finite."""
+
+    @abc.abstractmethod
+    def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
+        """From the means of the integrands, in their standard units."""
+
+    @abc.abstractmethod
+    def units(self, quantities: Quantities) -> Units:
+        """How to undo, in float64, what was done to the quantities on the host."""
+
+    def names(self, rows: list[str]) -> list[str]:
+        """What messages call each answer, from the names of the rows."""
+        return rows
+
+
+def column(array: Any) -> Any:
+    """An entry for each row, or None."""
+    return None if array is None else array[:, None]

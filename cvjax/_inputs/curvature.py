@@ -1,0 +1,178 @@
+"""Derivatives of the model and of the quantities. `_families/curvature.py` says what they are for.
+
+They only choose vector fields, which are affine whatever is found. So a kink, or a derivative that
+is wrong or not finite, can cost gain and cannot cause a bias.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cvjax._data.folds import thin
+from cvjax._data.sample import Derivatives, Sample
+from cvjax._inputs.evaluate import Function
+from cvjax._inputs.layout import Layout
+from cvjax._numerics.lapack import eigh
+from cvjax._numerics.linalg import location_and_scale, safe_divide
+from cvjax._runtime.arrays import constant, namespace, with_dtype
+from cvjax._runtime.sharding import is_on_cpu
+from cvjax._runtime.traces import Program
+
+# The mean Hessian is taken over this many draws, or more while that takes no more than so many
+# products with a vector.
+_LEAST_ANCHORS, _PRODUCTS = 12, 2048
+# Past this dimension, the Hessian's eigenvectors take longer than all the rest.
+_MOST_DIMENSIONS = 2048
+
+Flat = Callable[[Array], Array]
+
+
+class Curvature(NamedTuple):
+    """What the model's derivatives say, whatever the question.
+
+    Attributes:
+        score: The `_differentiated` score.
+        anchors: Points about the `centre`, over which derivatives are averaged, with their shares.
+        hessian: The mean Hessian H of log p.
+        root: A root of C = -inv(H).
+        forms: `_form` for the score.
+    """
+
+    score: Callable[..., list[Array]]
+    centre: Float[Array, " d"]
+    spread: Float[Array, " d"]
+    anchors: tuple[Float[Array, "m d"], Float[Array, " m"]]
+    hessian: Float[Array, "d d"]
+    root: Float[Array, "d d"]
+    forms: Float[Array, "n d"]
+
+
+def find_curvature(sample: Sample, density: Program, layout: Layout) -> Curvature | None:
+    """`density` gives the log-density and then the score. None if that lacks two derivatives."""
+
+    def flat_score(x: Array) -> Array:
+        leaves = zip(jax.tree.leaves(layout.unflatten(x)), density.jaxpr.invars)
+        scores = density(*(leaf.astype(kind.aval.dtype) for leaf, kind in leaves))[1:]
+        return jnp.concatenate([jnp.ravel(s).astype(x.dtype) for s in scores])
+
+    if layout.size > _MOST_DIMENSIONS or not (score := _differentiated(flat_score, sample)):
+        return None
+    xp, sample = namespace(sample), _in_full(sample)
+    x, s, weights = constant((sample.shifted, sample.scores, sample.weights))
+    mean, spread = location_and_scale(x, weights)
+    unit = safe_divide(1, spread)
+
+    def averaged(points: Array, shares: Array) -> tuple[Array, Array, Array]:
+        first = _jacobians(score, points, spread)
+        # A point may lie outside the support.
+        shares = shares * xp.isfinite(first).all((1, 2))
+        shares = safe_divide(shares, shares.sum())
+        hessian = xp.tensordot(shares, _finite(first), 1) * spread
+        curvature, axes = eigh(-(hessian + hessian.T) / 2)
+        # By Cramer and Rao's bound, C is at most the variance, and this estimate of that is noisy.
+        least = safe_divide(0.5, weights @ ((x - mean) * unit @ axes) ** 2)
+        root = spread[:, None] * axes * safe_divide(1, xp.maximum(curvature, least)) ** 0.5
+        return shares, hessian * unit * unit[:, None], root
+
+    # A field that depends on the draws biases its control by about 1 / n. After a Newton step, the
+    # centre hardly depends on them, and nor does a mean over anchors that are centred there.
+    root = averaged(mean[None], weights[:1] * 0 + 1)[2]
+    centre = mean + root @ (weights @ s @ root)
+    anchors = constant(thin(sample, max(_PRODUCTS // layout.size, _LEAST_ANCHORS)))
+    points = centre + anchors.shifted - anchors.weights @ anchors.shifted
+    shares, hessian, root = averaged(points, anchors.weights)
+    forms = _form(score, sample, centre, root)
+    return Curvature(score, centre, spread, (points, shares), hessian, root, forms)
+
+
+def with_derivatives(sample: Sample, f: Flat, model: Curvature) -> Sample:
+    """`f` gives the first integrand of each run. Without its derivatives, nothing is added."""
+    if not (function := _differentiated(f, sample, entries=True)):
+        return sample
+    xp, full, (score, centre, spread, (points, shares), *_) = (
+        namespace(model.centre),
+        _in_full(sample),
+        model,
+    )
+    gradient = xp.tensordot(shares, _finite(_jacobians(function, points, spread)), 1)
+    gradient, covariance = gradient * safe_divide(1, spread)[:, None], model.root @ model.root.T
+    fields = covariance @ gradient
+    # The control is that of g = f + fields . s.
+    controls = _form(function, full, centre, model.root) + model.forms @ fields
+    # With G the Hessian of g, the field moves along the index a . x at G[x - centre, C a].
+    own = function(centre, fields.T, fields.T, xp.arange(len(fields.T)))[3]
+    along = (full.shifted - centre) @ (score(centre, fields.T, fields.T)[2] + own).T
+    both = xp.stack([controls, along], -1)
+    both = xp.where(xp.isfinite(both).all((0, 2), keepdims=True), both, 0)
+    derivatives = Derivatives(model.hessian, covariance, gradient.T, fields.T)
+    return sample._replace(derivatives=derivatives, by_draw={"curvature": both})
+
+
+def _form(function: Callable[..., Any], sample: Sample, centre: Array, root: Array) -> Array:
+    """G : C + G[x - centre, C s] at each draw, for G the Hessian of each entry at the centre."""
+    steps = sample.shifted - centre, sample.scores @ (root @ root.T)
+    return function(centre, root.T, root.T)[2].sum(0) + function(centre, *steps)[2]
+
+
+def _jacobians(function: Callable[..., Any], points: Array, spread: Array) -> Array:
+    """At each point, the derivative along each axis times its spread, shaped (point, axis, entry).
+
+    Each row of a call takes one axis from each half.
+    """
+    xp, d = namespace(points), len(spread)
+    half, steps = -(-d // 2), xp.diag(spread)
+    v, w = (xp.tile(x, (len(points), 1)) for x in (steps[:half], steps[-half:]))
+    low, high = (
+        x.reshape(len(points), half, -1) for x in function(points.repeat(half, 0), v, w)[:2]
+    )
+    return xp.concatenate([low, high[:, d % 2 :]], 1)
+
+
+def _differentiated(f: Flat, sample: Sample, entries: bool = False) -> Callable[..., Any] | None:
+    """One program for the derivatives of `f` at x: along v, along w, and along both.
+
+    With `entries`, it also gives the Hessian of one entry times w.
+    """
+
+    def at(x: Array, v: Array, w: Array, entry: Array) -> list[Array]:
+        (_, first), (other, second) = jax.jvp(lambda x: jax.jvp(f, (x,), (v,)), (x,), (w,))
+        own = [jax.jvp(jax.grad(lambda x: f(x)[entry]), (x,), (w,))[1]] if entries else []
+        return [first, other, second, *own]
+
+    vectors = [jax.ShapeDtypeStruct(sample.shifted.shape, sample.weights.dtype)] * 3
+    program = if_possible(at, *vectors, jax.ShapeDtypeStruct((sample.size,), np.int32))
+
+    def call(x: Array, v: Array, w: Array, entry: Any = 0) -> list[Array]:
+        assert program is not None
+        xp = namespace(x, v, w)
+        x, v, w = xp.broadcast_arrays(x + sample.origin, v, w)
+        entry = xp.broadcast_to(xp.asarray(entry, np.int32), (len(x),))
+        return with_dtype(program(x, v, w, entry), w.dtype)
+
+    return program and call
+
+
+def if_possible(function: Callable[..., Any], *shapes: Any) -> Callable[..., Any] | None:
+    """The function for many rows, or None if it takes a derivative that does not exist."""
+    try:
+        traced = Function(function, "f", 1, *shapes)
+        # A user's own batch of matrices becomes several at once, which is what hangs.
+        return None if traced.program.can_hang and is_on_cpu(()) else traced.constant().at
+    except Exception:
+        # Each library has its own error for a rule that it lacks.
+        return None
+
+
+def _in_full(sample: Sample) -> Sample:
+    """The draws, scores and weights, in float64 if they are NumPy's."""
+    dtype = np.float64 if namespace(sample) is np else sample.weights.dtype
+    names = "shifted", "scores", "weights"
+    return sample._replace(**with_dtype({name: getattr(sample, name) for name in names}, dtype))
+
+
+def _finite(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return namespace(array).nan_to_num(array, nan=0, posinf=0, neginf=0)

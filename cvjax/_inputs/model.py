@@ -1,0 +1,54 @@
+"""What is known of a model, apart from its draws."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from cvjax._checks.flaws import Flaws
+
+# From flat points to their log-densities and scores.
+Oracle = Callable[
+    [Float[np.ndarray, "m d"]], tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m d"]]
+]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Every reader makes one. With stored scores, it may have no function at all.
+
+    It can stand wherever a log-density can, which is how `estimate(f, **run)` learns of its flaws.
+
+    Attributes:
+        logdensity: A JAX function of one of the sampler's draws.
+        oracle: In its place, for a model that JAX cannot trace.
+        constrain: The named variables at one of the sampler's draws, if that is a JAX function.
+        labels: For some of those variables, the names along each axis.
+        separator: What stands between the labels in the name of an entry.
+        flaws: What the reader's probe found.
+        unnormalised: Why the density may lack constants, if it may.
+        log_terms: From the names of the prior's sites, or None for the top level, to a `LogTerms`.
+    """
+
+    logdensity: Callable[[PyTree], Any] | None = None
+    oracle: Oracle | None = None
+    constrain: Callable[[PyTree], PyTree] | None = None
+    labels: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)
+    separator: str = ", "
+    flaws: Flaws | None = None
+    unnormalised: str | None = None
+    log_terms: Callable[[list[str] | None], Any] | None = None
+
+    @classmethod
+    def of(cls, logdensity: Any) -> "Model":
+        """From a user's argument. A run's model may meet other draws, so its names are dropped."""
+        if isinstance(logdensity, Model):
+            return cls(logdensity.logdensity, flaws=logdensity.flaws)
+        return cls(logdensity)
+
+    def __call__(self, draw: PyTree) -> Any:
+        if self.logdensity is None:
+            raise TypeError("This run has stored scores, and no log-density to call.")
+        return self.logdensity(draw)

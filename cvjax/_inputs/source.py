@@ -1,0 +1,111 @@
+"""Draws and their model as the user gave them, whether plain or from another library's run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import PyTree
+
+from cvjax._inputs.columns import by_column_if_needed
+from cvjax._inputs.draws import (
+    Draws,
+    read_diverging,
+    read_draws,
+    read_log_weights,
+    require_same_columns,
+)
+from cvjax._inputs.gauge import Gauge
+from cvjax._inputs.layout import by_text, has_chain_dimension, labels_of
+from cvjax._inputs.model import Model
+from cvjax._inputs.quantities import Quantities, read_quantities
+from cvjax._runtime.arrays import constant
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """The shapes agree, and nothing has been evaluated yet.
+
+    Attributes:
+        score: Stored scores or their function, if the model has no log-density.
+        posterior: A run's named variables. Plain draws have none, and are named by the model.
+    """
+
+    draws: Draws
+    model: Model
+    score: Any = None
+    log_weights: Any = None
+    diverging: Any = None
+    posterior: PyTree = None
+
+    @property
+    def named(self) -> PyTree:
+        constrain = self.model.constrain
+        return (
+            constrain(self.draws.tree) if self.posterior is None and constrain else self.posterior
+        )
+
+    @functools.cached_property
+    def variables(self) -> Gauge:
+        """What evaluates functions of the named variables."""
+        draws = self.draws
+        found = read_draws(self.named, len(draws.axes) > 1, "posterior")
+        found = Draws(found.tree, found.axes, found.layout, draws.lengths)
+        return Gauge(found, self.score, self.log_weights)
+
+    @functools.cached_property
+    def _sampled(self) -> Gauge:
+        return Gauge(self.draws, self.score, self.log_weights)
+
+    def quantities(self, f: Any, name: str = "f") -> Quantities:
+        """A function sees a run's named variables, and plain draws as they were given."""
+        if self.posterior is None:
+            f = by_column_if_needed(f, self.draws)
+            return read_quantities(self._sampled.measure(f, name), f, name, self.draws)
+        found = self.variables.measure(f, name)
+        return read_quantities(found, self.of_sampled(f), name, self.draws)
+
+    def of_sampled(self, f: Any) -> Callable[[PyTree], PyTree] | None:
+        """A function of the named variables as one of the sampler's draw, where that is known."""
+        constrain = self.model.constrain
+        return (lambda draw: f(constrain(draw))) if constrain and callable(f) else None
+
+
+def read_source(
+    draws: PyTree,
+    logdensity: Any = None,
+    *,
+    score: Any = None,
+    chains: bool = False,
+    log_weights: Any = None,
+    diverging: Any = None,
+) -> Source:
+    """The arguments are those of `estimate`."""
+    require_same_columns(draws, score)
+    arrays, model = read_draws(draws, chains), Model.of(logdensity)
+    if model.logdensity is not None:
+        if score is not None:
+            raise ValueError("Pass either `logdensity` or `score`, not both.")
+        # The density alone carries the derivative of the expectation.
+        arrays, log_weights = constant((arrays, log_weights))
+    first, labels = draws[0] if arrays.lengths else draws, {}
+    keys = tuple(first) if isinstance(first, dict) else ()
+    if has_chain_dimension(draws):
+        variables = getattr(draws, "data_vars", {"x": draws})
+        labels = {str(name): labels_of(variable) for name, variable in variables.items()}
+        keys = tuple(labels) if hasattr(draws, "data_vars") else ()
+    name = functools.partial(_named, arrays.layout.labels, keys)
+    return Source(
+        arrays,
+        dataclasses.replace(model, constrain=name, labels=labels),
+        score,
+        read_log_weights(log_weights, arrays),
+        read_diverging(diverging, arrays),
+    )
+
+
+def _named(columns: tuple[str, ...], keys: tuple[Any, ...], tree: PyTree) -> PyTree:
+    """The draws by name, in the user's order."""
+    if columns:
+        return by_text(((name, tree[..., j]) for j, name in enumerate(columns)), "draws")
+    return {name: tree[name] for name in keys} if keys else tree
