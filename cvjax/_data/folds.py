@@ -79,12 +79,13 @@ def default_folds(sample: Sample, count: int = DEFAULT_FOLDS) -> Folds:
 
 
 def sweep(
-    function: Callable[[Sample], tuple[PyTree, PyTree[Float[Array, "_ r"]]]],
+    function: Callable[..., tuple[PyTree, PyTree[Float[Array, "_ r"]]]],
     sample: Sample,
     folds: Folds,
     width: int,
+    **per_row: PyTree,
 ) -> tuple[PyTree, Float[Array, "folds batches c"]]:
-    """Run `function` over the sample, a few rows at a time.
+    """Run `function(rows, **per_row)` over the sample and those arrays, a few rows at a time.
 
     It returns a sum over its rows, to which rows of weight zero must add nothing, and columns with
     an entry for each row. The result is the first totalled for each fold, and the weighted sum of
@@ -93,14 +94,14 @@ def sweep(
     """
     most_rows = max(_STEP_FLOATS // max(width, 1), min(2 * width, 1024))
     if namespace(sample) is np:
-        return _sweep_on_host(function, sample, folds, most_rows, sample.size * width)
-    return _sweep_on_device(function, sample, folds, most_rows)
+        return _sweep_on_host(function, sample, per_row, folds, most_rows, sample.size * width)
+    return _sweep_on_device(function, sample, per_row, folds, most_rows)
 
 
 def _sweep_on_host(
-    function: Any, sample: Sample, folds: Folds, most_rows: int, work: int
+    function: Any, sample: Sample, per_row: PyTree, folds: Folds, most_rows: int, work: int
 ) -> tuple[Any, Any]:
-    starts, (arrays, structure) = folds.batch_starts, jax.tree.flatten(rows_of(sample))
+    starts, (arrays, structure) = folds.batch_starts, jax.tree.flatten((rows_of(sample), per_row))
 
     def fold(place: int) -> tuple[PyTree, Any]:
         own = starts[place * folds.batches_per_fold :][: folds.batches_per_fold + 1]
@@ -108,8 +109,9 @@ def _sweep_on_host(
         edges = own[0] + np.arange(steps + 1) * (own[-1] - own[0]) // max(steps, 1)
         totals, sums = None, 0
         for start, stop in itertools.pairwise(edges):
-            rows = sample._replace(**structure.unflatten([x[start:stop] for x in arrays]))
-            total, columns = function(rows)
+            fields, others = structure.unflatten([x[start:stop] for x in arrays])
+            rows = sample._replace(**fields)
+            total, columns = function(rows, **others)
             totals = total if totals is None else jax.tree.map(np.add, totals, total)
             parts = jax.tree.leaves(columns) or [np.zeros((0, stop - start), rows.weights.dtype)]
             bounds = np.clip(own, start, stop) - start
@@ -128,7 +130,9 @@ def _between(rows: Any, weights: Any, bounds: np.ndarray) -> Any:
     return sums * weights[0] if equal else sums
 
 
-def _sweep_on_device(function: Any, sample: Sample, folds: Folds, most_rows: int) -> Any:
+def _sweep_on_device(
+    function: Any, sample: Sample, per_row: PyTree, folds: Folds, most_rows: int
+) -> Any:
     shards = math.gcd(folds.count, _shards(sample.size))
     per_fold, starts = folds.batches_per_fold, folds.batch_starts
     size = int(np.diff(starts).max())
@@ -141,12 +145,13 @@ def _sweep_on_device(function: Any, sample: Sample, folds: Folds, most_rows: int
     ends = np.broadcast_to(starts[1 : shard_batches + 1, None], firsts.shape)
     bounds = np.stack([firsts, ends], -1).reshape(folds.count // shards, -1, together, 2)
 
-    def shard(arrays: dict[str, PyTree]) -> tuple[PyTree, Array]:
+    def shard(arrays: PyTree) -> tuple[PyTree, Array]:
         def visit(bound: Array) -> tuple[PyTree, Array]:
             wanted = bound[:, :1] + jnp.arange(size)
-            rows = jax.tree.map(lambda x: x.at[wanted.ravel()].get(mode="clip"), arrays)
-            weights = rows["weights"].reshape(wanted.shape) * (wanted < bound[:, 1:])
-            total, columns = function(sample._replace(**rows | {"weights": weights.ravel()}))
+            fields, others = jax.tree.map(lambda x: x.at[wanted.ravel()].get(mode="clip"), arrays)
+            weights = fields["weights"].reshape(wanted.shape) * (wanted < bound[:, 1:])
+            rows = sample._replace(**fields | {"weights": weights.ravel()})
+            total, columns = function(rows, **others)
             parts = jax.tree.leaves(columns) or [weights.reshape(1, -1)[:0]]
             sums = [(x.reshape(len(x), *wanted.shape) * weights).sum(2) for x in parts]
             return total, jnp.concatenate(sums).T
@@ -166,7 +171,7 @@ def _sweep_on_device(function: Any, sample: Sample, folds: Folds, most_rows: int
 
         return jax.lax.map(fold, bounds)
 
-    totals, sums = _over_shards(shard, rows_of(sample), shards)
+    totals, sums = _over_shards(shard, (rows_of(sample), per_row), shards)
     return totals, sums.reshape(folds.count, per_fold, pieces, sums.shape[-1]).sum(2)
 
 
@@ -180,17 +185,16 @@ def batch_sums(
     if folds.batches_per_fold == folds.length:
         starts = folds.batch_starts
         rows = (columns * sample.weights[:, None])[np.minimum(starts[:-1], folds.rows - 1)]
-        return (rows * (np.diff(starts) > 0)[:, None]).reshape(
-            folds.count, folds.length, rows.shape[1]
-        )
-    only = sample._replace(extras=(columns,))
-    return sweep(lambda rows: (None, rows.extras[0].T), only, folds, columns.shape[1])[1]
+        sums = rows * (np.diff(starts) > 0)[:, None]
+        return sums.reshape(folds.count, folds.length, rows.shape[1])
+    return sweep(lambda _, block: (None, block.T), sample, folds, columns.shape[1], block=columns)[
+        1
+    ]
 
 
 def fold_weights(sample: Sample, folds: Folds) -> Float[Array, " folds"]:
-    return batch_sums(namespace(sample).ones_like(sample.weights)[:, None], sample, folds).sum(
-        (1, 2)
-    )
+    ones = namespace(sample).ones_like(sample.weights)[:, None]
+    return batch_sums(ones, sample, folds).sum((1, 2))
 
 
 def means_without(sums: Float[Array, "folds c"], weights: Float[Array, " folds"]) -> Array:
@@ -243,18 +247,24 @@ def by_rows(function: Callable[[Sample], PyTree], sample: Sample, width: int) ->
 
 def thin(sample: Sample, count: int) -> Sample:
     """`count` evenly spaced rows, as one chain. Each device reads only the rows that it holds."""
+    return thin_with(sample, None, count)[0]
+
+
+def thin_with(sample: Sample, per_row: PyTree, count: int) -> tuple[Sample, PyTree]:
+    """`thin`, and the same rows of other arrays."""
     if count >= sample.size:
-        return sample
+        return sample, per_row
+
+    def shard(part: tuple[dict[str, PyTree], PyTree, Array]) -> PyTree:
+        fields, others, fractions = part
+        kept, weights = _pick_at(fields["weights"], fractions)
+        fields, others = jax.tree.map(lambda x: x[kept], (fields, others))
+        return fields | {"weights": weights}, others
+
     shards = 1 if namespace(sample) is np else math.gcd(count, _shards(sample.size))
-
-    def shard(part: tuple[dict[str, PyTree], Array]) -> PyTree:
-        rows, fractions = part
-        kept, weights = _pick_at(rows["weights"], fractions)
-        return jax.tree.map(lambda x: x[kept], rows) | {"weights": weights}
-
     # One sequence runs through all the shards, so their number does not change the rows.
-    whole = rows_of(sample), _evenly_spread(count)
-    return sample._replace(**_over_shards(shard, whole, shards), chains=1)
+    fields, others = _over_shards(shard, (rows_of(sample), per_row, _evenly_spread(count)), shards)
+    return sample._replace(**fields, chains=1), others
 
 
 def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*batch m"], Array]:

@@ -36,7 +36,7 @@ class Sample(eqx.Module):
         scores: Gradients of the log-density. Coordinates that no method asked for are zero.
         raw_values: The integrands. Methods fit `values`, which are these in standard units.
         weights: Non-negative, with sum 1. A row of weight zero must not influence a fit.
-        extras: Other arrays with a row for each draw, such as the user's own controls.
+        extras: The inputs for each draw that the method declares, such as the user's own controls.
         chains: The number of chains, each of the same length.
         weighted: Whether the user gave weights.
         targets: The integrands come in runs of this many. The first of each is a quantity, and the

@@ -6,7 +6,6 @@ is on the function because traits are inherited: an override, or a wrapper, is p
 """
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -47,24 +46,20 @@ def prefers_numpy(fit: Fit) -> Fit:
 
 def _mark(fit: Fit, place: Callable[[Sample], Sample]) -> Fit:
     """The fit then finds its own route, also when a user's method or split calls it."""
-    signature = inspect.signature(fit)
-
-    @functools.wraps(fit)
-    def call(*arguments: Any, **options: Any) -> Any:
-        return _run(fit, place, *signature.bind(*arguments, **options).args)
-
-    _marked.add(call)
-    return cast(Fit, call)
+    marked = functools.wraps(fit)(_on_its_route(fit, place))
+    _marked.add(marked)
+    return cast(Fit, marked)
 
 
 def _routed(fit: Callable[..., Any]) -> Callable[..., Any]:
-    return fit if fit in _marked else functools.partial(_run, fit, to_device)
+    return fit if fit in _marked else _on_its_route(fit, to_device)
 
 
-def _run(
-    fit: Callable[..., Any], place: Any, method: AbstractMethod, sample: Sample, *arguments: Any
-) -> Any:
-    if not (method.traits.compiles_itself and is_eager_on_cpu((method, sample))):
-        return compiled(fit)(method, sample, *arguments)
-    with np.errstate(all="ignore"):
-        return fit(method, place(sample), *arguments)
+def _on_its_route(fit: Callable[..., Any], place: Callable[[Sample], Sample]) -> Callable[..., Any]:
+    def call(method: AbstractMethod, sample: Sample, *arguments: Any, **named: Any) -> Any:
+        if not (method.traits.compiles_itself and is_eager_on_cpu((method, sample))):
+            return compiled(fit)(method, sample, *arguments, **named)
+        with np.errstate(all="ignore"):
+            return fit(method, place(sample), *arguments, **named)
+
+    return call

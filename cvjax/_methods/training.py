@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from cvjax._data.folds import Folds
+from cvjax._data.folds import Folds, thin_with
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample
+from cvjax._data.sample import Sample, reweight
 from cvjax._methods.base import AbstractMethod, LeftOut, refit_each
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
@@ -26,6 +26,21 @@ _DIVERGED = (
 )
 
 
+class TrainingSet(NamedTuple):
+    """Draws, and those of them that are held out to judge the training."""
+
+    sample: Sample
+    held_out: Bool[Array, " n"]
+
+    @property
+    def fitting(self) -> Sample:
+        """The sample with no weight on the held-out draws."""
+        return reweight(self.sample, ~self.held_out)
+
+    def thinned(self, count: int) -> "TrainingSet":
+        return TrainingSet(*thin_with(self.sample, self.held_out, count))
+
+
 class Schedule(eqx.Module):
     optimizer: optax.GradientTransformation | None
     progress: Progress
@@ -35,13 +50,10 @@ class Schedule(eqx.Module):
     early_stopping: bool = eqx.field(static=True, default=True)
     learns_centre: bool = eqx.field(static=True, default=True)
 
-    def held_out(self, rows: int) -> Bool[Array, " n"]:
-        return (Folds(rows, min(rows, 24)).labels() % 6 == 1) & self.early_stopping
-
-    def marked(self, sample: Sample) -> Sample:
-        """The sample, with 1 for each held-out row as its only extra."""
-        held_out = self.held_out(sample.size)[:, None].astype(sample.weights.dtype)
-        return sample._replace(extras=(held_out,))
+    def split(self, sample: Sample) -> TrainingSet:
+        """Hold out 4 of 24 contiguous blocks, if training may stop early."""
+        blocks = Folds(sample.size, min(sample.size, 24)).labels()
+        return TrainingSet(sample, (blocks % 6 == 1) & self.early_stopping)
 
 
 class Trainer(abc.ABC):
@@ -63,8 +75,8 @@ class Trainer(abc.ABC):
         """The next parameters, and the next state of the optimiser."""
 
     @abc.abstractmethod
-    def predict(self, parameters: Any) -> tuple[Sample, Array, Array]:
-        """Some marked rows, what the network should be there, and what it is."""
+    def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
+        """Some rows, what the network should be there, and what it is."""
 
     @abc.abstractmethod
     def control(self, parameters: Any, gate: Array) -> Any:
@@ -153,9 +165,9 @@ def train(trainer: Trainer, schedule: Schedule) -> tuple[Any, Report]:
     return trainer.control(*state.best), Report(alarms=(alarm,), history=curves)
 
 
-def _judge(rows: Sample, targets: Array, controls: Array) -> tuple[Float[Array, " 2"], Array]:
+def _judge(rows: TrainingSet, targets: Array, controls: Array) -> tuple[Float[Array, " 2"], Array]:
     """The variance left in training and held-out blocks, and the best multiple of the control."""
-    weights = rows.weights * jnp.concatenate([1 - rows.extras[0], rows.extras[0]], 1).T
+    weights = rows.sample.weights * jnp.stack([~rows.held_out, rows.held_out])
     weights = safe_divide(weights, weights.sum(1, keepdims=True))[..., None]
 
     def covariance(a: Array, b: Array) -> Array:

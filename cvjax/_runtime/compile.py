@@ -37,7 +37,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit`, with exact matrix products and this module's cache."""
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*positional: Any, **named: Any) -> Any:
+        arguments = positional, named
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         arrays, run = to_device(arrays), functools.partial(_run, function, rest)
         if not _holds_foreign_code(arguments):
@@ -62,11 +63,11 @@ def compiled_on_device(function: Callable[..., Any]) -> Callable[..., Any]:
     program = compiled(function)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if namespace(arguments) is not np or is_traced(()):
-            return program(*arguments)
+    def call(*arguments: Any, **named: Any) -> Any:
+        if namespace(*arguments, *named.values()) is not np or is_traced(()):
+            return program(*arguments, **named)
         with on_host():
-            return function(*arguments)
+            return function(*arguments, **named)
 
     return call
 
@@ -121,7 +122,8 @@ def _run(function: Callable[..., Any], rest: PyTree, arrays: PyTree) -> tuple[Py
     static = _Static()
 
     def of_arrays(arrays: PyTree) -> PyTree:
-        outputs, static.tree = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
+        positional, named = eqx.combine(arrays, rest)
+        outputs, static.tree = eqx.partition(function(*positional, **named), eqx.is_array)
         return outputs
 
     with jax.default_matmul_precision("highest"):

@@ -82,17 +82,15 @@ def over_all_draws(
     """For a run that was thinned for the fit: the held-out sums, and each fit's mean."""
     dtype = frame.moves.dtype
 
-    def at(block: Sample) -> tuple[tuple, Array]:
-        fit, block = block.extras[0][:1, 0].astype(np.int32), with_dtype(block, dtype)
+    def at(block: Sample, labels: Array) -> tuple[tuple, Array]:
+        fit, block = labels[:1], with_dtype(block, dtype)
         rows, weights = frame.rows(block, fit), block.weights[None]
         values = [controls(rows) for controls in shared], _own_at(group, rows)
         sums = jax.tree.map(lambda x: fold_sums(x, weights)[0], values)
         return (*sums, weights.sum()), group.coefficients.of_fits(fit).values(*values)[0]
 
-    labels = fold_of_rows(folds, namespace(sample))[:, None].astype(dtype)
-    sums, held_out = sweep(
-        at, sample._replace(extras=(labels,)), folds, _width(group.coefficients) // 4
-    )
+    labels = fold_of_rows(folds, namespace(sample))
+    sums, held_out = sweep(at, sample, folds, _width(group.coefficients) // 4, labels=labels)
     return held_out, group.coefficients.means(*sums)
 
 

@@ -14,11 +14,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from cvjax._data.folds import in_blocks
-from cvjax._data.sample import Sample, reweight
+from cvjax._data.sample import Sample
 from cvjax._fits.relevance import RidgeProblem
 from cvjax._methods.lattice.control import Design, Filters, LatticeControl
 from cvjax._methods.lattice.network import SiteNetwork
-from cvjax._methods.training import Schedule, Trainer, lbfgs, lbfgs_step
+from cvjax._methods.training import Schedule, Trainer, TrainingSet, lbfgs, lbfgs_step
 
 
 class LatticeTrainer(Trainer):
@@ -28,7 +28,7 @@ class LatticeTrainer(Trainer):
     def __init__(
         self, filters: Filters, network: SiteNetwork, sample: Sample, schedule: Schedule
     ) -> None:
-        self.filters, self.rows, self.steps = filters, schedule.marked(sample), schedule.steps
+        self.filters, self.rows, self.steps = filters, schedule.split(sample), schedule.steps
         self.parameters, self.unravel = ravel_pytree(network)
         self.optimizer, self.gate = lbfgs(), jnp.ones_like(sample.scale)
         self.maps = in_blocks(
@@ -36,7 +36,7 @@ class LatticeTrainer(Trainer):
             (sample.shifted, sample.scores),
             filters.block,
         )
-        self.weights = reweight(sample, ~schedule.held_out(sample.size)).weights
+        self.weights = self.rows.fitting.weights
 
         def start(problem: RidgeProblem, _: None) -> tuple[Array, Array]:
             ridge = problem.by_evidence(filters.groups)
@@ -53,11 +53,11 @@ class LatticeTrainer(Trainer):
 
         return lbfgs_step(loss, parameters, state)
 
-    def predict(self, parameters: Any) -> tuple[Sample, Array, Array]:
+    def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
         design = self._design(parameters)
         coefficients = self._each(RidgeProblem.coefficients, design, self.weights, self.ridges)
         # The residuals are far smaller than the values, and a difference of sums would lose them.
-        left = (self.rows.values - design.times(coefficients)) / self.unit
+        left = (self.rows.sample.values - design.times(coefficients)) / self.unit
         return self.rows, left - self.weights @ left, jnp.zeros_like(left)
 
     def control(self, parameters: Any, gate: Array) -> LatticeControl:
@@ -66,7 +66,7 @@ class LatticeTrainer(Trainer):
         def fit(problem: RidgeProblem, _: None) -> Array:
             return problem.coefficients(problem.by_evidence(self.filters.groups))
 
-        coefficients = self._each(fit, self._design(parameters), self.rows.weights)
+        coefficients = self._each(fit, self._design(parameters), self.rows.sample.weights)
         return LatticeControl(self.filters, self.unravel(parameters), coefficients)
 
     def _design(self, parameters: Array) -> Design:
@@ -86,4 +86,4 @@ class LatticeTrainer(Trainer):
             columns = jnp.concatenate([design.shared, own], 1)
             return function(RidgeProblem(columns, values, weights), ridge)
 
-        return jax.lax.map(one, (design.own.swapaxes(0, 1), self.rows.values.T, ridges))
+        return jax.lax.map(one, (design.own.swapaxes(0, 1), self.rows.sample.values.T, ridges))

@@ -16,7 +16,7 @@ from cvjax._bases.polynomial import count_terms, polynomial_basis
 from cvjax._bases.regression import LinearControl, Regression
 from cvjax._data.folds import Folds, thin
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample, reweight
+from cvjax._data.sample import Sample
 from cvjax._data.whitening import decorrelate, standardise
 from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
@@ -186,9 +186,8 @@ class Neural(AbstractMethod):
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
         basis = polynomial_basis(sample, self._order(sample.size, d), None, "standardised")
         basis = dataclasses.replace(basis, balanced=False)
-        # Had it seen the held-out draws, their residuals would run against those of the others.
-        training = reweight(sample, ~self.schedule.held_out(sample.size))
-        polynomial, _ = _polynomial(basis, training, key)
+        # A fit to the held-out draws too would make their residuals anticorrelated with the rest.
+        polynomial, _ = _polynomial(basis, self.schedule.split(sample).fitting, key)
         _, spread = location_and_scale(sample.raw_values - polynomial(sample), sample.weights)
         unit = jnp.maximum(spread, 1e-6 * sample.scale)
         unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))
@@ -243,7 +242,7 @@ class Neural(AbstractMethod):
     @property
     def traits(self) -> Traits:
         # Each fold is a whole training run, so there are few.
-        return Traits("Neural", folds=4, cross_fits=True, iterates=True)
+        return Traits("Neural", folds=4, cross_fits=True)
 
 
 def _polynomial(basis: Any, sample: Sample, key: PRNGKeyArray) -> tuple[LinearControl, Report]:

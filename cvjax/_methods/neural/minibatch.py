@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from cvjax._data.folds import in_blocks, thin
+from cvjax._data.folds import in_blocks
 from cvjax._data.sample import Sample, map_rows
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.operators import exact, probed, rows_at_once
-from cvjax._methods.training import Schedule, Trainer
+from cvjax._methods.training import Schedule, Trainer, TrainingSet
 
 # A check reads at most this many rows, so that its cost does not grow with the draws.
 _CHECKED_ROWS = 8192
@@ -22,7 +22,7 @@ _BATCH_SIZE = 256
 
 
 class Minibatches(Trainer):
-    """Their equation 11. `sample.raw_values` are what the polynomial left, in the user's units."""
+    """Equation 11 of that paper. `sample.raw_values` are the polynomial's residuals, unscaled."""
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class Minibatches(Trainer):
         key: PRNGKeyArray,
     ) -> None:
         self.start, self.penalty, self.schedule, self.key = start, penalty, schedule, key
-        self.sample, self.steps, self.gate = schedule.marked(sample), schedule.steps, start.gate
+        self.rows, self.steps, self.gate = schedule.split(sample), schedule.steps, start.gate
         self.optimizer = optax.with_extra_args_support(schedule.optimizer or _adam(self.steps))
         weights = eqx.filter(start.trial, eqx.is_inexact_array)
         self.parameters = weights, jnp.zeros_like(start.centre)
@@ -43,9 +43,9 @@ class Minibatches(Trainer):
         updates, state = self.optimizer.update(gradient, state, parameters)
         return optax.apply_updates(parameters, updates), state
 
-    def predict(self, parameters: Any) -> tuple[Sample, Array, Array]:
-        rows = thin(self.sample, _CHECKED_ROWS)
-        return rows, *self._evaluate(parameters, rows, self.key)
+    def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
+        rows = self.rows.thinned(_CHECKED_ROWS)
+        return rows, *self._evaluate(parameters, rows.sample, self.key)
 
     def control(self, parameters: Any, gate: Array) -> NeuralControl:
         (weights, shift), start = parameters, self.start
@@ -54,25 +54,25 @@ class Minibatches(Trainer):
 
     def _loss(self, parameters: Any, key: PRNGKeyArray) -> Array:
         row_key, key = jax.random.split(key)
-        rows = self._minibatch(row_key)
+        rows, held_out = self._minibatch(row_key)
         targets, controls = self._evaluate(parameters, rows, key)
-        weights = rows.weights * (1 - rows.extras[0][:, 0]) * (self.sample.size / rows.size)
+        weights = rows.weights * ~held_out * (self.rows.sample.size / rows.size)
         return weights @ ((targets - controls) ** 2 + self.penalty * controls**2).mean(1)
 
-    def _minibatch(self, key: PRNGKeyArray) -> Sample:
+    def _minibatch(self, key: PRNGKeyArray) -> TrainingSet:
         """The same number of rows from each of a few strata, so that a device reads its own."""
-        sample, size = self.sample, self.schedule.batch_size or _BATCH_SIZE
+        sample, size = self.rows.sample, self.schedule.batch_size or _BATCH_SIZE
         strata = math.gcd(sample.size, 16, size)
         length, count = sample.size // strata, size // strata
         if size >= sample.size:
-            return sample
+            return self.rows
         picks = jax.random.randint(key, (strata, count), 0, length)
 
         def take(array: Array) -> Array:
             taken = jax.vmap(lambda x, i: x[i])(array.reshape(strata, length, -1), picks)
             return taken.reshape(strata * count, *array.shape[1:])
 
-        return map_rows(take, sample)
+        return TrainingSet(map_rows(take, sample), take(self.rows.held_out))
 
     def _evaluate(self, parameters: Any, rows: Sample, key: PRNGKeyArray) -> tuple[Array, Array]:
         """With contexts, each row takes one integrand at random."""

@@ -23,7 +23,7 @@ from cvjax._data.folds import in_blocks, thin
 from cvjax._data.sample import Sample
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.operators import Rows, exact, rows_at_once
-from cvjax._methods.training import Schedule, Trainer, lbfgs, lbfgs_step
+from cvjax._methods.training import Schedule, Trainer, TrainingSet, lbfgs, lbfgs_step
 from cvjax._numerics.lapack import eigh, solve_lower
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 
@@ -57,11 +57,11 @@ class Subspace(Trainer):
         schedule: Schedule,
         key: PRNGKeyArray,
     ) -> None:
-        """`whole` has the integrands before that."""
+        """`whole` has the integrands themselves."""
         self.start, self.steps = start, -(-schedule.steps // _STEP_COST)
-        self.rows = rows = thin(schedule.marked(sample), _MOST_ROWS)
-        weights = rows.weights * (1 - rows.extras[0][:, 0])
-        self.weights = weights = safe_divide(weights, weights.sum())
+        self.rows = schedule.split(sample).thinned(_MOST_ROWS)
+        rows, weights = self.rows.sample, self.rows.fitting.weights
+        self.weights = weights
         self.inputs = z, s, _ = start.rows(rows, None)
         order = getattr(start.polynomial.basis, "order")  # noqa: B009
         self.polynomials = _orthonormal(polynomial_basis(rows, order, None)(rows), weights)
@@ -91,7 +91,7 @@ class Subspace(Trainer):
         state = jax.lax.cond(stage > earlier, self.optimizer.init, lambda _: state, parameters)
         return lbfgs_step(loss, parameters, state)
 
-    def predict(self, parameters: Any) -> tuple[Sample, Array, Array]:
+    def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
         return self.rows, self.targets, self._projected(self._network(parameters))
 
     def control(self, parameters: Any, gate: Array) -> NeuralControl:
@@ -113,7 +113,7 @@ class Subspace(Trainer):
 
     def _network(self, parameters: Array) -> Float[Array, "n k"]:
         trial = self.control(parameters, self.gate).trial
-        most = rows_at_once(trial, self.rows.dimension, self.rows.integrands)
+        most = rows_at_once(trial, self.rows.sample.dimension, self.rows.sample.integrands)
         return in_blocks(lambda rows: exact(trial, 1, Rows(*rows)), self.inputs, most)
 
     def _projected(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
