@@ -122,12 +122,13 @@ def _sums(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...]) ->
     given = [fixed.extras[place] for place in controls]
     given = [x * safe_divide(1, location_and_scale(x, fixed.weights)[1]) for x in given]
 
-    def columns(rows: Sample) -> list[Array]:
-        (moved, *given), values = (extra.T for extra in rows.extras), rows.values.T
-        return [moved, values, values**2, *test.controls(rows), *given]
+    def columns(rows: Sample, moved: Array, given: list[Array]) -> list[Array]:
+        values = rows.values.T
+        return [moved.T, values, values**2, *test.controls(rows), *(x.T for x in given)]
 
-    extended = sample._replace(extras=(chains.moved(fixed), *given))
-    batches = batches_of(extended, default_folds(sample), columns)
+    batches = batches_of(
+        sample, default_folds(sample), columns, moved=chains.moved(fixed), given=given
+    )
     ends = np.cumsum([1, k, k, 4 * len(scored)]).tolist()
     moves, values, squares, trials, given = map(
         batches.of, namespace(sample).split(batches.sums, ends, -1)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from cvjax._data.folds import Folds, batch_sums, sweep
 from cvjax._data.sample import Sample
@@ -106,20 +106,21 @@ def _dominance(terms: Float[Array, "terms k"], count: Array) -> Float[Array, " k
 def batches_of(
     sample: Sample,
     folds: Folds,
-    columns: Callable[[Sample], list[Float[Array, "_ n"]]] | None = None,
+    columns: Callable[..., list[Float[Array, "_ n"]]] | None = None,
+    **per_row: PyTree,
 ) -> Batches:
-    """The batches of `columns(rows)`, or else of the sample's values."""
+    """The batches of `columns(rows, **per_row)`, or else of the sample's values."""
     xp = namespace(sample)
 
-    def with_ones(rows: Sample) -> tuple[None, list[Array]]:
-        parts = [rows.values.T] if columns is None else columns(rows)
+    def with_ones(rows: Sample, **others: PyTree) -> tuple[None, list[Array]]:
+        parts = [rows.values.T] if columns is None else columns(rows, **others)
         return None, [xp.ones_like(rows.weights)[None], *parts]
 
     width = sample.dimension + sample.integrands
     if folds.batches_per_fold == folds.length or (xp is np and sample.size * width <= _AT_ONCE):
-        sums = batch_sums(xp.concatenate(with_ones(sample)[1]).T, sample, folds)
+        sums = batch_sums(xp.concatenate(with_ones(sample, **per_row)[1]).T, sample, folds)
     else:
-        _, sums = sweep(with_ones, sample, folds, width)
+        _, sums = sweep(with_ones, sample, folds, width, **per_row)
     chain = np.minimum(folds.batch_starts[:-1], sample.size - 1) * sample.chains // sample.size
     draws = (sample.weights > 0).sum(dtype=np.int32)
     return Batches(sums[..., 1:], sums[..., :1], draws, tuple(chain.tolist()))
