@@ -44,7 +44,6 @@ class Sample(eqx.Module):
         derivatives: The model's, if it has them and `Traits.derivatives` asks for them.
         thresholds: Where indicators switch, if `Traits.thresholds` asks for that.
         by_draw: What those two add for each draw and quantity. The form of all three is private.
-        nominal: Always None. It is kept for programs that read it.
     """
 
     shifted: Float[Array, "n d"]
@@ -58,7 +57,6 @@ class Sample(eqx.Module):
     chains: int = eqx.field(static=True, default=1)
     weighted: bool = eqx.field(static=True, default=False)
     targets: int = eqx.field(static=True, default=1)
-    nominal: int | None = eqx.field(static=True, default=None)
     derivatives: Derivatives | None = None
     thresholds: Thresholds | None = None
     by_draw: dict[str, Array] = eqx.field(default_factory=dict)

@@ -31,13 +31,12 @@ class FitTraits:
 
     Attributes:
         folds: How many blocks to leave out in turn.
-        iterates: As for `Traits`.
         basis: The polynomials that suit it. See `Polynomial`.
         penalised: Whether it can fit more controls than there are draws.
     """
 
     folds: int = DEFAULT_FOLDS
-    iterates: bool = False
+    _: dataclasses.KW_ONLY
     basis: Literal["whitened", "standardised", "modal", "monomial"] = "whitened"
     penalised: bool = False
 

@@ -137,9 +137,7 @@ class Descent(AbstractFit):
     def traits(self) -> FitTraits:
         unpenalised = self.penalty is None and self.prox is None
         # Each fold is a whole descent, so there are few.
-        return FitTraits(
-            folds=5, iterates=True, basis="standardised" if unpenalised else "monomial"
-        )
+        return FitTraits(folds=5, basis="standardised" if unpenalised else "monomial")
 
 
 def _standardised(

@@ -35,7 +35,7 @@ class AbstractElasticNet(AbstractPenalised):
     def traits(self) -> FitTraits:
         # A given penalty means what it does in the papers. Centred terms are better conditioned.
         basis = "modal" if self.penalty is None else "monomial"
-        return FitTraits(self.folds, iterates=True, basis=basis, penalised=True)
+        return FitTraits(self.folds, basis=basis, penalised=True)
 
 
 class Lasso(AbstractElasticNet):

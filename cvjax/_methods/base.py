@@ -58,10 +58,8 @@ class Traits:
         folds: How many blocks to leave out in turn. Lower it if each fit is slow.
         cross_fits: Whether the default split is `CrossFit`, as suits a flexible method, and not
             `Combined`.
-        iterates: Has no effect. It is kept for programs that set it.
-        compiles_itself: Whether an eager call should run it on the host, with concrete arrays, so
-            that it can drive compiled programs of its own. It must still work when traced.
-        pads: Has no effect, like `iterates`.
+        compiles_itself: Whether an eager call on a CPU should give it concrete JAX arrays, so that
+            it can drive compiled programs of its own. It must still work when traced.
         derivatives: Whether to fill in `Sample.derivatives`, where the model has them.
         thresholds: Whether quantiles and probabilities should fill in `Sample.thresholds`.
     """
@@ -69,9 +67,8 @@ class Traits:
     name: str
     folds: int = DEFAULT_FOLDS
     cross_fits: bool = False
-    iterates: bool = False
+    _: dataclasses.KW_ONLY
     compiles_itself: bool = False
-    pads: bool = False
     derivatives: bool = False
     thresholds: bool = False
 

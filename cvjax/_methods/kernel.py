@@ -132,7 +132,7 @@ class Kernel(AbstractMethod):
         # The full matrix of our radial kernels is written for NumPy too. XLA builds it faster,
         # which a search among kernels needs.
         closed = self.landmarks is None and len(self.kernels) == 1 and type(kernel) in _RADIAL
-        return Traits(f"Kernel({', '.join(parts)})", iterates=True, compiles_itself=closed)
+        return Traits(f"Kernel({', '.join(parts)})", compiles_itself=closed)
 
 
 def _threads_for(sample: Sample) -> contextlib.AbstractContextManager[None]:
