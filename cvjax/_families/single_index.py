@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
 from cvjax._families.lines import INDEX
-from cvjax._numerics.linalg import safe_divide, safe_sqrt, solve_small
+from cvjax._numerics.lapack import solve_positive
+from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, namespace, repeat
 
 if TYPE_CHECKING:
@@ -65,15 +66,12 @@ def single_index(quantities: "Quantities") -> Float[Array, "fits k d"]:
 
 def _curve(study: "Study", u: Array, values: Array) -> tuple[Array, Array]:
     """The least-squares curve g through the values, and its slope."""
-    xp, weights, (shapes, slopes) = (
-        namespace(u),
-        constant(study.weights).ravel(),
-        shapes_of(u[:, None]),
-    )
+    xp, weights = namespace(u), constant(study.weights).ravel()
+    shapes, slopes = shapes_of(u[:, None])
     g, slope = (x.reshape(*x.shape[:2], -1) for x in (shapes, slopes[INDEX]))
     weighted = g * weights
     gram = weighted @ g.mT + 1e-5 * xp.eye(g.shape[1], dtype=u.dtype)
-    curve = solve_small(gram, weighted @ values.reshape(len(u), -1, 1)).mT
+    curve = solve_positive(gram, weighted @ values.reshape(len(u), -1, 1)).mT
     return (curve @ g).reshape(u.shape), (curve @ slope).reshape(u.shape)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cvjax._numerics.lapack import cholesky, solve_factored, solve_lower, solve_positive
+from cvjax._numerics.lapack import cholesky, solve_factored, solve_lower
 from cvjax._runtime.arrays import constant, namespace, repeat, while_loop
 
 # sqrt(pi / 2), to the digits that stored control variates were made with.
@@ -116,29 +116,3 @@ def solve_semidefinite(
         steps, lambda x: x + solve_factored(factor, target - scaled @ x), xp.zeros_like(target)
     )
     return unit * solution, xp.where(unit[:, 0] > 0, xp.diagonal(factor) ** 2, 1).min(initial=1)
-
-
-def solve_small(
-    matrix: Float[Array, "*batch p p"], right: Float[Array, "*batch p k"]
-) -> Float[Array, "*batch p k"]:
-    """Solve many small positive definite systems.
-
-    Gauss-Jordan elimination runs across the whole batch at once. For up to about 24 unknowns, that
-    is faster than a call to LAPACK for each.
-    """
-    size = matrix.shape[-1]
-    if size > 24 or namespace(matrix, right) is np:
-        return solve_positive(matrix, right)
-
-    def eliminate(pivot: Array, table: Array) -> Array:
-        row = table[pivot] / table[pivot, pivot]
-        is_pivot = (jnp.arange(size) == pivot)[:, None, None]
-        return jnp.where(is_pivot, row, table - table[:, pivot, None] * row)
-
-    def solve(_: Any, right: Array) -> Array:
-        table = jnp.concatenate([matrix, right], -1)
-        table = jnp.moveaxis(table.reshape(-1, *table.shape[-2:]), 0, -1)
-        solution = jax.lax.fori_loop(0, size, eliminate, table)[:, size:]
-        return jnp.moveaxis(solution, -1, 0).reshape(right.shape)
-
-    return jax.lax.custom_linear_solve(lambda x: matrix @ x, right, solve, symmetric=True)
