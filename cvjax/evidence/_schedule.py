@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
+from scipy import optimize
 
 from cvjax._inputs.layout import as_arrays
 from cvjax._runtime.arrays import is_traced
@@ -86,17 +87,17 @@ def expand_temperatures(
 
 
 def _longest_step(log_weights: np.ndarray, values: np.ndarray, most: float, cess: float) -> float:
-    def keeps(step: float) -> bool:
-        first, second = (np.logaddexp.reduce(log_weights + m * step * values) for m in (1, 2))
-        return 2 * first - second >= np.log(cess)
+    """The step at which the conditional effective sample size falls to `cess`, or else 1."""
 
-    if keeps(most):
+    def surplus(step: float) -> float:
+        # With u = exp(step * values), that size is (sum w u)^2 / sum w u^2.
+        first, second = (np.logaddexp.reduce(log_weights + m * step * values) for m in (1, 2))
+        return 2 * first - second - np.log(cess)
+
+    if surplus(most) >= 0:
         return 1.0
-    low, high = 0.0, most
-    while high - low > 1e-12 * high:
-        middle = (low + high) / 2
-        low, high = (middle, high) if keeps(middle) else (low, middle)
-    return high
+    # A wide prior needs tiny steps, so only a relative tolerance will do.
+    return optimize.brentq(surplus, 0, most, xtol=1e-300, rtol=1e-12, maxiter=2000)
 
 
 def populations(given: np.ndarray, wanted: Any) -> np.ndarray:
