@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._checks.identity import threshold
+from cvjax._checks.rhat import rhat_of, variance_ratios
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
 from cvjax._error_bars.batches import Batches
@@ -53,10 +54,7 @@ def rhat_limit(draws: Array | int, chains: int) -> Array:
 
 
 def chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
-    """Split R-hat of the draws and of their distances from the mean (Vehtari et al., 2021).
-
-    With the halves of the chains as groups, it is sqrt(1 + variance between / variance within).
-    """
+    """Split R-hat of the draws and of their distances from the mean (Vehtari et al., 2021)."""
     xp, length = namespace(sample), sample.size // sample.chains
     if length < LONG_ENOUGH:
         return []
@@ -65,22 +63,19 @@ def chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
         kept = rows.reshape(sample.chains, length, -1)[:, length % 2 :]
         return kept.reshape(2 * sample.chains, length // 2, -1)
 
-    weights = halves(sample.weights).mT
-    shares = weights.sum(2)
-    groups = (shares > 0).sum(dtype=shares.dtype)
+    weights = halves(sample.weights)[..., 0]
 
     def ratios(draws: Array, mean: Array, spread: Array) -> Array:
         z = halves(Whitening(mean, spread).position(draws))
-        means = safe_divide(xp.stack([weights @ z, weights @ abs(z)])[:, :, 0], shares)
-        within = (weights @ (z * z)).sum((0, 1)) - (shares * means**2).sum(1)
-        between = shares * (means - (shares * means).sum(1, keepdims=True) / shares.sum()) ** 2
-        return between / xp.maximum(within, 1e-3)[:, None] * groups / xp.maximum(groups - 1, 1)
+        return xp.stack([variance_ratios(x, weights, 1e-3) for x in (z, abs(z))])
 
     parts = by_columns(ratios, sample.shifted, frame.mean, frame.spread)
-    rhat = xp.sqrt(1 + parts.sum(1).max(0))
-    apart = rhat > rhat_limit(xp.round(1 / (sample.weights @ sample.weights)), sample.chains)
-    chain = xp.argmax(parts[:, :, xp.argmax(rhat)].max(0)) // 2
-    facts = {"chain": chain, "coordinates": apart, "rhat": rhat.max()}
+    ratio = parts.sum(1).max(0)
+    limit = rhat_limit(xp.round(1 / (sample.weights @ sample.weights)), sample.chains)
+    # The limit is for R-hat without its factor for short chains, which errs towards a warning.
+    apart = 1 + ratio > limit**2
+    chain = xp.argmax(parts[:, :, xp.argmax(ratio)].max(0)) // 2
+    facts = {"chain": chain, "coordinates": apart, "rhat": rhat_of(ratio.max(), length // 2)}
     return [Alarm(apart.any(), _APART, SampleWarning, facts, "chains_apart")]
 
 

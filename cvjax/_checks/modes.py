@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from cvjax._checks.chains import LONG_ENOUGH
 from cvjax._checks.identity import threshold, z_scores_of
+from cvjax._checks.rhat import rhat_of, variance_ratios
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
 from cvjax._error_bars.batches import Mean
@@ -26,7 +27,7 @@ _STUCK = (
 _FEWEST_CHAINS = 8
 # The delta method needs so many chains, and a slow chain needs so many draws to forget anything.
 _MANY_CHAINS, _FEWEST_DRAWS = 32, 15
-# A share of the chains that counts as hardly any.
+# Up to this share of the chains may be outliers, or may cross between two stuck groups.
 _FEW = 0.05
 
 
@@ -34,7 +35,8 @@ def short_chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
     xp, length = namespace(sample), sample.size // sample.chains
     if sample.chains < _FEWEST_CHAINS or not 1 < length < LONG_ENOUGH:
         return []
-    whole = (sample.weights.reshape(sample.chains, length) > 0).all(1)
+    weights = sample.weights.reshape(sample.chains, length)
+    whole = (weights > 0).all(1)
 
     def test(draws: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
         z = Whitening(mean, spread).position(draws).reshape(sample.chains, length, -1)
@@ -45,10 +47,10 @@ def short_chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
             # Bounded, so that no one chain in a tail decides.
             both = xp.tanh(xp.concatenate([z, abs(z)], 2) / 2)
             stuck = stuck | _stops_forgetting(both, whole, sample.dimension).reshape(2, -1).any(0)
-        return stuck, xp.sqrt(1 + z.mean(1).var(0) / xp.maximum(z.var(1).mean(0), 1e-6))
+        return stuck, variance_ratios(z, weights * whole[:, None], 1e-6).sum(0)
 
-    stuck, rhat = by_columns(test, sample.shifted, frame.mean, frame.spread)
-    facts = {"coordinates": stuck, "rhat": xp.where(stuck, rhat, 1).max()}
+    stuck, ratio = by_columns(test, sample.shifted, frame.mean, frame.spread)
+    facts = {"coordinates": stuck, "rhat": rhat_of(xp.where(stuck, ratio, 0).max(), length)}
     return [Alarm(stuck.any(), _STUCK, SampleWarning, facts, "chains_apart")]
 
 

@@ -1,11 +1,34 @@
-"""The R-hat of Vehtari et al. (2021), on the host."""
+"""R-hat (Vehtari et al., 2021): the formula that the checks share, and the table's ranked form."""
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import ndtri
+import scipy
+from jaxtyping import Array, Float
+
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import namespace
 
 # Quantities ranked at once, which bounds memory.
 _BLOCK = 256
+
+
+def variance_ratios(
+    values: Float[Array, "groups length c"], weights: Float[Array, "groups length"], least: float
+) -> Float[Array, "groups c"]:
+    """Each group's part in B / W: the variance of the groups' means over that within the groups.
+
+    The values must be standardised, and the weights sum to about 1. W counts as at least `least`.
+    """
+    xp, shares = namespace(values, weights), weights.sum(1, keepdims=True)
+    groups = (shares > 0).sum(dtype=shares.dtype)
+    means = safe_divide((weights[:, None] @ values)[:, 0], shares)
+    within = (weights[:, None] @ values**2).sum((0, 1)) - (shares * means**2).sum(0)
+    between = shares * (means - (shares * means).sum(0) / shares.sum()) ** 2
+    return between / xp.maximum(within, least) * groups / xp.maximum(groups - 1, 1)
+
+
+def rhat_of(ratio: Array, length: int) -> Array:
+    """R-hat from B / W, for groups of this `length`. The factor makes W an unbiased variance."""
+    return ((1 + ratio) * (length - 1) / length) ** 0.5
 
 
 def rank_rhat(values: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, " k"]:
@@ -16,31 +39,22 @@ def rank_rhat(values: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, 
     half = values.shape[1] // 2
     if half < 2:
         return np.full(values.shape[2], np.nan)
+    weights = np.full((2 * len(values), half), 1 / (2 * len(values) * half))
     found = []
     for start in range(0, values.shape[2], _BLOCK):
-        block = np.moveaxis(values[..., start : start + _BLOCK], 2, 0)
-        halves = np.concatenate([block[..., :half], block[..., -half:]], 1)
-        folded = np.abs(halves - np.median(halves, (1, 2), keepdims=True))
-        found.append(np.fmax(_rhat(_normal_scores(halves)), _rhat(_normal_scores(folded))))
+        block = values[..., start : start + _BLOCK]
+        halves = np.concatenate([block[:, :half], block[:, -half:]])
+        folded = np.abs(halves - np.median(halves, (0, 1)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = [variance_ratios(_normal_scores(x), weights, 0.0) for x in (halves, folded)]
+        found.append(rhat_of(np.fmax(*(x.sum(0) for x in ratios)), half))
     return np.concatenate(found)
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     """Those of Blom (1958). Ties share the mean of their ranks."""
-    flat = values.reshape(len(values), -1)
-    order, count = np.argsort(flat, 1), flat.shape[1]
-    ranked, place = np.take_along_axis(flat, order, 1), np.arange(count, dtype=np.int32)
-    rises = ranked[:, 1:] > ranked[:, :-1]
-    first = np.maximum.accumulate(np.pad(rises * place[1:], ((0, 0), (1, 0))), 1)
-    after = np.maximum.accumulate(np.pad(rises[:, ::-1] * place[1:], ((0, 0), (1, 0))), 1)
-    table = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    scores = np.empty(flat.shape)
-    np.put_along_axis(scores, order, table[first + count - 1 - after[:, ::-1]], 1)
-    return scores.reshape(values.shape)
+    # A table needs pandas anyway, while `scipy.stats` would take half a second to import.
+    import pandas
 
-
-def _rhat(values: np.ndarray) -> np.ndarray:
-    length = values.shape[2]
-    between, within = values.mean(2).var(1, ddof=1), values.var(2, ddof=1).mean(1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt((length - 1) / length + between / within)
+    ranks = pandas.DataFrame(values.reshape(-1, values.shape[2])).rank().to_numpy()
+    return scipy.special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
