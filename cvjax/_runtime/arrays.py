@@ -201,9 +201,10 @@ def by_columns(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
 def in_parallel(
     function: Callable[[Any], Any], items: Iterable[Any], work: float = np.inf, label: str = ""
 ) -> list[Any]:
-    """NumPy work on several cores. Within such work, a further loop runs in turn.
+    """`function` of each item, on several cores. It must be safe to call twice for one item.
 
-    So does one whose `work`, in numbers handled, is small. One with a `label` shows its progress.
+    The loop is serial if it is inside another, or if its `work`, in numbers handled, is small. With
+    a `label`, it shows its progress.
     """
     items = list(items)
     if len(items) < 2 or work < _LEAST_WORK or threading.current_thread().name.startswith("cvjax"):
@@ -216,7 +217,11 @@ def in_parallel(
             return function(item)
 
     with on_host():
-        results = _pool(os.getpid()).map(run, items)
+        try:
+            results = _pool(os.getpid()).map(run, items)
+        except RuntimeError:
+            # Python shuts every pool when the main thread ends, though other threads run on.
+            results = map(run, items)
         return [next(results) for _ in (counted(items, label) if label else items)]
 
 
