@@ -86,6 +86,7 @@ class Moments:
         # Written so that NaN counts as varying, and spreads.
         varies = ~(squares - control_means**2 <= 100 * epsilon(squares) * squares)
         centred = products[..., :p] - column * control_means[..., None, :]
+        # In NumPy, the mask would add a quarter to the time of a large fit.
         if namespace(self) is np and varies.all():
             return centred, cross
         return centred * (varies[..., :, None] & varies[..., None, :]), cross * varies[..., None]

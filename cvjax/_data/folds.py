@@ -69,9 +69,7 @@ class Folds:
 
 
 def fold_of_rows(folds: Folds, xp: Any) -> Int[Array, " n"]:
-    if xp is np:
-        return xp.repeat(np.arange(folds.count), np.diff(folds.starts))
-    return (jnp.arange(folds.rows)[:, None] >= folds.starts[1:]).sum(1)
+    return xp.searchsorted(xp.asarray(folds.starts[1:]), xp.arange(folds.rows), "right")
 
 
 def default_folds(sample: Sample, count: int = DEFAULT_FOLDS) -> Folds:

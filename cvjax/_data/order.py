@@ -1,18 +1,16 @@
 """Weighted order statistics of each column."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import namespace, search_rows, widest
 
 
 class Sorted(NamedTuple):
-    """The values of each column in order, and the level at which each stands.
+    """The values of each column in order, and the probability level of each.
 
     Levels run from 0 to 1, and with equal weights are those of `numpy.quantile`. A draw of weight
     zero goes last, at infinity.
@@ -31,28 +29,28 @@ class Sorted(NamedTuple):
     def statistic(self, levels: Float[Array, "k m"]) -> Float[Array, "k m"]:
         """Like `quantile`, but always the value of a draw."""
         xp = namespace(levels)
-        place = _search(self.levels, xp.clip(levels, 0, 1 - 1e-7), "left")
+        place = search_rows(self.levels, xp.clip(levels, 0, 1 - 1e-7), "left")
         return xp.take_along_axis(self.values, xp.minimum(place, self.values.shape[1] - 1), 1)
 
 
 def sort_columns(columns: Float[Array, "n k"], weights: Float[Array, " n"]) -> tuple[Sorted, Array]:
-    """Also the rows in that order."""
+    """The sorted columns, and for each the indices that sort it."""
     xp = namespace(columns)
     keys = xp.where(weights > 0, columns.T.copy(), np.inf)
     rows = xp.argsort(keys, 1)
     values, ordered = xp.take_along_axis(keys, rows, 1), weights[rows]
     # A long sum of equal weights drifts in float32.
-    ordered = ordered.astype(np.float64) if xp is np else ordered
+    ordered = ordered.astype(widest(ordered))
     middles = xp.cumsum(ordered, 1) - (ordered + ordered[:, :1]) / 2
     top = xp.where(ordered > 0, middles, 0).max(1, keepdims=True)
     return Sorted(values, xp.where(ordered > 0, safe_divide(middles, top), xp.inf)), rows
 
 
 def _interpolate(x: Array, grid: Array, heights: Array) -> Array:
-    """Along each row, and level beyond the ends of its finite part."""
+    """Linear interpolation in each row. It is constant beyond the row's finite entries."""
     xp = namespace(grid)
     last = xp.isfinite(grid).sum(1, keepdims=True) - 1
-    right = _search(grid, x, "right")
+    right = search_rows(grid, x, "right")
     right = xp.clip(right, 1, last)
     x0, x1, y0, y1 = (
         xp.take_along_axis(array, place, 1)
@@ -60,9 +58,3 @@ def _interpolate(x: Array, grid: Array, heights: Array) -> Array:
         for place in (right - 1, right)
     )
     return y0 + xp.clip(safe_divide(x - x0, x1 - x0), 0, 1) * (y1 - y0)
-
-
-def _search(grid: Array, x: Array, side: Any) -> Array:
-    if namespace(grid, x) is np:
-        return np.stack([np.searchsorted(a, b, side) for a, b in zip(grid, x)])  # pyright: ignore
-    return jax.vmap(lambda a, b: jnp.searchsorted(a, b, side))(grid, x)

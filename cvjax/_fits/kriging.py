@@ -1,6 +1,6 @@
 """Kernel regression around a linear trend, with every leave-one-fold-out fit from one factor."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from cvjax._data.folds import Folds
 from cvjax._numerics.lapack import invert_lower, qr, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import added_at, constant, namespace, record
+from cvjax._runtime.arrays import added_at, constant, namespace, record, with_diagonal
 
 # A triangular inverse skips its zeros in groups of about this many columns. Each group copies part
 # of the factor, so there are few.
@@ -109,7 +109,7 @@ def krige(
     ones = xp.where(unit > 0, total[:, None] * unit**2, 1)
     scaled = unit * gram
     scaled *= unit.T
-    scaled = _with_diagonal(scaled, ones[:, 0])
+    scaled = with_diagonal(scaled, ones[:, 0])
     # Rounding moves the eigenvalues of a matrix with entries near 1 by up to about this.
     factor, ridge = jittered_cholesky(scaled, size * epsilon(gram))
     # No rounding explains so large a ridge: the kernel is not positive definite.
@@ -128,14 +128,6 @@ def krige(
     directions, dual = xp.split(both, [trend.shape[1]], 1)
     noise = (noise + ridge * total) * active
     return Kriging(unit * dual, lift @ explained, noise, unit, factor, basis, directions, lift)
-
-
-def _with_diagonal(matrix: Any, diagonal: Array) -> Array:
-    """A NumPy matrix is changed in place."""
-    if namespace(matrix) is np:
-        np.fill_diagonal(matrix, diagonal)
-        return matrix
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, matrix)
 
 
 def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -28,7 +27,7 @@ from cvjax._methods.blend import Blended, blend, fit_weights, pick_best
 from cvjax._numerics.distinct import first_occurrence
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import added_at, map_over, namespace
+from cvjax._runtime.arrays import added_at, map_over, namespace, switch
 from cvjax.kernels._stein import KernelSections, stein_kernel
 
 _NOT_FINITE = "`kernel` gave a Stein kernel that is not finite, or not positive definite."
@@ -104,7 +103,7 @@ class _System:
         grams = [lambda k=k: k.gram(k.points(sample)) for k in self.kernels]
 
         def one(index: Array) -> Any:
-            gram = grams[index]() if xp is np else jax.lax.switch(index, grams)
+            gram = switch(index, grams)
             return function(krige(gram, trend, self.values, self.weights > 0, noise, prior))
 
         return map_over(one, xp.arange(len(grams)))

@@ -159,9 +159,10 @@ def solve_positive(
     )
 
 
+@_on_numpy(np.linalg.qr)
 def qr(matrix: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
     """The thin factorisation. Its derivative needs independent columns."""
-    return (np.linalg.qr if namespace(matrix) is np else _qr)(matrix)  # pyright: ignore
+    return _qr(matrix)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._numerics.lapack import cholesky, solve_factored, solve_lower
-from cvjax._runtime.arrays import constant, namespace, repeat, while_loop
+from cvjax._runtime.arrays import constant, namespace, repeat, while_loop, with_diagonal
 
 # sqrt(pi / 2), to the digits that stored control variates were made with.
 _MEAN_DEVIATION_TO_SD = 1.2533
@@ -30,14 +30,6 @@ def safe_sqrt(array: Array) -> Array:
     return xp.where(empty, 0, xp.sqrt(xp.where(empty, 1, array)))
 
 
-def plus_diagonal(matrix: Float[Array, "p p"], diagonal: Any) -> Float[Array, "p p"]:
-    if namespace(matrix, diagonal) is not np:
-        return matrix + diagonal * jnp.eye(len(matrix), dtype=matrix.dtype)
-    total = np.array(matrix)
-    total.flat[:: len(matrix) + 1] += diagonal
-    return total  # pyright: ignore
-
-
 def softmax(logs: Array) -> Array:
     """Along the last axis."""
     shares = namespace(logs).exp(logs - constant(logs).max(-1, keepdims=True))
@@ -53,10 +45,9 @@ def location_and_scale(
     a square, it cannot overflow. A column that never moves gets its own value and exactly zero.
     """
     xp, (array, weights) = namespace(array, weights), constant((array, weights))
-    # About a row that has weight, a column that never moves is exactly zero.
-    heaviest = xp.argmax(weights)
-    # Indexing would gather sharded rows on one device.
-    first = array[heaviest] if xp is np else (xp.arange(len(weights)) == heaviest) @ array
+    # Subtract the heaviest row, so that a constant column becomes exactly zero. A product picks
+    # that row, since indexing would gather sharded rows on one device.
+    first = (xp.arange(len(weights)) == xp.argmax(weights)) @ array
     offset = weights @ (shifted := array - first)
     shifted -= offset
     return first + offset, _MEAN_DEVIATION_TO_SD * (weights @ xp.abs(shifted))
@@ -76,7 +67,7 @@ def _jittered(matrix: Array, least: Array | float) -> tuple[Array, Array]:
     xp = namespace(matrix)
 
     def attempt(tries: Array, ridge: Array) -> tuple[Array, Array, Array]:
-        shifted = plus_diagonal(matrix, ridge)
+        shifted = with_diagonal(xp.array(matrix), xp.diagonal(matrix) + ridge)
         # A loop would copy LAPACK's columns into rows, unless it carries the transpose.
         return tries + 1, ridge, cholesky(shifted).T
 

@@ -90,7 +90,7 @@ def to_host(tree: PyTree) -> PyTree:
 
 
 def fetched(tree: PyTree) -> PyTree:
-    """Like `to_host`, for summaries whose type must go on saying how they were rounded."""
+    """Like `to_host`, but each keeps its type, so that `epsilon` still gives its rounding error."""
     if is_traced(tree):
         return tree
     return jax.tree.map(lambda x: jax.device_get(x) if isinstance(x, jax.Array) else x, tree)
@@ -111,9 +111,9 @@ def with_dtype(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
-def widest(array: Any) -> Any:
+def widest(array: Any, *others: PyTree) -> Any:
     """The type to compute in: float64 in NumPy, and the array's own in JAX, which may lack that."""
-    return np.float64 if namespace(array) is np else array.dtype
+    return np.float64 if namespace(array, *others) is np else array.dtype
 
 
 def constant(tree: PyTree) -> PyTree:
@@ -134,6 +134,21 @@ def added_at(array: Any, index: Any, terms: Any) -> Any:
     return array
 
 
+def with_diagonal(matrix: Any, diagonal: Any) -> Any:
+    """The matrix with another diagonal. A NumPy matrix is changed in place."""
+    if namespace(matrix, diagonal) is jnp:
+        return jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, matrix)
+    np.fill_diagonal(matrix, diagonal)
+    return matrix
+
+
+def search_rows(grids: Any, points: Any, side: Any) -> Any:
+    """`searchsorted` for each row."""
+    if namespace(grids, points) is jnp:
+        return jax.vmap(lambda a, b: jnp.searchsorted(a, b, side))(grids, points)
+    return np.stack([np.searchsorted(a, b, side) for a, b in zip(grids, points)])
+
+
 def while_loop(holds: Callable[..., Any], step: Callable[..., PyTree], state: PyTree) -> PyTree:
     if namespace(state) is jnp:
         return jax.lax.while_loop(holds, step, state)
@@ -152,6 +167,10 @@ def cond(holds: Any, then: Callable[[], PyTree], otherwise: Callable[[], PyTree]
     if isinstance(holds, Tracer):
         return jax.lax.cond(holds, then, otherwise)
     return then() if holds else otherwise()
+
+
+def switch(index: Any, branches: list[Callable[[], PyTree]]) -> PyTree:
+    return jax.lax.switch(index, branches) if isinstance(index, Tracer) else branches[index]()
 
 
 def map_over(

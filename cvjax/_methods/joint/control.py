@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cvjax._data.folds import Folds, by_rows, fold_of_rows, sums_without, sweep
@@ -13,7 +12,7 @@ from cvjax._families.base import Controls
 from cvjax._families.rows import Frame, Rows
 from cvjax._methods.joint.member import fold_sums
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import map_over, namespace, with_dtype
+from cvjax._runtime.arrays import map_over, namespace, widest, with_dtype
 
 
 class Coefficients(NamedTuple):
@@ -63,7 +62,7 @@ class JointControl(eqx.Module):
     def __call__(self, sample: Sample) -> Float[Array, "n integrands"]:
         xp = namespace(self, sample)
         # A fit on the host is in float64, which JAX may not have.
-        own = self if xp is np else with_dtype(self, sample.weights.dtype)
+        own = with_dtype(self, widest(sample.weights, self))
 
         def at(block: Sample) -> Array:
             rows = own.frame.rows(block, xp.asarray([-1]))
