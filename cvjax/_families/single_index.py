@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
 from cvjax._families.lines import INDEX
-from cvjax._numerics.lapack import solve_positive
+from cvjax._numerics.lapack import solve
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, namespace, repeat
 
@@ -71,7 +71,8 @@ def _curve(study: "Study", u: Array, values: Array) -> tuple[Array, Array]:
     g, slope = (x.reshape(*x.shape[:2], -1) for x in (shapes, slopes[INDEX]))
     weighted = g * weights
     gram = weighted @ g.mT + 1e-5 * xp.eye(g.shape[1], dtype=u.dtype)
-    curve = solve_positive(gram, weighted @ values.reshape(len(u), -1, 1)).mT
+    # If u takes few values, float32 can round this ridge away, so Cholesky would fail.
+    curve = solve(*constant((gram, weighted @ values.reshape(len(u), -1, 1)))).mT
     return (curve @ g).reshape(u.shape), (curve @ slope).reshape(u.shape)
 
 

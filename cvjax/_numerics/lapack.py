@@ -159,6 +159,15 @@ def solve_positive(
     )
 
 
+@_on_numpy(_host_solve)
+@_one_at_a_time
+def solve(
+    matrix: Float[Array, "*batch p p"], right: Float[Array, "*batch p k"]
+) -> Float[Array, "*batch p k"]:
+    """`inv(matrix) @ right` for constants, even if rounding has made the matrix indefinite."""
+    return jnp.linalg.solve(matrix, right)
+
+
 @_on_numpy(np.linalg.qr)
 def qr(matrix: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
     """The thin factorisation. Its derivative needs independent columns."""
