@@ -22,23 +22,26 @@ FAMILIES = [
     "HubFields",
     "Squares",
     "BentShifts",
-    "Moments",
-    "Bent",
+    "HermiteFields",
+    "BentFields",
     "Curvature",
     "Steps",
 ]
-PARTS = [*FAMILIES, "Polynomials", "SteinKernel", "ridge", "truncation"]
+PARTS = [*FAMILIES, "PolynomialFields", "ControlFunctional", "ridge", "truncation"]
 
 
 def switched_off(part):
     """A context in which the default lacks a family, a member or its truncation."""
     if part == "truncation":
         return mock.patch("cvjax._methods.joint.method.truncated", lambda _, sums, __: sums)
-    joints, kinds = cvjax.Auto._joints, {part, "Gradients"} if part == "Polynomials" else {part}
+    joints, kinds = (
+        cvjax.Auto._joints,
+        {part, "GradientFields"} if part == "PolynomialFields" else {part},
+    )
 
     def kept(families):
         if not isinstance(families, dict):
-            return {} if part == "SteinKernel" else families
+            return {} if part == "ControlFunctional" else families
         return {x: ridge for x, ridge in families.items() if type(x).__name__ not in kinds}
 
     def fewer(self, study):

@@ -16,11 +16,11 @@ NAMES = (
     "plain",
     "doubled",
     "halved",
-    "SteinKernel",
-    "Polynomials",
+    "ControlFunctional",
+    "PolynomialFields",
     "Steps",
     "Curvature",
-    "Bent",
+    "BentFields",
     "Kinks",
 )
 

@@ -145,20 +145,22 @@ class Regression(eqx.Module):
         """The controls at every draw."""
         return self.basis(self.sample).T
 
-    def summarise(self, folds: Folds) -> "Summary":
+    def summarise(self, folds: Folds) -> "SufficientStatistics":
         """Everything that most fits need, from one pass that never holds the design."""
 
         def add(rows: Sample) -> tuple[Moments, Array]:
             controls = self.basis(rows)
             return moments_of(controls, rows.values, rows.weights), controls
 
-        return Summary(*sweep(add, self.sample, folds, self.size + self.sample.integrands))
+        return SufficientStatistics(
+            *sweep(add, self.sample, folds, self.size + self.sample.integrands)
+        )
 
     def batch_sums(self, folds: Folds) -> Float[Array, "folds batches p"]:
         return sweep(lambda rows: (None, self.basis(rows)), self.sample, folds, self.size)[1]
 
 
-class Summary(eqx.Module):
+class SufficientStatistics(eqx.Module):
     """The moments of each fold, and the weighted sums of the controls in each batch."""
 
     moments: Moments

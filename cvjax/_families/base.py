@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 # A pytree that gives the controls at any rows: shaped (control, fold, place) if they are shared,
 # and (quantity, control, fold, place) if they are each quantity's own.
-Controls = Callable[[Rows], Array]
+ControlFunction = Callable[[Rows], Array]
 
 
 class SharedFamily(abc.ABC):
@@ -24,7 +24,7 @@ class SharedFamily(abc.ABC):
         """The number of controls."""
 
     @abc.abstractmethod
-    def find(self, study: "Study") -> Controls:
+    def find(self, study: "Study") -> ControlFunction:
         """Choose the parameters."""
 
 
@@ -44,5 +44,5 @@ class OwnFamily(abc.ABC):
         """The number of controls for each quantity."""
 
     @abc.abstractmethod
-    def find(self, quantities: "Quantities") -> Controls:
+    def find(self, quantities: "Quantities") -> ControlFunction:
         """Choose the parameters."""

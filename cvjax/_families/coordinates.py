@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, Field
-from cvjax._families.base import Controls, SharedFamily
+from cvjax._families.base import ControlFunction, SharedFamily
 from cvjax._families.hubs import LINEAR, Hubs
 from cvjax._families.lines import INDEX, Affine
 from cvjax._families.rows import Rows
@@ -25,7 +25,7 @@ class _PerCoordinate(SharedFamily):
 class Shifts(_PerCoordinate):
     """h = 1. The scores themselves are exact for a linear function of a Gaussian."""
 
-    def find(self, study: Study) -> Controls:
+    def find(self, study: Study) -> ControlFunction:
         return eqx.Partial(_shifts)
 
 
@@ -33,7 +33,7 @@ class Shifts(_PerCoordinate):
 class Stretches(_PerCoordinate):
     """h = z_j."""
 
-    def find(self, study: Study) -> Controls:
+    def find(self, study: Study) -> ControlFunction:
         return eqx.Partial(_stretches, study.moves)
 
 
@@ -43,7 +43,7 @@ class BentShifts(_PerCoordinate):
 
     hub: int
 
-    def find(self, study: Study) -> Controls:
+    def find(self, study: Study) -> ControlFunction:
         assert study.hubs is not None
         return eqx.Partial(_bent, self.hub, study.hubs)
 
@@ -52,7 +52,7 @@ class BentShifts(_PerCoordinate):
 class Squares(_PerCoordinate):
     """z_j times the affine field that best explains it, which cancels its square."""
 
-    def find(self, study: Study) -> Controls:
+    def find(self, study: Study) -> ControlFunction:
         return eqx.Partial(_squares, study.field_along(namespace(study.moves).diag(study.moves)))
 
 

@@ -11,7 +11,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Field
-from cvjax._families.base import Controls, OwnFamily
+from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.lines import INDEX
 from cvjax._families.moments import hermite
 from cvjax._families.rows import Rows
@@ -27,7 +27,7 @@ class Curvature(OwnFamily):
     def size(self) -> int:
         return _DEGREE + 1
 
-    def find(self, quantities: Quantities) -> Controls:
+    def find(self, quantities: Quantities) -> ControlFunction:
         study, direction = quantities.study, quantities.gaussian.direction
         assert study.sample.derivatives is not None
         gradient = study.sample.derivatives.gradient[quantities.places] * study.frame.spread

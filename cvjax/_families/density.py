@@ -46,7 +46,7 @@ class Scale(NamedTuple):
     curvature: Float[Array, "k levels"]
 
 
-class _Density(NamedTuple):
+class _SteinDensity(NamedTuple):
     """Stein's estimate of p(t), and a kernel's, which is `rough`.
 
     Attributes:
@@ -128,7 +128,9 @@ def _between_draws(cuts: Array, by_u: Sorted, below: Array) -> Array:
     return xp.where(below > 0, xp.maximum(inside, lower), inside)
 
 
-def stein_density(u: Array, t: Array, field: Field, weights: Float[Array, "folds m"]) -> _Density:
+def stein_density(
+    u: Array, t: Array, field: Field, weights: Float[Array, "folds m"]
+) -> _SteinDensity:
     xp, along = namespace(u), field.flow[INDEX]
     ratio, slope = mills(xp.where(u <= t, -u, u))
     flux = field.controls_times(Factor(xp.where(u <= t, ratio, -ratio), {INDEX: -slope}))
@@ -149,4 +151,4 @@ def stein_density(u: Array, t: Array, field: Field, weights: Float[Array, "folds
     rough, first, second, mean, product = (x.sum((-2, -1)) for x in parts)
     intercept = safe_divide(second * mean - first * product, second * rough - first**2)
     density = safe_divide(flux[..., 0, 0], intercept)
-    return _Density(density, rough, errors.sum(-1), lean, xp.sqrt((left**2).sum(-1)))
+    return _SteinDensity(density, rough, errors.sum(-1), lean, xp.sqrt((left**2).sum(-1)))

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
-from cvjax._families.base import Controls, SharedFamily
+from cvjax._families.base import ControlFunction, SharedFamily
 from cvjax._families.lines import Affine
 from cvjax._families.rows import Rows
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
@@ -124,7 +124,7 @@ class HubFields(SharedFamily):
     def size(self, dimension: int) -> int:
         return 2 * HUBS * QUADRATIC
 
-    def find(self, study: "Study") -> Controls:
+    def find(self, study: "Study") -> ControlFunction:
         assert study.hubs is not None
         return eqx.Partial(_hub_fields, study.hubs, study.field_along(study.hubs.sources))
 

@@ -52,7 +52,7 @@ def find_indices(
 ) -> Indices:
     what = f"The thresholds of {sample.integrands:,} quantities"
     require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
-    xp, search, k = namespace(sample), _Search(sample), sample.integrands
+    xp, search, k = namespace(sample), _IndexSearch(sample), sample.integrands
     places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
     exact = xp.zeros_like(rising)
     if gradients is not None:
@@ -68,7 +68,7 @@ def find_indices(
     )
 
 
-class _Search:
+class _IndexSearch:
     """Parameters come from a study, and are then applied to every draw."""
 
     def __init__(self, sample: Sample) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._data.whitening import Whitening
-from cvjax._families.base import Controls
+from cvjax._families.base import ControlFunction
 from cvjax._families.polynomials import in_frame, uncorrelated
 from cvjax._families.rows import Rows
 from cvjax._families.study import Study
@@ -22,7 +22,7 @@ from cvjax._runtime.arrays import in_parallel, namespace
 MOST_CENTRES = 1024
 
 
-class SteinKernel(NamedTuple):
+class ControlFunctional(NamedTuple):
     """A wide one acts like polynomials of every order, with a penalty that grows with the degree.
 
     Attributes:
@@ -33,7 +33,7 @@ class SteinKernel(NamedTuple):
     scale: float
     ridge: float
 
-    def find(self, study: Study, centres: Rows) -> Controls:
+    def find(self, study: Study, centres: Rows) -> ControlFunction:
         frame = uncorrelated(study).stretched(self.scale * len(study.moves) ** 0.5)
         return eqx.Partial(_sections, frame, study.moves.sum(), *in_frame(frame, centres))
 

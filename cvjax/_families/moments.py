@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from cvjax._bases.field import Factor
 from cvjax._bases.terms import powers
-from cvjax._families.base import Controls, OwnFamily
+from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.hubs import Hubs
 from cvjax._families.lines import INDEX, Line
 from cvjax._families.rows import Rows
@@ -25,7 +25,7 @@ LineName = Literal["nearest", "fitted", "gaussian"]
 
 
 @dataclass(frozen=True)
-class Moments(OwnFamily):
+class HermiteFields(OwnFamily):
     """The controls of He_j(u) V, for the Hermite polynomials of degrees `lowest` to `highest`."""
 
     line: LineName
@@ -36,12 +36,12 @@ class Moments(OwnFamily):
     def size(self) -> int:
         return self.highest - self.lowest + 1
 
-    def find(self, quantities: Quantities) -> Controls:
+    def find(self, quantities: Quantities) -> ControlFunction:
         return eqx.Partial(_moments, self.lowest, self.highest, getattr(quantities, self.line))
 
 
 @dataclass(frozen=True)
-class Bent(OwnFamily):
+class BentFields(OwnFamily):
     """The controls of g V and g u V, for the hubs' factors g from `start` to `stop`."""
 
     line: LineName
@@ -52,7 +52,7 @@ class Bent(OwnFamily):
     def size(self) -> int:
         return 2 * (self.stop - self.start)
 
-    def find(self, quantities: Quantities) -> Controls:
+    def find(self, quantities: Quantities) -> ControlFunction:
         assert quantities.study.hubs is not None
         hubs, line = quantities.study.hubs, getattr(quantities, self.line)
         return eqx.Partial(_bent, self.start, self.stop, hubs, line)

@@ -13,14 +13,14 @@ from cvjax._bases.field import Factor, Field
 from cvjax._bases.polynomial import count_terms, stein_polynomials
 from cvjax._bases.terms import lowered, powers, products, terms_up_to
 from cvjax._data.whitening import Whitening, decorrelate
-from cvjax._families.base import Controls, SharedFamily
+from cvjax._families.base import ControlFunction, SharedFamily
 from cvjax._families.rows import Rows
 from cvjax._families.study import Study
 from cvjax._runtime.arrays import constant
 
 
 @dataclass(frozen=True)
-class Gradients(SharedFamily):
+class GradientFields(SharedFamily):
     """The fields grad P, for Hermite polynomials P. They are those of `cvjax.Polynomial`."""
 
     order: int
@@ -28,12 +28,12 @@ class Gradients(SharedFamily):
     def size(self, dimension: int) -> int:
         return count_terms(dimension, self.order)
 
-    def find(self, study: Study) -> Controls:
+    def find(self, study: Study) -> ControlFunction:
         return eqx.Partial(_gradients, self.order, uncorrelated(study), study.moves)
 
 
 @dataclass(frozen=True)
-class Polynomials(SharedFamily):
+class PolynomialFields(SharedFamily):
     """Every field P e_j, for Hermite polynomials P of degree below the order."""
 
     order: int
@@ -41,7 +41,7 @@ class Polynomials(SharedFamily):
     def size(self, dimension: int) -> int:
         return dimension * math.comb(dimension + self.order - 1, dimension)
 
-    def find(self, study: Study) -> Controls:
+    def find(self, study: Study) -> ControlFunction:
         return eqx.Partial(_polynomials, self.order, uncorrelated(study), study.moves)
 
 

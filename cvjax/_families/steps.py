@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
-from cvjax._families.base import Controls, OwnFamily
+from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Rows
 from cvjax._families.single_index import SHAPES, shapes_of
@@ -31,7 +31,7 @@ class Steps(OwnFamily):
     def size(self) -> int:
         return 2 * (SHAPES - 1 + self.alone)
 
-    def find(self, quantities: Quantities) -> Controls:
+    def find(self, quantities: Quantities) -> ControlFunction:
         study, direction = quantities.study, quantities.curved
         u = study.rows.dot(direction, study.rows.position)
         fitted = study.field(u).shift if study.can_regress else direction

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, Field, joined
-from cvjax._families.base import Controls, OwnFamily
+from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX
 from cvjax._families.rows import Rows
@@ -37,7 +37,7 @@ class Kinks(OwnFamily):
     def size(self) -> int:
         return 4 * FIELDS
 
-    def find(self, quantities: Quantities) -> Controls:
+    def find(self, quantities: Quantities) -> ControlFunction:
         t, u = _cuts(quantities), _unpacked(quantities.rows)[0]
         return eqx.Partial(_kinks, t, quantities.study.mean(_shapes(u, t).value) * (not self.alone))
 
@@ -50,7 +50,7 @@ class BentKinks(OwnFamily):
     def size(self) -> int:
         return 2 * QUADRATIC
 
-    def find(self, quantities: Quantities) -> Controls:
+    def find(self, quantities: Quantities) -> ControlFunction:
         assert quantities.study.sample.thresholds is not None
         return eqx.Partial(_bent_kinks, _cuts(quantities), quantities.study.sample.thresholds.hubs)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cvjax._fits.base import FitTraits
-from cvjax._fits.paths import Chosen, Path, at_penalty, cross_validated
+from cvjax._fits.paths import Chosen, RegularisationPath, at_penalty, cross_validated
 from cvjax._fits.penalised import AbstractPenalised
 from cvjax._fits.problems import Problem
 from cvjax._runtime.limits import require_integer
@@ -26,7 +26,7 @@ class AbstractElasticNet(AbstractPenalised):
         return 1.0
 
     def _choose(self, problem: Problem, scale: Array) -> Chosen:
-        path = Path(problem, scale, self._l1_ratio, self.max_steps)
+        path = RegularisationPath(problem, scale, self._l1_ratio, self.max_steps)
         if self.penalty is None:
             return cross_validated(path)
         return at_penalty(path, jax.lax.stop_gradient(jnp.asarray(self.penalty)))

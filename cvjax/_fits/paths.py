@@ -36,7 +36,7 @@ class Chosen(NamedTuple):
     converged: Bool[Array, "fits k 1"]
 
 
-class Path(NamedTuple):
+class RegularisationPath(NamedTuple):
     """The family of problems. `scale` is the unit of each integrand."""
 
     problem: Problem
@@ -96,7 +96,7 @@ class Path(NamedTuple):
         return Chosen(beta, ones * self.top(), ones > 0)
 
 
-def at_penalty(path: Path, penalty: Array) -> Chosen:
+def at_penalty(path: RegularisationPath, penalty: Array) -> Chosen:
     """Solve closely at a given penalty, after a few larger ones."""
     stages = 6
     target = jnp.broadcast_to(penalty, path.scale.shape).astype(path.scale.dtype)
@@ -114,7 +114,7 @@ def at_penalty(path: Path, penalty: Array) -> Chosen:
     return Chosen(iterate.beta, jnp.broadcast_to(target, converged.shape), converged)
 
 
-class _Search(NamedTuple):
+class _PathSearch(NamedTuple):
     """How far down the path the search is. `earlier` is the solution before `iterate`."""
 
     stage: Array
@@ -126,19 +126,19 @@ class _Search(NamedTuple):
     best: Chosen
 
 
-def cross_validated(path: Path) -> Chosen:
+def cross_validated(path: RegularisationPath) -> Chosen:
     """Lower each integrand's penalty until its validation error stops falling."""
 
     def judge(beta: Array) -> Array:
         return sums_without(path.problem.errors(beta))[..., None]
 
-    def finished(state: _Search) -> Array:
+    def finished(state: _PathSearch) -> Array:
         return (state.stalls >= _PATIENCE) | path.exhausted(state.penalty)
 
-    def unfinished(state: _Search) -> Array:
+    def unfinished(state: _PathSearch) -> Array:
         return (state.stage < _LONGEST) & ~finished(state).all()
 
-    def lower(state: _Search) -> _Search:
+    def lower(state: _PathSearch) -> _PathSearch:
         skip, penalty, least = finished(state), state.penalty * _RATIO, state.least_error
         # The path is piecewise linear in the penalty, until a coefficient reaches zero.
         last = state.iterate.beta
@@ -159,15 +159,15 @@ def cross_validated(path: Path) -> Chosen:
         stalls = jnp.where(moving & ~skip, 0, state.stalls + 1 + overfitted)
         stalls = jnp.where(path.interpolates(iterate.beta, error[-1]), _PATIENCE, stalls)
         least = jnp.where(better, error, least)
-        return _Search(state.stage + 1, iterate, last, penalty, stalls, least, best)
+        return _PathSearch(state.stage + 1, iterate, last, penalty, stalls, least, best)
 
     iterate, top = at_zero(path.problem), path.top()
     stalls, error = jnp.zeros(top.shape, int), judge(iterate.beta)
-    state = _Search(jnp.array(0), iterate, iterate.beta, top, stalls, error, path.blank())
+    state = _PathSearch(jnp.array(0), iterate, iterate.beta, top, stalls, error, path.blank())
     return jax.lax.while_loop(unfinished, lower, state).best
 
 
-def with_active_between(path: Path, fewest: int, most: int) -> Chosen:
+def with_active_between(path: RegularisationPath, fewest: int, most: int) -> Chosen:
     """Halve the penalty until `fewest` controls are active, and bisect if over `most` are."""
 
     def unfinished(state: tuple) -> Array:

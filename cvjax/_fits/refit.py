@@ -12,7 +12,7 @@ from cvjax._bases.regression import Regression
 from cvjax._data.folds import Folds, thin
 from cvjax._fits.base import Solution
 from cvjax._fits.elastic_net import AbstractElasticNet
-from cvjax._fits.paths import Path, with_active_between
+from cvjax._fits.paths import RegularisationPath, with_active_between
 from cvjax._fits.problems import Problem, problem_of
 from cvjax._numerics.linalg import solve_semidefinite
 from cvjax._runtime.limits import require_integer
@@ -65,7 +65,7 @@ class LassoThenLeastSquares(AbstractElasticNet):
             selection, _ = problem_of(Regression(regression.basis, few), Folds(rows, folds.count))
 
         scale, fewest = sample.scale[:, None], math.floor(3 * math.sqrt(sample.size))
-        path = Path(selection, scale, 1.0, self.max_steps)
+        path = RegularisationPath(selection, scale, 1.0, self.max_steps)
         if not self.search:
             chosen = self._choose(selection, scale)
         elif controls <= min(fewest, most):

@@ -6,9 +6,9 @@ from cvjax._families.base import OwnFamily, SharedFamily
 from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.curvature import Curvature
 from cvjax._families.hubs import LINEAR, QUADRATIC, HubFields
-from cvjax._families.kernel import MOST_CENTRES, SteinKernel
-from cvjax._families.moments import Bent, LineName, Moments
-from cvjax._families.polynomials import Gradients, Polynomials
+from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
+from cvjax._families.moments import BentFields, HermiteFields, LineName
+from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.steps import Steps
 from cvjax._families.study import MOST_CONTROLS, Study
 from cvjax._families.thresholds import BentKinks, Kinks
@@ -25,7 +25,10 @@ _LOW = 20
 # Controls that only refine a fit may be a third as many as the draws, and at most these many.
 _MOST_REFINING = 960
 _HIGHEST_ORDER, _MOST_FIELDS = 6, 640
-_KERNELS = {"wide kernel": SteinKernel(8.0, 1e-8), "narrow kernel": SteinKernel(2.0, 1e-6)}
+_KERNELS = {
+    "wide kernel": ControlFunctional(8.0, 1e-8),
+    "narrow kernel": ControlFunctional(2.0, 1e-6),
+}
 # A ridge for controls that are many and alike.
 _SLIGHT = 0.01
 
@@ -89,28 +92,28 @@ class _Choices(NamedTuple):
 
 
 def _own_for_means(study: Study, flexible: bool) -> _Choices:
-    nearest: Own = {Moments("nearest", 0, 4): 0.0}
+    nearest: Own = {HermiteFields("nearest", 0, 4): 0.0}
     few, linear = nearest, {}
     lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
-        few = few | {Moments("gaussian", 0, 4 if flexible else 2): 0.0, Curvature(): 0.0}
+        few = few | {HermiteFields("gaussian", 0, 4 if flexible else 2): 0.0, Curvature(): 0.0}
         lines = ["gaussian", "nearest"]
     elif study.can_regress:
-        few = few | {Moments("fitted", 1, 3): 0.0}
+        few = few | {HermiteFields("fitted", 1, 3): 0.0}
         lines = ["fitted", "nearest"]
-        linear = {Moments("fitted", 0, 0): 0.0}
+        linear = {HermiteFields("fitted", 0, 0): 0.0}
     more = most = few
     if study.hubs is not None:
-        more = few | {Bent(line, 0, LINEAR): _SLIGHT for line in lines}
+        more = few | {BentFields(line, 0, LINEAR): _SLIGHT for line in lines}
         # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
         # other among the draws, and leave a tail beyond them that no error bar sees.
-        most = more | {Bent(lines[0], LINEAR, QUADRATIC): 1.0}
+        most = more | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
     if not flexible:
         return _Choices(few, more, most, [(few if study.can_regress else more) | linear], [], [])
     # Steps can imitate a constant, so they are held back. A smooth curve needs large ones that
     # nearly cancel, so they get a second, freer try.
     alone = [nearest, few | linear, more | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
-    alone.append(nearest | {Moments("nearest", 5, _HIGHEST_ORDER - 1): 0.0})
+    alone.append(nearest | {HermiteFields("nearest", 5, _HIGHEST_ORDER - 1): 0.0})
     return _Choices(few, more, most, alone, [nearest], [{Steps(): 1.0}])
 
 
@@ -120,10 +123,14 @@ def _own_for_events(study: Study) -> _Choices:
 
 
 def _joint(
-    shared: dict[SharedFamily, float] | SteinKernel, choices: list[Own], study: Study
+    shared: dict[SharedFamily, float] | ControlFunctional, choices: list[Own], study: Study
 ) -> Joint:
     """Each own control needs four of the draws that the shared ones leave. A kernel leaves half."""
-    used = study.draws / 2 if isinstance(shared, SteinKernel) else _size(shared, len(study.moves))
+    used = (
+        study.draws / 2
+        if isinstance(shared, ControlFunctional)
+        else _size(shared, len(study.moves))
+    )
     fitting = [x for x in choices if 4 * sum(family.size for family in x) <= study.draws - used]
     return Joint(shared, [x for i, x in enumerate(fitting) if x not in fitting[:i]] or [{}])
 
@@ -146,11 +153,11 @@ def _most_refining(study: Study) -> float:
 def _polynomials(dimension: int, most: float) -> dict[int, SharedFamily]:
     """The three highest orders that can have every field. Up to cubics, gradients may do."""
     found: dict[int, SharedFamily] = {
-        q: Gradients(q) for q in (2, 3) if Gradients(q).size(dimension) <= most
+        q: GradientFields(q) for q in (2, 3) if GradientFields(q).size(dimension) <= most
     }
     for order in range(2, _HIGHEST_ORDER + 1):
-        if Polynomials(order).size(dimension) <= min(most, _MOST_FIELDS):
-            found[order] = Polynomials(order)
+        if PolynomialFields(order).size(dimension) <= min(most, _MOST_FIELDS):
+            found[order] = PolynomialFields(order)
     return dict(sorted(found.items())[-3:])
 
 

@@ -117,7 +117,7 @@ def _blend_trained(
     trained: list[Trained],
 ) -> Trained:
     weights = method._weights(members, batches_of(sample, folds))[-1]
-    control = Blended(tuple(member.control for member in trained), weights)
+    control = BlendedControl(tuple(member.control for member in trained), weights)
     return Trained(control, method._report([member.report for member in trained], weights))
 
 
@@ -130,7 +130,7 @@ def _blend_left_out(
     return LeftOut(*blend(*stacked(members), weights), report)
 
 
-class Blended(eqx.Module):
+class BlendedControl(eqx.Module):
     controls: tuple[Callable[[Sample], Array], ...]
     weights: Float[Array, "k m"]
 

@@ -23,7 +23,7 @@ from cvjax._error_bars.batches import batches_of
 from cvjax._fits.kriging import Kriging, krige
 from cvjax._fits.least_squares import too_few_distinct
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
-from cvjax._methods.blend import Blended, blend, fit_weights, pick_best
+from cvjax._methods.blend import BlendedControl, blend, fit_weights, pick_best
 from cvjax._numerics.distinct import first_occurrence
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
@@ -43,7 +43,7 @@ class Interpolant(AbstractMethod):
     one_in_denominator: bool = eqx.field(static=True)
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        system = _System(self, sample)
+        system = _KernelSystem(self, sample)
         duals, coefficients = system.each(lambda fit: (fit.dual, fit.coefficients[1:]))
         controls = [
             LinearControl(
@@ -55,20 +55,22 @@ class Interpolant(AbstractMethod):
         if len(controls) == 1:
             return Trained(controls[0], system.report(duals[0]))
         _, weights = self._members(system, default_folds(sample))
-        control = Blended(tuple(controls), weights[-1])
+        control = BlendedControl(tuple(controls), weights[-1])
         return Trained(control, system.report(weights[-1], chosen=True))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        system = _System(self, sample)
+        system = _KernelSystem(self, sample)
         members, weights = self._members(system, folds)
         if len(self.kernels) == 1:
             held_out, training_means, mean = (member[..., 0] for member in members)
             return LeftOut(held_out, training_means, mean, system.report(mean))
         return LeftOut(*blend(*members, weights), system.report(weights[-1], chosen=True))
 
-    def _members(self, system: "_System", folds: Folds) -> tuple[tuple[Array, Array, Array], Array]:
+    def _members(
+        self, system: "_KernelSystem", folds: Folds
+    ) -> tuple[tuple[Array, Array, Array], Array]:
         members = system.each(lambda fit: system.leave_out(fit, folds))
         held_out, training_means, whole = (system.xp.moveaxis(x, 0, -1) for x in members)
         succeeded = system.xp.ones(len(self.kernels), bool)
@@ -77,7 +79,7 @@ class Interpolant(AbstractMethod):
         return (held_out, training_means, whole), weights
 
 
-class _System:
+class _KernelSystem:
     """The equations for one sample, in which repeats are merged into their first occurrence."""
 
     def __init__(self, method: Interpolant, sample: Sample) -> None:

@@ -35,14 +35,14 @@ class Nystrom(AbstractMethod):
     landmarks: int | tuple[int, ...] = eqx.field(static=True)
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        system = _System(self, sample)
+        system = _NystromSystem(self, sample)
         moments = system.regression.summarise(default_folds(sample, 2)).moments.total()
         return Trained(LinearControl(system.regression.basis, system.solve(moments, system.usable)))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        system = _System(self, sample)
+        system = _NystromSystem(self, sample)
         summary = system.regression.summarise(folds)
         # A control centred on a draw does not have mean zero at that draw, so it leaves too.
         elsewhere = folds.labels()[system.rows] != jnp.arange(folds.count + 1)[:, None]
@@ -88,7 +88,7 @@ def whiten(gram: Float[Array, "m m"], kept: Bool[Array, " m"]) -> tuple[Array, A
     return solve_lower(factor, identity) * unit, safe_divide(factor, unit[:, None])
 
 
-class _System:
+class _NystromSystem:
     def __init__(self, method: Nystrom, sample: Sample) -> None:
         self.ridge, self.rows = method.ridge, method._rows(sample)
         landmarks = jax.lax.stop_gradient(map_rows(lambda array: array[self.rows], sample))

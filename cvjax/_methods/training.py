@@ -41,7 +41,7 @@ class TrainingSet(NamedTuple):
         return TrainingSet(*thin_with(self.sample, self.held_out, count))
 
 
-class Schedule(eqx.Module):
+class TrainingOptions(eqx.Module):
     optimizer: optax.GradientTransformation | None
     progress: Progress
     steps: int = eqx.field(static=True)
@@ -117,7 +117,7 @@ class _State(NamedTuple):
     diverged: Array
 
 
-def train(trainer: Trainer, schedule: Schedule) -> tuple[Any, Report]:
+def train(trainer: Trainer, schedule: TrainingOptions) -> tuple[Any, Report]:
     checks = trainer.checks
 
     def check(parameters: Any) -> tuple[Array, Array]:

@@ -13,10 +13,10 @@ from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.density import stein_density
 from cvjax._families.hubs import HubFields
 from cvjax._families.indices import find_indices
-from cvjax._families.kernel import SteinKernel
+from cvjax._families.kernel import ControlFunctional
 from cvjax._families.lines import INDEX
-from cvjax._families.moments import Bent, Moments
-from cvjax._families.polynomials import Gradients, Polynomials
+from cvjax._families.moments import BentFields, HermiteFields
+from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.rows import Rows
 from cvjax._families.steps import Steps
 from cvjax._families.study import Quantities, Study
@@ -26,15 +26,15 @@ from tests.helpers import sample_of
 
 DIMENSION = 4
 SHARED = [Shifts(), Stretches(), BentShifts(1), Squares(), HubFields()]
-SHARED += [Gradients(2), Gradients(3), Polynomials(3)]
+SHARED += [GradientFields(2), GradientFields(3), PolynomialFields(3)]
 OWN = [
-    Moments("nearest", 0, 4),
-    Moments("fitted", 1, 3),
-    Moments("gaussian", 0, 4),
+    HermiteFields("nearest", 0, 4),
+    HermiteFields("fitted", 1, 3),
+    HermiteFields("gaussian", 0, 4),
     Steps(),
     Steps(True),
 ]
-OWN += [Bent("nearest", 0, 3), Bent("fitted", 3, 9)]
+OWN += [BentFields("nearest", 0, 3), BentFields("fitted", 3, 9)]
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_own_families_are_stein_controls(family, study):
 def test_kernel_sections_are_stein_controls(study):
     z, s = (x[:, :2, :3] for x in study.rows[:2])
     centres = Rows(z, s, {}, np.arange(2), z)
-    assert_stein_controls(SteinKernel(2.0, 1e-6).find(study, centres), 6)
+    assert_stein_controls(ControlFunctional(2.0, 1e-6).find(study, centres), 6)
 
 
 @pytest.mark.parametrize("family", [Kinks(), BentKinks()], ids=repr)

@@ -35,7 +35,7 @@ def test_default_on_the_papers_mixture():
 def test_closed_form_and_probes_match_autodiff(depth):
     _, x, s = normal(n=4)
     mlp = eqx.nn.MLP(3, 6, 5, depth, jnp.tanh, key=KEY)
-    rows = operators.Rows(x, s, None)
+    rows = operators.NetworkInputs(x, s, None)
 
     @eqx.filter_jit
     def all_ways(mlp):

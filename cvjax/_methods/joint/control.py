@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from cvjax._data.folds import Folds, by_rows, fold_of_rows, sums_without, sweep
 from cvjax._data.sample import Sample
-from cvjax._families.base import Controls
+from cvjax._families.base import ControlFunction
 from cvjax._families.rows import Frame, Rows
 from cvjax._methods.joint.member import fold_sums
 from cvjax._numerics.linalg import safe_divide
@@ -48,7 +48,7 @@ class Group(NamedTuple):
     """The control of a few quantities, which read `Sample.by_draw` at their `sources`."""
 
     sources: Int[Array, " k"]
-    own: list[Controls]
+    own: list[ControlFunction]
     coefficients: Coefficients
 
 
@@ -56,7 +56,7 @@ class JointControl(eqx.Module):
     """`groups` is stacked along a first axis, and its quantities are in order."""
 
     frame: Frame
-    shared: list[Controls]
+    shared: list[ControlFunction]
     groups: Group
 
     def __call__(self, sample: Sample) -> Float[Array, "n integrands"]:
@@ -76,7 +76,7 @@ class JointControl(eqx.Module):
 
 
 def over_all_draws(
-    frame: Frame, shared: list[Controls], group: Group, sample: Sample, folds: Folds
+    frame: Frame, shared: list[ControlFunction], group: Group, sample: Sample, folds: Folds
 ) -> tuple[Float[Array, "folds batches c"], Float[Array, "fits c"]]:
     """For a run that was thinned for the fit: the held-out sums, and each fit's mean."""
     dtype = frame.moves.dtype
@@ -93,7 +93,7 @@ def over_all_draws(
     return held_out, group.coefficients.means(*sums)
 
 
-def own_values(controls: list[Controls], rows: Rows, count: int) -> list[Array]:
+def own_values(controls: list[ControlFunction], rows: Rows, count: int) -> list[Array]:
     """Those of each family, after an empty block for `count` quantities."""
     empty = namespace(rows.score).zeros((count, 0, *rows.score.shape[1:]), rows.score.dtype)
     return [empty, *(family(rows) for family in controls)]

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._data.folds import pick
-from cvjax._families.base import Controls, OwnFamily, SharedFamily
-from cvjax._families.kernel import MOST_CENTRES, SteinKernel
+from cvjax._families.base import ControlFunction, OwnFamily, SharedFamily
+from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.rows import Rows
 from cvjax._families.study import Study
 from cvjax._fits.partial import Dual, Primal, fit_jointly
@@ -22,7 +22,7 @@ class Joint(NamedTuple):
         choices: Each is one joint fit with the shared controls. All use one factorisation.
     """
 
-    shared: dict[SharedFamily, float] | SteinKernel
+    shared: dict[SharedFamily, float] | ControlFunctional
     choices: list[dict[OwnFamily, float]]
 
 
@@ -38,11 +38,11 @@ class Member:
 
     def __init__(self, study: Study, joint: Joint, rounding: float) -> None:
         shared, weights, self._places = joint.shared, study.weights, None
-        if isinstance(shared, SteinKernel):
+        if isinstance(shared, ControlFunctional):
             self._places, weights = pick(weights, max(MOST_CENTRES // len(weights), 1))
             z, s = map(self._seen, study.rows[:2])
             centres = Rows(z, s, {}, study.rows.fits, z)
-            self.controls: list[Controls] = [shared.find(study, centres)]
+            self.controls: list[ControlFunction] = [shared.find(study, centres)]
             self.basis = self.controls[0](study.rows)
             kernel = self._seen(self.basis).reshape(weights.size, -1)
             self.sizes = [weights.size]

@@ -18,7 +18,7 @@ from cvjax._methods.lattice.fourier import Shape, copies
 from cvjax._methods.lattice.network import SiteNetwork, degrees
 from cvjax._methods.lattice.spectra import Spectra
 from cvjax._methods.lattice.trainer import LatticeTrainer
-from cvjax._methods.training import Schedule, train, train_each
+from cvjax._methods.training import TrainingOptions, train, train_each
 from cvjax._numerics.linalg import location_and_scale, safe_divide, safe_sqrt
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import require_integer, require_memory
@@ -60,7 +60,7 @@ class Lattice(AbstractMethod):
     """
 
     shape: Shape = eqx.field(static=True)
-    schedule: Schedule
+    schedule: TrainingOptions
     reflections: bool = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
@@ -81,7 +81,9 @@ class Lattice(AbstractMethod):
                 f"`shape` must hold one to four sides, as (16, 16) does, not {shape!r}."
             )
         self.shape = tuple(require_integer("shape[i]", side, 1) for side in sides)  # pyright: ignore
-        self.schedule = Schedule(None, Progress(bool(progress)), require_integer("steps", steps, 0))
+        self.schedule = TrainingOptions(
+            None, Progress(bool(progress)), require_integer("steps", steps, 0)
+        )
         self.reflections, self.degree = bool(reflections), require_integer("degree", degree, 1)
         self.width = require_integer("width", width, 1)
 

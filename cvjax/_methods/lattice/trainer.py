@@ -18,7 +18,7 @@ from cvjax._data.sample import Sample
 from cvjax._fits.relevance import RidgeProblem
 from cvjax._methods.lattice.control import Design, Filters, LatticeControl
 from cvjax._methods.lattice.network import SiteNetwork
-from cvjax._methods.training import Schedule, Trainer, TrainingSet, lbfgs, lbfgs_step
+from cvjax._methods.training import Trainer, TrainingOptions, TrainingSet, lbfgs, lbfgs_step
 
 
 class LatticeTrainer(Trainer):
@@ -26,7 +26,7 @@ class LatticeTrainer(Trainer):
     checks = 10
 
     def __init__(
-        self, filters: Filters, network: SiteNetwork, sample: Sample, schedule: Schedule
+        self, filters: Filters, network: SiteNetwork, sample: Sample, schedule: TrainingOptions
     ) -> None:
         self.filters, self.rows, self.steps = filters, schedule.split(sample), schedule.steps
         self.parameters, self.unravel = ravel_pytree(network)

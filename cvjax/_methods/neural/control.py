@@ -11,7 +11,7 @@ from cvjax._bases.regression import LinearControl
 from cvjax._data.folds import by_rows
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
-from cvjax._methods.neural.operators import Rows, exact, floats_per_row
+from cvjax._methods.neural.operators import NetworkInputs, exact, floats_per_row
 
 
 class NeuralControl(eqx.Module):
@@ -51,5 +51,7 @@ class NeuralControl(eqx.Module):
         values = at(None) if contexts is None else jax.lax.map(at, contexts)[..., 0].T
         return jnp.where(self.gate > 0, values * self.gate * self.unit, 0).astype(self.unit.dtype)
 
-    def rows(self, sample: Sample, context: Array | None) -> Rows:
-        return Rows(self.frame.position(sample.shifted), self.frame.score(sample.scores), context)
+    def rows(self, sample: Sample, context: Array | None) -> NetworkInputs:
+        return NetworkInputs(
+            self.frame.position(sample.shifted), self.frame.score(sample.scores), context
+        )

@@ -23,10 +23,10 @@ from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.minibatch import Minibatches
-from cvjax._methods.neural.operators import Perceptron, Rows, operator_order
+from cvjax._methods.neural.operators import NetworkInputs, Perceptron, operator_order
 from cvjax._methods.neural.smoothness import not_smooth
 from cvjax._methods.neural.subspace import Subspace
-from cvjax._methods.training import Schedule, train, train_each
+from cvjax._methods.training import TrainingOptions, train, train_each
 from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import require_integer, require_memory, require_number, require_optimizer
@@ -81,7 +81,7 @@ class Neural(AbstractMethod):
     context: Any
     integrand: Any
     start: NeuralControl | None
-    schedule: Schedule
+    schedule: TrainingOptions
     centre: Any = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
     width: int = eqx.field(static=True)
@@ -129,7 +129,7 @@ class Neural(AbstractMethod):
             raise ValueError("`integrand` needs a `context`, with a row for each entry of `f`.")
         self.integrand = integrand
         self.width = require_integer("width", width, 1)
-        self.schedule = Schedule(
+        self.schedule = TrainingOptions(
             optimizer,
             Progress(bool(progress)),
             require_integer("steps", steps, 0),
@@ -201,7 +201,7 @@ class Neural(AbstractMethod):
             require_memory(8 * self.width * len(unit) * (d + 256), "`Neural`", "Split up `f`.")
             inputs = d if contexts is None else d + contexts[0].size
             trial = Perceptron(inputs, len(unit) * d, self.width, dtype, key)
-        order = operator_order(trial, Rows(few.shifted, few.scores, contexts), len(unit))
+        order = operator_order(trial, NetworkInputs(few.shifted, few.scores, contexts), len(unit))
         parts = trial, frame, polynomial, unit, sample.centre, jnp.zeros_like(unit), contexts
         return NeuralControl(*parts, order)
 

@@ -14,7 +14,7 @@ from cvjax._data.sample import Sample, map_rows
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.operators import exact, probed, rows_at_once
-from cvjax._methods.training import Schedule, Trainer, TrainingSet
+from cvjax._methods.training import Trainer, TrainingOptions, TrainingSet
 
 # A check reads at most this many rows, so that its cost does not grow with the draws.
 _CHECKED_ROWS = 8192
@@ -29,7 +29,7 @@ class Minibatches(Trainer):
         start: NeuralControl,
         sample: Sample,
         penalty: Any,
-        schedule: Schedule,
+        schedule: TrainingOptions,
         key: PRNGKeyArray,
     ) -> None:
         self.start, self.penalty, self.schedule, self.key = start, penalty, schedule, key

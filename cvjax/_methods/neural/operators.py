@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cvjax._bases.stein import first_order, second_order
 
 
-class Rows(NamedTuple):
+class NetworkInputs(NamedTuple):
     position: Float[Array, "n d"]
     score: Float[Array, "n d"]
     context: Float[Array, "n ..."] | None
@@ -37,7 +37,7 @@ def _zeros(layer: eqx.nn.Linear) -> eqx.nn.Linear:
     return jax.tree.map(jnp.zeros_like, layer)
 
 
-def operator_order(trial: Any, rows: Rows, outputs: int) -> int:
+def operator_order(trial: Any, rows: NetworkInputs, outputs: int) -> int:
     """1 if the trial function gives a vector field for each output, and 2 if a scalar."""
     first, d = jax.tree.map(lambda x: x[0], rows), rows.position.shape[1]
     try:
@@ -58,7 +58,7 @@ def operator_order(trial: Any, rows: Rows, outputs: int) -> int:
     )
 
 
-def exact(trial: Any, order: int, rows: Rows) -> Float[Array, "n m"]:
+def exact(trial: Any, order: int, rows: NetworkInputs) -> Float[Array, "n m"]:
     mlp = trial.mlp if isinstance(trial, Perceptron) else trial
     if order == 1 and _has_closed_form(mlp):
         return closed_form(mlp, rows)
@@ -72,7 +72,7 @@ def exact(trial: Any, order: int, rows: Rows) -> Float[Array, "n m"]:
     return jax.vmap(one)(*rows)
 
 
-def probed(trial: Any, order: int, rows: Rows, probes: int, key: PRNGKeyArray) -> Array:
+def probed(trial: Any, order: int, rows: NetworkInputs, probes: int, key: PRNGKeyArray) -> Array:
     """Hutchinson's unbiased estimate, whose cost does not grow with the dimension."""
 
     def one(x: Array, s: Array, context: Array | None, signs: Array) -> Array:
@@ -89,7 +89,7 @@ def probed(trial: Any, order: int, rows: Rows, probes: int, key: PRNGKeyArray) -
     return jax.vmap(one)(*rows, signs)
 
 
-def closed_form(mlp: eqx.nn.MLP, rows: Rows) -> Float[Array, "n m"]:
+def closed_form(mlp: eqx.nn.MLP, rows: NetworkInputs) -> Float[Array, "n m"]:
     """The trace of the Jacobian is cyclic, so the outer layers multiply once for all rows."""
     hidden, dimension = rows.position, rows.position.shape[1]
     if rows.context is not None:

@@ -22,8 +22,8 @@ from cvjax._bases.regression import gram
 from cvjax._data.folds import in_blocks, thin
 from cvjax._data.sample import Sample
 from cvjax._methods.neural.control import NeuralControl
-from cvjax._methods.neural.operators import Rows, exact, rows_at_once
-from cvjax._methods.training import Schedule, Trainer, TrainingSet, lbfgs, lbfgs_step
+from cvjax._methods.neural.operators import NetworkInputs, exact, rows_at_once
+from cvjax._methods.training import Trainer, TrainingOptions, TrainingSet, lbfgs, lbfgs_step
 from cvjax._numerics.lapack import eigh, solve_lower
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 
@@ -54,7 +54,7 @@ class Subspace(Trainer):
         sample: Sample,
         whole: Sample,
         penalty: Any,
-        schedule: Schedule,
+        schedule: TrainingOptions,
         key: PRNGKeyArray,
     ) -> None:
         """`whole` has the integrands themselves."""
@@ -114,7 +114,7 @@ class Subspace(Trainer):
     def _network(self, parameters: Array) -> Float[Array, "n k"]:
         trial = self.control(parameters, self.gate).trial
         most = rows_at_once(trial, self.rows.sample.dimension, self.rows.sample.integrands)
-        return in_blocks(lambda rows: exact(trial, 1, Rows(*rows)), self.inputs, most)
+        return in_blocks(lambda rows: exact(trial, 1, NetworkInputs(*rows)), self.inputs, most)
 
     def _projected(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """What a polynomial leaves. Errors are orthogonal to it, so it adds no gradient."""
