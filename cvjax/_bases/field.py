@@ -5,8 +5,9 @@ function h, the field h V has the control
 
     h c + V . grad h.
 
-Here h depends on the draw through a few numbered variables u, so V . grad h = sum_u dh/du V . grad
-u.
+Here h depends on the draw through a few numbered variables u, so
+
+    V . grad h = sum_u dh/du V . grad u.
 """
 
 from typing import Any, NamedTuple
@@ -43,7 +44,7 @@ class Field(NamedTuple):
         return Field(self.controls_times(factor), flow)
 
     def crossed(self, factor: Factor) -> Array:
-        """The controls of every field times every function. Each has a third axis from the end."""
+        """The controls of every field times every function. Both lie along axis -3."""
         field = jax.tree.map(lambda x: x[..., None, :, :], self)
         every = field.controls_times(jax.tree.map(lambda x: x[..., None, :, :, :], factor))
         return every.reshape(*every.shape[:-4], -1, *every.shape[-2:])

@@ -61,7 +61,7 @@ def stein_operator(
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
         return ravel_pytree(zeros)[1](second_order(flat, x, s))
 
-    # Its signature cannot tell `cvjax.Controls` that it needs the score.
+    # The score is optional in the signature, so this tells `cvjax.Controls` to pass it.
     vars(operator)["_needs_score"] = logdensity is None
     return operator
 

@@ -121,7 +121,7 @@ def stuck_coordinates(frame: Whitening, scored: tuple[int, ...]) -> Alarm:
 def swapped_axes(sample: Sample, frame: Whitening, explained: Array) -> list[Alarm]:
     """Many short chains are fine if they are independent. Consecutive draws are not.
 
-    Their dependence may already be `explained`, by a seed that they share.
+    There is no alarm if the dependence is `explained` by a seed that the chains share.
     """
     xp, length = namespace(sample), sample.size // sample.chains
     if sample.chains <= length:

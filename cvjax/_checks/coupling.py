@@ -19,8 +19,8 @@ _SHARED = (
     "be judged on draws that it has not seen. Give each chain its own seed or key, or drop the "
     "duplicates."
 )
-# So many chains are each compared with all the others, in so many coordinates and draws. If enough
-# chains have a twin to matter, one of these does.
+# At most these many chains are compared with all the others, in these many coordinates and draws.
+# Copies matter only if many chains have one, and then one of the compared chains will too.
 _MOST_CHAINS, _MOST_COLUMNS, _MOST_DRAWS = 16, 32, 2**16
 # Two chains with a lower correlation add under a tenth to the variance of their mean.
 _MATTERS = 0.1

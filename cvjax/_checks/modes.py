@@ -25,7 +25,7 @@ _STUCK = (
 )
 # Fewer chains leave any gap by chance.
 _FEWEST_CHAINS = 8
-# The delta method needs so many chains, and a slow chain needs so many draws to forget anything.
+# The delta method needs this many chains, and the autocorrelation needs this many draws to fall.
 _MANY_CHAINS, _FEWEST_DRAWS = 32, 15
 # Up to this share of the chains may be outliers, or may cross between two stuck groups.
 _FEW = 0.05

@@ -201,7 +201,7 @@ def means_without(sums: Float[Array, "folds c"], weights: Float[Array, " folds"]
 
 
 def sums_without(terms: Float[Array, "folds ..."]) -> Float[Array, "fits ..."]:
-    """The sum without each fold and, last, with all. Subtracting would lose digits."""
+    """The sum without each fold and, last, with all. The total less a fold would lose digits."""
     xp, count = namespace(terms), len(terms)
     if count <= 4 * DEFAULT_FOLDS:
         return xp.tensordot(1 - np.eye(count + 1, count, dtype=terms.dtype), terms, 1)

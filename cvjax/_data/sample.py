@@ -84,7 +84,7 @@ class Sample(eqx.Module):
         return self.raw_values.shape[1]
 
     if not TYPE_CHECKING:
-        # A module looks for a method behind every name, which loops on the host cannot afford.
+        # Equinox checks whether each attribute is a method, which is too slow for NumPy's loops.
         __getattribute__ = object.__getattribute__
 
     def _replace(self, **changes: Any) -> "Sample":

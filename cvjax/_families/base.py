@@ -31,11 +31,11 @@ class SharedFamily(abc.ABC):
 class OwnFamily(abc.ABC):
     """Controls that each quantity has for itself.
 
-    A fitted field differs from fold to fold, and each version has seen the other folds. Shared
-    controls hold such a field already, so beside them only those differences would count, and they
-    betray the left-out draws. So what is joined with shared controls has factors of mean zero. For
-    the same reason no family splits a fitted field into its shift and its stretch: the errors of
-    the two cancel in the whole, and a fit that can weigh them apart is biased by several errors.
+    Each fold's field is fitted to the other folds. Shared controls already span such a field, so a
+    joint fit could only use the differences between the folds' fields. Those depend on the left-out
+    draws, and would bias the estimate. So beside shared controls, a field is only ever multiplied
+    by factors of mean zero. Likewise, no family splits a fitted field into its shift and its
+    stretch: their errors cancel in the sum, and separate coefficients would undo that.
     """
 
     @property

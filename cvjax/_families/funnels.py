@@ -17,8 +17,8 @@ from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, TailWarning
 from cvjax._runtime.arrays import namespace
 
-# Of a log scale with the sd 0.3 and no skew, the steepness is about this. It was chosen between
-# simulated funnels whose intervals covered and those whose did not.
+# About the steepness of a log scale with sd 0.3 and no skew. In simulated funnels, intervals covered
+# below this steepness and failed above it.
 _STEEP = 1.15
 # The scale must govern this many coordinates.
 _GOVERNED = 3

@@ -104,7 +104,7 @@ def find_hubs(study: "Study") -> Hubs | None:
     grown = _exponential(powers[:, None, None], h[:, None])
     mean = study.mean(grown)
     centred = grown - mean[..., None, None]
-    # A hub that does not exist would be rounding alone, which a fit would scale up.
+    # With too few coordinates a hub is empty. Its unit is zero, or a fit would magnify rounding.
     unit = safe_divide(sources.sum(1, keepdims=True), safe_sqrt(study.mean(centred**2)))
     best = xp.argmin(abs(study.mean(centred * centred * centred) * unit**3), 1)
     place = np.arange(HUBS), best

@@ -136,7 +136,7 @@ class _IndexSearch:
         cuts, scale = scale_at(thresholds, raw, u, fields, self.weights)
         index = packed(u[:, None], fields, self.hubs.at(rows))
         index = index.reshape(*index.shape[:2], -1)[..., np.flatnonzero(self.real)]
-        # This array is large, and no quantile is precise enough to notice float32.
+        # This array is large, and float32's rounding is far below any quantile's error.
         return index.astype(np.float32), cuts, scale
 
     def _along(self, gradients: Gradients, places: Array, fields: tuple[Affine, ...]) -> Array:

@@ -106,7 +106,7 @@ def _gaussian_answer(u: Array, t: Array) -> Factor:
 
 
 def mills(a: Array) -> tuple[Array, Array]:
-    """Mills's ratio M(a) = Prob(Z > a) / phi(a), and its slope a M - 1. Below -8 it is level."""
+    """Mills's ratio M(a) = Prob(Z > a) / phi(a), and its slope a M - 1. Below -8, M is constant."""
     xp = namespace(a)
     ratio = (np.pi / 2) ** 0.5 * special(a).erfcx(xp.maximum(a, -8) / 2**0.5)
     return ratio, xp.where(a > -8, a * ratio - 1, 0)

@@ -33,7 +33,8 @@ class AbstractElasticNet(AbstractPenalised):
 
     @property
     def traits(self) -> FitTraits:
-        # A given penalty means what it does in the papers. Centred terms are better conditioned.
+        # A given penalty acts on monomials, as in the papers. A search is better conditioned on
+        # centred terms.
         basis = "modal" if self.penalty is None else "monomial"
         return FitTraits(self.folds, basis=basis, penalised=True)
 

@@ -59,7 +59,7 @@ class Shared(eqx.Module):
         return left + change
 
     def without_folds(self, whole: Array, errors: Float[Array, "*_ folds c m"]) -> Array:
-        """A fold whose values are replaced by their predictions has no say in the fit."""
+        """Leaving a fold out is the same as subtracting its `errors` from its values."""
         xp, change = namespace(whole), errors @ self.gain.transpose(1, 2, 0)
         return whole - xp.concatenate([change, xp.zeros_like(change[..., :1, :, :])], -3)
 
@@ -68,7 +68,7 @@ class Shared(eqx.Module):
         return self.as_given(self.without_folds(whole, self.errors(left)))
 
     def narrowed(self) -> "Shared":
-        """The same, for the own controls."""
+        """The same fit, perhaps in float32, to project the own controls with."""
         return self
 
 

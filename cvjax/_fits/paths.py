@@ -145,7 +145,7 @@ def cross_validated(path: RegularisationPath) -> Chosen:
         guess = last + _RATIO * (last - state.earlier)
         start = Iterate(jnp.where(guess * last > 0, guess, 0), state.iterate.curvature)
         iterate, converged = path.solve(start, penalty, _LOOSE, skip)
-        # Being nearly straight, the path halfway between two penalties comes for free.
+        # The path is nearly straight, so interpolate it halfway between two penalties.
         halfway = (iterate.beta + last) / 2
         between, here = judge(halfway), judge(iterate.beta)
         error, back = jnp.minimum(between, here), between < here
@@ -153,7 +153,7 @@ def cross_validated(path: RegularisationPath) -> Chosen:
         at = jnp.where(back, (penalty + state.penalty) / 2, penalty)
         found = Chosen(jnp.where(back, halfway, iterate.beta), at, converged)
         best = Chosen(*(jnp.where(better, new, old) for new, old in zip(found, state.best)))
-        # Under a heavy ridge nothing has begun to move yet, and that is no stall.
+        # Under a heavy ridge the error has not begun to fall, so do not count that as a stall.
         moving = (error[-1] < 0.99 * least[-1]) | (penalty * (1 - path.l1_ratio) > 1)
         overfitted = error[-1] > 1.05 * least[-1]
         stalls = jnp.where(moving & ~skip, 0, state.stalls + 1 + overfitted)

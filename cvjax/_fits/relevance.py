@@ -27,11 +27,11 @@ class RidgeProblem:
         self.draws, self.least = safe_divide(1, weights @ weights), (30 * epsilon(design)) ** 2
 
     def coefficients(self, ridge: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Those of the design as it was given."""
+        """The coefficients of the design before it was scaled."""
         return _solve(self.table, ridge)[0] * self.unit
 
     def loss(self, ridge: Float[Array, " p"]) -> Float[Array, ""]:
-        """The minimum. There beta can be held still, and the derivative is the same."""
+        """The minimum. By the envelope theorem, its derivative can hold beta constant."""
         beta = _solve(jax.lax.stop_gradient(self.table), ridge)[0]
         return _squares(self.table, beta) + ridge @ beta**2 + self.least
 

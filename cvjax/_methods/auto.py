@@ -18,7 +18,7 @@ from cvjax._methods.joint.method import AbstractJointMethod
 
 Own = dict[OwnFamily, float]
 
-# With fewer draws than this, a control costs precision and next to no time. With more, the reverse.
+# Runs up to this length overfit, so they use ridges. Longer runs are slow, so they use fewer fits.
 _SHORT = 1024
 # Up to this dimension, the draws fill the space well enough for kernels and high orders.
 _LOW = 20
@@ -48,14 +48,14 @@ class Auto(AbstractJointMethod):
     def _joints(self, study: Study) -> dict[str, Joint]:
         d, draws = len(study.moves), study.draws
         short, flexible = draws <= _SHORT, draws <= _SHORT or d <= _LOW
-        own = _own_for_events(study) if study.sample.thresholds else _own_for_means(study, flexible)
+        own = _own_for_events() if study.sample.thresholds else _own_for_means(study, flexible)
         joints = {"own": _joint({}, own.alone, study)}
-        rich = [own.few, own.more, own.most] if flexible else [own.most]
+        rich = [own.basic, own.bent, own.bent_further] if flexible else [own.bent_further]
         hubs = _hubs(study)
         with_hubs = study.can_regress and _size(hubs, d) <= min(1.2 * draws, MOST_CONTROLS)
         orders = _polynomials(d, _most_refining(study) if flexible else 0)
         if study.can_regress and short and not orders:
-            choices = [*own.simple, own.few, own.more]
+            choices = [*own.simple, own.basic, own.bent]
             joints["order 1"] = _joint({Shifts(): 0.0}, [*choices, *own.curves], study)
             # Derivatives already give nearly the best shift, so then less is left to fit.
             ridge = d / 5 if study.sample.derivatives is None else 3.0 * d
@@ -66,11 +66,11 @@ class Auto(AbstractJointMethod):
             joints["hubs"] = _joint(hubs, rich, study)
         for order, family in orders.items():
             joints[f"order {order}"] = _joint(
-                {family: 0.0}, [{}, *own.simple, own.few, *own.curves], study
+                {family: 0.0}, [{}, *own.simple, own.basic, *own.curves], study
             )
         if d <= _LOW and study.folds.count <= MOST_CENTRES:
             for name, kernel in _KERNELS.items():
-                joints[name] = _joint(kernel, [{}, *own.simple, own.few], study)
+                joints[name] = _joint(kernel, [{}, *own.simple, own.basic], study)
         return joints
 
     @property
@@ -81,11 +81,20 @@ class Auto(AbstractJointMethod):
 
 
 class _Choices(NamedTuple):
-    """Own controls. `few`, `more` and `most` each hold the last, and `alone` stand alone."""
+    """Sets of each quantity's own controls.
 
-    few: Own
-    more: Own
-    most: Own
+    Attributes:
+        basic: Low powers of its index, times a field.
+        bent: Those, and the same fields times the hubs' linear factors.
+        bent_further: All those, and a field times the hubs' quadratic factors.
+        alone: Sets to fit with no shared controls.
+        simple: Sets that use only the nearest coordinate.
+        curves: Smooth steps along a fitted direction.
+    """
+
+    basic: Own
+    bent: Own
+    bent_further: Own
     alone: list[Own]
     simple: list[Own]
     curves: list[Own]
@@ -93,39 +102,41 @@ class _Choices(NamedTuple):
 
 def _own_for_means(study: Study, flexible: bool) -> _Choices:
     nearest: Own = {HermiteFields("nearest", 0, 4): 0.0}
-    few, linear = nearest, {}
+    basic, linear = nearest, {}
     lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
-        few = few | {HermiteFields("gaussian", 0, 4 if flexible else 2): 0.0, Curvature(): 0.0}
+        basic = basic | {HermiteFields("gaussian", 0, 4 if flexible else 2): 0.0, Curvature(): 0.0}
         lines = ["gaussian", "nearest"]
     elif study.can_regress:
-        few = few | {HermiteFields("fitted", 1, 3): 0.0}
+        basic = basic | {HermiteFields("fitted", 1, 3): 0.0}
         lines = ["fitted", "nearest"]
         linear = {HermiteFields("fitted", 0, 0): 0.0}
-    more = most = few
+    bent = bent_further = basic
     if study.hubs is not None:
-        more = few | {BentFields(line, 0, LINEAR): _SLIGHT for line in lines}
+        bent = basic | {BentFields(line, 0, LINEAR): _SLIGHT for line in lines}
         # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
         # other among the draws, and leave a tail beyond them that no error bar sees.
-        most = more | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
+        bent_further = bent | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
     if not flexible:
-        return _Choices(few, more, most, [(few if study.can_regress else more) | linear], [], [])
-    # Steps can imitate a constant, so they are held back. A smooth curve needs large ones that
-    # nearly cancel, so they get a second, freer try.
-    alone = [nearest, few | linear, more | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
+        return _Choices(
+            basic, bent, bent_further, [(basic if study.can_regress else bent) | linear], [], []
+        )
+    # Steps can imitate a constant, so they get a ridge. A smooth curve needs large steps that
+    # nearly cancel, so a second fit has a smaller ridge.
+    alone = [nearest, basic | linear, bent | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
     alone.append(nearest | {HermiteFields("nearest", 5, _HIGHEST_ORDER - 1): 0.0})
-    return _Choices(few, more, most, alone, [nearest], [{Steps(): 1.0}])
+    return _Choices(basic, bent, bent_further, alone, [nearest], [{Steps(): 1.0}])
 
 
-def _own_for_events(study: Study) -> _Choices:
-    few: Own = {Kinks(): _SLIGHT}
-    return _Choices(few, few, few | {BentKinks(): _SLIGHT}, [{Kinks(True): _SLIGHT}], [], [])
+def _own_for_events() -> _Choices:
+    basic: Own = {Kinks(): _SLIGHT}
+    return _Choices(basic, basic, basic | {BentKinks(): _SLIGHT}, [{Kinks(True): _SLIGHT}], [], [])
 
 
 def _joint(
     shared: dict[SharedFamily, float] | ControlFunctional, choices: list[Own], study: Study
 ) -> Joint:
-    """Each own control needs four of the draws that the shared ones leave. A kernel leaves half."""
+    """Keep the choices with four spare draws for each control. A kernel uses up half the draws."""
     used = (
         study.draws / 2
         if isinstance(shared, ControlFunctional)
@@ -151,7 +162,7 @@ def _most_refining(study: Study) -> float:
 
 
 def _polynomials(dimension: int, most: float) -> dict[int, SharedFamily]:
-    """The three highest orders that can have every field. Up to cubics, gradients may do."""
+    """The three highest orders that fit. If all fields are too many, try gradient fields alone."""
     found: dict[int, SharedFamily] = {
         q: GradientFields(q) for q in (2, 3) if GradientFields(q).size(dimension) <= most
     }

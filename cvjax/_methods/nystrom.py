@@ -44,7 +44,7 @@ class Nystrom(AbstractMethod):
     ) -> LeftOut:
         system = _NystromSystem(self, sample)
         summary = system.regression.summarise(folds)
-        # A control centred on a draw does not have mean zero at that draw, so it leaves too.
+        # A control centred on a draw depends on that draw, so it is left out with its fold.
         elsewhere = folds.labels()[system.rows] != jnp.arange(folds.count + 1)[:, None]
         fits = summary.moments.map_training_sets(system.solve, system.usable & elsewhere)
         return apply_fits(Solution(fits), summary.batch_sums, fold_weights(sample, folds))

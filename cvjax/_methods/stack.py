@@ -64,7 +64,8 @@ def convex_weights(
         )
 
     weights = repeat(12, move, pick_best(products, usable))
-    # A small gain is the likeliest to be chance, and half of the step keeps most of a real one.
+    # A small gain may be chance, so shrink towards the plain mean as the gain falls. The error is
+    # quadratic in the weights, so half a step keeps three quarters of a real gain.
     left = (weights[..., None, :] @ products @ weights[..., None])[..., 0]
     doubt = xp.clip(safe_divide(left, errors[..., :1]), 0, 1) ** 2
     return weights * (1 - doubt) + doubt * (np.arange(size) == 0)

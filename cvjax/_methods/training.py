@@ -60,7 +60,7 @@ class Trainer(abc.ABC):
     """One way to improve a network. It starts at `parameters`, and takes `steps` in all.
 
     Attributes:
-        gate: How much of the control to use at the start. If any, training has to beat that.
+        gate: The factor on the control at the start. Unless it is 0, training must beat that start.
         checks: How often the errors are checked, however many steps there are.
     """
 
@@ -80,7 +80,7 @@ class Trainer(abc.ABC):
 
     @abc.abstractmethod
     def control(self, parameters: Any, gate: Array) -> Any:
-        """What training gives, from the best parameters and the multiple that they deserve."""
+        """The trained control, from the best parameters and the factor `gate` to scale it by."""
 
 
 def lbfgs() -> optax.GradientTransformationExtraArgs:

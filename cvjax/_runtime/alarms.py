@@ -48,7 +48,7 @@ class TailWarning(SampleWarning):
 
 
 class Names(NamedTuple):
-    """What messages call the integrands and the coordinates. Names are seldom needed."""
+    """What messages call the integrands and the coordinates, found only if a message needs them."""
 
     quantities: Callable[[int], list[str]] = lambda count: [f"f[{i}]" for i in range(count)]
     coordinates: Callable[[int], list[str]] = lambda count: [f"x[{i}]" for i in range(count)]

@@ -40,7 +40,7 @@ with eval_context():
 
 @dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
 def record(cls: type[Class]) -> type[Class]:
-    """A frozen pytree, for what loops on the host use often. Each use of a module is far slower."""
+    """A frozen dataclass that is a pytree. In NumPy's loops it is far quicker than a module."""
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # pyright: ignore
     static = [field.name for field in fields if field.metadata.get("static")]
     arrays = [field.name for field in fields if field.name not in static]

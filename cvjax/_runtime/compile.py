@@ -21,13 +21,13 @@ from cvjax._runtime.arrays import is_traced, namespace, on_host, to_device
 from cvjax._runtime.sharding import with_auto_axes
 from cvjax._runtime.traces import Program, trace
 
-# Code from these reads no global of the user's.
+# Code from these libraries reads none of the user's globals, so its programs cannot go stale.
 _LIBRARIES = ("cvjax", "equinox", "jax", "jaxlib")
 # A program takes up to several hundred memory maps, and Linux allows a process 65,530.
 _MOST_PROGRAMS = 32
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
-# A call back into Python shows in the text only as a number.
+# A callback appears in a program's text only as a number, so the text cannot identify its code.
 _CALLBACK = re.compile(r"custom_call @\w*(python|callback)|host_transfer")
 _ARGUMENT = re.compile(r'loc\("(constants|arrays)\[\d+\]"\)')
 _LOCATION = re.compile(r"#loc\d*( = .*\n)?")
@@ -46,7 +46,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             kinds = [(x.shape, x.dtype) if eqx.is_array(x) else (x, type(x)) for x in leaves]
             outputs, static = _cached((function, structure, *kinds), jax.jit(run))(arrays)
         elif is_traced(arrays):
-            # Its derivatives may yet be taken, and a trace does not show the rules for them.
+            # The caller may differentiate this, and a trace omits custom rules. So do not cache it.
             outputs, static = jax.jit(run)(arrays)
         else:
             program, shapes = trace(run, arrays)
@@ -109,7 +109,7 @@ def _lowered_key(jitted: Any, arguments: tuple[Any, ...]) -> bytes | None:
 
 
 def _cached(key: Hashable, jitted: Any) -> Any:
-    """JAX frees a program when the function that it was compiled from is dropped."""
+    """Keep the most recently used functions. JAX frees a program once its function is dropped."""
     with _lock:
         found = _programs.pop(key, jitted)
         _programs[key] = found

@@ -46,7 +46,7 @@ class Member:
             self.basis = self.controls[0](study.rows)
             kernel = self._seen(self.basis).reshape(weights.size, -1)
             self.sizes = [weights.size]
-            # A smaller ridge gives large coefficients that cancel, which that type cannot do.
+            # A smaller ridge gives large coefficients, whose sum would be lost to rounding.
             ridge = max(shared.ridge, weights.size * rounding)
             self.shared = Dual(kernel, weights * _in_one_fold(centres, weights), ridge)
         else:

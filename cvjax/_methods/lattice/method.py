@@ -106,7 +106,7 @@ class Lattice(AbstractMethod):
 
     def _filters(self, sample: Sample) -> Filters:
         weights, draws = sample.weights, sample.draws
-        # A mean that is within the field's own wandering is taken for zero, to keep its symmetry.
+        # A mean that is small beside its spread between draws is set to zero, to keep the symmetry.
         (mean,), (wander,) = location_and_scale(draws.mean(1, keepdims=True), weights)
         centre = jnp.where(abs(mean) > wander / 2, mean, 0)
         spread = weights @ abs(draws - centre).mean(1) * (math.pi / 2) ** 0.5

@@ -49,5 +49,5 @@ def monomials(features: Float[Array, "features sites"], degree: int) -> Float[Ar
 
 
 def degrees(degree: int) -> np.ndarray:
-    """That of each of the `monomials`."""
+    """The degree of each of the `monomials`."""
     return np.repeat(range(degree + 1), [math.comb(FEATURES - 1 + q, q) for q in range(degree + 1)])

@@ -61,7 +61,7 @@ class LatticeTrainer(Trainer):
         return self.rows, left - self.weights @ left, jnp.zeros_like(left)
 
     def control(self, parameters: Any, gate: Array) -> LatticeControl:
-        """The held-out draws have done their job, so the last layer can now use them."""
+        """Training has stopped, so the last layer is fitted to the held-out draws too."""
 
         def fit(problem: RidgeProblem, _: None) -> Array:
             return problem.coefficients(problem.by_evidence(self.filters.groups))

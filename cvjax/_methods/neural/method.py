@@ -162,7 +162,7 @@ class Neural(AbstractMethod):
         report, basis = report | Report(alarms=alarms), control.polynomial.basis
         if not basis.size or (self.start and not self.schedule.steps):
             return Trained(control, report)
-        # The held-out draws have done their job, so the polynomial can now use them.
+        # Training has stopped, so the polynomial can now be fitted to the held-out draws too.
         left = sample.raw_values - control.network(sample, None)
         polynomial, fit_report = _polynomial(basis, sample._replace(raw_values=left), key)
         return Trained(
