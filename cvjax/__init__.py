@@ -1,156 +1,96 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
+import ast
 import importlib
+import inspect
+import sys
 from typing import TYPE_CHECKING, Any
 
-from cvjax._api.diagnose import Diagnosis, diagnose
-from cvjax._api.estimate import estimate, estimate_log, fit
-from cvjax._bases.regression import Regression
-from cvjax._bases.stein import stein_operator
-from cvjax._data.folds import Folds
-from cvjax._data.report import Report
-from cvjax._data.sample import Sample
-from cvjax._error_bars.batches import Mean
-from cvjax._fits.base import AbstractFit, FitTraits, Solution
-from cvjax._fits.least_squares import LeastSquares
-from cvjax._methods.auto import Auto
-from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
-from cvjax._methods.polynomial import Polynomial
-from cvjax._methods.select import Select
-from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
-from cvjax._results.control_variate import ControlVariate
-from cvjax._results.estimate import Estimate
-from cvjax._runtime.alarms import (
-    ConvergenceWarning,
-    CVJaxWarning,
-    FallbackWarning,
-    PrecisionWarning,
-    SampleWarning,
-    SteinWarning,
-    TailWarning,
-)
+from cvjax._api.diagnose import Diagnosis as Diagnosis
+from cvjax._api.diagnose import diagnose as diagnose
+from cvjax._api.estimate import estimate as estimate
+from cvjax._api.estimate import estimate_log as estimate_log
+from cvjax._api.estimate import fit as fit
+from cvjax._bases.regression import Regression as Regression
+from cvjax._bases.stein import stein_operator as stein_operator
+from cvjax._data.folds import Folds as Folds
+from cvjax._data.report import Report as Report
+from cvjax._data.sample import Sample as Sample
+from cvjax._error_bars.batches import Mean as Mean
+from cvjax._fits.base import AbstractFit as AbstractFit
+from cvjax._fits.base import FitTraits as FitTraits
+from cvjax._fits.base import Solution as Solution
+from cvjax._fits.least_squares import LeastSquares as LeastSquares
+from cvjax._methods.auto import Auto as Auto
+from cvjax._methods.base import AbstractMethod as AbstractMethod
+from cvjax._methods.base import LeftOut as LeftOut
+from cvjax._methods.base import Trained as Trained
+from cvjax._methods.base import Traits as Traits
+from cvjax._methods.polynomial import Polynomial as Polynomial
+from cvjax._methods.select import Select as Select
+from cvjax._methods.splits import AbstractSplit as AbstractSplit
+from cvjax._methods.splits import Combined as Combined
+from cvjax._methods.splits import CrossFit as CrossFit
+from cvjax._methods.splits import Holdout as Holdout
+from cvjax._results.control_variate import ControlVariate as ControlVariate
+from cvjax._results.estimate import Estimate as Estimate
+from cvjax._runtime.alarms import ConvergenceWarning as ConvergenceWarning
+from cvjax._runtime.alarms import CVJaxWarning as CVJaxWarning
+from cvjax._runtime.alarms import FallbackWarning as FallbackWarning
+from cvjax._runtime.alarms import PrecisionWarning as PrecisionWarning
+from cvjax._runtime.alarms import SampleWarning as SampleWarning
+from cvjax._runtime.alarms import SteinWarning as SteinWarning
+from cvjax._runtime.alarms import TailWarning as TailWarning
 
+# These load on first use, so that `import cvjax` takes little longer than importing JAX.
 if TYPE_CHECKING:
-    from cvjax import controls, evidence, interop, kernels, plot
-    from cvjax._api.discrepancy import stein_discrepancy
-    from cvjax._api.quantile import probability, quantile
-    from cvjax._api.sampling import Sampled, sample_until
-    from cvjax._api.sensitivity import sensitivity
-    from cvjax._api.summary import summary
-    from cvjax._fits.correlated import AsymptoticVariance, DellaportasKontoyiannis
-    from cvjax._fits.descent import Descent
-    from cvjax._fits.elastic_net import ElasticNet, Lasso
-    from cvjax._fits.refit import LassoThenLeastSquares
-    from cvjax._fits.ridge import Ridge
-    from cvjax._methods.controls import Controls
-    from cvjax._methods.kernel import Kernel
-    from cvjax._methods.lattice.method import Lattice
-    from cvjax._methods.neural.method import Neural
-    from cvjax._methods.stack import Stack
-    from cvjax._stream.state import StreamState
-    from cvjax._stream.stream import Stream, stream
+    from cvjax import controls as controls
+    from cvjax import evidence as evidence
+    from cvjax import interop as interop
+    from cvjax import kernels as kernels
+    from cvjax import plot as plot
+    from cvjax._api.discrepancy import stein_discrepancy as stein_discrepancy
+    from cvjax._api.quantile import probability as probability
+    from cvjax._api.quantile import quantile as quantile
+    from cvjax._api.sampling import Sampled as Sampled
+    from cvjax._api.sampling import sample_until as sample_until
+    from cvjax._api.sensitivity import sensitivity as sensitivity
+    from cvjax._api.summary import summary as summary
+    from cvjax._fits.correlated import AsymptoticVariance as AsymptoticVariance
+    from cvjax._fits.correlated import DellaportasKontoyiannis as DellaportasKontoyiannis
+    from cvjax._fits.descent import Descent as Descent
+    from cvjax._fits.elastic_net import ElasticNet as ElasticNet
+    from cvjax._fits.elastic_net import Lasso as Lasso
+    from cvjax._fits.refit import LassoThenLeastSquares as LassoThenLeastSquares
+    from cvjax._fits.ridge import Ridge as Ridge
+    from cvjax._methods.controls import Controls as Controls
+    from cvjax._methods.kernel import Kernel as Kernel
+    from cvjax._methods.lattice.method import Lattice as Lattice
+    from cvjax._methods.neural.method import Neural as Neural
+    from cvjax._methods.stack import Stack as Stack
+    from cvjax._stream.state import StreamState as StreamState
+    from cvjax._stream.stream import Stream as Stream
+    from cvjax._stream.stream import stream as stream
 
 __version__ = "0.2.0"
 
-__all__ = [
-    "AbstractFit",
-    "AbstractMethod",
-    "AbstractSplit",
-    "AsymptoticVariance",
-    "Auto",
-    "CVJaxWarning",
-    "Combined",
-    "ControlVariate",
-    "Controls",
-    "ConvergenceWarning",
-    "CrossFit",
-    "DellaportasKontoyiannis",
-    "Descent",
-    "Diagnosis",
-    "ElasticNet",
-    "Estimate",
-    "FallbackWarning",
-    "FitTraits",
-    "Folds",
-    "Holdout",
-    "Kernel",
-    "Lasso",
-    "LassoThenLeastSquares",
-    "Lattice",
-    "LeastSquares",
-    "LeftOut",
-    "Mean",
-    "Neural",
-    "Polynomial",
-    "PrecisionWarning",
-    "Regression",
-    "Report",
-    "Ridge",
-    "Sample",
-    "SampleWarning",
-    "Sampled",
-    "Select",
-    "Solution",
-    "Stack",
-    "SteinWarning",
-    "Stream",
-    "StreamState",
-    "TailWarning",
-    "Trained",
-    "Traits",
-    "controls",
-    "diagnose",
-    "estimate",
-    "estimate_log",
-    "evidence",
-    "fit",
-    "interop",
-    "kernels",
-    "plot",
-    "probability",
-    "quantile",
-    "sample_until",
-    "sensitivity",
-    "stein_discrepancy",
-    "stein_operator",
-    "stream",
-    "summary",
-]
+if not TYPE_CHECKING:
+    # The imports of the form `name as name` are the one list of public names.
+    _HOMES = {
+        alias.asname: node.module
+        for node in ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.asname
+    }
+    __all__ = sorted(_HOMES)
 
-# Loaded on first use, so that `import cvjax` takes little longer than importing JAX.
-_LAZY = {
-    "AsymptoticVariance": "_fits.correlated",
-    "Controls": "_methods.controls",
-    "DellaportasKontoyiannis": "_fits.correlated",
-    "Descent": "_fits.descent",
-    "ElasticNet": "_fits.elastic_net",
-    "Kernel": "_methods.kernel",
-    "Lasso": "_fits.elastic_net",
-    "LassoThenLeastSquares": "_fits.refit",
-    "Lattice": "_methods.lattice.method",
-    "Neural": "_methods.neural.method",
-    "Ridge": "_fits.ridge",
-    "Sampled": "_api.sampling",
-    "Stack": "_methods.stack",
-    "Stream": "_stream.stream",
-    "StreamState": "_stream.state",
-    "probability": "_api.quantile",
-    "quantile": "_api.quantile",
-    "sample_until": "_api.sampling",
-    "sensitivity": "_api.sensitivity",
-    "stein_discrepancy": "_api.discrepancy",
-    "stream": "_stream.stream",
-    "summary": "_api.summary",
-}
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'cvjax' has no attribute {name!r}")
+        if _HOMES[name] == __name__:
+            return importlib.import_module(f"cvjax.{name}")
+        return getattr(importlib.import_module(_HOMES[name]), name)
 
-
-def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"cvjax.{_LAZY[name]}"), name)
-    if name in __all__:
-        return importlib.import_module(f"cvjax.{name}")
-    raise AttributeError(f"module 'cvjax' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})

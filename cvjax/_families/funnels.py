@@ -17,8 +17,8 @@ from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, TailWarning
 from cvjax._runtime.arrays import namespace
 
-# About the steepness of a log scale with sd 0.3 and no skew. In simulated funnels, intervals covered
-# below this steepness and failed above it.
+# About the steepness of a log scale with sd 0.3 and no skew. In simulated funnels, intervals
+# covered below this steepness and failed above it.
 _STEEP = 1.15
 # The scale must govern this many coordinates.
 _GOVERNED = 3
