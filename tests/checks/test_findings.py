@@ -108,6 +108,18 @@ def test_rhat_sees_chains_that_differ_in_location_or_in_scale():
     assert mixed < 1.01 and shifted > 1.07 and stretched > 1.1
 
 
+def test_rhat_with_ties_follows_the_paper():
+    x = np.random.default_rng(0).poisson([[2], [2], [3]], (3, 40)).astype(float)
+    halves = x.reshape(6, 20)
+
+    def rhat(draws):
+        z = stats.norm.ppf((stats.rankdata(draws).reshape(6, 20) - 3 / 8) / (120 + 1 / 4))
+        return np.sqrt(19 / 20 + z.mean(1).var(ddof=1) / z.var(1, ddof=1).mean())
+
+    expected = max(rhat(halves), rhat(abs(halves - np.median(x))))
+    np.testing.assert_allclose(rank_rhat(np.stack([x, 0 * x], -1)), [expected, np.nan], rtol=1e-12)
+
+
 @pytest.mark.slow
 def test_rhat_matches_arviz():
     import arviz

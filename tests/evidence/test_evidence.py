@@ -134,3 +134,11 @@ def test_the_biases_of_many_fits_do_not_add_up():
     result = evidence.smc(np.log(y), temperatures, values, method=cvjax.Polynomial(2), **options)
     truth = 8 * (special.gammaln(5.5) - 5.5 * np.log(5) - special.gammaln(1.5))
     assert abs(result.value - truth) < 2 * result.stderr
+
+
+@pytest.mark.parametrize("size", [1.0, 1e6, 1e30])
+def test_the_first_temperature_keeps_the_share_that_was_asked_for(size):
+    """For two particles whose log-likelihoods differ by 2 a, the share is 1 / (1 + tanh(a t)^2)."""
+    values = np.array([[0, -2 * size], [0, 0]])
+    step = evidence.expand_temperatures([0, 1], values, 0.9).temperatures[1]
+    np.testing.assert_allclose(step * size, np.arctanh(1 / 3), rtol=1e-9)

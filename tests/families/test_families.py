@@ -1,5 +1,7 @@
 """Each family alone. A control is div V + V . s, so its slope in the score shows its field V."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import stats
 from cvjax._bases.field import Field
 from cvjax._data.folds import Folds, default_folds, thin
 from cvjax._data.sample import Derivatives
+from cvjax._families import single_index
 from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.density import stein_density
 from cvjax._families.hubs import HubFields
@@ -22,7 +25,7 @@ from cvjax._families.steps import Steps
 from cvjax._families.study import Quantities, Study
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
-from tests.helpers import sample_of
+from tests.helpers import quick_jit, sample_of
 
 DIMENSION = 4
 SHARED = [Shifts(), Stretches(), BentShifts(1), Squares(), HubFields()]
@@ -120,3 +123,12 @@ def test_a_search_that_only_fits_noise_gives_way_to_the_linear_predictor():
     with on_host():
         quantities = Quantities(Study(sample, default_folds(sample)), np.arange(1))
         np.testing.assert_allclose(quantities.curved, quantities.fitted.direction)
+
+
+@pytest.mark.repeats
+def test_a_curve_through_few_distinct_values_is_found_in_float32(float32):
+    """The Gram matrix of the steps is then singular, and rounding makes it indefinite."""
+    u = np.random.default_rng(0).poisson(1, (1, 16, 512)).clip(0, 2).astype(np.float32) - 1
+    study = types.SimpleNamespace(weights=np.full((16, 512), 1 / u.size, np.float32))
+    fitted, _ = quick_jit(lambda u: single_index._curve(study, u, u**2))(u)
+    np.testing.assert_allclose(fitted, u**2, atol=0.01)

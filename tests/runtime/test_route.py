@@ -1,6 +1,8 @@
-"""Which arrays a method is given."""
+"""Which arrays a method is given, and the threads that NumPy works in."""
 
 import dataclasses
+import subprocess
+import sys
 
 import equinox as eqx
 import jax
@@ -75,3 +77,19 @@ def test_the_default_gets_its_derivatives_unrounded(method, most, monkeypatch, f
     (covariance,) = seen
     assert covariance.dtype == np.float64 and (covariance != covariance.astype(np.float32)).any()
     np.testing.assert_allclose(covariance, np.eye(3), atol=1e-5)
+
+
+def test_work_goes_on_after_the_main_thread_has_ended():
+    code = """if True:
+        import threading
+        from cvjax._runtime.arrays import in_parallel
+
+        def late():
+            threading.main_thread().join()
+            print(in_parallel(abs, range(-3, 0)))
+
+        in_parallel(abs, range(3))
+        threading.Thread(target=late).start()
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout == "[3, 2, 1]\n", done.stderr
