@@ -86,12 +86,11 @@ def _sums(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...]) ->
     given = [sample.extras[place] for place in controls]
     given = [x * safe_divide(1, location_and_scale(x, sample.weights)[1]) for x in given]
 
-    def columns(rows: Sample) -> list[Array]:
-        moved, *given = (extra.T for extra in rows.extras)
-        return [moved, *test.controls(rows), *given]
+    def columns(rows: Sample, moved: Array, given: list[Array]) -> list[Array]:
+        return [moved.T, *test.controls(rows), *(x.T for x in given)]
 
-    extended = sample._replace(extras=(chains.moved(sample), *given))
-    batches = batches_of(extended, default_folds(sample), columns)
+    folds = default_folds(sample)
+    batches = batches_of(sample, folds, columns, moved=chains.moved(sample), given=given)
     ends = np.cumsum([1, 4 * len(scored)]).tolist()
     moves, trials, given = map(batches.of, namespace(sample).split(batches.sums, ends, -1))
     coupled = coupling.of_chains(sample, frame, bool(scored))

@@ -69,9 +69,7 @@ class Folds:
 
 
 def fold_of_rows(folds: Folds, xp: Any) -> Int[Array, " n"]:
-    if xp is np:
-        return xp.repeat(np.arange(folds.count), np.diff(folds.starts))
-    return (jnp.arange(folds.rows)[:, None] >= folds.starts[1:]).sum(1)
+    return xp.searchsorted(xp.asarray(folds.starts[1:]), xp.arange(folds.rows), "right")
 
 
 def default_folds(sample: Sample, count: int = DEFAULT_FOLDS) -> Folds:
@@ -203,7 +201,7 @@ def means_without(sums: Float[Array, "folds c"], weights: Float[Array, " folds"]
 
 
 def sums_without(terms: Float[Array, "folds ..."]) -> Float[Array, "fits ..."]:
-    """The sum without each fold and, last, with all. Subtracting would lose digits."""
+    """The sum without each fold and, last, with all. The total less a fold would lose digits."""
     xp, count = namespace(terms), len(terms)
     if count <= 4 * DEFAULT_FOLDS:
         return xp.tensordot(1 - np.eye(count + 1, count, dtype=terms.dtype), terms, 1)

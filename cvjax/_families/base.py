@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 # A pytree that gives the controls at any rows: shaped (control, fold, place) if they are shared,
 # and (quantity, control, fold, place) if they are each quantity's own.
-Controls = Callable[[Rows], Array]
+ControlFunction = Callable[[Rows], Array]
 
 
 class SharedFamily(abc.ABC):
@@ -24,18 +24,18 @@ class SharedFamily(abc.ABC):
         """The number of controls."""
 
     @abc.abstractmethod
-    def find(self, study: "Study") -> Controls:
+    def find(self, study: "Study") -> ControlFunction:
         """Choose the parameters."""
 
 
 class OwnFamily(abc.ABC):
     """Controls that each quantity has for itself.
 
-    A fitted field differs from fold to fold, and each version has seen the other folds. Shared
-    controls hold such a field already, so beside them only those differences would count, and they
-    betray the left-out draws. So what is joined with shared controls has factors of mean zero. For
-    the same reason no family splits a fitted field into its shift and its stretch: the errors of
-    the two cancel in the whole, and a fit that can weigh them apart is biased by several errors.
+    Each fold's field is fitted to the other folds. Shared controls already span such a field, so a
+    joint fit could only use the differences between the folds' fields. Those depend on the left-out
+    draws, and would bias the estimate. So beside shared controls, a field is only ever multiplied
+    by factors of mean zero. Likewise, no family splits a fitted field into its shift and its
+    stretch: their errors cancel in the sum, and separate coefficients would undo that.
     """
 
     @property
@@ -44,5 +44,5 @@ class OwnFamily(abc.ABC):
         """The number of controls for each quantity."""
 
     @abc.abstractmethod
-    def find(self, quantities: "Quantities") -> Controls:
+    def find(self, quantities: "Quantities") -> ControlFunction:
         """Choose the parameters."""

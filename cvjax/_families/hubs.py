@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
-from cvjax._families.base import Controls, SharedFamily
+from cvjax._families.base import ControlFunction, SharedFamily
 from cvjax._families.lines import Affine
 from cvjax._families.rows import Rows
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
@@ -104,7 +104,7 @@ def find_hubs(study: "Study") -> Hubs | None:
     grown = _exponential(powers[:, None, None], h[:, None])
     mean = study.mean(grown)
     centred = grown - mean[..., None, None]
-    # A hub that does not exist would be rounding alone, which a fit would scale up.
+    # With too few coordinates a hub is empty. Its unit is zero, or a fit would magnify rounding.
     unit = safe_divide(sources.sum(1, keepdims=True), safe_sqrt(study.mean(centred**2)))
     best = xp.argmin(abs(study.mean(centred * centred * centred) * unit**3), 1)
     place = np.arange(HUBS), best
@@ -124,7 +124,7 @@ class HubFields(SharedFamily):
     def size(self, dimension: int) -> int:
         return 2 * HUBS * QUADRATIC
 
-    def find(self, study: "Study") -> Controls:
+    def find(self, study: "Study") -> ControlFunction:
         assert study.hubs is not None
         return eqx.Partial(_hub_fields, study.hubs, study.field_along(study.hubs.sources))
 

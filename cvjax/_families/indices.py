@@ -55,7 +55,7 @@ def find_indices(
 ) -> Indices:
     what = f"The thresholds of {sample.integrands:,} quantities"
     require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
-    xp, search, k = namespace(sample), _Search(sample, studies), sample.integrands
+    xp, search, k = namespace(sample), _IndexSearch(sample, studies), sample.integrands
     places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
     exact = xp.zeros_like(rising)
     if gradients is not None:
@@ -71,7 +71,7 @@ def find_indices(
     )
 
 
-class _Search:
+class _IndexSearch:
     """Parameters come from a study, and are then applied to every draw."""
 
     def __init__(self, sample: Sample, studies: Studies) -> None:
@@ -139,7 +139,7 @@ class _Search:
         cuts, scale = scale_at(thresholds, raw, u, fields, self.weights)
         index = packed(u[:, None], fields, self.hubs.at(rows))
         index = index.reshape(*index.shape[:2], -1)[..., np.flatnonzero(self.real)]
-        # This array is large, and no quantile is precise enough to notice float32.
+        # This array is large, and float32's rounding is far below any quantile's error.
         return index.astype(np.float32), cuts, scale
 
     def _along(self, gradients: Gradients, places: Array, fields: tuple[Affine, ...]) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cvjax._fits.base import FitTraits
-from cvjax._fits.paths import Chosen, Path, at_penalty, cross_validated
+from cvjax._fits.paths import Chosen, RegularisationPath, at_penalty, cross_validated
 from cvjax._fits.penalised import AbstractPenalised
 from cvjax._fits.problems import Problem
 from cvjax._runtime.limits import require_integer
@@ -26,16 +26,17 @@ class AbstractElasticNet(AbstractPenalised):
         return 1.0
 
     def _choose(self, problem: Problem, scale: Array) -> Chosen:
-        path = Path(problem, scale, self._l1_ratio, self.max_steps)
+        path = RegularisationPath(problem, scale, self._l1_ratio, self.max_steps)
         if self.penalty is None:
             return cross_validated(path)
         return at_penalty(path, jax.lax.stop_gradient(jnp.asarray(self.penalty)))
 
     @property
     def traits(self) -> FitTraits:
-        # A given penalty means what it does in the papers. Centred terms are better conditioned.
+        # A given penalty acts on monomials, as in the papers. A search is better conditioned on
+        # centred terms.
         basis = "modal" if self.penalty is None else "monomial"
-        return FitTraits(self.folds, iterates=True, basis=basis, penalised=True)
+        return FitTraits(self.folds, basis=basis, penalised=True)
 
 
 class Lasso(AbstractElasticNet):

@@ -8,9 +8,9 @@ from cvjax._families.base import OwnFamily, SharedFamily
 from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.curvature import Curvature
 from cvjax._families.hubs import LINEAR, QUADRATIC, HubFields
-from cvjax._families.kernel import MOST_CENTRES, SteinKernel
-from cvjax._families.moments import Bent, LineName, Moments
-from cvjax._families.polynomials import Gradients, Polynomials
+from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
+from cvjax._families.moments import BentFields, HermiteFields, LineName
+from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.steps import Steps
 from cvjax._families.study import MOST_CONTROLS, Studies, Study
 from cvjax._families.thresholds import BentKinks, Kinks
@@ -20,14 +20,17 @@ from cvjax._methods.joint.method import AbstractJointMethod
 
 Own = dict[OwnFamily, float]
 
-# With fewer draws than this, a control costs precision and next to no time. With more, the reverse.
+# Runs up to this length overfit, so they use ridges. Longer runs are slow, so they use fewer fits.
 _SHORT = 1024
 # Up to this dimension, the draws fill the space well enough for kernels and high orders.
 _LOW = 20
 # Controls that only refine a fit may be a third as many as the draws, and at most these many.
 _MOST_REFINING = 960
 _HIGHEST_ORDER, _MOST_FIELDS = 6, 640
-_KERNELS = {"wide kernel": SteinKernel(8.0, 1e-8), "narrow kernel": SteinKernel(2.0, 1e-6)}
+_KERNELS = {
+    "wide kernel": ControlFunctional(8.0, 1e-8),
+    "narrow kernel": ControlFunctional(2.0, 1e-6),
+}
 # A ridge for controls that are many and alike.
 _SLIGHT = 0.01
 
@@ -47,14 +50,14 @@ class Auto(AbstractJointMethod):
     def _joints(self, study: Study) -> dict[str, Joint]:
         d, draws = len(study.moves), study.draws
         short, flexible = draws <= _SHORT, draws <= _SHORT or d <= _LOW
-        own = _own_for_events(study) if study.sample.thresholds else _own_for_means(study, flexible)
+        own = _own_for_events() if study.sample.thresholds else _own_for_means(study, flexible)
         joints = {"own": _joint({}, own.alone, study)}
-        rich = [own.few, own.more, own.most] if flexible else [own.most]
+        rich = [own.basic, own.bent, own.bent_further] if flexible else [own.bent_further]
         hubs = _hubs(study)
         with_hubs = study.can_regress and _size(hubs, d) <= min(1.2 * draws, MOST_CONTROLS)
         orders = _polynomials(d, _most_refining(study) if flexible else 0)
         if study.can_regress and short and not orders:
-            choices = [*own.simple, own.few, own.more]
+            choices = [*own.simple, own.basic, own.bent]
             joints["order 1"] = _joint({Shifts(): 0.0}, [*choices, *own.curves], study)
             # Derivatives already give nearly the best shift, so then less is left to fit.
             ridge = d / 5 if study.sample.derivatives is None else 3.0 * d
@@ -65,11 +68,11 @@ class Auto(AbstractJointMethod):
             joints["hubs"] = _joint(hubs, rich, study)
         for order, family in orders.items():
             joints[f"order {order}"] = _joint(
-                {family: 0.0}, [{}, *own.simple, own.few, *own.curves], study
+                {family: 0.0}, [{}, *own.simple, own.basic, *own.curves], study
             )
         if d <= _LOW and study.folds.count <= MOST_CENTRES:
             for name, kernel in _KERNELS.items():
-                joints[name] = _joint(kernel, [{}, *own.simple, own.few], study)
+                joints[name] = _joint(kernel, [{}, *own.simple, own.basic], study)
         return joints
 
     @property
@@ -89,52 +92,67 @@ class PreparedAuto(Auto):
 
 
 class _Choices(NamedTuple):
-    """Own controls. `few`, `more` and `most` each hold the last, and `alone` stand alone."""
+    """Sets of each quantity's own controls.
 
-    few: Own
-    more: Own
-    most: Own
+    Attributes:
+        basic: Low powers of its index, times a field.
+        bent: Those, and the same fields times the hubs' linear factors.
+        bent_further: All those, and a field times the hubs' quadratic factors.
+        alone: Sets to fit with no shared controls.
+        simple: Sets that use only the nearest coordinate.
+        curves: Smooth steps along a fitted direction.
+    """
+
+    basic: Own
+    bent: Own
+    bent_further: Own
     alone: list[Own]
     simple: list[Own]
     curves: list[Own]
 
 
 def _own_for_means(study: Study, flexible: bool) -> _Choices:
-    nearest: Own = {Moments("nearest", 0, 4): 0.0}
-    few, linear = nearest, {}
+    nearest: Own = {HermiteFields("nearest", 0, 4): 0.0}
+    basic, linear = nearest, {}
     lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
-        few = few | {Moments("gaussian", 0, 4 if flexible else 2): 0.0, Curvature(): 0.0}
+        basic = basic | {HermiteFields("gaussian", 0, 4 if flexible else 2): 0.0, Curvature(): 0.0}
         lines = ["gaussian", "nearest"]
     elif study.can_regress:
-        few = few | {Moments("fitted", 1, 3): 0.0}
+        basic = basic | {HermiteFields("fitted", 1, 3): 0.0}
         lines = ["fitted", "nearest"]
-        linear = {Moments("fitted", 0, 0): 0.0}
-    more = most = few
+        linear = {HermiteFields("fitted", 0, 0): 0.0}
+    bent = bent_further = basic
     if study.hubs is not None:
-        more = few | {Bent(line, 0, LINEAR): _SLIGHT for line in lines}
+        bent = basic | {BentFields(line, 0, LINEAR): _SLIGHT for line in lines}
         # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
         # other among the draws, and leave a tail beyond them that no error bar sees.
-        most = more | {Bent(lines[0], LINEAR, QUADRATIC): 1.0}
+        bent_further = bent | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
     if not flexible:
-        return _Choices(few, more, most, [(few if study.can_regress else more) | linear], [], [])
-    # Steps can imitate a constant, so they are held back. A smooth curve needs large ones that
-    # nearly cancel, so they get a second, freer try.
-    alone = [nearest, few | linear, more | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
-    alone.append(nearest | {Moments("nearest", 5, _HIGHEST_ORDER - 1): 0.0})
-    return _Choices(few, more, most, alone, [nearest], [{Steps(): 1.0}])
+        return _Choices(
+            basic, bent, bent_further, [(basic if study.can_regress else bent) | linear], [], []
+        )
+    # Steps can imitate a constant, so they get a ridge. A smooth curve needs large steps that
+    # nearly cancel, so a second fit has a smaller ridge.
+    alone = [nearest, basic | linear, bent | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
+    alone.append(nearest | {HermiteFields("nearest", 5, _HIGHEST_ORDER - 1): 0.0})
+    return _Choices(basic, bent, bent_further, alone, [nearest], [{Steps(): 1.0}])
 
 
-def _own_for_events(study: Study) -> _Choices:
-    few: Own = {Kinks(): _SLIGHT}
-    return _Choices(few, few, few | {BentKinks(): _SLIGHT}, [{Kinks(True): _SLIGHT}], [], [])
+def _own_for_events() -> _Choices:
+    basic: Own = {Kinks(): _SLIGHT}
+    return _Choices(basic, basic, basic | {BentKinks(): _SLIGHT}, [{Kinks(True): _SLIGHT}], [], [])
 
 
 def _joint(
-    shared: dict[SharedFamily, float] | SteinKernel, choices: list[Own], study: Study
+    shared: dict[SharedFamily, float] | ControlFunctional, choices: list[Own], study: Study
 ) -> Joint:
-    """Each own control needs four of the draws that the shared ones leave. A kernel leaves half."""
-    used = study.draws / 2 if isinstance(shared, SteinKernel) else _size(shared, len(study.moves))
+    """Keep the choices with four spare draws for each control. A kernel uses up half the draws."""
+    used = (
+        study.draws / 2
+        if isinstance(shared, ControlFunctional)
+        else _size(shared, len(study.moves))
+    )
     fitting = [x for x in choices if 4 * sum(family.size for family in x) <= study.draws - used]
     return Joint(shared, [x for i, x in enumerate(fitting) if x not in fitting[:i]] or [{}])
 
@@ -155,13 +173,13 @@ def _most_refining(study: Study) -> float:
 
 
 def _polynomials(dimension: int, most: float) -> dict[int, SharedFamily]:
-    """The three highest orders that can have every field. Up to cubics, gradients may do."""
+    """The three highest orders that fit. If all fields are too many, try gradient fields alone."""
     found: dict[int, SharedFamily] = {
-        q: Gradients(q) for q in (2, 3) if Gradients(q).size(dimension) <= most
+        q: GradientFields(q) for q in (2, 3) if GradientFields(q).size(dimension) <= most
     }
     for order in range(2, _HIGHEST_ORDER + 1):
-        if Polynomials(order).size(dimension) <= min(most, _MOST_FIELDS):
-            found[order] = Polynomials(order)
+        if PolynomialFields(order).size(dimension) <= min(most, _MOST_FIELDS):
+            found[order] = PolynomialFields(order)
     return dict(sorted(found.items())[-3:])
 
 

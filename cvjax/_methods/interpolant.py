@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -24,11 +23,11 @@ from cvjax._error_bars.batches import batches_of
 from cvjax._fits.kriging import Kriging, krige
 from cvjax._fits.least_squares import too_few_distinct
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
-from cvjax._methods.blend import Blended, blend, fit_weights, pick_best
+from cvjax._methods.blend import BlendedControl, blend, fit_weights, pick_best
 from cvjax._numerics.distinct import first_occurrence
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import added_at, map_over, namespace
+from cvjax._runtime.arrays import added_at, map_over, namespace, switch
 from cvjax.kernels._stein import KernelSections, stein_kernel
 
 _NOT_FINITE = "`kernel` gave a Stein kernel that is not finite, or not positive definite."
@@ -44,7 +43,7 @@ class Interpolant(AbstractMethod):
     one_in_denominator: bool = eqx.field(static=True)
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        system = _System(self, sample)
+        system = _KernelSystem(self, sample)
         duals, coefficients = system.each(lambda fit: (fit.dual, fit.coefficients[1:]))
         controls = [
             LinearControl(
@@ -56,20 +55,22 @@ class Interpolant(AbstractMethod):
         if len(controls) == 1:
             return Trained(controls[0], system.report(duals[0]))
         _, weights = self._members(system, default_folds(sample))
-        control = Blended(tuple(controls), weights[-1])
+        control = BlendedControl(tuple(controls), weights[-1])
         return Trained(control, system.report(weights[-1], chosen=True))
 
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        system = _System(self, sample)
+        system = _KernelSystem(self, sample)
         members, weights = self._members(system, folds)
         if len(self.kernels) == 1:
             held_out, training_means, mean = (member[..., 0] for member in members)
             return LeftOut(held_out, training_means, mean, system.report(mean))
         return LeftOut(*blend(*members, weights), system.report(weights[-1], chosen=True))
 
-    def _members(self, system: "_System", folds: Folds) -> tuple[tuple[Array, Array, Array], Array]:
+    def _members(
+        self, system: "_KernelSystem", folds: Folds
+    ) -> tuple[tuple[Array, Array, Array], Array]:
         members = system.each(lambda fit: system.leave_out(fit, folds))
         held_out, training_means, whole = (system.xp.moveaxis(x, 0, -1) for x in members)
         succeeded = system.xp.ones(len(self.kernels), bool)
@@ -78,7 +79,7 @@ class Interpolant(AbstractMethod):
         return (held_out, training_means, whole), weights
 
 
-class _System:
+class _KernelSystem:
     """The equations for one sample, in which repeats are merged into their first occurrence."""
 
     def __init__(self, method: Interpolant, sample: Sample) -> None:
@@ -104,7 +105,7 @@ class _System:
         grams = [lambda k=k: k.gram(k.points(sample)) for k in self.kernels]
 
         def one(index: Array) -> Any:
-            gram = grams[index]() if xp is np else jax.lax.switch(index, grams)
+            gram = switch(index, grams)
             return function(krige(gram, trend, self.values, self.weights > 0, noise, prior))
 
         return map_over(one, xp.arange(len(grams)))

@@ -1,5 +1,7 @@
 """Each family alone. A control is div V + V . s, so its slope in the score shows its field V."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,32 +11,33 @@ from scipy import stats
 from cvjax._bases.field import Field
 from cvjax._data.folds import Folds, default_folds, thin
 from cvjax._data.sample import Derivatives
+from cvjax._families import single_index
 from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.density import stein_density
 from cvjax._families.hubs import HubFields
 from cvjax._families.indices import find_indices
-from cvjax._families.kernel import SteinKernel
+from cvjax._families.kernel import ControlFunctional
 from cvjax._families.lines import INDEX
-from cvjax._families.moments import Bent, Moments
-from cvjax._families.polynomials import Gradients, Polynomials
+from cvjax._families.moments import BentFields, HermiteFields
+from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.rows import Rows
 from cvjax._families.steps import Steps
 from cvjax._families.study import Quantities, Studies, Study
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
-from tests.helpers import sample_of
+from tests.helpers import quick_jit, sample_of
 
 DIMENSION = 4
 SHARED = [Shifts(), Stretches(), BentShifts(1), Squares(), HubFields()]
-SHARED += [Gradients(2), Gradients(3), Polynomials(3)]
+SHARED += [GradientFields(2), GradientFields(3), PolynomialFields(3)]
 OWN = [
-    Moments("nearest", 0, 4),
-    Moments("fitted", 1, 3),
-    Moments("gaussian", 0, 4),
+    HermiteFields("nearest", 0, 4),
+    HermiteFields("fitted", 1, 3),
+    HermiteFields("gaussian", 0, 4),
     Steps(),
     Steps(True),
 ]
-OWN += [Bent("nearest", 0, 3), Bent("fitted", 3, 9)]
+OWN += [BentFields("nearest", 0, 3), BentFields("fitted", 3, 9)]
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +93,7 @@ def test_own_families_are_stein_controls(family, study):
 def test_kernel_sections_are_stein_controls(study):
     z, s = (x[:, :2, :3] for x in study.rows[:2])
     centres = Rows(z, s, {}, np.arange(2), z)
-    assert_stein_controls(SteinKernel(2.0, 1e-6).find(study, centres), 6)
+    assert_stein_controls(ControlFunctional(2.0, 1e-6).find(study, centres), 6)
 
 
 @pytest.mark.parametrize("family", [Kinks(), BentKinks()], ids=repr)
@@ -120,3 +123,12 @@ def test_a_search_that_only_fits_noise_gives_way_to_the_linear_predictor():
     with on_host():
         quantities = Quantities(Study(sample, default_folds(sample)), np.arange(1))
         np.testing.assert_allclose(quantities.curved, quantities.fitted.direction)
+
+
+@pytest.mark.repeats
+def test_a_curve_through_few_distinct_values_is_found_in_float32(float32):
+    """The Gram matrix of the steps is then singular, and rounding makes it indefinite."""
+    u = np.random.default_rng(0).poisson(1, (1, 16, 512)).clip(0, 2).astype(np.float32) - 1
+    study = types.SimpleNamespace(weights=np.full((16, 512), 1 / u.size, np.float32))
+    fitted, _ = quick_jit(lambda u: single_index._curve(study, u, u**2))(u)
+    np.testing.assert_allclose(fitted, u**2, atol=0.01)
