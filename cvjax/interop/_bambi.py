@@ -1,8 +1,11 @@
 """Undo what bambi does to a trace after PyMC has sampled it."""
 
+import math
 from typing import Any
 
 import numpy as np
+
+from cvjax.interop._axes import require_shapes
 
 
 def is_bambi(model: Any) -> bool:
@@ -12,12 +15,14 @@ def is_bambi(model: Any) -> bool:
 def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict[str, np.ndarray]:
     """The variables of `model.backend.model`. `evaluate(graph, values)` runs at each draw."""
     stored, inner = dict(stored), model.backend.model
+    shapes = inner.eval_rv_shapes()
     for offset in (rv for rv in inner.free_RVs if rv.name not in stored):
         # By default the trace keeps only the effect, which is this offset times a scale.
         if (name := offset.name.removesuffix("_offset")) in stored:
+            require_shapes(stored, {name: shapes[offset.name]})
             ones = {offset.name: np.ones_like(stored[name])}
             stored[offset.name] = stored[name] / evaluate(inner[name], stored | ones)
-    if model.center_predictors:
+    if model.center_predictors and all(rv.name in stored for rv in inner.free_RVs):
         for part in model.backend.distributional_components.values():
             if part.component.intercept_term and part.component.common_terms:
                 name = _name(part.component.intercept_term)
@@ -26,15 +31,12 @@ def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict
 
 
 def _shift(part: Any, stored: dict[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """The sampler's intercept is that at the mean of the predictors."""
+    """bambi reports a - mean(X) b, where a is the intercept that was sampled and b the slopes."""
     slopes = (stored[_name(term)] for term in part.component.common_terms.values())
     # A response with several levels has an intercept for each, along the last axis.
-    slopes = np.concatenate(
-        [x.reshape(*shape[:2], -1, np.prod(shape[2:], dtype=int)) for x in slopes], 2
-    )
-    return (np.asarray(part.design_matrix_without_intercept.mean(0)).ravel() @ slopes).reshape(
-        shape
-    )
+    slopes = np.concatenate([x.reshape(*shape[:2], -1, math.prod(shape[2:])) for x in slopes], 2)
+    means = np.asarray(part.design_matrix_without_intercept.mean(0)).ravel()
+    return (means @ slopes).reshape(shape)
 
 
 def _name(term: Any) -> str:

@@ -14,10 +14,14 @@ from cvjax._inputs.layout import Layout
 from cvjax._inputs.scores import value_and_gradient
 from cvjax._runtime.extras import import_extra
 from cvjax.interop import _numpyro_data as data
+from cvjax.interop._axes import WHOLE, require_shapes
+from cvjax.interop._complex import with_real_leaves
 from cvjax.interop._conditional import probe_given
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
+from cvjax.interop._hierarchy import LogTerms
 from cvjax.interop._numpyro_constants import unnormalised
-from cvjax.interop._numpyro_terms import log_terms, sample_sites
+from cvjax.interop._numpyro_terms import Sites, log_terms, sample_sites, sites_at
+from cvjax.interop._recorded import same_values
 from cvjax.interop._run import Run
 from cvjax.interop._trace import Trace, opened, warn_of_unchecked_data
 
@@ -40,7 +44,11 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
         cvjax.probability(lambda draw: draw["slope"], run, above=0)
         ```
     """
-    if isinstance(mcmc, Trace | str | os.PathLike) or hasattr(type(mcmc), "groups"):
+    if (
+        isinstance(mcmc, Trace | str | os.PathLike)
+        or hasattr(mcmc, "groups")
+        or hasattr(mcmc, "coords")
+    ):
         if not (model_args and callable(model_args[0])):
             raise TypeError("A saved run needs its NumPyro model, and then the model's arguments.")
         with opened(mcmc) as trace:
@@ -78,7 +86,8 @@ def read_mcmc(
         # An energy under a Gibbs kernel is given the other sites, and so may not read all the data.
         if given and not hasattr(state, "potential_energy"):
             data.require_same_arguments(model, (model_args, options), recorded)
-        target = _target(model, model_args, options, posterior)
+        bound = functools.partial(model, *model_args, **options)
+        target = _target(bound, {name: x for name, x in posterior.items() if name in state.z})
         if mcmc.postprocess_fn is not None:
             _require_same_point(target.draws, state.z)
         if hasattr(state, "potential_energy"):
@@ -86,14 +95,15 @@ def read_mcmc(
         elif inner := _last_hmc_state(state):
             held = {n: np.asarray(posterior[n])[0, -1] for n in state.z if n not in inner.z}
             if all(name in state.z for name in sample_sites(target.sites, False)):
-                potential = functools.partial(_potential, model, model_args, options, held)
+                potential = functools.partial(_potential, bound, held)
                 data.require_same_energy(potential, inner, target.draws)
     except Exception as error:
         error.add_note(data.SAME)
         raise
+    posterior, constrain = with_real_leaves(posterior), mcmc.postprocess_fn or target.constrain
     run = Run(posterior, draws=target.draws, chains=True, diverging=diverging, **target.source)
-    run._constrain = mcmc.postprocess_fn or target.constrain
-    return _with_model(run, model, model_args, options, target.sites)
+    run._constrain = constrain and (lambda draw: with_real_leaves(constrain(draw)))
+    return _with_model(run, bound, target)
 
 
 def _last_hmc_state(state: Any) -> Any:
@@ -102,34 +112,42 @@ def _last_hmc_state(state: Any) -> Any:
     return inner if hasattr(inner, "potential_energy") else None
 
 
-def _potential(model: Any, arguments: Any, options: Any, held: Any, draw: PyTree) -> Array:
-    numpyro = import_extra("numpyro", "numpyro")
-    given = numpyro.handlers.condition(numpyro.handlers.seed(model, 0), held)
-    return numpyro.infer.util.potential_energy(given, arguments, options, draw)
+def _potential(model: Any, held: dict[str, Any], draw: PyTree) -> Array:
+    util = import_extra("numpyro", "numpyro").infer.util
+    return util.potential_energy(_given(model, held), (), {}, draw)
+
+
+def _given(model: Any, held: dict[str, Any]) -> Any:
+    handlers = import_extra("numpyro", "numpyro").handlers
+    return handlers.condition(handlers.seed(model, 0), held)
 
 
 class _Target(NamedTuple):
-    """`source` is the run's log-density or, if there are discrete sites, its scores given those."""
+    """What was sampled.
 
+    Attributes:
+        latent: The draws of the latent sites, as NumPyro keeps them.
+        draws: Those of the continuous ones, unconstrained.
+        source: The log-density or, if discrete sites were sampled, the scores given those.
+        sites: The model's trace at one draw.
+    """
+
+    latent: dict[str, Any]
     draws: dict[str, Any]
     source: dict[str, Any]
     potential: Any
     constrain: Any
-    sites: dict[str, Any]
+    sites: Sites
 
 
-def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any]) -> _Target:
-    numpyro = import_extra("numpyro", "numpyro")
-    util, handlers, typical = numpyro.infer.util, numpyro.handlers, _typical(posterior)
-
-    def given(values: dict[str, Any]) -> Any:
-        return handlers.condition(handlers.seed(model, 0), values)
-
-    sites = handlers.trace(handlers.substitute(given({}), typical)).get_trace(*arguments, **options)
-    free = {n: x["fn"] for n, x in sites.items() if x["type"] == "sample" and not x["is_observed"]}
+def _target(model: Any, posterior: dict[str, Any]) -> _Target:
+    """`model` takes no arguments, and `posterior` holds only its latent sites."""
+    numpyro, typical = import_extra("numpyro", "numpyro"), _typical(posterior)
+    util, sites = numpyro.infer.util, sites_at(model, typical)
+    free = {name: sites[name]["fn"] for name in sample_sites(sites, False)}
     names = [name for name, law in free.items() if not law.support.is_discrete]
     if missing := [name for name in names if name not in posterior]:
-        raise ValueError(f"The run lacks the latent sites {missing}, and all are needed.")
+        raise ValueError(f"The run lacks the latent sites {missing}, and all are needed. {WHOLE}")
     if not any(np.size(posterior[name]) for name in names):
         raise ValueError("The model has no continuous latent site, so it has no gradient.")
     latent = {name: np.asarray(posterior[name]) for name in names}
@@ -137,7 +155,7 @@ def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any])
     held = {n: np.asarray(posterior[n]) for n in free if n not in latent and n in posterior}
 
     def unconstrain(values: dict[str, Array], held: dict[str, Array]) -> PyTree:
-        return util.unconstrain_fn(given(held), arguments, options, values)
+        return util.unconstrain_fn(_given(model, held), (), {}, values)
 
     draws, moved = (
         evaluate(unconstrain, "model", 2, x, held) for x in (latent, jax.tree.map(nudged, latent))
@@ -154,24 +172,23 @@ def _target(model: Any, arguments: Any, options: Any, posterior: dict[str, Any])
     turns = [np.full(draws[n][0, 0].size, n.endswith("_unwrapped")) for n in sorted(names)]
     flaws = flaws_of(lost, np.concatenate(turns))
 
-    potential = functools.partial(_potential, model, arguments, options)
+    potential = functools.partial(_potential, model)
 
     def constrain(draw: PyTree) -> PyTree:
-        return util.constrain_fn(given({}), arguments, options, draw, return_deterministic=True)
+        return util.constrain_fn(_given(model, {}), (), {}, draw, return_deterministic=True)
 
     if len(free) > len(latent) + len(held):
         if held:
             raise ValueError("A run that sums over some discrete sites must not sample others.")
-        settings = {"model_args": arguments, "model_kwargs": options, "validate_grad": False}
-        start = numpyro.infer.init_to_value(values=typical)
-        summed = util.initialize_model(jax.random.key(0), model, init_strategy=start, **settings)
+        key, start = jax.random.key(0), numpyro.infer.init_to_value(values=typical)
+        summed = util.initialize_model(key, model, init_strategy=start, validate_grad=False)
         source = {"logdensity": marked(lambda draw: -summed.potential_fn(draw), flaws)}
-        return _Target(draws, source, summed.potential_fn, summed.postprocess_fn, sites)
+        return _Target(latent, draws, source, summed.potential_fn, summed.postprocess_fn, sites)
     if not held:
         source = {"logdensity": marked(lambda draw: -potential({}, draw), flaws)}
-        return _Target(draws, source, functools.partial(potential, {}), constrain, sites)
+        return _Target(latent, draws, source, functools.partial(potential, {}), constrain, sites)
     source = {"score": _probed_scores(potential, draws, held, flaws)}
-    return _Target(draws, source, None, None, sites)
+    return _Target(latent | held, draws, source, None, None, sites)
 
 
 def _probed_scores(
@@ -200,24 +217,53 @@ def _probed_scores(
 
 
 def _from_trace(trace: Trace, model: Any, arguments: Any, options: dict[str, Any]) -> Run:
-    target = _target(model, arguments, options, trace.variables)
-    all_kept = data.require_same_observations(trace, target.sites)
+    bound = functools.partial(model, *arguments, **options)
+    shapes, dims = _layout(bound)
+    stored = trace.in_model_order(dims, {})
+    require_shapes(stored, shapes)
+    target = _target(bound, {name: stored[name] for name in shapes if name in stored})
+    all_kept = data.require_same_observations(trace, bound, target.sites, target.latent)
     if not data.require_same_energies(trace, target.sites, target.potential, target.draws):
-        bound = functools.partial(model, *arguments, **options)
-        data.require_same_likelihoods(trace, bound, target.sites)
+        data.require_same_likelihoods(trace, bound, target.sites, target.latent)
         observed = sample_sites(target.sites, True)
         if not all_kept or len(jax.tree.leaves((arguments, options))) > len(observed):
             warn_of_unchecked_data()
+    as_sampled = all(
+        x.shape[2:] == np.shape(target.sites[name]["value"])
+        and same_values(x, trace.variables[name])
+        for name, x in stored.items()
+        if name in dims
+    )
+    constrain = target.constrain if as_sampled else None
     run = trace.run(target.draws, **target.source)
-    run._constrain = target.constrain
-    return _with_model(run, model, arguments, options, target.sites)
+    run._constrain = constrain and (lambda draw: with_real_leaves(constrain(draw)))
+    return _with_model(run, bound, target, as_sampled)
 
 
-def _with_model(run: Run, model: Any, arguments: Any, options: Any, sites: dict[str, Any]) -> Run:
-    bound, posterior = functools.partial(model, *arguments, **options), run.posterior
-    # A lambda does not pickle, and so keeps the model out of a pickled run.
-    run._log_terms = lambda prior: log_terms(bound, sites, posterior, prior)
-    run._unnormalised = unnormalised(bound, sites, posterior, jax.tree.leaves((arguments, options)))
+def _layout(model: Any) -> tuple[dict[str, tuple[int, ...]], dict[str, list[str | None]]]:
+    """The shapes of the latent sites, and the names of all sites' axes. Nothing is computed."""
+    numpyro, found = import_extra("numpyro", "numpyro"), []
+
+    def look() -> None:
+        start = numpyro.infer.init_to_feasible
+        sites = sites_at(numpyro.handlers.substitute(_given(model, {}), substitute_fn=start), {})
+        shapes = {name: np.shape(sites[name]["value"]) for name in sample_sites(sites, False)}
+        found.append((shapes, data.axis_names(sites)))
+
+    jax.eval_shape(look)
+    return found[0]
+
+
+def _with_model(run: Run, model: Any, target: _Target, as_sampled: bool = True) -> Run:
+    """The model can read a draw of the run's `posterior` only if that is laid out `as_sampled`."""
+
+    def terms(prior: list[str] | None) -> LogTerms:
+        prior, logs = log_terms(model, target.sites, target.latent, prior)
+        return LogTerms(prior, logs if as_sampled else evaluate(logs, "model", 2, target.latent))
+
+    arguments = jax.tree.leaves((model.args, model.keywords))
+    run._log_terms = terms
+    run._unnormalised = unnormalised(model, target.sites, target.latent, arguments)
     return run
 
 
@@ -227,10 +273,10 @@ def recorded_kwargs(mcmc: Any) -> dict[str, Any]:
 
 
 def _typical(latent: dict[str, Any]) -> dict[str, Array]:
-    """The draw that is furthest from having rounded to 0 or 1. A `scan` needs it in JAX."""
+    """The draw with the fewest entries that rounded to 0 or 1, in JAX arrays as `scan` needs."""
     arrays = {name: np.asarray(x) for name, x in latent.items()}
     near = ((np.abs(x * 1.0) < 1e-30) | (np.abs(x - 1.0) < 1e-6) for x in arrays.values())
-    edges: Any = sum(x.sum(tuple(range(2, x.ndim))) for x in near)
+    edges = np.asarray(sum(x.sum(tuple(range(2, x.ndim))) for x in near))
     place = np.unravel_index(edges.argmin(), edges.shape)
     return {name: jax.device_put(x[place]) for name, x in arrays.items()}
 
@@ -247,6 +293,7 @@ def _require_same_point(draws: dict[str, Any], last: dict[str, Any]) -> None:
 
 
 def _finite(draws: Any) -> np.ndarray:
+    """A draw that rounded onto a boundary maps to infinity. The outermost finite one stands in."""
     draws = np.asarray(draws)
     finite = np.isfinite(draws)
     low, high = draws.min(initial=0, where=finite), draws.max(initial=0, where=finite)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cvjax._runtime.extras import import_extra
-from cvjax.interop._numpyro_terms import Sites, sample_sites, sites_at
+from cvjax.interop._numpyro_terms import Sites, another_draw, sample_sites, sites_at
 
 # The sampler never lands on a point mass, so the mass there is missing.
 _POINT_MASSES = "Delta", "Censored", "Hurdle", "ZeroInflated"
@@ -39,7 +39,7 @@ def unnormalised(
         and value.size
         and not any(value is x for x in data)
     ]
-    other = sites_at(model, _another_draw(sites, posterior)) if computed else {}
+    other = sites_at(model, another_draw(sites, posterior)) if computed else {}
     for name in observed:
         if _is_factor(sites[name]["fn"]) or (
             name in computed
@@ -50,12 +50,6 @@ def unnormalised(
                 "may not be normalised."
             )
     return None
-
-
-def _another_draw(sites: Sites, posterior: dict[str, Any]) -> dict[str, Any]:
-    draws = {n: np.asarray(posterior[n]) for n in sample_sites(sites, False) if n in posterior}
-    is_first = all(np.array_equal(x[0, 0], sites[name]["value"]) for name, x in draws.items())
-    return {name: jax.device_put(x[-1, -1] if is_first else x[0, 0]) for name, x in draws.items()}
 
 
 def _is_factor(law: Any) -> bool:

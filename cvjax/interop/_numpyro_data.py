@@ -11,11 +11,15 @@ from cvjax._inputs.evaluate import Function, evaluate
 from cvjax._inputs.scores import value_and_gradient
 from cvjax._runtime.alarms import listed
 from cvjax.interop._constraints import nudged
-from cvjax.interop._numpyro_terms import Sites, sample_sites, sites_at
+from cvjax.interop._numpyro_terms import Sites, another_draw, sample_sites, sites_at
 from cvjax.interop._recorded import refuse_chains, same_values, total
 from cvjax.interop._trace import Trace, changed_data
 
 SAME = "cvjax needs the same model arguments that `mcmc.run` was given."
+_SAME_AS_SAVED = (
+    f"{SAME} A NumPyro model has no labels, so the trace must keep each named dimension in the "
+    "order in which it was sampled."
+)
 
 
 def require_same_arguments(model: Any, ours: tuple[Any, Any], theirs: tuple[Any, Any]) -> None:
@@ -40,18 +44,12 @@ def require_same_energy(potential: Any, state: Any, draws: PyTree) -> None:
     stored = np.asarray(state.potential_energy)
     slope = getattr(state, "z_grad", None)
     last, slope = jax.tree.map(lambda z: z[0] if stored.ndim else z, (state.z, slope))
-    ours, theirs, eps = (
-        float(
-            evaluate(potential, "model", 1, jax.tree.map(lambda z: np.asarray(z)[None], last))[0]
-        ),
-        float(stored.flat[0]),
-        np.finfo(stored.dtype).eps,
-    )
+    ours = float(evaluate(potential, "model", 1, jax.tree.map(lambda z: z[None], last))[0])
+    theirs, eps = float(stored.flat[0]), np.finfo(stored.dtype).eps
     if abs(ours - theirs) <= 100 * eps * (100 + abs(theirs)):
         return
     # With large counts the energy is a small difference of large terms, and is lost to rounding.
-    # The gradient is what matters. Times the spread, its error is about the shift that it would
-    # cause.
+    # So compare the gradients. An error e in one shifts a mean by about e * sd^2, or e * sd sds.
     found = value_and_gradient(potential, last)[1]
     for name, z in last.items():
         spread = np.nan_to_num(np.asarray(draws[name]).std((0, 1)))
@@ -66,15 +64,38 @@ def require_same_energy(potential: Any, state: Any, draws: PyTree) -> None:
             )
 
 
-def require_same_observations(trace: Trace, sites: Sites) -> bool:
+def require_same_observations(trace: Trace, model: Any, sites: Sites, latent: PyTree) -> bool:
     """Whether the trace has kept them all."""
-    observed = {name: sites[name]["value"] for name in sample_sites(sites, True)}
-    changed = changed_data(
-        trace, "observed_data", {n: x for n, x in observed.items() if np.size(x)}
-    )
-    if changed:
-        raise ValueError(f"The data in {listed(changed)} are not those of the saved run. {SAME}")
-    return changed is not None
+    # An imputed entry is no datum, and ArviZ kept a random value for it. It shows by moving when
+    # every latent site does. Two draws of a discrete site may agree, so that is moved by hand.
+    values = another_draw(sites, latent)
+    for name in sample_sites(sites, False):
+        if (support := sites[name]["fn"].support).is_discrete:
+            least = support.feasible_like(sites[name]["value"])
+            values[name] = least + (sites[name]["value"] == least)
+    moved, observed = sites_at(model, values), {}
+    for name in sample_sites(sites, True):
+        a, b = (np.asarray(x[name]["value"]) for x in (sites, moved))
+        if a.size:
+            observed[name] = np.ma.masked_where((a != b) & (a == a), a)
+    kept = trace.group("observed_data")
+    if changed := changed_data(kept, observed, axis_names(sites), {}):
+        raise ValueError(
+            f"The data in {listed(changed)} are not those of the saved run. {_SAME_AS_SAVED}"
+        )
+    return all(name in kept and not np.ma.is_masked(x) for name, x in observed.items())
+
+
+def axis_names(sites: Sites) -> dict[str, list[str | None]]:
+    """ArviZ names the axes of a site after its plates, and after any `event_dims`."""
+    names = {}
+    for name, site in sites.items():
+        if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "ndim"):
+            plates = {plate.dim: plate.name for plate in site.get("cond_indep_stack", ())}
+            events = site["fn"].event_dim if site["type"] == "sample" else 0
+            batch = [plates.get(dim) for dim in range(events - site["value"].ndim, 0)]
+            names[name] = [*batch, *site.get("infer", {}).get("event_dims", ())]
+    return names
 
 
 def require_same_energies(trace: Trace, sites: Sites, potential: Any, draws: PyTree) -> bool:
@@ -86,34 +107,36 @@ def require_same_energies(trace: Trace, sites: Sites, potential: Any, draws: PyT
     ours, moved = ([np.asarray(function.at(x))] for x in (few, jax.tree.map(nudged, few)))
     # Some versions of ArviZ store the potential energy under this name.
     sign = min((1, -1), key=lambda sign: np.median(abs(ours[0] - sign * theirs)))
-    refuse_chains(_differ(ours, moved, [sign * theirs], sites), "log-densities", SAME)
+    differ = _differ(ours, moved, [sign * theirs], sites)
+    refuse_chains(differ, trace.chains, "log-densities", _SAME_AS_SAVED)
     return True
 
 
-def require_same_likelihoods(trace: Trace, model: Any, sites: Sites) -> None:
+def require_same_likelihoods(trace: Trace, model: Any, sites: Sites, latent: PyTree) -> None:
     """These show a change in a predictor, which `observed_data` does not hold."""
-    latent, recorded = sample_sites(sites, False), trace.log_likelihood(sample_sites(sites, True))
-    if not (recorded and all(name in trace.variables for name in latent)):
+    recorded = trace.log_likelihood(sample_sites(sites, True))
+    if not (recorded and all(name in latent for name in sample_sites(sites, False))):
         return
 
     def pointwise(values: dict[str, Array]) -> dict[str, Array]:
         found = sites_at(model, values)
         return {name: found[name]["fn"].log_prob(found[name]["value"]) for name in recorded}
 
-    few = {name: trace.variables[name][:, trace.rows] for name in latent}
+    few = {name: x[:, trace.rows] for name, x in latent.items()}
     function = Function(pointwise, "model", 2, few)
     ours, moved = function.at(few), function.at(jax.tree.map(nudged, few))
     # A term of another size is no longer the site's: it was rewritten, as for cross-validation.
     if names := [name for name, x in recorded.items() if x.size == ours[name].size]:
         ours, moved, theirs = ([x[name] for name in names] for x in (ours, moved, recorded))
-        refuse_chains(_differ(ours, moved, theirs, sites), "`log_likelihood`", SAME)
+        differ = _differ(ours, moved, theirs, sites)
+        refuse_chains(differ, trace.chains, "`log_likelihood`", _SAME_AS_SAVED)
 
 
 def _differ(ours: list[Any], moved: list[Any], theirs: list[Any], sites: Sites) -> np.ndarray:
     """The chains that rounding cannot explain. `moved` is `ours` after the draws were rounded."""
     eps = max(np.finfo(x.dtype).eps for x in (*ours, *theirs) if x.dtype.kind == "f")
     size = abs(total(theirs)).max()
-    # A quantile, as the odd draw beside a boundary has lost its digits.
+    # Use the upper quartile, since a few draws beside a boundary may have lost their digits.
     error, noise = (np.quantile(abs(total(ours) - total(x)), 0.75, 1) for x in (theirs, moved))
     # The log-probability of a large count is a small difference of terms of the order y log y.
     data = (sites[name] for name in sample_sites(sites, True))
@@ -123,7 +146,7 @@ def _differ(ours: list[Any], moved: list[Any], theirs: list[Any], sites: Sites) 
         if x["fn"].is_discrete
         for array in jax.tree.leaves((x["value"], x["fn"]))
     )
-    # Another device or precision may round otherwise, but alike in each chain. So the chain that
-    # agrees best shows how well all should.
+    # The run may have been made on another device or in another precision. That affects all the
+    # chains alike, so allow ten times the error of the best chain, up to what rounding can explain.
     elsewhere = min(10 * error.min(), 1e-2 + 1000 * eps * (100 + size) + 100 * eps * counts)
     return ~(error <= 8 * eps * (10 + size) + 10 * noise + elsewhere)

@@ -31,6 +31,12 @@ def sample_sites(sites: Sites, observed: bool) -> list[str]:
     return [n for n, x in sites.items() if x["type"] == "sample" and x["is_observed"] == observed]
 
 
+def another_draw(sites: Sites, latent: dict[str, Any]) -> dict[str, Array]:
+    """A draw of the `latent` sites that is not the one at which the model was traced."""
+    is_first = all(np.array_equal(x[0, 0], sites[name]["value"]) for name, x in latent.items())
+    return {name: jax.device_put(x[-1, -1] if is_first else x[0, 0]) for name, x in latent.items()}
+
+
 def log_terms(
     model: Any, sampled: Sites, posterior: dict[str, Any], prior: list[str] | None
 ) -> LogTerms:

@@ -14,6 +14,7 @@ import numpy as np
 from cvjax._checks.flaws import marked
 from cvjax._inputs.layout import Layout, named
 from cvjax._runtime.extras import import_extra
+from cvjax.interop._axes import WHOLE, require_shapes
 from cvjax.interop._bambi import as_sampled, is_bambi
 from cvjax.interop._conditional import probe_given
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
@@ -22,7 +23,7 @@ from cvjax.interop._pymc_data import data_are_same, logs_are_same, require_same_
 from cvjax.interop._pymc_graphs import at_each_draw, compiled
 from cvjax.interop._pymc_terms import log_terms
 from cvjax.interop._run import Run
-from cvjax.interop._trace import opened, warn_of_unchecked_data
+from cvjax.interop._trace import Trace, opened, warn_of_unchecked_data
 
 
 def from_pymc(trace: Any, model: Any = None) -> Run:
@@ -48,7 +49,7 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         raise ValueError("`model` has no continuous variable, so it has no gradient.")
     with opened(trace) as trace:
         all_kept = data_are_same(trace, model)
-        stored = trace.variables
+        stored = _in_model_order(trace, model)
         if is_bambi(outer):
             stored = as_sampled(outer, stored, functools.partial(_graph_at, model))
         elif trace.group("posterior").attrs.get("modeling_interface") == "bambi":
@@ -77,6 +78,15 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         run._log_densities = functools.partial(_log_densities, function, points)
     run._unnormalised = unnormalised(model)
     return run
+
+
+def _in_model_order(trace: Trace, model: Any) -> dict[str, np.ndarray]:
+    dims, shapes = dict(model.named_vars_to_dims), model.eval_rv_shapes()
+    # nutpie gives a transformed variable the dimensions of the original.
+    dims |= {x.name: dims.get(model.values_to_rvs[x].name, ()) for x in model.value_vars}
+    stored = trace.in_model_order(dims, model.coords)
+    require_shapes(stored, shapes)
+    return stored
 
 
 def _log_densities(function: Callable[..., Any], points: dict[str, Any], flat: Any) -> np.ndarray:
@@ -129,7 +139,7 @@ def _unconstrained(model: Any, stored: dict[str, np.ndarray]) -> tuple[dict[str,
         return {name: stored[name] for name in names}, False
     variables = [model.values_to_rvs[value] for value in model.value_vars]
     if missing := [rv.name for rv in variables if rv.name not in stored]:
-        raise ValueError(f"The trace lacks the variables {missing} of `model`, and all are needed.")
+        raise ValueError(f"The trace lacks {missing} of `model`, and all are needed. {WHOLE}")
 
     def forward(rv: Any) -> Any:
         transform = model.rvs_to_transforms[rv]

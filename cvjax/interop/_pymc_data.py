@@ -10,22 +10,25 @@ from cvjax.interop._pymc_graphs import at_each_draw, compiled, log_densities
 from cvjax.interop._recorded import refuse_chains, total
 from cvjax.interop._trace import Trace, changed_data
 
-_ADVICE = "Pass the model that was sampled, with the data that it had then."
+_ADVICE = (
+    "Pass the model that was sampled, with the data that it had then. A trace that was sorted or "
+    "transposed must keep the model's own labels and dimensions."
+)
 
 
 def data_are_same(trace: Trace, model: Any) -> bool:
     """Whether the trace has kept all the data. Others, as after `pm.set_data`, raise an error."""
     finders = import_extra("pymc.backends.arviz", "pymc")
-    observed = changed_data(trace, "observed_data", finders.find_observations(model))
-    constant = changed_data(trace, "constant_data", finders.find_constants(model))
-    if changed := (observed or []) + (constant or []):
+    current = finders.find_observations(model) | finders.find_constants(model)
+    kept = {**trace.group("observed_data"), **trace.group("constant_data")}
+    if changed := changed_data(kept, current, model.named_vars_to_dims, model.coords):
         raise ValueError(f"The data in {listed(changed)} have changed since sampling. {_ADVICE}")
     # Predictors that are plain arrays are part of the graph, and no trace keeps them.
     inputs = [x for rv in model.observed_RVs for x in rv.owner.inputs]
     nodes = import_extra("pytensor.graph", "pymc").graph_inputs(inputs + model.potentials)
     arrays = (x.data for x in nodes if hasattr(x, "data") and x not in model.data_vars)
     hidden = any(np.size(x) > 1 and np.asarray(x).dtype.kind == "f" for x in arrays)
-    return not (observed is None or constant is None or hidden)
+    return current.keys() <= kept.keys() and not hidden
 
 
 def logs_are_same(trace: Trace, logs: np.ndarray) -> bool:
@@ -43,7 +46,8 @@ def logs_are_same(trace: Trace, logs: np.ndarray) -> bool:
             return False
         recorded = np.where(accepted, recorded, np.nan)
     # Some samplers record the potential energy.
-    refuse_chains(_differ(logs, recorded) & _differ(logs, -recorded), "log-densities", _ADVICE)
+    differ = _differ(logs, recorded) & _differ(logs, -recorded)
+    refuse_chains(differ, trace.chains, "log-densities", _ADVICE)
     return True
 
 
@@ -56,7 +60,7 @@ def require_same_likelihoods(trace: Trace, model: Any, points: dict[str, Any]) -
     # A term of another size is no longer the variable's: it was rewritten, as for cross-validation.
     if pairs := [(a, b) for a, b in zip(ours, recorded.values()) if a.size == b.size]:
         differ = _differ(*(total(list(each)) for each in zip(*pairs)))
-        refuse_chains(differ, "`log_likelihood`", _ADVICE)
+        refuse_chains(differ, trace.chains, "`log_likelihood`", _ADVICE)
 
 
 def _differ(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:

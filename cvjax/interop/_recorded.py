@@ -27,13 +27,13 @@ def total(logs: list[Any]) -> np.ndarray:
     return np.sum([np.where(np.isfinite(x), x, 0).sum(2, float) for x in flat], 0)
 
 
-def refuse_chains(differ: Bool[np.ndarray, " chains"], what: str, advice: str) -> None:
+def refuse_chains(differ: Bool[np.ndarray, " chains"], labels: Any, what: str, advice: str) -> None:
     if differ.all():
         raise ValueError(
             f"The model and its data do not give the {what} that the trace recorded. {advice}"
         )
     if differ.any():
-        chains = listed([f"chain {i}" for i in np.flatnonzero(differ)])
+        chains = listed([f"chain {i}" for i in labels[differ]])
         raise ValueError(
             f"The model and its data do not give the {what} that the trace recorded in {chains}, "
             "though they do in the rest. If the chains were sampled with different data, as over "

@@ -1,8 +1,9 @@
 """ArviZ's `InferenceData` or `DataTree`, as arrays with the leading axes (chain, draw)."""
 
 import contextlib
+import inspect
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ import numpy as np
 from cvjax._inputs.chains import padding_weights
 from cvjax._runtime.alarms import SampleWarning, listed, warn
 from cvjax._runtime.extras import import_extra
+from cvjax.interop._axes import at_draws_of, by_chain, in_model_order
+from cvjax.interop._bambi import is_bambi
+from cvjax.interop._complex import with_real_leaves
 from cvjax.interop._recorded import spaced
 from cvjax.interop._run import Run, labels_of
 
@@ -19,29 +23,34 @@ STORE = (
     '{"include_transformed": True})`; with nutpie, `nutpie.sample(compiled, store_gradient=True, '
     "store_unconstrained=True)`."
 )
-_AXES = "chain", "draw"
 
 
 class Trace:
-    """A run that was interrupted has NaN after each chain's end. Its last draw stands in for those.
+    """A trace, or its posterior alone, with the variables laid out as the user passed them.
+
+    A run that was interrupted has NaN after each chain's end. Its last draw stands in for those.
 
     Attributes:
         variables: All the numbers in the posterior, by name.
+        chains: The labels of the chains that have draws.
         rows: A few draws that every chain has, at which to compare a model with the trace.
     """
 
     def __init__(self, tree: Any) -> None:
-        self._tree = tree
+        alone = hasattr(tree, "coords") and "posterior" not in getattr(tree, "children", ())
+        self._tree = {"posterior": tree} if alone else tree
         self._posterior = {
-            str(name): _by_chain(variable)
+            str(name): by_chain(variable)
             for name, variable in self.group("posterior").items()
-            if variable.dtype.kind in "fiub"
+            if variable.dtype.kind in "fiubc"
         }
         if not self._posterior:
             raise ValueError(f"The trace has no `posterior` group, or an empty one. {STORE}")
+        self._first = next(iter(self._posterior.values()))
         stored = {name: variable.values for name, variable in self._posterior.items()}
-        self._lengths = _lengths(list(stored.values()))
+        self._lengths = _lengths(list(stored.values()), self._first["chain"].values)
         self.variables = {name: self._filled(x) for name, x in stored.items()}
+        self.chains = self._first["chain"].values[np.flatnonzero(self._lengths)]
         self.rows = spaced(min(filter(None, self._lengths)), 32)
 
     def group(self, name: str) -> Any:
@@ -52,15 +61,18 @@ class Trace:
             return {}
         return group.to_dataset() if hasattr(type(group), "to_dataset") else group
 
-    def statistic(self, name: str, in_step: bool = False) -> Any:
-        """One of `sample_stats` at the posterior's draws, or None. `in_step` allows no others."""
+    def in_model_order(self, dims: Mapping[str, Any], coords: Mapping[str, Any]) -> dict[str, Any]:
+        """The `variables`, given the model's names for the axes of each, and its labels."""
+        return {
+            name: self._filled(in_model_order(x, dims.get(name, ()), coords).values)
+            for name, x in self._posterior.items()
+        }
+
+    def statistic(self, name: str) -> Any:
+        """One of `sample_stats` at the posterior's draws, or None."""
         if name not in (statistics := self.group("sample_stats")):
             return None
-        variable, first = _by_chain(statistics[name]), next(iter(self._posterior.values()))
-        if not all(variable[axis].equals(first[axis]) for axis in _AXES):
-            with contextlib.suppress(KeyError, IndexError):
-                if not in_step and variable.indexes.keys() >= set(_AXES):
-                    return self._filled(variable.sel({x: first[x] for x in _AXES}).values)
+        if (variable := at_draws_of(by_chain(statistics[name]), self._first)) is None:
             raise ValueError(
                 "`posterior` has other chains or draws than `sample_stats`. Select from both "
                 "groups alike."
@@ -68,21 +80,16 @@ class Trace:
         return self._filled(variable.values)
 
     def log_likelihood(self, names: list[str]) -> dict[str, np.ndarray]:
-        """Those of the pointwise terms that the trace recorded for its own draws, at `rows`."""
-        group, first = self.group("log_likelihood"), next(iter(self._posterior.values()))
-        places, found = {"chain": np.flatnonzero(self._lengths), "draw": self.rows}, {}
-        for name in (x for x in names if x in group and set(_AXES) <= set(group[x].dims)):
-            variable = _by_chain(group[name])
-            if all(variable[axis].equals(first[axis]) for axis in _AXES):
-                found[name] = variable.isel(places).values
-            elif all(
-                axis in x.indexes and x.indexes[axis].is_unique
-                for x in (variable, first)
-                for axis in _AXES
-            ):
-                with contextlib.suppress(KeyError):
-                    found[name] = variable.sel({x: first[x][places[x]] for x in _AXES}).values
-        return {name: x for name, x in found.items() if x.size}
+        """Those of the pointwise terms that the trace recorded for its own draws, at `rows`.
+
+        Only their sums are compared, so the order of the observations does not matter.
+        """
+        group, found = self.group("log_likelihood"), {}
+        for name in names:
+            if name in group and group[name].size and "draw" in (*group[name].dims, *group.coords):
+                found[name] = at_draws_of(by_chain(group[name]), self._first)
+        places = {"chain": np.flatnonzero(self._lengths), "draw": self.rows}
+        return {name: x.isel(places).values for name, x in found.items() if x is not None}
 
     def run(self, draws: Any, score: Any = None, **arguments: Any) -> Run:
         """The trace's variables and divergences, with the sampler's own draws and their scores."""
@@ -93,8 +100,8 @@ class Trace:
         if (weights := padding_weights(tuple(filter(None, self._lengths)))) is not None:
             arguments["log_weights"] = weights
         arguments |= {} if score is None else {"score": score}
-        labels = {name: labels_of(variable) for name, variable in shown.items()}
-        posterior = {name: self.variables[name] for name in shown}
+        labels = {name: labels_of(x) for name, x in shown.items() if x.dtype.kind != "c"}
+        posterior = with_real_leaves({name: self.variables[name] for name in shown})
         return Run(posterior, labels, draws=draws, chains=True, diverging=diverging, **arguments)
 
     def _filled(self, array: np.ndarray) -> np.ndarray:
@@ -105,7 +112,7 @@ class Trace:
         return array[chains, np.minimum(np.arange(lengths.max()), lengths[chains] - 1)]
 
 
-def _lengths(variables: list[np.ndarray]) -> list[int]:
+def _lengths(variables: list[np.ndarray], chains: np.ndarray) -> list[int]:
     """Whole numbers are padded with zeros, so only floats show where a chain ends."""
     shape = variables[0].shape[:2]
     floats = [x.reshape(*shape, -1) for x in variables if x.dtype.kind == "f" and x.size]
@@ -113,9 +120,25 @@ def _lengths(variables: list[np.ndarray]) -> list[int]:
     lengths = (drawn * np.arange(1, shape[1] + 1)).max(1, initial=0).tolist()
     if not any(lengths):
         raise ValueError("The trace holds no draws after the warm-up.")
-    if cut := [f"chain {i} ({x:,} draws)" for i, x in enumerate(lengths) if x < shape[1]]:
+    if cut := [f"chain {i} ({x:,} draws)" for i, x in zip(chains, lengths) if x < shape[1]]:
         warn(f"The run was interrupted in {listed(cut)}. Those draws are used.", SampleWarning)
     return lengths
+
+
+def is_posterior_with_model(draws: Any, arguments: tuple[Any, ...], options: Any) -> bool:
+    """Whether these are xarray's draws, and the first argument is a model and no log-density."""
+    model = arguments[0] if arguments else options.get("model")
+    if model is None or not hasattr(draws, "coords"):
+        return False
+    if hasattr(model, "free_RVs") or is_bambi(model) or arguments[1:]:
+        return True
+    # A NumPyro model comes with all its arguments, whereas a log-density still needs its draw.
+    try:
+        signature = inspect.signature(model)
+        signature.bind(**{name: x for name, x in options.items() if name != "model"})
+    except (TypeError, ValueError):
+        return False
+    return all(x.kind != x.VAR_POSITIONAL for x in signature.parameters.values())
 
 
 @contextlib.contextmanager
@@ -139,31 +162,35 @@ def opened(trace: Any) -> Iterator[Trace]:
         yield Trace(tree)
 
 
-def _by_chain(variable: Any) -> Any:
-    if not set(_AXES) <= set(variable.dims):
-        raise ValueError(f"`{variable.name}` must have the dimensions chain and draw.")
-    return variable.transpose(*_AXES, ...)
+def changed_data(
+    kept: Any, current: Mapping[str, Any], dims: Mapping[str, Any], coords: Mapping[str, Any]
+) -> list[str]:
+    """The names whose values differ from those `kept` in a trace. Masked entries are skipped."""
+    changed = []
+    for name in (x for x in current if x in kept):
+        old = in_model_order(kept[name], dims.get(name, ()), coords).values.ravel()
+        new = np.ma.ravel(current[name])
+        if old.size < new.size:
+            raise ValueError(
+                f"The trace has {old.size} entries of {name}, and the model has {new.size}. Either "
+                "some of its labels were selected, or the data have changed since sampling. Pass "
+                "the whole trace, and the model with the data that it had then."
+            )
+        numeric = {old.dtype.kind, new.dtype.kind} <= set("fiubc")
+        if old.size > new.size or (numeric and not _close(old, new)):
+            changed.append(name)
+    return changed
 
 
-def changed_data(trace: Trace, group: str, current: dict[str, Any]) -> list[str] | None:
-    """The names whose values differ from those that the trace kept, or None if it lacks some."""
-    kept = trace.group(group)
-
-    def same(old: np.ndarray, new: np.ndarray) -> bool:
-        if old.size != new.size:
-            return False
-        if not {old.dtype.kind, new.dtype.kind} <= set("fiub"):
-            return True
-        return np.allclose(old.ravel(), new.ravel(), rtol=1e-6, atol=0, equal_nan=True)
-
-    shared = [name for name in current if name in kept]
-    changed = [name for name in shared if not same(kept[name].values, np.asarray(current[name]))]
-    return changed if changed or len(shared) == len(current) else None
+def _close(old: np.ndarray, new: np.ma.MaskedArray) -> bool:
+    """To the precision of float32, in which either may have been stored."""
+    return bool((np.isclose(old, new.data, rtol=1e-6, atol=0, equal_nan=True) | new.mask).all())
 
 
 def warn_of_unchecked_data() -> None:
     warn(
         "The trace holds neither the log-density of each draw nor all the data, so nothing shows "
-        "that the model still has the data that it was sampled with. If not, the result is wrong.",
+        "that the model still has the data that it was sampled with. If not, the result is wrong. "
+        "If you passed only some groups, pass the whole trace.",
         SampleWarning,
     )

@@ -79,7 +79,7 @@ def test_a_nutpie_run_from_a_file_or_a_tree(tmp_path):
     with xarray.open_datatree(NUTPIE) as tree:
         again = cvjax.summary(tree, var_names="^(sh|tw)", filter_vars="regex", method=QUADRATIC)
         np.testing.assert_array_equal(table, again)
-        tree["posterior"] = tree["posterior"].isel(draw=slice(None, None, -1))
+        tree["sample_stats"] = tree["sample_stats"].isel(draw=slice(100))
         with pytest.raises(ValueError, match="other chains or draws"):
             cvjax.summary(tree)
         del tree["sample_stats"]["gradient"]

@@ -11,6 +11,7 @@ from tests.helpers import said
 from tests.interop.test_interop import NUTPIE, QUADRATIC, assert_near
 
 pytestmark = pytest.mark.slow
+LINEAR = cvjax.Polynomial(1)
 
 
 @pytest.fixture(scope="module")
@@ -146,6 +147,29 @@ def test_a_bambi_model_reproduces_the_recorded_density(formula, family):
         cvjax.summary(trace, model.backend.model)
 
 
+@pytest.mark.filterwarnings("ignore::cvjax.SampleWarning")
+@pytest.mark.parametrize(
+    "formula, family, effect",
+    [("y ~ h + (h|two)", "gaussian", "h|two"), ("g ~ h + (1|two)", "categorical", "1|two")],
+)
+def test_the_axes_that_bambi_swaps_are_swapped_back(formula, family, effect):
+    import bambi
+    import pandas
+
+    # The axes all have the length 2, so that only their names tell them apart.
+    rng = np.random.default_rng(0)
+    data = pandas.DataFrame({"h": list("abc") * 10, "two": np.arange(30) // 15})
+    data["y"], data["g"] = rng.normal(size=30), rng.choice(list("pqr"), 30)
+    model = bambi.Model(formula, data, family=family)
+    trace = model.fit(omit_offsets=False, **SHORT | {"draws": 30, "tune": 30})
+    offsets = trace.posterior[f"{effect}_offset"].values.swapaxes(2, 3).reshape(2, 30, 4)
+    trace.posterior = trace.posterior.drop_vars(f"{effect}_offset")
+    # The reader also compares its log-densities with those that the sampler recorded.
+    run = cvjax.interop.from_pymc(trace, model)
+    np.testing.assert_allclose(np.asarray(run["draws"])[..., -4:], offsets)
+    np.testing.assert_array_equal(run.posterior[effect], trace.posterior[effect])
+
+
 @pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
 def test_the_evidence_and_the_shifts_match_closed_forms():
     import pymc as pm
@@ -271,3 +295,43 @@ def test_a_compound_step_is_probed_and_each_of_its_chains_is_checked():
     del pooled.sample_stats
     with pytest.raises(ValueError, match="`log_likelihood` that the trace recorded in chain 0,"):
         cvjax.summary(pooled, model)
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
+def test_a_rearranged_trace_is_matched_to_its_model_by_label():
+    import arviz
+    import pymc as pm
+
+    y, coords = np.array([[1.0, 2.0], [4.0, 8.0]]), {"town": ["z", "a"], "year": [2021, 1999]}
+    with pm.Model(coords=coords) as model:
+        b, load = pm.Normal("b", dims=list(coords)), pm.Data("load", [0.0, 1.0], dims="year")
+        pm.Normal("y", b + load, observed=y + [0, 1], dims=list(coords))
+        pm.Gamma("rate", [3, 6], 2)
+        trace = pm.sample(idata_kwargs={"log_likelihood": True}, **SHORT)
+
+    def check(trace, row="b[a, 2021]"):
+        table = cvjax.summary(trace, model, method=LINEAR)
+        np.testing.assert_allclose(table["mean"][[row, "rate[1]"]], [2, 3])
+
+    turned = trace.sel(town=["a", "z"], year=[1999, 2021], rate_dim_0=[1, 0])
+    turned = turned.map(lambda x: x.transpose())
+    check(turned, "b[2021, a]")
+    check(trace.stack(sample=["chain", "draw"], groups=["posterior", "sample_stats"]))
+    check(trace.assign_coords(town=["Z", "A"], groups="posterior"), "b[A, 2021]")
+    del turned.sample_stats
+    check(turned, "b[2021, a]")
+    with pytest.warns(cvjax.SampleWarning, match="pass the whole trace"):
+        check(arviz.extract(trace, rng=0))
+        with model:
+            assert "b[z, 1999]" in cvjax.summary(trace.posterior, method=LINEAR).index
+        mean = cvjax.estimate(lambda x: x["b"], trace.posterior, model, method=LINEAR).value
+    np.testing.assert_allclose(mean, y / 2)
+    for part in (
+        trace.sel(town=["a"]),
+        trace.posterior.sel(town="a"),
+        trace.posterior.isel(rate_dim_0=[0]),
+        arviz.extract(trace, num_samples=100, rng=0),
+        arviz.extract(trace, var_names="b"),
+    ):
+        with pytest.raises(ValueError, match="Pass the whole trace"):
+            cvjax.summary(part, model)

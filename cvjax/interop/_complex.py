@@ -1,0 +1,42 @@
+"""Complex variables. Each has two rows in a table, as in Stan, and a function sees it whole."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+class _Parts(eqx.Module):
+    real: Array
+    imag: Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _Variables(dict[str, PyTree]):
+    """Its leaves are real. Looking up a name puts the parts of each complex array together."""
+
+    def __getitem__(self, name: str) -> PyTree:
+        return jax.tree.map(
+            lambda x: x.real + 1j * x.imag if isinstance(x, _Parts) else x,
+            super().__getitem__(name),
+            is_leaf=lambda x: isinstance(x, _Parts),
+        )
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[str, ...]]:
+        names = tuple(sorted(self))
+        return [(jax.tree_util.DictKey(name), self.get(name)) for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "_Variables":
+        return cls(zip(names, values))
+
+
+def with_real_leaves(variables: dict[str, PyTree]) -> dict[str, PyTree]:
+    def split(x: Array) -> Any:
+        return _Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x
+
+    if not any(map(jnp.iscomplexobj, jax.tree.leaves(variables))):
+        return variables
+    return _Variables({name: jax.tree.map(split, x) for name, x in variables.items()})
