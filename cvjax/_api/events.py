@@ -81,7 +81,7 @@ def _margins(derive: Callable[[PyTree], PyTree], run: Run) -> Callable[[PyTree],
 
     def margins(draw: PyTree) -> Array:
         # The values are found in 64 bits and their derivatives may not be, so each traces anew.
-        draw = {name: draw[name] for name in types} if isinstance(types, dict) else draw
+        draw = type(types)({n: draw.get(n) for n in types}) if isinstance(types, dict) else draw
         draw = jax.tree.map(lambda x, like: jnp.asarray(x, jnp.result_type(like)), draw, types)
         program = trace(derive, draw)[0]
         steps = [
