@@ -87,7 +87,7 @@ def diagnose(
         print(cvjax.diagnose(draws, logdensity))
         ```
     """
-    if is_run(draws):
+    if is_run(draws, logdensity):
         others = {"score": score, "log_weights": log_weights, "diverging": diverging}
         return diagnose(**as_run(draws, logdensity, others))
     inputs = gather_scores(draws, logdensity, score, chains, log_weights, diverging)

@@ -108,7 +108,7 @@ def prepare(
     response: Response = Response.PLAIN,
 ) -> Task:
     """The arguments are those of `estimate`, and `name` is what messages call `f`."""
-    if is_run(draws):
+    if is_run(draws, logdensity):
         others = {"score": score, "log_weights": log_weights, "diverging": diverging}
         run = as_run(draws, logdensity, others)
         options = {"method": method, "split": split, "key": key, "response": response}
@@ -163,8 +163,11 @@ def with_values(task: Task, values: Any, f: Any = None) -> Task:
     return with_function(task._replace(inputs=inputs), f)
 
 
-def is_run(draws: Any) -> bool:
+def is_run(draws: Any, model: Any) -> bool:
     """Whether this is another library's run, the path of one, or a `Run`."""
+    if hasattr(draws, "coords") and not hasattr(type(draws), "groups"):
+        traces = importlib.import_module("cvjax.interop._trace")
+        return traces.is_posterior_with_model(draws, (model,), {})
     first = draws[0] if isinstance(draws, list | tuple) and draws else draws
     marks = "_sampled_draws", "get_samples", "groups", "stan_variables"
     return isinstance(first, str | os.PathLike) or any(hasattr(type(draws), x) for x in marks)

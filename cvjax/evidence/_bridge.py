@@ -136,7 +136,7 @@ def bridge(
 
 def _read(draws: Any, logdensity: Any, chains: bool, normalised: bool) -> tuple[Task, LogDensities]:
     arguments, densities = {"draws": draws, "logdensity": logdensity, "chains": chains}, None
-    if is_run(draws):
+    if is_run(draws, logdensity):
         run = as_run(draws, logdensity, {})
         if run._unnormalised and not normalised:
             raise ValueError(

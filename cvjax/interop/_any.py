@@ -12,7 +12,7 @@ from cvjax.interop._recorded import same_values
 from cvjax.interop._run import Run, from_draws
 from cvjax.interop._stan import from_cmdstan
 from cvjax.interop._stan_files import is_cmdstan
-from cvjax.interop._trace import opened
+from cvjax.interop._trace import is_posterior_with_model, opened
 
 # Options of `arviz.summary`, and what to do here instead.
 _INTERVAL = "For an interval, pass `quantiles`, such as `quantiles=[0.03, 0.97]`."
@@ -45,7 +45,9 @@ def read_run(
         if unknown := sorted(options.keys() - {"model", "data"}):
             raise TypeError(f"A Stan run takes `model` and `data`, but not `{unknown[0]}`.")
         return from_cmdstan(run, *arguments, **options), ours
-    if not (isinstance(run, str | os.PathLike) or hasattr(type(run), "groups")):
+    in_context = hasattr(run, "coords") and not (arguments or options) and model_in_context()
+    is_trace = isinstance(run, str | os.PathLike) or hasattr(type(run), "groups")
+    if not (is_trace or in_context or is_posterior_with_model(run, arguments, options)):
         return from_draws(run, *arguments, **options), ours
     with opened(run) as trace:
         model = arguments[0] if arguments else options.get("model")
