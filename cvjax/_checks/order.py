@@ -1,7 +1,7 @@
 """Signs that draws are not in the order of a chain, on which every error bar relies."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 OUT_OF_ORDER = "out_of_order"
 _INTERLEAVED = (
@@ -14,7 +14,7 @@ _RESAMPLED = (
     "so the error bars are too small. Pass the draws from before resampling with their "
     "`log_weights`, or sort them so that repeats stand together."
 )
-# The draws of one chain that are looked at.
+# How many draws of a chain are examined.
 MOST_DRAWS = 2**12
 # Repeats this close fall within the window of an error bar.
 _NEAR = 8
@@ -22,23 +22,28 @@ _NEAR = 8
 _CLEAR = 0.3
 
 
-def disorder(chain: Float[np.ndarray, "n d"]) -> str | None:
+def disorder(chain: Shaped[np.ndarray, "n d"]) -> str | None:
     """What is wrong with the order, in words."""
     count, spread = len(chain), chain.std(0)
     if count < 200 or not (np.isfinite(spread).all() and np.ptp(chain, axis=0).any()):
         return None
     z = (chain - chain.mean(0))[:, spread > 0] / spread[spread > 0]
-    mixed = (z * np.cos(np.arange(z.shape[1]))).sum(1)
-    order = np.argsort(mixed, kind="stable")
-    gaps = np.diff(mixed[order])
-    share = ((gaps == 0) & (np.diff(order) > _NEAR)).sum() / count
-    # Numbers with few digits repeat too, and then the gaps between them are even.
-    if share > 0.2 and np.median(gaps[gaps > 0]) > 3 * gaps[gaps > 0].min():
+    # Equal draws have equal projections, which sorting brings together.
+    projection = (z * np.cos(np.arange(z.shape[1]))).sum(1)
+    order = np.argsort(projection, kind="stable")
+    share = ((np.diff(projection[order]) == 0) & (np.diff(order) > _NEAR)).sum() / count
+    if share > 0.2 and not _on_a_grid(z):
         return _RESAMPLED.format(share=share)
     spectrum = (abs(np.fft.rfft(z[:, :: len(z.T) // 8 + 1], 2 * count, 0)) ** 2).mean(1)
     correlations = np.fft.irfft(spectrum)[: count // 8] / count
     period = int(correlations[1:].argmax()) + 1
-    # An antithetic chain has a peak as well, but after a trough.
+    # An antithetic chain peaks at lag 2 as well, but its correlation at lag 1 is as large.
     if period > 1 and correlations[period] > _CLEAR + 2 * abs(correlations[1:period]).max():
         return _INTERLEAVED.format(period=period)
     return None
+
+
+def _on_a_grid(draws: Float[np.ndarray, "n d"]) -> bool:
+    """Counts, and numbers with few digits, repeat by chance. Their values are evenly spaced."""
+    gaps = np.diff(max((np.unique(column) for column in draws.T), key=len))
+    return bool(np.median(gaps) <= 3 * gaps.min())

@@ -43,14 +43,12 @@ def by_column_if_needed(function: Any, draws: Draws) -> Any:
 
 
 def ignored_coordinates(draws: Draws, scores: PyTree, tested: tuple[int, ...]) -> tuple[int, ...]:
-    """Those that move and whose score is always zero, unless all are such."""
+    """Those that move and whose score is always zero. If every score is zero, none is ignored."""
     if not tested or scores is None or not is_readable((draws.tree, scores)):
         return ()
-    if (
-        (rows_on_host(scores, draws, np.array([0, -1]) % draws.count) != 0)
-        .any(0)[list(tested)]
-        .all()
-    ):
+    # Two draws usually show that no score is always zero, which saves reading them all.
+    ends = rows_on_host(scores, draws, np.array([0, draws.count - 1]))
+    if ends.any(0)[list(tested)].all():
         return ()
     rows = np.arange(draws.count)
     flat = ~rows_on_host(scores, draws, rows).any(0)[list(tested)]
@@ -59,7 +57,7 @@ def ignored_coordinates(draws: Draws, scores: PyTree, tested: tuple[int, ...]) -
 
 
 def disorder_of(draws: Draws) -> str | None:
-    """From the start of the first chain."""
+    """What is wrong with the order of the draws, judged by the start of the first chain."""
     if not is_readable(draws.tree):
         return None
     length = draws.lengths[0] if draws.lengths else draws.axes[-1]

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree, Shaped
 
 from cvjax._runtime.arrays import namespace
 
@@ -107,7 +107,7 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def flatten(self, tree: PyTree, rows: int, dtype: Any) -> Float[Array, "rows size"]:
+    def flatten(self, tree: PyTree, rows: int, dtype: Any) -> Shaped[Array, "rows size"]:
         xp, leaves = namespace(tree), zip(jax.tree.leaves(tree), self.shapes)
         parts = [xp.asarray(leaf, dtype).reshape(rows, math.prod(shape)) for leaf, shape in leaves]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, 1)

@@ -180,3 +180,19 @@ def test_users_functions_get_the_highest_precision_in_lowered_programs(float32):
     ):
         products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("weights", [[0, 0, 1, 0], [0, -2, 0, 0], [-1, -1, -1, -1]])
+def test_a_column_that_others_determine_is_named(weights):
+    x = np.random.default_rng(0).normal(size=(1000, 4))
+    x = np.column_stack([x, 3 + x @ weights])
+    (problem,) = cvjax.diagnose(x, score=(x.mean(0) - x) / x.var(0)).problems
+    assert "linear function of others" in problem
+
+
+@pytest.mark.parametrize("dtype, columns", [(int, 3), (float, 1)])
+def test_counts_are_named_and_get_their_plain_estimates(dtype, columns):
+    k = np.random.default_rng(0).binomial(30, 0.4, (1000, columns)).astype(dtype)
+    result, (message,) = said(lambda: cvjax.estimate(k**2, k, score=(12.2 - k) / 7.2))
+    assert "whole numbers" in message
+    np.testing.assert_allclose(result.value, (k**2).mean(0))
