@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._checks import chains, coupling, modes, tails
-from cvjax._checks.causes import failed_identity, symptoms
+from cvjax._checks.causes import SYMPTOMS, failed_identity, symptoms
 from cvjax._checks.identity import IdentityTest, threshold, z_scores_of, z_scores_of_trials
 from cvjax._data.folds import default_folds
 from cvjax._data.sample import Sample
@@ -100,7 +100,7 @@ def survey(
     z_scores = z_scores_of_trials(sums.trials) / copies**0.5
     statistic, limit = abs(z_scores).max(initial=0), threshold(z_scores.size)
     # Finding the cause takes another pass, which only a failure is worth.
-    unknown = xp.zeros((2, len(scored)), sample.weights.dtype)
+    unknown = xp.zeros((SYMPTOMS, len(scored)), sample.weights.dtype)
     signs = cond(statistic > limit, lambda: symptoms(test, sample), lambda: unknown)
     alarms = [
         failed_identity(z_scores, limit, signs, scored, sample.dimension, in_order),

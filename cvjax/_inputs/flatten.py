@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from cvjax._checks.causes import are_whole, discrete_draws
 from cvjax._checks.chains import divergences
 from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
@@ -108,7 +109,7 @@ def flatten(inputs: Inputs, log: bool = False) -> tuple[Sample, Float[Array, " k
     static = chains, inputs.log_weights is not None, inputs.targets
     sample = Sample(*per_row, origin, centre, scale, *static)
     if inputs.scored:
-        alarms.append(_rounded(thin(sample, _ROWS_FOR_DIGITS)))
+        alarms += [check(thin(sample, _ROWS_FOR_DIGITS)) for check in (_rounded, discrete_draws)]
     return sample, log_factor, alarms
 
 
@@ -157,5 +158,5 @@ def _rounded(sample: Sample) -> Alarm:
     for bits in 23, 10, 7:  # The fractions of float32, float16 and bfloat16.
         fits = (xp.round(fraction * 2.0 ** (bits + 1)) == fraction * 2.0 ** (bits + 1)).all(0)
         step = xp.where(fits, 2.0**-bits, step)
-    coarse = (spread > 0) & (step * xp.abs(mean) > 0.01 * spread)
+    coarse = (spread > 0) & (step * xp.abs(mean) > 0.01 * spread) & ~are_whole(sample)
     return Alarm(coarse.any(), _ROUNDED, PrecisionWarning, {"column": xp.argmax(coarse)})
