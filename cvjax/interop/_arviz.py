@@ -25,16 +25,12 @@ def from_arviz(trace: Any) -> Run:
         ```
     """
     with opened(trace) as trace:
-        stored = trace.group("sample_stats")
-        if missing := [name for name in _GRADIENTS if name not in stored]:
-            raise ValueError(f"`sample_stats` has no {' or '.join(missing)}. {STORE}")
         if not has_gradients(trace):
-            raise ValueError(
-                f"The gradients or unconstrained draws in `sample_stats` are empty. {STORE}"
-            )
+            raise ValueError(f"The trace lacks the gradients or the unconstrained draws. {STORE}")
         draws, scores = map(trace.statistic, _GRADIENTS)
         # The Zarr store that nutpie writes keeps these labels with the posterior.
-        names = {**trace.group("posterior").coords, **stored.coords}.get("unconstrained_parameter")
+        coords = {**trace.group("posterior").coords, **trace.group("sample_stats").coords}
+        names = coords.get("unconstrained_parameter")
         return trace.run(named(draws, () if names is None else map(str, names.values)), scores)
 
 

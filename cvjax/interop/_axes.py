@@ -65,9 +65,10 @@ def in_model_order(variable: Any, dims: Sequence[Any], coords: Mapping[str, Any]
         variable = variable.transpose(..., *sorted(own, key=places.__getitem__))
     for axis in (x for x in own if x in coords or x in unnamed):
         index, labels = variable.get_index(axis), coords.get(axis)
+        stored = list(range(len(index)))
         if index.is_unique:
-            order = index.get_indexer(list(range(len(index)) if labels is None else labels))
-            if sorted(order) == list(range(len(index))):
+            order = index.get_indexer(stored if labels is None else list(labels)).tolist()
+            if order != stored and sorted(order) == stored:
                 variable = variable.isel({axis: order})
     return variable
 

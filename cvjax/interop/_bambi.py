@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cvjax.interop._axes import require_shapes
-
 
 def is_bambi(model: Any) -> bool:
     return any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__)
@@ -15,13 +13,12 @@ def is_bambi(model: Any) -> bool:
 def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict[str, np.ndarray]:
     """The variables of `model.backend.model`. `evaluate(graph, values)` runs at each draw."""
     stored, inner = dict(stored), model.backend.model
-    shapes = inner.eval_rv_shapes()
     for offset in (rv for rv in inner.free_RVs if rv.name not in stored):
         # By default the trace keeps only the effect, which is this offset times a scale.
         if (name := offset.name.removesuffix("_offset")) in stored:
-            require_shapes(stored, {name: shapes[offset.name]})
             ones = {offset.name: np.ones_like(stored[name])}
             stored[offset.name] = stored[name] / evaluate(inner[name], stored | ones)
+    # The caller names any variable that is still missing.
     if model.center_predictors and all(rv.name in stored for rv in inner.free_RVs):
         for part in model.backend.distributional_components.values():
             if part.component.intercept_term and part.component.common_terms:

@@ -45,18 +45,18 @@ def digits_are_lost(draws: dict[str, Any], moved: dict[str, Any]) -> bool:
 def warn_of_angles(names: list[str], unwrapped: bool) -> None:
     """An angle that is sampled `unwrapped`, on the whole line, has no density there."""
     if names:
+        uncontrolled = " It was sampled unwrapped, so no control moves it." if unwrapped else ""
         warn(
             f"{listed(names)} is an angle, so its mean, sd and quantiles depend on where the "
             "circle is cut. For the circular mean, report its sine and cosine with `derived`, and "
-            "take arctan2 of their means."
-            + " It was sampled unwrapped, so no control moves it."
-            * unwrapped,
+            f"take arctan2 of their means.{uncontrolled}",
             SampleWarning,
         )
 
 
 def flaws_of(rounded: bool, unwrapped: Any) -> Flaws | None:
-    """`unwrapped` marks the coordinates that are such angles. The identity holds on the rest."""
-    found = ((ROUNDED, ()),) * rounded + ((UNWRAPPED, ()),) * bool(np.any(unwrapped))
+    """Stein's identity fails along the `unwrapped` angles, and everywhere if draws `rounded`."""
+    kinds = {ROUNDED: rounded, UNWRAPPED: np.any(unwrapped)}
+    found = tuple((kind, ()) for kind, holds in kinds.items() if holds)
     innocent = () if rounded else tuple(np.flatnonzero(~np.asarray(unwrapped)).tolist())
     return Flaws(found, innocent) if found else None

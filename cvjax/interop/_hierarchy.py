@@ -20,7 +20,7 @@ Values = dict[str, np.ndarray]
 # From the values of the latent sites to the parameters of each site's law, as a flat row.
 Parameters = Callable[[Values], Values]
 
-# The draws that `top_level` should get, so that a discrete site takes more than one value.
+# How many draws `top_level` should get: enough for a discrete site to take two values.
 SAMPLE = 64
 
 
@@ -59,7 +59,7 @@ def top_level(
         below |= {n for n in draws if n != parent and _change(start[n], moved[n]).any()}
     vectors = [name for name in standard if name not in below and point[name][0].size > 1]
     zeros = {name: np.zeros_like(point[name]) for name in vectors}
-    # A scale that serves two vectors drops out only once both are zero.
+    # In tau z1 + tau z2, tau still matters at z1 = 0. So also try with the other vectors at zero.
     below |= {
         z
         for z in vectors
@@ -84,7 +84,7 @@ def _is_scaled(
         )
 
     zero = np.zeros_like(point[z])
-    # A site with more entries than z is no scale of it, but a latent predictor that z weighs.
+    # A site with more entries than z is a latent predictor with the coefficients z, not a scale.
     scales = [
         name
         for name, x in point.items()
@@ -96,14 +96,14 @@ def _is_scaled(
             & (effect(point | {z: zero}, name, other[name]) == 0)
         )
     ]
-    # A scale may be sampled as its log, as an sd or a variance, or as a precision. A standard
-    # vector can only be the first.
+    # To make tau vanish, subtract from a log scale, shrink an sd or a variance, or enlarge a
+    # precision. A standard vector takes both signs, so it can only be a log scale.
     trials = [{name: point[name] - 20 for name in scales}] + [
         {name: point[name] * factor for name in scales if name not in vectors}
         for factor in (1e-4, 1e4)
     ]
     trials += [{name: x} for trial in trials for name, x in trial.items() if len(trial) > 1]
-    # The jitter of a Gaussian process leaves z a small effect at any scale.
+    # Ask only for a tenfold drop: the jitter of a Gaussian process leaves z some effect at tau = 0.
     small = effect(point, z, zero).max(initial=0) / 10
     return any(effect(point | trial, z, zero).max(initial=0) < small for trial in trials if trial)
 

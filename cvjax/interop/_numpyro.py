@@ -63,7 +63,7 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
 def read_mcmc(
     mcmc: Any, model_args: Any, model_kwargs: Any, posterior: dict[str, Any], diverging: Any
 ) -> Run:
-    """For draws that end at the last state of `mcmc`."""
+    """The `posterior` may span several calls of `mcmc.run`, but must end at its last state."""
     state, kernel = mcmc.last_state, mcmc.sampler
     if hasattr(kernel, "_num_blocks"):
         raise TypeError("`mcmc` sampled with subsets of the data. Use NUTS on all of them.")
@@ -83,7 +83,7 @@ def read_mcmc(
     if isinstance(model, functools.partial) and model.func.__module__.startswith("numpyro.infer."):
         model = model.args[0]
     try:
-        # An energy under a Gibbs kernel is given the other sites, and so may not read all the data.
+        # A Gibbs kernel records only a conditional energy, which may miss a change in the data.
         if given and not hasattr(state, "potential_energy"):
             data.require_same_arguments(model, (model_args, options), recorded)
         bound = functools.partial(model, *model_args, **options)
@@ -194,7 +194,7 @@ def _target(model: Any, posterior: dict[str, Any]) -> _Target:
 def _probed_scores(
     potential: Any, draws: dict[str, Any], held: dict[str, Any], flaws: Flaws | None
 ) -> PyTree:
-    """The pipeline gets only these scores, so the function that gave them is probed here."""
+    """The scores given the `held` discrete sites. Only here is their function at hand to probe."""
 
     def density(draw: PyTree, held: dict[str, Array]) -> tuple[Array, PyTree]:
         return value_and_gradient(lambda z: -potential(held, z), draw)

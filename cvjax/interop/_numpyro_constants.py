@@ -31,7 +31,8 @@ def unnormalised(
             return f"The prior of {name} is not normalised: it {reason}."
         if sites[name]["scale"] is not None and np.any(sites[name]["scale"] != 1):
             return f"The prior of {name} is not normalised: a `scale` raises it to a power."
-    # A value that the model computed may be a function of the latent sites, and so no datum.
+    # An observed value that moves with the latent sites is a factor in disguise. Only one that the
+    # model computed can do so.
     computed = [
         name
         for name in observed
@@ -93,7 +94,7 @@ def _keeps_its_mass(law: Any) -> bool:
     while type(base).__name__ in ("Independent", "ExpandedDistribution"):
         base = base.base_dist
     support = base.support
-    # Beyond its support, a law that does not validate its values goes on with its formula.
+    # Without validation, a law evaluates its formula outside its support too, which adds mass.
     if not (base._validate_args or _holds(support, law.transforms[0].domain)):
         return False
     for step in steps(law.transforms):

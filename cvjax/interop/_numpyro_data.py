@@ -125,7 +125,7 @@ def require_same_likelihoods(trace: Trace, model: Any, sites: Sites, latent: PyT
     few = {name: x[:, trace.rows] for name, x in latent.items()}
     function = Function(pointwise, "model", 2, few)
     ours, moved = function.at(few), function.at(jax.tree.map(nudged, few))
-    # A term of another size is no longer the site's: it was rewritten, as for cross-validation.
+    # Skip a term of another size: the user has subset or regrouped it, as for cross-validation.
     if names := [name for name, x in recorded.items() if x.size == ours[name].size]:
         ours, moved, theirs = ([x[name] for name in names] for x in (ours, moved, recorded))
         differ = _differ(ours, moved, theirs, sites)

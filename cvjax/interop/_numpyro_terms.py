@@ -102,7 +102,8 @@ def _parameters(site: dict[str, Any]) -> Array:
     if site["is_observed"]:
         leaves.append(site["value"])
     else:
-        # A law may hold a parent outside its leaves, as the drift of `EulerMaruyama` does.
+        # A law may reach a parent through a closure, as the drift of `EulerMaruyama` does. Then
+        # only its log-density shows the dependence.
         with contextlib.suppress(NotImplementedError):
             leaves.append(_log_prob(site))
     return jnp.concatenate([jnp.zeros(1), *(x.ravel() for x in leaves if isinstance(x, jax.Array))])

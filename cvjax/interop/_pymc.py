@@ -49,12 +49,7 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         raise ValueError("`model` has no continuous variable, so it has no gradient.")
     with opened(trace) as trace:
         all_kept = data_are_same(trace, model)
-        stored = _in_model_order(trace, model)
-        if is_bambi(outer):
-            stored = as_sampled(outer, stored, functools.partial(_graph_at, model))
-        elif trace.group("posterior").attrs.get("modeling_interface") == "bambi":
-            raise ValueError("bambi has rewritten this trace, so pass bambi's own `Model`.")
-        points, lost = _unconstrained(model, stored)
+        points, lost = _unconstrained(model, _as_sampled(trace, model, outer))
         function = _density_and_gradient(model)
         logs, scores = at_each_draw(function, points, "Scores")
         if not (lost or logs_are_same(trace, logs)):
@@ -80,11 +75,17 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
     return run
 
 
-def _in_model_order(trace: Trace, model: Any) -> dict[str, np.ndarray]:
+def _as_sampled(trace: Trace, model: Any, outer: Any) -> dict[str, np.ndarray]:
+    """The trace's variables as the PyMC `model` has them. `outer` is that, or bambi's model."""
     dims, shapes = dict(model.named_vars_to_dims), model.eval_rv_shapes()
-    # nutpie gives a transformed variable the dimensions of the original.
+    # A transformed variable may be stored with the dimensions of the original.
     dims |= {x.name: dims.get(model.values_to_rvs[x].name, ()) for x in model.value_vars}
     stored = trace.in_model_order(dims, model.coords)
+    if is_bambi(outer):
+        require_shapes(stored, {name.removesuffix("_offset"): x for name, x in shapes.items()})
+        return as_sampled(outer, stored, functools.partial(_graph_at, model))
+    if trace.group("posterior").attrs.get("modeling_interface") == "bambi":
+        raise ValueError("bambi has rewritten this trace, so pass bambi's own `Model`.")
     require_shapes(stored, shapes)
     return stored
 
@@ -152,4 +153,5 @@ def _unconstrained(model: Any, stored: dict[str, np.ndarray]) -> tuple[dict[str,
         for values in (constrained, {name: nudged(x) for name, x in constrained.items()})
     )
     lost = digits_are_lost(*(dict(zip(constrained, x.values())) for x in (points, moved)))
+    # A draw that rounded onto a boundary maps to infinity. In float64, expit(40) is already 1.
     return {name: np.nan_to_num(x, posinf=40, neginf=-40) for name, x in points.items()}, lost

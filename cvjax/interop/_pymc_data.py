@@ -17,7 +17,7 @@ _ADVICE = (
 
 
 def data_are_same(trace: Trace, model: Any) -> bool:
-    """Whether the trace has kept all the data. Others, as after `pm.set_data`, raise an error."""
+    """Whether the trace has kept all the data. It raises if any changed, as by `pm.set_data`."""
     finders = import_extra("pymc.backends.arviz", "pymc")
     current = finders.find_observations(model) | finders.find_constants(model)
     kept = {**trace.group("observed_data"), **trace.group("constant_data")}
@@ -32,7 +32,7 @@ def data_are_same(trace: Trace, model: Any) -> bool:
 
 
 def logs_are_same(trace: Trace, logs: np.ndarray) -> bool:
-    """Whether the trace recorded the `logs` of its draws. Others raise an error."""
+    """Whether the trace recorded the log-densities of its draws. It raises if they differ."""
     recorded = next((x for x in map(trace.statistic, ("lp", "logp")) if x is not None), None)
     if recorded is None:
         return False
@@ -57,7 +57,7 @@ def require_same_likelihoods(trace: Trace, model: Any, points: dict[str, Any]) -
         return
     function = compiled(model.value_vars, log_densities(model, list(recorded)))
     ours = at_each_draw(function, {name: x[:, trace.rows] for name, x in points.items()}, "Data")
-    # A term of another size is no longer the variable's: it was rewritten, as for cross-validation.
+    # Skip a term of another size: the user has subset or regrouped it, as for cross-validation.
     if pairs := [(a, b) for a, b in zip(ours, recorded.values()) if a.size == b.size]:
         differ = _differ(*(total(list(each)) for each in zip(*pairs)))
         refuse_chains(differ, trace.chains, "`log_likelihood`", _ADVICE)

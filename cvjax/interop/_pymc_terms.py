@@ -62,7 +62,7 @@ def _top_level(model: Any, points: dict[str, Any], others: list[str]) -> list[st
 
 
 def _parameters(model: Any, inputs: list[Any]) -> list[Any]:
-    """Those that the model's variables decide. A nested law, as in a mixture, gives its own."""
+    """The `inputs` that depend on the model's variables. For a nested law, its own such inputs."""
     found, named = [], set(model.basic_RVs)
     for x in inputs:
         graph = graph_within(model, [x])

@@ -40,7 +40,7 @@ class Trace:
         alone = hasattr(tree, "coords") and "posterior" not in getattr(tree, "children", ())
         self._tree = {"posterior": tree} if alone else tree
         self._posterior = {
-            str(name): by_chain(variable)
+            str(name): by_chain(variable).compute()
             for name, variable in self.group("posterior").items()
             if variable.dtype.kind in "fiubc"
         }
@@ -191,6 +191,6 @@ def warn_of_unchecked_data() -> None:
     warn(
         "The trace holds neither the log-density of each draw nor all the data, so nothing shows "
         "that the model still has the data that it was sampled with. If not, the result is wrong. "
-        "If you passed only some groups, pass the whole trace.",
+        "If you passed only some groups, pass the whole trace, which also shows any divergences.",
         SampleWarning,
     )
