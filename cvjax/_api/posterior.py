@@ -1,5 +1,6 @@
 """A run that is read, checked and probed once, and then answers any number of questions."""
 
+import copy
 import dataclasses
 import importlib
 from collections.abc import Callable, Mapping, Sequence
@@ -168,11 +169,13 @@ def answer(
 def _copied(source: Source) -> Source:
     """A sampler may go on to overwrite its arrays, and the scores would then be those of others."""
 
-    def copy(tree: PyTree) -> PyTree:
-        if isinstance(tree, dict):
-            # JAX would sort the names.
-            return {name: copy(x) for name, x in tree.items()}
-        return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+    def copied(tree: PyTree) -> PyTree:
+        if not isinstance(tree, dict):
+            return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+        # JAX would sort the names, which are the rows of a summary.
+        twin = copy.copy(tree)
+        twin.update({name: copied(x) for name, x in tree.items()})
+        return twin
 
     names = "draws", "score", "log_weights", "diverging", "posterior"
-    return dataclasses.replace(source, **{name: copy(getattr(source, name)) for name in names})
+    return dataclasses.replace(source, **{name: copied(getattr(source, name)) for name in names})

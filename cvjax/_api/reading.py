@@ -14,8 +14,10 @@ _NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
 }
 
 
-def is_run(draws: Any) -> bool:
+def is_run(draws: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> bool:
     """Whether this is another library's run, the path of one, or a `Run`."""
+    if hasattr(draws, "coords") and not hasattr(type(draws), "groups"):
+        return _readers().has_model(arguments, options)
     first = draws[0] if isinstance(draws, list | tuple) and draws else draws
     marks = "_as_source", "get_samples", "groups", "stan_variables"
     return isinstance(first, str | os.PathLike) or any(hasattr(type(draws), x) for x in marks)
@@ -27,19 +29,21 @@ def read(
     """Also `ours`, the caller's own options, less any that were meant for a NumPyro model."""
     for name in sorted(options.keys() & _NOT_OURS.keys() - set(getattr(run, "_kwargs", ()) or ())):
         raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
-    if not is_run(run):
+    if not is_run(run, arguments, options):
         return read_source(run, *arguments, **options), ours
-    # The readers are imported only when one is needed.
-    run, ours = importlib.import_module("cvjax.interop._any").read_run(
-        run, arguments, options, ours
-    )
+    run, ours = _readers().read_run(run, arguments, options, ours)
     return run._as_source(), ours
 
 
 def read_draws_or_run(draws: Any, logdensity: Any, chains: bool = False, **given: Any) -> Source:
     """The arguments of `estimate`. A run's model stands where a log-density would."""
-    if not is_run(draws):
+    if not is_run(draws, (logdensity,), {}):
         return read_source(draws, logdensity, chains=chains, **given)
     for name in (name for name, value in given.items() if value is not None):
         raise TypeError(f"A run holds its own scores and weights, so leave out `{name}`.")
     return read(draws, () if logdensity is None else (logdensity,), {}, {})[0]
+
+
+def _readers() -> Any:
+    """They are imported only when one is needed."""
+    return importlib.import_module("cvjax.interop._any")

@@ -77,7 +77,7 @@ def find_margins(events: Callable[[PyTree], Array], source: Source) -> Margins:
     factors, coefficients = _stacked([margin for margin in margins if margin])
 
     def function(draw: PyTree) -> Array:
-        draw = {name: draw[name] for name in names} if isinstance(names, dict) else draw
+        draw = {name: draw.get(name) for name in names} if isinstance(names, dict) else draw
         z = (jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(draw)]) - centre) / spread
         return (jnp.append(1, z)[factors].prod(-1) * coefficients).sum(-1)
 

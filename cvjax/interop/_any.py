@@ -1,10 +1,12 @@
 """Any library's run, as a `Run`."""
 
+import inspect
 from typing import Any
 
 import jax
 
 from cvjax.interop._arviz import from_arviz, has_gradients
+from cvjax.interop._bambi import is_bambi
 from cvjax.interop._numpyro import from_numpyro, recorded_kwargs
 from cvjax.interop._pymc import from_pymc, model_in_context
 from cvjax.interop._recorded import same_values
@@ -44,6 +46,22 @@ def read_run(
         if arguments or options or (model_in_context() and not has_gradients(trace)):
             return from_pymc(trace, *arguments, **options), ours
         return from_arviz(trace), ours
+
+
+def has_model(arguments: tuple[Any, ...], options: Any) -> bool:
+    """Whether the arguments after xarray's draws hold a model, and not a log-density."""
+    model = arguments[0] if arguments else options.get("model")
+    if model is None:
+        return not (arguments or options) and model_in_context() is not None
+    if hasattr(model, "free_RVs") or is_bambi(model) or arguments[1:]:
+        return True
+    # A NumPyro model comes with all its arguments, whereas a log-density still needs its draw.
+    try:
+        signature = inspect.signature(model)
+        signature.bind(**{name: x for name, x in options.items() if name != "model"})
+    except (TypeError, ValueError):
+        return False
+    return all(x.kind != x.VAR_POSITIONAL for x in signature.parameters.values())
 
 
 def _same(given: Any, recorded: Any) -> bool:

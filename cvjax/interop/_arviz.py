@@ -26,14 +26,12 @@ def from_arviz(trace: Any) -> Run:
         ```
     """
     with opened(trace) as trace:
-        if missing := [name for name in _GRADIENTS if name not in trace.group("sample_stats")]:
-            raise ValueError(f"`sample_stats` has no {' or '.join(missing)}. {STORE}")
         if not has_gradients(trace):
-            raise ValueError(
-                f"The gradients or unconstrained draws in `sample_stats` are empty. {STORE}"
-            )
-        draws, scores = (trace.statistic(name, in_step=True) for name in _GRADIENTS)
-        names = trace.group("posterior").coords.get("unconstrained_parameter")
+            raise ValueError(f"The trace lacks the gradients or the unconstrained draws. {STORE}")
+        draws, scores = map(trace.statistic, _GRADIENTS)
+        # The Zarr store that nutpie writes keeps these labels with the posterior.
+        coords = {**trace.group("posterior").coords, **trace.group("sample_stats").coords}
+        names = coords.get("unconstrained_parameter")
         draws = draws if names is None else NamedDraws(draws, tuple(map(str, names.values)))
         return trace.run(Model(), draws, scores)
 

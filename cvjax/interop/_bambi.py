@@ -1,5 +1,6 @@
 """Undo what bambi does to a trace after PyMC has sampled it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict
         if (name := offset.name.removesuffix("_offset")) in stored:
             ones = {offset.name: np.ones_like(stored[name])}
             stored[offset.name] = stored[name] / evaluate(inner[name], stored | ones)
-    if model.center_predictors:
+    # The caller names any variable that is still missing.
+    if model.center_predictors and all(rv.name in stored for rv in inner.free_RVs):
         for part in model.backend.distributional_components.values():
             if part.component.intercept_term and part.component.common_terms:
                 name = _name(part.component.intercept_term)
@@ -26,15 +28,12 @@ def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict
 
 
 def _shift(part: Any, stored: dict[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """The sampler's intercept is that at the mean of the predictors."""
+    """bambi reports a - mean(X) b, where a is the intercept that was sampled and b the slopes."""
     slopes = (stored[_name(term)] for term in part.component.common_terms.values())
     # A response with several levels has an intercept for each, along the last axis.
-    slopes = np.concatenate(
-        [x.reshape(*shape[:2], -1, np.prod(shape[2:], dtype=int)) for x in slopes], 2
-    )
-    return (np.asarray(part.design_matrix_without_intercept.mean(0)).ravel() @ slopes).reshape(
-        shape
-    )
+    slopes = np.concatenate([x.reshape(*shape[:2], -1, math.prod(shape[2:])) for x in slopes], 2)
+    means = np.asarray(part.design_matrix_without_intercept.mean(0)).ravel()
+    return (means @ slopes).reshape(shape)
 
 
 def _name(term: Any) -> str:

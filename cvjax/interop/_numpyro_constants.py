@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cvjax._runtime.extras import import_extra
-from cvjax.interop._numpyro_terms import Sites, sample_sites, sites_at
+from cvjax.interop._numpyro_terms import Sites, another_draw, sample_sites, sites_at
 
 # The sampler never lands on a point mass, so the mass there is missing.
 _POINT_MASSES = "Delta", "Censored", "Hurdle", "ZeroInflated"
@@ -31,7 +31,8 @@ def unnormalised(
             return f"The prior of {name} is not normalised: it {reason}."
         if sites[name]["scale"] is not None and np.any(sites[name]["scale"] != 1):
             return f"The prior of {name} is not normalised: a `scale` raises it to a power."
-    # A value that the model computed may be a function of the latent sites, and so no datum.
+    # An observed value that moves with the latent sites is a factor in disguise. Only one that the
+    # model computed can do so.
     computed = [
         name
         for name in observed
@@ -39,7 +40,7 @@ def unnormalised(
         and value.size
         and not any(value is x for x in data)
     ]
-    other = sites_at(model, _another_draw(sites, posterior)) if computed else {}
+    other = sites_at(model, another_draw(sites, posterior)) if computed else {}
     for name in observed:
         if _is_factor(sites[name]["fn"]) or (
             name in computed
@@ -50,12 +51,6 @@ def unnormalised(
                 "may not be normalised."
             )
     return None
-
-
-def _another_draw(sites: Sites, posterior: dict[str, Any]) -> dict[str, Any]:
-    draws = {n: np.asarray(posterior[n]) for n in sample_sites(sites, False) if n in posterior}
-    is_first = all(np.array_equal(x[0, 0], sites[name]["value"]) for name, x in draws.items())
-    return {name: jax.device_put(x[-1, -1] if is_first else x[0, 0]) for name, x in draws.items()}
 
 
 def _is_factor(law: Any) -> bool:
@@ -99,7 +94,7 @@ def _keeps_its_mass(law: Any) -> bool:
     while type(base).__name__ in ("Independent", "ExpandedDistribution"):
         base = base.base_dist
     support = base.support
-    # Beyond its support, a law that does not validate its values goes on with its formula.
+    # Without validation, a law evaluates its formula outside its support too, which adds mass.
     if not (base._validate_args or _holds(support, law.transforms[0].domain)):
         return False
     for step in steps(law.transforms):

@@ -14,6 +14,7 @@ import numpy as np
 from cvjax._inputs.layout import Layout, NamedDraws
 from cvjax._inputs.model import Model
 from cvjax._runtime.extras import import_extra
+from cvjax.interop._axes import WHOLE, require_shapes
 from cvjax.interop._bambi import as_sampled, is_bambi
 from cvjax.interop._conditional import probe_given
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
@@ -22,7 +23,7 @@ from cvjax.interop._pymc_data import data_are_same, logs_are_same, require_same_
 from cvjax.interop._pymc_graphs import at_each_draw, compiled
 from cvjax.interop._pymc_terms import log_terms
 from cvjax.interop._run import Run
-from cvjax.interop._trace import opened, warn_of_unchecked_data
+from cvjax.interop._trace import Trace, opened, warn_of_unchecked_data
 
 
 def from_pymc(trace: Any, model: Any = None) -> Run:
@@ -48,12 +49,7 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         raise ValueError("`model` has no continuous variable, so it has no gradient.")
     with opened(trace) as trace:
         all_kept = data_are_same(trace, model)
-        stored = trace.variables
-        if is_bambi(outer):
-            stored = as_sampled(outer, stored, functools.partial(_graph_at, model))
-        elif trace.group("posterior").attrs.get("modeling_interface") == "bambi":
-            raise ValueError("bambi has rewritten this trace, so pass bambi's own `Model`.")
-        points, lost = _unconstrained(model, stored)
+        points, lost = _unconstrained(model, _as_sampled(trace, model, outer))
         function = _density_and_gradient(model)
         logs, scores = at_each_draw(function, points, "Scores")
         if not (lost or logs_are_same(trace, logs)):
@@ -79,6 +75,21 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
             log_terms=functools.partial(log_terms, model, points),
         )
         return trace.run(found, NamedDraws(draws, columns), scores)
+
+
+def _as_sampled(trace: Trace, model: Any, outer: Any) -> dict[str, np.ndarray]:
+    """The trace's variables as the PyMC `model` has them. `outer` is that, or bambi's model."""
+    dims, shapes = dict(model.named_vars_to_dims), model.eval_rv_shapes()
+    # A transformed variable may be stored with the dimensions of the original.
+    dims |= {x.name: dims.get(model.values_to_rvs[x].name, ()) for x in model.value_vars}
+    stored = trace.in_model_order(dims, model.coords)
+    if is_bambi(outer):
+        require_shapes(stored, {name.removesuffix("_offset"): x for name, x in shapes.items()})
+        return as_sampled(outer, stored, functools.partial(_graph_at, model))
+    if trace.group("posterior").attrs.get("modeling_interface") == "bambi":
+        raise ValueError("bambi has rewritten this trace, so pass bambi's own `Model`.")
+    require_shapes(stored, shapes)
+    return stored
 
 
 def _density_and_gradient(model: Any) -> Callable[..., Any]:
@@ -126,7 +137,7 @@ def _unconstrained(model: Any, stored: dict[str, np.ndarray]) -> tuple[dict[str,
         return {name: stored[name] for name in names}, False
     variables = [model.values_to_rvs[value] for value in model.value_vars]
     if missing := [rv.name for rv in variables if rv.name not in stored]:
-        raise ValueError(f"The trace lacks the variables {missing} of `model`, and all are needed.")
+        raise ValueError(f"The trace lacks {missing} of `model`, and all are needed. {WHOLE}")
 
     def forward(rv: Any) -> Any:
         transform = model.rvs_to_transforms[rv]
@@ -139,4 +150,5 @@ def _unconstrained(model: Any, stored: dict[str, np.ndarray]) -> tuple[dict[str,
         for values in (constrained, {name: nudged(x) for name, x in constrained.items()})
     )
     lost = digits_are_lost(*(dict(zip(constrained, x.values())) for x in (points, moved)))
+    # A draw that rounded onto a boundary maps to infinity. In float64, expit(40) is already 1.
     return {name: np.nan_to_num(x, posinf=40, neginf=-40) for name, x in points.items()}, lost
