@@ -1,6 +1,9 @@
 PYTHON ?= python3
 # The newest Python for which every dependency has a wheel.
 NEWEST ?= 3.14
+# Unless CMDSTAN names a folder of CmdStan, micromamba fetches one from conda-forge.
+# With neither, the tests that compile a Stan program are skipped.
+FETCHED_CMDSTAN = $(if $(CMDSTAN),,$(if $(shell command -v micromamba),.venv-cmdstan/ready))
 PYTEST = -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo lint test test-slow test-newest test-oldest docs notebooks
@@ -18,8 +21,8 @@ test: lint
 	.venv-test/bin/mkdocs build --strict
 	.venv-test/bin/python $(PYTEST) -m "not slow"
 
-test-slow: .venv-slow/ready
-	.venv-slow/bin/python $(PYTEST) -m slow
+test-slow: .venv-slow/ready $(FETCHED_CMDSTAN)
+	$(if $(FETCHED_CMDSTAN),CMDSTAN="$(CURDIR)/.venv-cmdstan/bin/cmdstan") .venv-slow/bin/python $(PYTEST) -m slow
 
 test-newest: .venv-newest/ready
 	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
@@ -39,6 +42,14 @@ notebooks: .venv-notebooks/ready
 	python$(NEWEST) -m venv .venv-newest 2> /dev/null || { \
 		micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-python" --channel conda-forge python=$(NEWEST) \
 		&& .venv-python/bin/python -m venv .venv-newest; }
+	touch $@
+
+# 2.38 is the last version whose `log_prob` mixes up its rows. Only CmdStan is told of the
+# environment's compiler, since PyTensor would pick it up from the path.
+.venv-cmdstan/ready:
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-cmdstan" --channel conda-forge cmdstan=2.38
+	micromamba run --prefix "$(CURDIR)/.venv-cmdstan" sh -c 'echo "CXX=$$(command -v "$$CXX")"' \
+		>> .venv-cmdstan/bin/cmdstan/make/local
 	touch $@
 
 # The lowest version that pyproject.toml allows, of every package that it gives a floor.

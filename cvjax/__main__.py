@@ -1,6 +1,7 @@
 """The `cvjax` command, which prints the summary of a run that is on disk."""
 
 import argparse
+import csv
 import os
 import re
 import sys
@@ -16,7 +17,7 @@ from cvjax._results.table import as_text, failed_checks, rounded
 from cvjax._runtime.alarms import redirected
 from cvjax.interop._stan_files import is_cmdstan
 
-# The header that `--csv` writes.
+# The header that `--csv` writes, without its quotes.
 _SUMMARY = re.compile(
     rb"name,mean,sd,mcse_mean,mcse_sd(,(plain_)?(mcse_)?(mean|sd|q[-+.e\d]+)"
     rb"|,variance_reduction|,r_hat|,ess|,tail_k(_sd)?)+,fallback(,failed_check)?\r?\n"
@@ -30,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with redirected(lambda message, _: print(f"cvjax: warning: {message}", file=sys.stderr)):
             table = _summary(options)
         if options.csv is not None:
-            table.rename(index=_as_text).to_csv(target, index_label="name", lineterminator="\n")
+            _write_csv(table, target)
         if options.csv != "-":
             print(_format(table), flush=True)
     except BrokenPipeError:
@@ -113,10 +114,9 @@ def _free_path(name: str) -> Path:
     path = Path(os.path.expanduser(name)).absolute()
     if path.is_file():
         with path.open("rb") as file:
-            if (header := file.readline(2**20)) and not _SUMMARY.fullmatch(header):
-                raise ValueError(
-                    f"--csv would overwrite {name}, which is not a summary of cvjax's."
-                )
+            header = file.readline(2**20)
+        if header and not _SUMMARY.fullmatch(header.replace(b'"', b"")):
+            raise ValueError(f"--csv would overwrite {name}, which is not a summary of cvjax's.")
     return path
 
 
@@ -137,7 +137,8 @@ def _summary(options: argparse.Namespace) -> Any:
 
 def _format(table: Any) -> str:
     """Each estimate down to the second digit of its error."""
-    columns = {"": list(table.index)}
+    # A control character in a name would break its row, or command the terminal.
+    columns = {"": [name if name.isprintable() else repr(name) for name in table.index]}
     for name in [name for name in table if f"mcse_{name}" in table and "plain" not in name]:
         columns[name] = list(map(rounded, table[name], table[f"mcse_{name}"]))
         columns[f"mcse_{name}"] = [f"{x:.2g}" for x in table[f"mcse_{name}"]]
@@ -147,6 +148,13 @@ def _format(table: Any) -> str:
         columns["estimate"] = ["plain" if flag == 1 else "controlled" for flag in table["fallback"]]
     note = failed_checks(dict.fromkeys(table.attrs["findings"], True))
     return as_text("", [list(columns), *map(list, zip(*columns.values()))], note).lstrip("\n")
+
+
+def _write_csv(table: Any, target: Any) -> None:
+    # Python's writer quotes a carriage return only if it quotes all text.
+    quoting = csv.QUOTE_NONNUMERIC if "\r" in "".join(table.index) else csv.QUOTE_MINIMAL
+    table = table.rename(index=_as_text)
+    table.to_csv(target, index_label="name", lineterminator="\n", quoting=quoting)
 
 
 def _as_text(name: str) -> str:

@@ -29,6 +29,8 @@ __all__ = [
 ]
 
 _STYLES = {"plain": {"color": "0.55"}, "controlled": {"color": "C0"}}
+# Users' names are plain text. Matplotlib would read `$25k-$50k` as mathematics.
+_VERBATIM = {"parse_math": False, "usetex": False}
 
 
 def intervals(result: Estimate, level: float = 0.95, *, ax: Any = None) -> Any:
@@ -57,7 +59,8 @@ def intervals(result: Estimate, level: float = 0.95, *, ax: Any = None) -> Any:
             label=label,
             **_STYLES[label],
         )
-    ax.set_yticks(rows, [f"{name} = {value:.4g}" for name, value in zip(names, centre)])
+    labels = [f"{name} = {value:.4g}" for name, value in zip(names, centre)]
+    ax.set_yticks(rows, labels, **_VERBATIM)
     ax.set(xlabel=f"{level:.0%} interval, in plain standard errors", ylim=(len(rows) - 0.5, -1.3))
     ax.legend(ncols=2, loc="upper center", frameon=False)
     return ax
@@ -79,8 +82,9 @@ def variance_reduction(result: Any, *, ax: Any = None) -> Any:
     gains = (
         np.asarray(result.variance_reduction) if is_table else entries(result.variance_reduction)
     )
-    ax = _axes(ax, len(names))
-    ax.barh(np.arange(len(names)), gains - 1, left=1, tick_label=names, **_STYLES["controlled"])
+    ax, rows = _axes(ax, len(names)), np.arange(len(names))
+    ax.barh(rows, gains - 1, left=1, **_STYLES["controlled"])
+    ax.set_yticks(rows, names, **_VERBATIM)
     ax.axvline(1, **_STYLES["plain"])
     ax.set(xscale="log", xlabel="variance reduction", ylim=(len(names) - 0.5, -0.5))
     return ax
@@ -131,7 +135,8 @@ def running(
         value, low, high = np.array([band[label] for band in bands])[..., index].T
         ax.plot(lengths, value, label=label, **style)
         ax.fill_between(lengths, low, high, alpha=0.25, linewidth=0, **style)
-    ax.set(xlabel="draws in each chain" if chains else "draws", ylabel=_names(last)[index])
+    ax.set_xlabel("draws in each chain" if chains else "draws")
+    ax.set_ylabel(_names(last)[index], **_VERBATIM)
     ax.legend(frameon=False)
     return ax
 
@@ -171,7 +176,7 @@ def forest(table: Any, *, ax: Any = None) -> Any:
             label="plain" * first,
             **_STYLES["plain"],
         )
-    ax.set_yticks(rows, list(table.index))
+    ax.set_yticks(rows, list(table.index), **_VERBATIM)
     ax.use_sticky_edges = False
     ax.set(ylim=(len(rows) - 0.4, -1.4))
     ax.legend(ncols=3, loc="upper center", frameon=False)
@@ -228,7 +233,8 @@ def distribution(
         ax.fill_between(
             grid, low.clip(0), high.clip(0, 1), alpha=0.3, linewidth=0, **_STYLES[label]
         )
-    ax.set(xlabel=output.names("f")[index], ylabel="probability below")
+    ax.set_xlabel(output.names("f")[index], **_VERBATIM)
+    ax.set_ylabel("probability below")
     ax.legend(frameon=False)
     return ax
 

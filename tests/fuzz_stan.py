@@ -47,7 +47,7 @@ if __name__ == "__main__":
         seeds = [
             SOUND,
             SOUND.replace(b",", b";"),
-            OUTPUT.encode("utf-16") + b"\xff\xff" + gzip.compress(DIAGNOSTIC.encode()),
+            OUTPUT.encode("utf-8-sig") + b"\xff\xff" + gzip.compress(DIAGNOSTIC.encode()),
             SOUND + b"\xff\xff" + SOUND.replace(b"-1", b"-7").replace(b"id = 1", b"id = 2"),
         ]
         for place, seed in enumerate(seeds):

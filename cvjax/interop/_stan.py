@@ -4,6 +4,7 @@ After the sampler's own columns, a diagnostic file has the unconstrained positio
 the gradient of the potential energy. The score is minus that gradient.
 """
 
+import os
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cvjax._runtime.alarms import PrecisionWarning, SampleWarning, listed, warn
 from cvjax.interop._run import Run
 from cvjax.interop._stan_columns import (
     entry_name,
+    in_listed_order,
     variable_indices,
     variable_labels,
     variable_places,
@@ -97,7 +99,13 @@ def _from_model(outputs: list[Table], model: Any, data: Any) -> tuple[Any, ...]:
     """The names of the coordinates; each chain's rows, positions and scores; and the `Density`."""
     file = outputs[0].settings.get("file")
     if file and data is None and isinstance(model, Executable):
-        raise ValueError(f"This run was given the file {file!r}. Pass that as `data`.")
+        advice = "Pass that as `data`."
+        if not os.path.exists(file):
+            advice = (
+                "It is not there now. Pass the same `data` as another file, or as the dictionary "
+                "that CmdStanPy was given."
+            )
+        raise ValueError(f"This run was given the file {file!r}. {advice}")
     tables, chains = zip(*((x, x.rows[rows]) for x, _, rows in _after_warmup(outputs, outputs)))
     seeds = [table.settings.get("seed", "") for table in tables]
     if len({chain[:, 0].tobytes() for chain in chains}) < len(chains):
@@ -111,16 +119,19 @@ def _from_diagnostics(outputs: list[Table], diagnostics: list[Table]) -> tuple[A
     partners = [_partner(output, diagnostics) for output in outputs]
     if len({id(partner) for partner in partners}) < len(partners):
         raise ValueError("Two output files hold the same draws. Pass each chain once.")
-    if len({tuple(partner.positions) for partner in partners}) > 1:
+    if len({frozenset(partner.coordinates) for partner in partners}) > 1:
         raise ValueError("The diagnostic files have different columns. Pass those of one run.")
     if spare := [d.path.name for d in diagnostics if all(d is not other for other in partners)]:
         warn(f"{listed(spare)} matches no output file, and is left out.", SampleWarning)
-    size, chains = len(partners[0].positions), _after_warmup(outputs, partners)
-    values = [output.rows[rows] for output, _, rows in chains]
-    positions = [partner.rows[rows, -3 * size : -2 * size] for _, partner, rows in chains]
-    scores = [-partner.rows[rows, -size:] for _, partner, rows in chains]
+    names, chains = in_listed_order(list(partners[0].coordinates)), _after_warmup(outputs, partners)
+    values, positions, scores = [], [], []
+    for output, partner, rows in chains:
+        position, gradient = np.transpose([partner.coordinates[name] for name in names])
+        values.append(output.rows[rows])
+        positions.append(partner.rows[rows, position])
+        scores.append(-partner.rows[rows, gradient])
     names = in_stored_order(
-        partners[0].positions, np.concatenate(positions), outputs[0].columns, np.concatenate(values)
+        names, np.concatenate(positions), outputs[0].columns, np.concatenate(values)
     )
     return names, values, positions, scores, None
 

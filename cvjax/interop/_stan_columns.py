@@ -18,6 +18,25 @@ def _is_index(text: str) -> bool:
     return bool(re.fullmatch("[0-9]{1,18}", text))
 
 
+def declared_name(column: str) -> str:
+    """The variable as the program declares it: `z` for `z.2.real`, and `pair` for `pair:1`."""
+    return re.split("[.:]", column)[0]
+
+
+def in_listed_order(columns: list[str]) -> list[str]:
+    """As Stan lists them: variable by variable, with the first index fastest."""
+    variables = {x: place for place, x in enumerate(dict.fromkeys(map(declared_name, columns)))}
+
+    def key(column: str) -> list[tuple[int, ...]]:
+        steps: list[tuple[int, ...]] = [(variables[declared_name(column)],)]
+        for part in column.split(":"):
+            member, *indices = (int(x) if _is_index(x) else 0 for x in part.split("."))
+            steps.append((member, *indices[::-1]))
+        return [*steps, (column.endswith(".imag"),)]
+
+    return sorted(columns, key=key)
+
+
 def entry_name(column: str) -> str:
     name, indices = split_column(column)
     return f"{name}[{','.join(map(str, indices))}]" if indices else name

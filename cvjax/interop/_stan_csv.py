@@ -1,12 +1,10 @@
 """One of CmdStan's CSV files, also after an editor, gzip or a spreadsheet has been at it."""
 
-import codecs
 import contextlib
 import csv
 import dataclasses
 import functools
 import gzip
-import io
 import itertools
 import math
 import os
@@ -61,13 +59,26 @@ class Table:
     def column(self, name: str) -> np.ndarray:
         return self.rows[:, self.columns.index(name)]
 
+    def in_order(self, columns: list[str]) -> "Table":
+        if columns == self.columns:
+            return self
+        places = {name: place for place, name in enumerate(self.columns)}
+        rows = self.rows[:, [places[name] for name in columns]]
+        return dataclasses.replace(self, columns=columns, rows=rows)
+
     @functools.cached_property
-    def positions(self) -> list[str]:
-        """Their names in a diagnostic file, found by place since a variable may be named `g_x`."""
-        own = [name for name in self.columns if not name.endswith("__")]
-        names = own[: len(own) // 3]
-        expected = [prefix + name for prefix in ("", "p_", "g_") for name in names]
-        return names if own == expected == self.columns[len(self.columns) - len(own) :] else []
+    def coordinates(self) -> dict[str, tuple[int, int]]:
+        """In a diagnostic file, the columns of each coordinate's position and gradient."""
+        places = [place for place, name in enumerate(self.columns) if not name.endswith("__")]
+        own, size = [self.columns[place] for place in places], len(places) // 3
+        # Parameters `x` and `g_x` give two columns one name. Only Stan's order tells them apart.
+        if own == diagnostic_columns(own[:size]):
+            return dict(zip(own, zip(places[:size], places[2 * size :])))
+        place = dict(zip(own, places))
+        names = [name for name in own if f"g_{name}" in place]
+        if sorted(own) != sorted(diagnostic_columns(names)):
+            return {}
+        return {name: (place[name], place[f"g_{name}"]) for name in names}
 
     def matches(self, other: "Table") -> bool:
         """Whether the sampler's columns are the same, to four digits."""
@@ -88,6 +99,11 @@ class Table:
         return tuple(np.stack([x.column(n)[:rows] for n in names], 1) for x in (self, other))
 
 
+def diagnostic_columns(names: list[str]) -> list[str]:
+    """The positions, the momenta and the gradients."""
+    return [prefix + name for prefix in ("", "p_", "g_") for name in names]
+
+
 def text_size(path: Path) -> int:
     """How many bytes the file holds once unpacked. Only unpacking shows that for many members."""
     size = os.path.getsize(path)
@@ -105,30 +121,16 @@ def text_size(path: Path) -> int:
 
 def read_table(path: Path) -> Table:
     try:
-        with _open(path) as file:
+        # Stan's names and numbers are ASCII, but a path in a comment may be in any code page.
+        with _opener(path)(path, "rt", encoding="utf-8-sig", errors="replace") as file:
             return _parse(path, _lines(path, file))
     except (*_DAMAGE, EOFError) as error:
         raise ValueError(f"{path} is a damaged gzip file: {error}") from error
-    except UnicodeError as error:
-        raise ValueError(f"{path} is not text: {error}") from error
 
 
 def _opener(path: Path) -> Any:
     with open(path, "rb") as file:
         return gzip.open if file.read(2) == b"\x1f\x8b" else open
-
-
-def _open(path: Path) -> IO[str]:
-    opener = _opener(path)
-    with opener(path, "rb") as file:
-        start = file.read(4)
-    encoding = "utf-8-sig"
-    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        encoding = "utf-16"
-    elif 0 in start[:2]:
-        encoding = "utf-16-le" if start[0] else "utf-16-be"
-    # Stan's names and numbers are ASCII, so another code page can only be in a comment.
-    return io.TextIOWrapper(opener(path, "rb"), encoding, errors="replace")
 
 
 def _lines(path: Path, file: IO[str]) -> Iterator[tuple[int, str]]:
@@ -154,6 +156,8 @@ def _read_header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[Table, s
     """An empty table, the line of its header, and the delimiter."""
     settings, header, line = {}, "", "#"
     for _, line in itertools.islice(lines, _LONGEST_PREFACE):
+        if "lp__" not in line and "lp__" in line.replace("\0", ""):
+            raise ValueError(f"{path} is not UTF-8 text, but looks like UTF-16. Save it as UTF-8.")
         # In the table of `stansummary`, `lp__` names a row of numbers.
         if not _is_comment(line) and re.search(r"\blp__\b(?![\"\s,;|]+[-\d.])", line):
             header = line
@@ -178,9 +182,12 @@ def _read_header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[Table, s
         raise NotStanError(
             f"{path} does not hold draws of Stan's NUTS or HMC: it lacks {missing[0]}."
         )
-    if len(set(columns)) < len(columns):
+    if "\ufffd" in header:
+        raise ValueError(f"The header of {path} is not UTF-8 text. Save the file as UTF-8.")
+    table = Table(path, columns, settings, np.empty((0, len(columns))))
+    if len(set(columns)) < len(columns) and not table.coordinates:
         raise ValueError(f"{path} has a column twice in its header.")
-    return Table(path, columns, settings, np.empty((0, len(columns)))), header, delimiter
+    return table, header, delimiter
 
 
 def _cells(path: Path, where: str, line: str, delimiter: str) -> list[str]:

@@ -8,11 +8,13 @@ from typing import Any
 
 from cvjax._runtime.alarms import SampleWarning, listed, warn
 from cvjax._runtime.limits import require_bytes
+from cvjax.interop._stan_columns import in_listed_order
 from cvjax.interop._stan_csv import (
     DeadChainError,
     NotStanError,
     Table,
     count_of,
+    diagnostic_columns,
     read_table,
     text_size,
 )
@@ -55,7 +57,7 @@ def read_tables(source: Any) -> tuple[list[Table], list[Table]]:
     # A chain that died at once leaves an empty file, which only its name gives away.
     kinds = {_without_digits(table.path) for table in tables}
     dead += [p for p in others if not p.stat().st_size and _without_digits(p) in kinds]
-    if not (outputs := [table for table in tables if not table.positions]):
+    if not (outputs := [table for table in tables if not table.coordinates]):
         causes = [*map(str, others.values()), *(f"{path} holds no draws." for path in dead)]
         where = listed([str(x) for x in sources])
         lack = f"There is no run of Stan's sampler in {where}."
@@ -66,10 +68,12 @@ def read_tables(source: Any) -> tuple[list[Table], list[Table]]:
         names = listed([path.name for path in dead])
         warn(f"The chain in {names} died before its first draw, and is left out.", SampleWarning)
     outputs.sort(key=lambda x: (count_of(x, "id", 0), len(x.path.name), x.path.name))
+    _require_whole_diagnostics(outputs)
     _require_one_run(outputs, chosen=all(named.values()))
     if not (dead or all(named.values())):
         _warn_of_missing_chains(outputs)
-    return outputs, [table for table in tables if table.positions]
+    columns = in_listed_order(outputs[0].columns)
+    return [x.in_order(columns) for x in outputs], [x for x in tables if x.coordinates]
 
 
 def _read(named: dict[Path, bool]) -> tuple[list[Table], list[Path], dict[Path, Exception]]:
@@ -93,6 +97,21 @@ def _without_digits(path: Path) -> str:
     return re.sub(r"\d", "", path.name)
 
 
+def _require_whole_diagnostics(outputs: list[Table]) -> None:
+    """A diagnostic file that lost a column passes for an output file, but has another's draws."""
+    for columns, table in {frozenset(table.columns): table for table in outputs}.items():
+        own = {name for name in columns if not name.endswith("__")}
+        for other in outputs:
+            names = [x[2:] for x in own - set(other.columns) if x.startswith(("p_", "g_"))]
+            # Momenta and gradients are two thirds of the columns, and at least half with one lost.
+            if names and 2 * len(names) >= len(own) and table.matches(other):
+                odd = sorted(own ^ set(diagnostic_columns(names)))
+                raise ValueError(
+                    f"{table.path} is a diagnostic file that has lost or gained a column: "
+                    f"{listed(odd)}. Use the file that CmdStan wrote."
+                )
+
+
 def _require_one_run(outputs: list[Table], chosen: bool) -> None:
     """Chains that were started one by one differ in their seeds, and may all have the `id` 1."""
 
@@ -106,7 +125,7 @@ def _require_one_run(outputs: list[Table], chosen: bool) -> None:
     # CmdStanPy and CmdStanR put the time of the run in each name.
     times = {tuple(re.findall(r"-(\d{12,14})(?!\d)", table.path.name)) for table in outputs}
     signs = {
-        "columns": len({tuple(table.columns) for table in outputs}) > 1,
+        "columns": len({frozenset(table.columns) for table in outputs}) > 1,
         "models or data files": kinds("model", "file") > 1,
         "times in their names": len(times) > 1 and not chosen,
         "runs with the same id": repeated and not chosen,
@@ -139,7 +158,7 @@ def files_of(fit: Any) -> tuple[list[Table], list[Table]]:
         for folder in {table.path.parent for table in outputs}:
             beside = (x for x in folder.iterdir() if "diagnostic" in x.name or x.name in written)
             found = _read({path: False for path in beside if _is_csv(path) and path.is_file()})[0]
-            diagnostics += [x for x in found if x.positions and any(map(x.matches, outputs))]
+            diagnostics += [x for x in found if x.coordinates and any(map(x.matches, outputs))]
     return outputs, diagnostics
 
 

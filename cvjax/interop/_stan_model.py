@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import json
 import os
 import re
 import subprocess
@@ -11,7 +10,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import stanio
+
+from cvjax.interop._stan_columns import declared_name
 
 # Each chain holds two files open, and macOS allows a process 256.
 CHAINS_AT_ONCE = 64
@@ -50,38 +53,69 @@ class Executable:
             raise ValueError(f"`model` must be the compiled executable, and {str(path)!r} is not.")
         if not os.access(self.path, os.X_OK):
             raise ValueError(f"`model` is {str(path)!r}, which may not be run.")
-        if not (data is None or isinstance(data, Mapping)):
-            data = Path(data).expanduser().absolute()
-            if not data.is_file():
-                raise FileNotFoundError(f"There is no `data` file {str(data)!r}.")
-        self.data, self.name = data, self.path.name
+        self.name, self._data = self.path.name, _read_data(data)
+        # What the first calls show of the order in which this version of Stan reads its inputs.
         self._by_column: bool | None = None
+        self._sources: dict[str, str] | None = None
 
     def __call__(self, columns: list[str], rows: np.ndarray, seed: str) -> Evaluation:
+        if self._sources is None:
+            self._sources = self._tuple_sources(columns, rows[0], seed)
+        places = {name: place for place, name in enumerate(columns)}
+        order = [places[self._sources.get(name, name)] for name in columns]
+        return self._stand_still(columns, rows[:, order], seed)[0]
+
+    def _stand_still(
+        self, columns: list[str], rows: np.ndarray, seed: str
+    ) -> tuple[Evaluation, dict[str, float]]:
+        """Also gives the first draw as Stan writes it back."""
         ends = [f"_{i + 1}" for i in range(len(rows))] if len(rows) > 1 else [""]
         chains = [f"num_chains={len(rows)}"] * (len(rows) > 1)
         arguments = ["sample", *chains, *_STAND_STILL.split(), "init=init.json", *_OUTPUT.split()]
-        # The seed reaches any random numbers in `transformed data`.
-        arguments += ["random", f"seed={seed}"] * seed.isdecimal()
+        variables = _variables(columns, rows)
         with tempfile.TemporaryDirectory() as scratch:
-            folder, template = Path(scratch), _json_template(columns)
-            for end, row in zip(ends, rows.tolist()):
-                (folder / f"init{end}.json").write_text(template.format(*row))
-            self._run([*arguments, *self._data_arguments(folder)], folder)
-            written = _table(folder / f"out{ends[0]}.csv")[0]
+            folder = Path(scratch)
+            for i, end in enumerate(ends):
+                draw = {name: values[i] for name, values in variables.items()}
+                (folder / f"init{end}.json").write_text(stanio.dump_stan_json(draw))
+            self._run([*arguments, *self._model_arguments(folder, seed)], folder)
+            written, echo = _table(folder / f"out{ends[0]}.csv")
             headers, lines = zip(*(_table(folder / f"diagnostic{end}.csv") for end in ends))
+        if any(len(each) != 1 for each in (echo, *lines)):
+            raise RejectedError("it did not write a draw as CmdStan does")
         own = [name for name in headers[0] if not name.endswith("__")]
-        table, size = np.array(lines, float), len(own) // 3
+        table, size = np.concatenate(lines), len(own) // 3
         positions, _, gradients = np.split(table[:, -len(own) :], 3, 1)
-        return Evaluation(own[:size], written, table[:, 0], positions, -gradients)
+        found = Evaluation(own[:size], written, table[:, 0], positions, -gradients)
+        return found, dict(zip(written, echo[0]))
+
+    def _tuple_sources(self, columns: list[str], row: np.ndarray, seed: str) -> dict[str, str]:
+        """For each column of a tuple, the column whose value must be written in its place.
+
+        Stan parses an array of tuples row by row, and fills the parameter column by column. Where
+        the values of one draw come back shows that permutation, or that a version has none.
+        """
+        sent, sources = {x: value for x, value in zip(columns, row) if ":" in x}, {}
+        if not sent:
+            return {}
+        found, echo = self._stand_still(columns, row[None], seed)
+        for variable in {declared_name(name) for name in found.names if ":" in name}:
+            own = [name for name in sent if declared_name(name) == variable and name in echo]
+            before, after = sorted(own, key=sent.__getitem__), sorted(own, key=echo.__getitem__)
+            if not np.allclose([sent[x] for x in before], [echo[x] for x in after], 1e-6, 1e-9):
+                raise ValueError(
+                    f"{self.name} does not read the tuple `{variable}` as it is written. Sample "
+                    "again with a diagnostic file, and leave out `model`."
+                )
+            sources.update(zip(before, after))
+        return sources
 
     def at(self, positions: np.ndarray, seed: str) -> np.ndarray:
         """A row for each position: log p, which is -inf where Stan rejects it, and the score."""
         table = _outside(positions)
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
-            arguments = [*_LOG_PROB.split(), *["random", f"seed={seed}"] * seed.isdecimal()]
-            arguments += self._data_arguments(folder)
+            arguments = [*_LOG_PROB.split(), *self._model_arguments(folder, seed)]
             log_prob = functools.partial(self._log_prob, arguments, folder)
             if self._by_column is None:
                 self._by_column = _reads_by_column(log_prob, positions)
@@ -99,24 +133,25 @@ class Executable:
     ) -> np.ndarray:
         """The rows up to the first point that Stan rejects."""
         matrix, out = points.reshape(-1, len(points)).T if by_column else points, folder / "out.csv"
-        (folder / "points.json").write_text(json.dumps({"params_r": matrix.tolist()}))
+        (folder / "points.json").write_text(stanio.dump_stan_json({"params_r": matrix}))
         out.unlink(missing_ok=True)
         try:
             self._run(arguments, folder)
         except RejectedError as error:
             if "log_prob calculation" not in str(error):
                 raise
-        text = out.read_text(errors="replace") if out.exists() else ""
-        header, *lines = [x.split(",") for x in text.splitlines() if x and x[0] != "#"] or [[""]]
-        if header[0] != "lp__" or any(len(x) != 1 + points.shape[1] for x in [header, *lines]):
+        header, rows = _table(out)
+        if len(header) != 1 + points.shape[1]:
             raise RejectedError("its `log_prob` did not write a table as CmdStan's does")
-        return np.array(lines, float).reshape(-1, len(header))
+        return rows
 
-    def _data_arguments(self, folder: Path) -> list[str]:
-        if isinstance(self.data, Mapping):
-            (folder / "data.json").write_text(json.dumps(dict(self.data), default=_for_json))
-            return ["data", "file=data.json"]
-        return [] if self.data is None else ["data", f"file={self.data}"]
+    def _model_arguments(self, folder: Path, seed: str) -> list[str]:
+        """The data, and the seed of any random numbers in `transformed data`."""
+        arguments = ["random", f"seed={seed}"] * seed.isdecimal()
+        if isinstance(self._data, str):
+            (folder / "data.json").write_text(self._data)
+            return [*arguments, "data", "file=data.json"]
+        return arguments if self._data is None else [*arguments, "data", f"file={self._data}"]
 
     def _run(self, arguments: list[str], folder: Path) -> None:
         try:
@@ -159,7 +194,7 @@ class Bridge:
         return table
 
     def __deepcopy__(self, memo: Any) -> "Bridge":
-        """The model holds pointers, and is never changed."""
+        """The model holds pointers, which cannot be copied. It is never changed, so share it."""
         return self
 
 
@@ -198,41 +233,33 @@ def open_model(model: Any, data: Any) -> Executable | Bridge:
     return Executable(path, data)
 
 
-def _table(path: Path) -> tuple[list[str], list[str]]:
-    """The header and the one row."""
+def _read_data(data: Any) -> str | Path | None:
+    """A dictionary as Stan's JSON, or the path of a file."""
+    if isinstance(data, Mapping):
+        try:
+            # stanio knows NumPy's arrays, but not those of JAX or other libraries.
+            return stanio.dump_stan_json(jax.device_get(dict(data)))
+        except TypeError as error:
+            raise TypeError(f"`data` must hold numbers, arrays and tuples: {error}.") from error
+    if data is not None and not (data := Path(data).expanduser().absolute()).is_file():
+        raise FileNotFoundError(f"There is no `data` file {str(data)!r}.")
+    return data
+
+
+def _variables(columns: list[str], rows: np.ndarray) -> dict[str, np.ndarray]:
+    """`columns` must be in Stan's order."""
+    try:
+        return stanio.stan_variables(stanio.parse_header(",".join(columns)), rows)
+    except (ValueError, IndexError) as error:
+        raise ValueError(
+            "Columns of this run were renamed or removed. Use the files that CmdStan wrote."
+        ) from error
+
+
+def _table(path: Path) -> tuple[list[str], np.ndarray]:
+    """The header and the rows of a file that the executable has just written."""
     text = path.read_text(errors="replace") if path.exists() else ""
-    lines = [line.split(",") for line in text.splitlines() if line and line[0] != "#"]
-    if len(lines) != 2 or lines[0][0] != "lp__":
-        raise RejectedError("it did not write a draw as CmdStan does")
-    return lines[0], lines[1]
-
-
-def _json_template(columns: list[str]) -> str:
-    """Stan's JSON for columns such as `a.2.1`, `z.real` or `pair:1`, with a field for each."""
-    tree: dict[str, Any] = {}
-    for place, column in enumerate(columns):
-        if not re.fullmatch(r"\w+(\.(\d+|real|imag)|:\d+)*", column, re.ASCII):
-            raise ValueError(f"Stan has no column named like {column!r}. Use the files it wrote.")
-        node, (*steps, last) = tree, re.findall(r"[.:]?\w+", column)
-        for step in steps:
-            node = node.setdefault(step, {})
-        node[last] = f"{{{place}}}"
-
-    def text(node: Any) -> str:
-        if isinstance(node, str):
-            return node
-        if all(step[0] == "." for step in node):
-            steps = sorted(node, key=lambda x: {".real": 1, ".imag": 2}.get(x) or int(x[1:]))
-            return f"[{','.join(text(node[step]) for step in steps)}]"
-        return "{{" + ",".join(f'"{x.lstrip(":")}":{text(y)}' for x, y in node.items()) + "}}"
-
-    return text(tree)
-
-
-def _for_json(value: Any) -> Any:
-    if isinstance(value, complex):
-        return [value.real, value.imag]
-    if not hasattr(value, "__array__"):
-        raise TypeError(f"`data` must hold numbers and arrays, not {type(value).__name__}.")
-    array = np.asarray(value)
-    return (array.astype(int) if array.dtype == bool else array).tolist()
+    header, *lines = [x.split(",") for x in text.splitlines() if x and x[0] != "#"] or [[""]]
+    if header[0] != "lp__" or any(len(line) != len(header) for line in lines):
+        raise RejectedError("it did not write a table as CmdStan does")
+    return header, np.array(lines, float).reshape(-1, len(header))

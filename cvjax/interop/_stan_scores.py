@@ -1,13 +1,12 @@
 """The positions and scores of a Stan run with no diagnostic files, from its model."""
 
-import re
 from collections.abc import Callable
 
 import numpy as np
 
 from cvjax._runtime.alarms import PrecisionWarning, listed, warn
 from cvjax._runtime.progress import counted
-from cvjax.interop._stan_columns import split_column, variable_places
+from cvjax.interop._stan_columns import declared_name, split_column, variable_places
 from cvjax.interop._stan_coordinates import in_stored_order
 from cvjax.interop._stan_density import Density
 from cvjax.interop._stan_model import CHAINS_AT_ONCE, Bridge, Evaluation, Executable, RejectedError
@@ -26,11 +25,19 @@ def recover(
     of its values, and so on average.
     """
     every = np.concatenate(chains)
-    stored, rounding = every[:, columns.index("lp__")], _rounding(every)
+    stored, digits = every[:, columns.index("lp__")], _digits(every)
+    # A bound on the relative error of each number.
+    rounding = 5 * 10.0**-digits
     first = _first_look(model, columns, every, rounding, seeds[0])
-    stems = set(map(_stem, first.names))
-    own = [place for place, column in enumerate(columns) if _stem(column) in stems]
+    # BridgeStan also wants a parameter with no coordinates, such as a simplex of one entry.
+    needed = set(map(declared_name, first.columns if isinstance(model, Bridge) else first.names))
+    own = [place for place, column in enumerate(columns) if declared_name(column) in needed]
     columns, every = [columns[place] for place in own], every[:, own]
+    if lost := [name for name, flag in zip(columns, np.isfinite(every).all(0)) if not flag]:
+        raise ValueError(
+            f"Some draws of the parameter {listed(lost)} are not finite, so they have no score. "
+            "If a spreadsheet has saved the files, use those that CmdStan wrote."
+        )
 
     starts = np.cumsum([0, *map(len, chains)])
     restore, rejected, found = _restorer(columns, every, rounding), [], []
@@ -58,9 +65,10 @@ def recover(
     names = in_stored_order(first.names, positions, columns, every)
     variables = np.array([split_column(name)[0] for name in names])
     on_sphere = _unit_vectors(variables, positions)
-    _require_same_density(
-        model.name, logs - stored, positions[:, on_sphere], _slack(stored, every, rounding)
-    )
+    # The run's `lp__` was rounded too, and threads may add its terms in another order.
+    slack = _slack(lambda x: _logs(model, columns, restore(x, 0), seeds[0]), every, digits)
+    slack += float(rounding * np.nanmedian(abs(stored))) + 1e-7
+    _require_same_density(model.name, logs - stored, positions[:, on_sphere], slack)
     blurred = _blurred(variables[~on_sphere], positions[:, ~on_sphere])
     kept = ~on_sphere & ~np.isin(variables, blurred)
     if not kept.any():
@@ -73,37 +81,52 @@ def recover(
     return [name for name, flag in zip(names, kept) if flag], positions, scores, density
 
 
-def _stem(column: str) -> str:
-    return re.split("[.:]", column)[0]
-
-
 def _first_look(
     model: Executable | Bridge, columns: list[str], rows: np.ndarray, rounding: float, seed: str
 ) -> Evaluation:
     """Only the model knows which columns are parameters, and it ignores the others."""
     own = [place for place, name in enumerate(columns) if not name.endswith("__")]
-    columns, few = [columns[x] for x in own], np.nan_to_num(rows[:: len(rows) // 64 + 1][:, own])
+    columns, few = [columns[x] for x in own], rows[:: len(rows) // 64 + 1][:, own]
+    # A generated quantity may be anything. A parameter that is not finite is refused afterwards.
+    few = np.where(abs(few) < 1e150, few, 0)
     try:
         centre = _restorer(columns, few, rounding)(few[:1], 1e-3)
         found = model(columns, centre, seed)
     except RejectedError as error:
         raise ValueError(f"{model.name} cannot evaluate this run: {error}. {_ADVICE}") from error
-    theirs = [name for name in found.columns if not name.endswith("__")]
-    if theirs != columns[: len(theirs) if isinstance(model, Bridge) else None]:
-        odd = listed(sorted(set(theirs) ^ set(columns)) or theirs)
+    theirs = {name for name in found.columns if not name.endswith("__")}
+    if isinstance(model, Bridge):
+        # It lists only its parameters.
+        parameters = set(map(declared_name, theirs))
+        columns = [name for name in columns if declared_name(name) in parameters]
+    if odd := sorted(theirs ^ set(columns)):
         raise ValueError(
             f"{model.name} is another model than the run's, or has data of other sizes: they "
-            f"differ in {odd}. {_ADVICE}"
+            f"differ in {listed(odd)}. {_ADVICE}"
         )
     return found
 
 
-def _rounding(rows: np.ndarray) -> float:
-    """A bound on the relative error of the numbers, from the digits that were written."""
-    few = rows[:: len(rows) // 8 + 1, :64].ravel()
-    few = few[np.isfinite(few)].tolist()
-    fits = (n for n in range(3, 16) if all(float(f"{x:.{n}g}") == x for x in few))
-    return 5 * 10.0 ** -next(fits, 15)
+def _digits(rows: np.ndarray) -> int:
+    """How many significant digits were written."""
+    few = rows[:: len(rows) // 8 + 1, :64]
+    return next((n for n in range(3, 15) if np.array_equal(_rounded(few, n), few, True)), 15)
+
+
+def _rounded(values: np.ndarray, digits: int) -> np.ndarray:
+    return np.char.mod(f"%.{digits}g", values).astype(float)
+
+
+def _logs(
+    model: Executable | Bridge, columns: list[str], rows: np.ndarray, seed: str
+) -> np.ndarray:
+    """Log p at constrained draws, and NaN at those that Stan rejects."""
+    try:
+        return model(columns, rows, seed).logs
+    except RejectedError:
+        if len(rows) == 1:
+            return np.array([np.nan])
+        return np.concatenate([_logs(model, columns, x, seed) for x in np.array_split(rows, 2)])
 
 
 def _restorer(
@@ -137,11 +160,16 @@ def _restorer(
     return restore
 
 
-def _slack(logs: np.ndarray, draws: np.ndarray, rounding: float) -> float:
-    """Rounding a parameter by a share of its spread moves log p by about that share."""
-    spread = draws.std(0)
-    shares = rounding * np.median(abs(draws), 0)[spread > 0] / spread[spread > 0]
-    return float(rounding * np.nanmedian(abs(logs)) + 20 * np.linalg.norm(shares) + 1e-7)
+def _slack(logs: Callable[[np.ndarray], np.ndarray], draws: np.ndarray, digits: int) -> float:
+    """How far the rounding of the draws can move log p, as the model itself shows it.
+
+    The spreads do not tell that where parameters are correlated. So round some draws to one digit
+    fewer, which moves log p ten times as far. Half of that leaves a margin of five.
+    """
+    few = draws[:: len(draws) // CHAINS_AT_ONCE + 1]
+    moves = abs(logs(_rounded(few, digits - 1).clip(draws.min(0), draws.max(0))) - logs(few))
+    moves = moves[np.isfinite(moves)]
+    return float(np.median(moves)) / 2 if moves.size else 0.0
 
 
 def _require_same_density(name: str, excess: np.ndarray, units: np.ndarray, slack: float) -> None:

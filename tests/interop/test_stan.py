@@ -1,3 +1,4 @@
+import csv
 import gzip
 import io
 import json
@@ -13,6 +14,7 @@ import pytest
 import cvjax
 from cvjax.__main__ import main
 from cvjax.interop import from_cmdstan
+from cvjax.interop._stan_columns import in_listed_order
 from cvjax.interop._stan_coordinates import in_stored_order
 from tests import ROOT
 from tests.interop.test_interop import QUADRATIC
@@ -55,7 +57,9 @@ def by_spreadsheet(text):
     "save",
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
-        lambda text: text.replace("\n", "\n\n").encode("utf-16"),
+        lambda text: (
+            text.replace("\n", "\n\n").replace("data.json", "données.json").encode("cp1252")
+        ),
         lambda text: gzip.compress(text.encode()),
         lambda text: re.sub(r"(?m)^(#.*)$", r'"\1",,,', text).encode(),
         by_spreadsheet,
@@ -67,6 +71,37 @@ def test_files_read_the_same_however_they_were_saved_and_named(folder, save):
         (folder / f"{place * 3 % 4}.csv").write_bytes(save(path.read_text()))
         path.unlink()
     np.testing.assert_array_equal(arrays(folder), expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be"])
+def test_a_chain_in_another_encoding_is_named(folder, encoding):
+    for path in folder.glob("*_2.csv"):
+        path.write_text(path.read_text(), encoding)
+    with pytest.raises(ValueError, match="_2.csv is not UTF-8"):
+        from_cmdstan(folder)
+
+
+def choose_columns(path, choose):
+    rows = [[x] if x[0] == "#" else choose(x.split(",")) for x in path.read_text().splitlines()]
+    path.write_text("".join(",".join(row) + "\n" for row in rows))
+
+
+def test_columns_are_matched_by_name(folder):
+    def by_name(run):
+        order = np.argsort(run["draws"].columns)
+        return np.c_[run["draws"][..., order], run["score"][..., order], run.posterior["trend"]]
+
+    expected = by_name(from_cmdstan(folder))
+    for seed, path in enumerate(sorted(folder.iterdir())):
+        choose_columns(path, lambda row, s=seed: np.random.default_rng(s).permutation(row))
+    np.testing.assert_array_equal(by_name(from_cmdstan(folder)), expected)
+
+
+@pytest.mark.parametrize("place, name", [(7, "k"), (15, "p_m"), (21, "g_k")])
+def test_a_diagnostic_file_that_lost_a_column_is_named(folder, place, name):
+    choose_columns(folder / "warmup-diagnostic_2.csv", lambda row: row[:place] + row[place + 1 :])
+    with pytest.raises(ValueError, match=rf"diagnostic_2.csv is a diagnostic .* column: {name}\."):
+        from_cmdstan(folder)
 
 
 def test_a_chain_that_was_cut_off_keeps_its_whole_rows(folder):
@@ -115,6 +150,17 @@ def test_the_command_writes_names_that_stay_text(folder, capsys):
     assert_true_means(table.set_axis(["k", "m"]))
 
 
+def test_a_line_break_in_a_name_keeps_its_row(tmp_path, monkeypatch, capsys):
+    names, path = ["a\r=1+1", "b\nc", "d\x1b[2J"], tmp_path / "table.csv"
+    table = cvjax.summary(STAN / "plain", var_names=["k", "delta"], method=QUADRATIC)
+    monkeypatch.setattr(cvjax, "summary", lambda *_, **__: table.set_axis(names))
+    # The second call must know the file for its own.
+    assert main(["run.nc", "--csv", str(path)]) == 0 == main(["run.nc", "--csv", str(path)])
+    with open(path, newline="") as file:
+        assert [row[0] for row in csv.reader(file)] == ["name", *names]
+    assert all(line.isprintable() for line in capsys.readouterr().out.split("\n"))
+
+
 def test_the_command_replaces_only_its_own_summary(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("HOME", str(tmp_path))
     path, arguments = tmp_path / "table.csv", [str(STAN / "plain"), "--csv=~/table.csv", "--var"]
@@ -139,6 +185,8 @@ def test_coordinates_are_named_in_the_order_that_stan_stores_them():
     positions = rng.normal(size=(200, 25)) + 5 * rng.normal(size=(200, 1))
     rows = -np.exp(positions[:, [stored.index(name) for name in header]])
     assert in_stored_order(header, positions, header, rows) == stored
+    listing = [*header, "t.1.1:1", "t.1.1:2.1.real", "t.1.1:2.1.imag", "t.2.1:1", "t.1.2:1"]
+    assert in_listed_order(sorted(listing, key=lambda x: ("ambst".index(x[0]), x))) == listing
     # An array of `cov_matrix` has constrained entries of other names.
     assert in_stored_order(header[:6], positions[:, :6], ["a.1.1.1"], rows[:, :1]) == vectors
     unrelated = in_stored_order(header[:6], rng.normal(size=(200, 6)), header, rows)

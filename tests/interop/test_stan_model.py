@@ -1,26 +1,26 @@
 """Stan runs with no diagnostic files."""
 
-import os
-import re
-import shutil
-import subprocess
+import copy
+import ctypes
+import json
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 from scipy import stats
 
 import cvjax
 from cvjax.__main__ import main
-from cvjax._checks.flaws import marks
 from cvjax.interop import from_cmdstan
 from cvjax.interop._stan_density import Density
-from cvjax.interop._stan_model import Executable, _json_template
+from cvjax.interop._stan_model import Executable
 from tests.interop.test_interop import QUADRATIC
 from tests.interop.test_stan import STAN, assert_true_means
+from tests.interop.test_stan_files import LINEAR
 
 
 class Bridge:
@@ -108,6 +108,65 @@ def test_a_model_is_probed_for_a_wall(tmp_path):
     )
 
 
+class Trend:
+    """BridgeStan's interface to a line through `y` over 30 years, and a simplex of one entry."""
+
+    design = np.c_[np.ones(30), np.arange(1990.0, 2020)]
+
+    def __init__(self, y):
+        self.y, self.pointer = y, ctypes.pointer(ctypes.c_double())
+
+    def name(self):
+        return "trend_model"
+
+    def param_names(self):
+        return ["a", "b", "only.1"]
+
+    def param_unc_names(self):
+        return ["a", "b"]
+
+    def param_unconstrain(self, x):
+        assert x[2] == 1
+        return x[:2]
+
+    def log_density_gradient(self, x):
+        residuals = self.y - self.design @ x
+        return -residuals @ residuals / 2, residuals @ self.design
+
+
+def write_trend(path, digits):
+    """Exact draws, with a generated quantity that is often infinite. Gives `y` and the mean."""
+    rng, design = np.random.default_rng(0), Trend.design
+    y = 0.7 * np.arange(30) + rng.normal(size=30)
+    mean = np.linalg.lstsq(design, y)[0]
+    x = rng.multivariate_normal(mean, np.linalg.inv(design.T @ design), 500)
+    logs = -((y - x @ design.T) ** 2).sum(1) / 2
+    table = np.c_[logs, np.ones((500, 2)), x, np.ones(500), rng.choice([-np.inf, 0, np.inf], 500)]
+    header = "lp__,stepsize__,energy__,a,b,only.1,odds"
+    np.savetxt(path, table, f"%.{digits}g", ",", header=header, comments="")
+    return y, mean
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("digits", [6, 9, 17])
+def test_correlated_parameters_keep_their_data_and_no_other(tmp_path, digits):
+    y, mean = write_trend(path := tmp_path / "run.csv", digits)
+    run = copy.deepcopy(from_cmdstan(path, Trend(y)))
+    table = cvjax.summary(run, var_names=["a", "b"], method=LINEAR)
+    np.testing.assert_allclose(table["mean"], mean, rtol=1e-5)
+    with pytest.raises(ValueError, match="the data are not the same"):
+        from_cmdstan(path, Trend(y + 10.0 ** (4 - min(digits, 9)) * 5))
+
+
+def test_a_lost_value_of_a_parameter_is_named(tmp_path):
+    y, _ = write_trend(path := tmp_path / "run.csv", 6)
+    table = pandas.read_csv(path)
+    table.loc[7, "b"] = np.nan
+    table.to_csv(path, index=False)
+    with pytest.raises(ValueError, match="parameter b are not finite"):
+        from_cmdstan(path, Trend(y))
+
+
 # CmdStan's `log_prob` for normals on a large constant. It stops at a first coordinate over 9.
 LOG_PROB = """#!{python} -S
 import json, sys
@@ -145,19 +204,29 @@ def test_an_order_that_is_not_proved_is_not_used(tmp_path):
         density(x)
 
 
-def test_columns_become_stans_json():
-    columns = ["a", "m.1.1", "m.2.1", "m.1.2", "m.2.2", "z.real", "z.imag", "t.1:1", "t.1:2.1"]
-    expected = '{"a":0,"m":[[1,3],[2,4]],"z":[5,6],"t":[{"1":7,"2":[8]}]}'
-    assert _json_template(columns).format(*range(9)) == expected
-    with pytest.raises(ValueError, match="no column named"):
-        _json_template(["{0.real}"])
+def test_a_dictionary_reaches_stan_as_its_json(tmp_path):
+    (program := tmp_path / "model").write_text(f"#!/bin/sh\ncp data.json {tmp_path}; exit 1\n")
+    program.chmod(0o755)
+    frame = pandas.DataFrame({"dose": [0.5], "treated": [True]})
+    data = {"on": True, "x": frame, "pair": (1, jnp.array([False])), "z": 1j}
+    with pytest.raises(ValueError, match="exit status 1"):
+        from_cmdstan(STAN / "plain", program, data)
+    text = (tmp_path / "data.json").read_text()
+    assert json.loads(text) == {"on": 1, "x": [[0.5, 1]], "pair": {"1": 1, "2": [0]}, "z": [0, 1]}
+    assert "true" not in text and "false" not in text
+    with pytest.raises(TypeError, match="`data` must hold.* set "):
+        from_cmdstan(STAN / "plain", program, {"x": {1}})
 
 
-def test_what_is_no_model_is_named(tmp_path, capsys):
+def test_what_is_no_model_is_named(tmp_path, capsys, monkeypatch):
     (program := tmp_path / "my model").write_text('#!/bin/sh\necho "Exception: $*" >&2; exit 1\n')
     with pytest.raises(ValueError, match="may not be run"):
         from_cmdstan(STAN / "plain", program)
     program.chmod(0o755)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="'data.json'. It is not there now.*dictionary"):
+        from_cmdstan(STAN / "plain", program)
+    (tmp_path / "data.json").touch()
     with pytest.raises(ValueError, match="'data.json'. Pass that as `data`"):
         from_cmdstan(STAN / "plain", program)
     with pytest.raises(ValueError, match="compiled executable"):
@@ -188,41 +257,3 @@ def test_the_executable_gives_what_the_diagnostic_files_hold(name, tmp_path):
     other.write_text((STAN / "data.json").read_text().replace('"tau": 0.', '"tau": 1.'))
     with pytest.raises(ValueError, match="the data are not the same"):
         from_cmdstan(outputs, program, other)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif("CMDSTAN" not in os.environ, reason="needs CmdStan, to compile a model")
-def test_every_kind_of_parameter(tmp_path):
-    shutil.copy(STAN / "kinds.stan", tmp_path)
-    subprocess.run(["make", "-C", os.environ["CMDSTAN"], "O=1", tmp_path / "kinds"], check=True)
-    (tmp_path / "data.json").write_text('{"shape": 20}')
-    arguments = "sample num_chains=2 adapt delta=0.95 data file=data.json output sig_figs=6"
-    subprocess.run([tmp_path / "kinds", *arguments.split(), "random", "seed=3"], cwd=tmp_path)
-    table = cvjax.summary(tmp_path, model=tmp_path / "kinds", data={"shape": 20})
-    truths = {"rate": 2, "below": 1, "shifted": 3, "cuts[2]": np.pi**-0.5, "share[2,1]": 0.2}
-    truths |= {"effect[3]": 0, "root[2,1]": 0, "factor[2,1]": 0, "correlation[1,2]": 0}
-    truths |= {"covariance[2,2]": 10, "z.imag": 1, "pair:1": 5, "large": 0.470257}
-    rows = table.loc[list(truths)]
-    assert np.all(abs(rows["mean"] - list(truths.values())) < 4 * rows["mcse_mean"] + 1e-5)
-    assert rows["variance_reduction"].min() > 5
-
-
-@pytest.mark.slow
-@pytest.mark.skipif("CMDSTAN" not in os.environ, reason="needs CmdStan, to compile a model")
-def test_names_evidence_and_a_wall_with_cmdstan(tmp_path):
-    program = Path(shutil.copy(STAN / "layouts.stan", tmp_path)).with_suffix("")
-    subprocess.run(["make", "-C", os.environ["CMDSTAN"], "O=0", program], check=True)
-
-    def sampled(wall):
-        (tmp_path / "data.json").write_text(f'{{"wall": {wall}}}')
-        arguments = "sample num_warmup=300 random seed=3 data file=data.json"
-        arguments += " output diagnostic_file=diagnostic.csv"
-        subprocess.run([program, *arguments.split()], cwd=tmp_path, capture_output=True, check=True)
-        return from_cmdstan(tmp_path, program, {"wall": wall})
-
-    run = sampled(-99)
-    for draws in run["draws"], from_cmdstan(tmp_path)["draws"]:
-        spelt = [int(re.sub(r"\D", "", name) or 0) for name in draws.columns]
-        np.testing.assert_allclose(np.asarray(draws).mean((0, 1)), spelt, atol=0.2)
-    assert abs(cvjax.evidence.bridge(run, normalised=True).value) < 1e-4
-    assert marks(sampled(-1)["score"]).found == (("wall", ("x",)),)
