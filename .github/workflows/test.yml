@@ -26,4 +26,6 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
+      - uses: mamba-org/setup-micromamba@v2
+        if: matrix.target == 'test-slow'
       - run: make ${{ matrix.target }}

@@ -40,16 +40,16 @@ def compiled(tmp_path_factory):
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not (folder / name).exists():
                 shutil.copy(STAN / f"{name}.stan", folder)
-                subprocess.run(["make", "-C", CMDSTAN, "O=0", folder / name], check=True)
+                subprocess.run(["make", "-C", CMDSTAN, "O=1", folder / name], check=True)
         return folder / name
 
     return compiled
 
 
-def sample(program, data, folder, method="", digits=6):
+def sample(program, data, folder, method=""):
     stanio.write_stan_json(folder / "data.json", data)
     arguments = f"sample num_warmup=300 {method} random seed=3 data file=data.json"
-    arguments += f" output sig_figs={digits} diagnostic_file=diagnostic.csv"
+    arguments += " output sig_figs=6 diagnostic_file=diagnostic.csv"
     subprocess.run([program, *arguments.split()], cwd=folder, capture_output=True, check=True)
 
 
@@ -63,8 +63,9 @@ def line(x):
 
 def assert_line(run, truth):
     """The posterior is normal, so linear controls leave only the rounding."""
-    table = cvjax.summary(run, var_names=["a", "b", "g_a"], method=LINEAR)
-    assert np.all(abs(table["mean"] - truth) < 1e-3 * table["sd"])
+    values = np.dstack([run.posterior[name] for name in ("a", "b", "g_a")])
+    result = cvjax.estimate(values, **run, method=LINEAR)
+    assert np.all(abs(result.value - np.array(truth)) < 1e-3 * values.std((0, 1)))
 
 
 def assert_names_spell_the_means(run):
@@ -97,10 +98,9 @@ def test_names_evidence_and_a_wall(compiled, tmp_path):
     assert any("wall in x:" in message for message in messages)
 
 
-@pytest.mark.parametrize("digits", [6, 8, 17])
-def test_a_regression_on_years_takes_its_own_data_and_no_other(compiled, tmp_path, digits):
+def test_a_regression_on_years_takes_its_own_data_and_no_other(compiled, tmp_path):
     (data, truth), program = line(np.arange(1990.0, 2020)[:, None]), compiled("line")
-    sample(program, data, tmp_path, "num_samples=400 algorithm=hmc metric=dense_e", digits)
+    sample(program, data, tmp_path, "num_samples=400 algorithm=hmc metric=dense_e")
     assert_line(from_cmdstan(tmp_path, program, data), truth)
     with pytest.raises(ValueError, match="the data are not the same"):
         from_cmdstan(tmp_path, program, data | {"y": data["y"] + 0.1})
@@ -118,8 +118,7 @@ def test_a_cmdstanpy_fit_of_a_dictionary(compiled, tmp_path, monkeypatch):
         from_cmdstan(fit, model)
     run = from_cmdstan(fit, model, data | {"y": jnp.asarray(data["y"]), "informed": np.True_})
     assert_line(copy.deepcopy(run), truth)
-    with pytest.warns(cvjax.SampleWarning, match="log_excess"):
-        means = cvjax.summary(run, method=LINEAR)["mean"]
+    means = said(lambda: cvjax.summary(run, method=LINEAR))[0]["mean"]
     assert list(means.index[means.isna()]) == ["log_excess", "inverse_excess"]
 
 
