@@ -1,5 +1,7 @@
 """R-hat (Vehtari et al., 2021): the formula that the checks share, and the table's ranked form."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 from jaxtyping import Array, Float
@@ -39,19 +41,21 @@ def rank_rhat(values: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, 
     half = values.shape[1] // 2
     if half < 2:
         return np.full(values.shape[2], np.nan)
-    weights = np.full((2 * len(values), half), 1 / (2 * len(values) * half))
+    weights: Any = np.full((2 * len(values), half), 1 / (2 * len(values) * half))
     found = []
     for start in range(0, values.shape[2], _BLOCK):
         block = values[..., start : start + _BLOCK]
         halves = np.concatenate([block[:, :half], block[:, -half:]])
         folded = np.abs(halves - np.median(halves, (0, 1)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = [variance_ratios(_normal_scores(x), weights, 0.0) for x in (halves, folded)]
-        found.append(rhat_of(np.fmax(*(x.sum(0) for x in ratios)), half))
+            bulk, tail = (
+                variance_ratios(_normal_scores(x), weights, 0.0) for x in (halves, folded)
+            )
+        found.append(np.fmax(rhat_of(bulk.sum(0), half), rhat_of(tail.sum(0), half)))
     return np.concatenate(found)
 
 
-def _normal_scores(values: np.ndarray) -> np.ndarray:
+def _normal_scores(values: np.ndarray) -> Any:
     """Those of Blom (1958). Ties share the mean of their ranks."""
     # A table needs pandas anyway, while `scipy.stats` would take half a second to import.
     import pandas

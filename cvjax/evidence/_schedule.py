@@ -90,14 +90,15 @@ def _longest_step(log_weights: np.ndarray, values: np.ndarray, most: float, cess
     """The step at which the conditional effective sample size falls to `cess`, or else 1."""
 
     def surplus(step: float) -> float:
-        # With u = exp(step * values), that size is (sum w u)^2 / sum w u^2.
-        first, second = (np.logaddexp.reduce(log_weights + m * step * values) for m in (1, 2))
-        return 2 * first - second - np.log(cess)
+        # With u = exp(step * values), that size is (sum w u)^2 / (sum w * sum w u^2).
+        sums = [np.logaddexp.reduce(log_weights + m * step * values) for m in range(3)]
+        return 2 * sums[1] - sums[0] - sums[2] - np.log(cess)
 
     if surplus(most) >= 0:
         return 1.0
     # A wide prior needs tiny steps, so only a relative tolerance will do.
-    return optimize.brentq(surplus, 0, most, xtol=1e-300, rtol=1e-12, maxiter=2000)
+    found = optimize.root_scalar(surplus, bracket=(0, most), xtol=1e-300, rtol=1e-12, maxiter=2000)
+    return found.root
 
 
 def populations(given: np.ndarray, wanted: Any) -> np.ndarray:
