@@ -152,7 +152,7 @@ class Estimator:
         plan, draws = self.plan, self.source.draws
         quantities = with_unseen_steps(quantities, draws)
         kept = self._checked(self.inputs.dtype(quantities.values), (estimand, quantities.values))
-        if kept and is_default(plan.method) and _is_ours(plan.split):
+        if kept and kept.studies and is_default(plan.method) and _is_ours(plan.split):
             plan = plan._replace(method=PreparedAuto(kept.studies))
         result, alarms = self.run(_answer, estimand, quantities, plan, estimand)
         result = dataclasses.replace(fetched(result), method=self.description)

@@ -54,13 +54,13 @@ def tabulate(
     result = moments.result if invalid else with_events(moments.result, estimator, rows, present)
     columns = _moment_columns(result, _rhat(centred.values, present))
     moments.alarms.append(rows_apart(columns["r_hat"], present.sum(), logs[..., 0].size))
-    replies, failed = [(moments, rows.names)], result._failed.any(1)
+    replies, failed = [(moments, rows.names)], np.any(result._failed, 1)
     if levels is not None:
         reply = estimator.ask(Quantiles(levels), _uncentred(centred, rows, finite))
         for place, level in enumerate(levels):
             columns |= _columns(reply.result, {place: f"q{100 * level:.10g}"})
         replies.append((reply, rows.names))
-        failed = failed | reply.result._failed.any(1)
+        failed |= reply.result._failed.any(1)
     if terms is not None:
         both = centred.beside(source.quantities(terms.logs, "sensitivity"), "sensitivity")
         reply = estimator.ask(Sensitivities(2), both)
@@ -142,10 +142,10 @@ def _rhat(values: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 def _log_terms(source: Source, sites: Any) -> Any:
     """The model's `LogTerms` for the argument `sensitivity`, or None if that is off."""
-    is_flag = isinstance(sites, bool | np.bool_)
+    is_flag = type(sites) in (bool, np.bool_)
     if sites is None or (is_flag and not sites):
         return None
-    names = [sites] if isinstance(sites, str) else sites
+    names: Any = [sites] if isinstance(sites, str) else sites
     if not (is_flag or (isinstance(names, list | tuple) and names)):
         raise TypeError(
             f"`sensitivity` must be True, or the names of the prior's sites, not {sites!r}."

@@ -49,7 +49,7 @@ def check_integrands(sample: Sample, kinds: Kinds, found: DrawChecks) -> Integra
 
     bounded = kinds.bounded | (ranges.is_bounded(draws) & (not sample.weighted))
     # Where the weights or a frozen chain are to blame, their own alarms say so.
-    heavy = has_heavy_tail(values.terms, plain.tail_k, values.count) & ~bounded
+    heavy = has_heavy_tail(values.terms, xp.asarray(plain.tail_k), values.count) & ~bounded
     fewest = xp.where(found.heavy_weights | found.frozen, np.inf, effective.min())
     # A function of a quantity, such as its square, is as rare as that quantity.
     rare = rare[:: sample.targets].repeat(sample.targets)

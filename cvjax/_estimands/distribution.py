@@ -179,9 +179,9 @@ def indicators(
         within = safe_divide(weights @ tail, weights**2 @ tail)
         draws = xp.where(within > 0, within, draws)
     rare = xp.minimum(level, 1 - level) * draws < ENOUGH_EVENTS - 0.01
-    cuts = Cuts(*(x.reshape(thresholds.shape) for x in (centre, draws, rare)))
+    share, draws, rare = (x.reshape(thresholds.shape) for x in (centre, draws, rare))
     events = sample._replace(raw_values=below, centre=centre, scale=xp.ones_like(centre))
-    return events, cuts._replace(rare=cuts.rare & ~xp.isinf(thresholds))
+    return events, Cuts(share, draws, rare & ~xp.isinf(thresholds))
 
 
 def _power_of_two(size: Array) -> Array:

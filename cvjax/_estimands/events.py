@@ -26,12 +26,13 @@ class Events(AbstractDistribution):
         misses: A bound on the chance that its margin has the wrong sign.
     """
 
-    outcomes: Bool[Array, "n k"]
-    misses: Float[Array, " k"]
+    outcomes: Bool[Array | np.ndarray, "n k"]
+    misses: Float[Array | np.ndarray, " k"]
 
     def _cut(self, sample: Sample) -> tuple[Array, Sample, Cuts]:
-        zeros = namespace(sample).zeros((sample.integrands, 1), sample.weights.dtype)
-        return zeros, *indicators(sample, ~self.outcomes[..., None], zeros)
+        xp = namespace(sample)
+        zeros = xp.zeros((sample.integrands, 1), sample.weights.dtype)
+        return zeros, *indicators(sample, ~xp.asarray(self.outcomes)[..., None], zeros)
 
     def _invert(self, cuts: Cuts, controlled: Tail, plain: Tail) -> tuple[Tail, Tail, Array]:
         # Where the two differ, n draws may all have missed a region whose chance is up to 1 / n.

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from cvjax._families.rows import Rows
 
 if TYPE_CHECKING:
-    from cvjax._families.study import Quantities, Study
+    from cvjax._families.study import Responses, Study
 
 # A pytree that gives the controls at any rows: shaped (control, fold, place) if they are shared,
 # and (quantity, control, fold, place) if they are each quantity's own.
@@ -44,5 +44,5 @@ class OwnFamily(abc.ABC):
         """The number of controls for each quantity."""
 
     @abc.abstractmethod
-    def find(self, quantities: "Quantities") -> ControlFunction:
+    def find(self, quantities: "Responses") -> ControlFunction:
         """Choose the parameters."""

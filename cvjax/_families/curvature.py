@@ -15,7 +15,7 @@ from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.lines import INDEX
 from cvjax._families.moments import hermite
 from cvjax._families.rows import Rows
-from cvjax._families.study import Quantities
+from cvjax._families.study import Responses
 from cvjax._numerics.linalg import safe_divide
 
 _DEGREE = 2
@@ -27,7 +27,7 @@ class Curvature(OwnFamily):
     def size(self) -> int:
         return _DEGREE + 1
 
-    def find(self, quantities: Quantities) -> ControlFunction:
+    def find(self, quantities: Responses) -> ControlFunction:
         study, direction = quantities.study, quantities.gaussian.direction
         assert study.sample.derivatives is not None
         gradient = study.sample.derivatives.gradient[quantities.places] * study.frame.spread

@@ -20,7 +20,7 @@ from cvjax._families.density import Scale, scale_at
 from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Affine, Line
 from cvjax._families.rows import by_fold
-from cvjax._families.study import Quantities, Studies, over_groups
+from cvjax._families.study import Responses, Studies, over_groups
 from cvjax._families.thresholds import packed
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import cond, map_over, namespace, with_dtype
@@ -94,7 +94,7 @@ class _IndexSearch:
 
     def direction(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
         """That of a linear index, and whether the quantity rises with it."""
-        quantities, values = Quantities(self.study, places), self._values(places)
+        quantities, values = Responses(self.study, places), self._values(places)
         xp, axis = namespace(values), quantities.nearest.direction
         axis, rising = self._oriented(
             xp.broadcast_to(axis, (len(self.index) + 1, *axis.shape[1:])), values
@@ -122,7 +122,7 @@ class _IndexSearch:
         u = xp.where(flag, self._values(places), rows.dot(direction, rows.position))
         fitted = Affine(direction)
         if study.can_regress:
-            seen = Quantities(study, places).values, study.rows.dot(direction, study.rows.position)
+            seen = Responses(study, places).values, study.rows.dot(direction, study.rows.position)
             fitted = study.field(xp.where(flag, *seen))
         parts = Affine(fitted.shift), Affine(0 * direction, fitted.stretch), Affine(direction)
         control, flow = joined(

@@ -17,10 +17,10 @@ from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.hubs import Hubs
 from cvjax._families.lines import INDEX, Line
 from cvjax._families.rows import Rows
-from cvjax._families.study import Quantities
+from cvjax._families.study import Responses
 from cvjax._runtime.arrays import namespace
 
-# The lines of `Quantities`.
+# The lines of `Responses`.
 LineName = Literal["nearest", "fitted", "gaussian"]
 
 
@@ -36,7 +36,7 @@ class HermiteFields(OwnFamily):
     def size(self) -> int:
         return self.highest - self.lowest + 1
 
-    def find(self, quantities: Quantities) -> ControlFunction:
+    def find(self, quantities: Responses) -> ControlFunction:
         return eqx.Partial(_moments, self.lowest, self.highest, getattr(quantities, self.line))
 
 
@@ -52,7 +52,7 @@ class BentFields(OwnFamily):
     def size(self) -> int:
         return 2 * (self.stop - self.start)
 
-    def find(self, quantities: Quantities) -> ControlFunction:
+    def find(self, quantities: Responses) -> ControlFunction:
         assert quantities.study.hubs is not None
         hubs, line = quantities.study.hubs, getattr(quantities, self.line)
         return eqx.Partial(_bent, self.start, self.stop, hubs, line)

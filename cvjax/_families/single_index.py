@@ -12,7 +12,7 @@ from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, namespace, repeat
 
 if TYPE_CHECKING:
-    from cvjax._families.study import Quantities, Study
+    from cvjax._families.study import Responses, Study
 
 # Smooth steps across the bulk of a standard variable, each overlapping its neighbours.
 _CENTRES = np.linspace(-2.5, 2.5, 8)
@@ -20,7 +20,7 @@ _WIDTH = float(1.3 * (_CENTRES[1] - _CENTRES[0]))
 SHAPES, _ITERATIONS = len(_CENTRES) + 2, 5
 
 
-def single_index(quantities: "Quantities") -> Float[Array, "fits k d"]:
+def single_index(quantities: "Responses") -> Float[Array, "fits k d"]:
     """The direction a in `values = g(a . z)`, or else the nearest axis.
 
     A Gauss-Newton step (Ichimura, 1993) regresses `u + g'(u) (values - g(u)) / mean(g'(u)^2)` on z,

@@ -11,7 +11,7 @@ from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Rows
 from cvjax._families.single_index import SHAPES, shapes_of
-from cvjax._families.study import Quantities
+from cvjax._families.study import Responses
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Steps(OwnFamily):
     def size(self) -> int:
         return 2 * (SHAPES - 1 + self.alone)
 
-    def find(self, quantities: Quantities) -> ControlFunction:
+    def find(self, quantities: Responses) -> ControlFunction:
         study, direction = quantities.study, quantities.curved
         u = study.rows.dot(direction, study.rows.position)
         fitted = study.field(u).shift if study.can_regress else direction

@@ -137,7 +137,7 @@ def _seen(sample: Sample, folds: Folds) -> Sample:
     return thin(sample, max(MOST_DRAWS // folds.count, 1) * folds.count)
 
 
-class Quantities:
+class Responses:
     """A few quantities of a study, at the `places`, and the lines that their controls follow.
 
     Attributes:

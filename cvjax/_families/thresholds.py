@@ -16,7 +16,7 @@ from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX
 from cvjax._families.rows import Rows
-from cvjax._families.study import Quantities
+from cvjax._families.study import Responses
 from cvjax._runtime.arrays import namespace, special
 
 # The fields V are a fitted shift, a fitted stretch, and the index's own direction.
@@ -37,7 +37,7 @@ class Kinks(OwnFamily):
     def size(self) -> int:
         return 4 * FIELDS
 
-    def find(self, quantities: Quantities) -> ControlFunction:
+    def find(self, quantities: Responses) -> ControlFunction:
         t, u = _cuts(quantities), _unpacked(quantities.rows)[0]
         return eqx.Partial(_kinks, t, quantities.study.mean(_shapes(u, t).value) * (not self.alone))
 
@@ -50,7 +50,7 @@ class BentKinks(OwnFamily):
     def size(self) -> int:
         return 2 * QUADRATIC
 
-    def find(self, quantities: Quantities) -> ControlFunction:
+    def find(self, quantities: Responses) -> ControlFunction:
         assert quantities.study.sample.thresholds is not None
         return eqx.Partial(_bent_kinks, _cuts(quantities), quantities.study.sample.thresholds.hubs)
 
@@ -68,7 +68,7 @@ def _unpacked(rows: Rows) -> list[Array]:
     return namespace(given).split(given, np.cumsum([1, FIELDS, FIELDS, *[2] * HUBS]).tolist(), 1)
 
 
-def _cuts(quantities: Quantities) -> Float[Array, "k 1 1 1"]:
+def _cuts(quantities: Responses) -> Float[Array, "k 1 1 1"]:
     study = quantities.study
     assert study.sample.thresholds is not None
     return study.sample.thresholds.cuts[quantities.places][:, None, None, None].astype(study.dtype)

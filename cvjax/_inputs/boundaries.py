@@ -5,6 +5,7 @@ that vanishes at those is the event's margin: it is positive where the event hol
 compare linear functions of the named variables, and then the margin is exact.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -213,7 +214,8 @@ def _bisect(holds: Holds, event: Any, inside: Points, outside: Points) -> tuple[
 
 
 def _design(z: Points, terms: list[list[int]]) -> Float[np.ndarray, "m terms"]:
-    return math.prod(np.where(x > 0, z[:, x - 1], 1) for x in padded(terms, 0).T)
+    factors = (np.where(x > 0, z[:, x - 1], 1) for x in padded(terms, 0).T)
+    return functools.reduce(np.multiply, factors)
 
 
 def _stacked(margins: list[Margin]) -> tuple[Int[np.ndarray, "k terms degree"], np.ndarray]:

@@ -104,7 +104,7 @@ def flatten_values(
     return _checked(flat, log_weights, f"`{name}`", chains, allowed)
 
 
-def _flat(tree: PyTree, axes: tuple[int, ...], xp: Any, dtype: Any) -> Float[Array, "n _"]:
+def _flat(tree: PyTree, axes: tuple[int, ...], xp: Any, dtype: Any) -> Any:
     array: Any = Layout.of(tree, len(axes)).flatten(tree, math.prod(axes), dtype)
     # NumPy is slow along a short axis, so a narrow array is stored column by column.
     return np.asfortranarray(array) if xp is np and array.shape[1] < _NARROW else array

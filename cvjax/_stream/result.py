@@ -86,7 +86,10 @@ def summarise(
         too_few(state.count, effective.min()),
         divergent(state._divergences),
     ]
-    heavy, rare = has_heavy_tail(values.terms, plain.tail_k, values.count), jnp.zeros(k, bool)
+    heavy, rare = (
+        has_heavy_tail(values.terms, jnp.asarray(plain.tail_k), values.count),
+        jnp.zeros(k, bool),
+    )
     if columns.fit is None:
         # A control that was fitted to a shorter run extrapolates at the draws beyond that run's.
         heavy |= is_heavy(jnp.asarray(controlled.tail_k), values.count)

@@ -138,8 +138,8 @@ def bridge(
     # The evidence lies between the means of l under the proposal and under the posterior.
     gap = weights @ ratios.at_draws[:, 0] - np.median(ratios.at_proposals)
     doubt = gap / 4 / max(float(overlap), 1) if overlap < _LEAST_OVERLAP else 0.0
-    sides = (reshaped(side.result, lambda x: x[0, 0]) for side in (ours, theirs))
-    return _joined(plain, *sides, doubt, findings(ours.alarms), f"{len(x):,} draws")
+    left, right = (reshaped(side.result, lambda x: x[0, 0]) for side in (ours, theirs))
+    return _joined(plain, left, right, doubt, findings(ours.alarms), f"{len(x):,} draws")
 
 
 def _log_densities(source: Source) -> LogDensities:

@@ -56,7 +56,9 @@ class Run(Mapping[str, Any]):
         return per_draw(f, "f", self._as_source().variables.draws)
 
     def _as_source(self) -> Source:
-        return dataclasses.replace(read_source(**self), model=self._model, posterior=self.posterior)
+        return dataclasses.replace(
+            read_source(**self._arguments), model=self._model, posterior=self.posterior
+        )
 
     def __getitem__(self, name: str) -> Any:
         return self._arguments[name]

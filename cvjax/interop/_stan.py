@@ -78,7 +78,7 @@ def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
     values, draws, scores = (stack_chains(each, lengths, "source") for each in found[1:])
     _require_digits(draws, names)
     diverging = values[..., columns.index("divergent__")] > 0 if "divergent__" in columns else None
-    weights = {} if len(set(lengths)) == 1 else {"log_weights": padding_weights(lengths)}
+    weights: Any = {} if len(set(lengths)) == 1 else {"log_weights": padding_weights(lengths)}
     labels = {name: variable_labels(entries) for name, entries in variable_indices(columns).items()}
     described = Model(
         oracle=density if density and density.kept.all() else None,

@@ -186,3 +186,23 @@ def test_summary_columns_and_their_pictures():
 @pytest.mark.filterwarnings("error:Explicitly requested dtype")
 def test_float64_inputs_without_64_bit_mode_ask_jax_for_no_float64(float32):
     assert working_dtype(np.zeros(3), jnp.zeros(3)) == jnp.float32
+
+
+def test_a_quantile_of_a_count_beside_a_step_has_an_error():
+    # P(count <= 1) is 0.802, so the plain quantile is often the next value.
+    found = []
+    for seed in range(6):
+        _, x, s = normal(seed, *SIZE)
+        result = cvjax.quantile(np.floor(2.356 * x[:, 0]), x, q=0.8, score=s)
+        found.append(float(result.value))
+        assert abs(result.value - 1) <= 4 * result.stderr
+    assert 2 in found
+
+
+def test_a_proposal_aimed_at_a_tail_makes_it_no_rare_event():
+    x = np.random.default_rng(0).normal(size=(1000, 1)) * 2 + 2.5
+    logs = stats.norm.logpdf(x[:, 0]) - stats.norm.logpdf(x[:, 0], 2.5, 2)
+    chance = cvjax.probability(x[:, 0], x, score=-x, log_weights=logs, above=3.2)
+    point = cvjax.quantile(x[:, 0], x, score=-x, log_weights=logs, q=0.999)
+    assert abs(chance.value - stats.norm.sf(3.2)) < 4 * chance.stderr < 3e-4
+    assert abs(point.value - stats.norm.ppf(0.999)) < 4 * point.stderr < 0.1

@@ -22,7 +22,7 @@ from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.rows import Rows
 from cvjax._families.steps import Steps
-from cvjax._families.study import Quantities, Studies, Study
+from cvjax._families.study import Responses, Studies, Study
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
 from tests.helpers import quick_jit, sample_of
@@ -87,7 +87,7 @@ def test_shared_fields_come_from_the_hessian_if_the_draws_are_few_for_the_dimens
 
 @pytest.mark.parametrize("family", OWN, ids=repr)
 def test_own_families_are_stein_controls(family, study):
-    assert_stein_controls(family.find(Quantities(study, np.arange(2))), 2 * family.size)
+    assert_stein_controls(family.find(Responses(study, np.arange(2))), 2 * family.size)
 
 
 def test_kernel_sections_are_stein_controls(study):
@@ -103,7 +103,7 @@ def test_kinked_controls_have_mean_zero(family):
     with on_host():
         thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), None, Studies())
         sample = sample._replace(thresholds=thresholds, by_draw=by_draw)
-        quantities = Quantities(Study(sample, default_folds(sample)), np.arange(2))
+        quantities = Responses(Study(sample, default_folds(sample)), np.arange(2))
     controls = family.find(quantities)(quantities.rows).reshape(2 * family.size, -1)
     assert np.abs(stats.ttest_1samp(controls, 0, 1).statistic).max() < 4
 
@@ -121,7 +121,7 @@ def test_a_search_that_only_fits_noise_gives_way_to_the_linear_predictor():
     x = np.random.default_rng(0).normal(size=(400, 150))
     sample = sample_of((x[:, :30].sum(1) + 2 * x[:, 40] * x[:, 41])[:, None], x, -x)
     with on_host():
-        quantities = Quantities(Study(sample, default_folds(sample)), np.arange(1))
+        quantities = Responses(Study(sample, default_folds(sample)), np.arange(1))
         np.testing.assert_allclose(quantities.curved, quantities.fitted.direction)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cvjax._error_bars.batches import Batches
-from cvjax._families.study import Quantities, Study
+from cvjax._families.study import Responses, Study
 from cvjax._methods.blend import fit_weights
 from cvjax._methods.joint.control import Coefficients, Group, own_values
 from cvjax._methods.joint.member import Joint, Member, fold_sums
@@ -43,7 +43,7 @@ class Ensemble:
         self._families = list(dict.fromkeys(x for member in self.members for x in member.own))
 
     def blend(self, places: Int[Array, " k"]) -> Blended:
-        study, quantities = self.study, Quantities(self.study, places)
+        study, quantities = self.study, Responses(self.study, places)
         xp, targets = namespace(study.weights), quantities.targets
         controls = [family.find(quantities) for family in self._families]
         own = xp.concatenate(own_values(controls, quantities.rows, len(places)), 1)

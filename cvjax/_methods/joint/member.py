@@ -65,7 +65,7 @@ class Member:
     def of(cls, study: Study, joint: Joint, rounding: float) -> "Member":
         """The study's own factorisation of these shared controls, if it has one."""
         shared = joint.shared
-        key = shared if isinstance(shared, SteinKernel) else tuple(shared.items()), rounding
+        key = shared if isinstance(shared, ControlFunctional) else tuple(shared.items()), rounding
         if key not in study.factorised:
             study.factorised[key] = cls(study, joint, rounding)
         member = copy.copy(study.factorised[key])
