@@ -1,6 +1,7 @@
 """Control variates in JAX: precise expectations with honest error bars."""
 
 import ast
+import functools
 import importlib
 import inspect
 import sys
@@ -75,22 +76,22 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 if not TYPE_CHECKING:
-    # The imports of the form `name as name` are the one list of public names.
-    _HOMES = {
-        alias.asname: node.module
-        for node in ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
-        if isinstance(node, ast.ImportFrom)
-        for alias in node.names
-        if alias.asname
-    }
-    __all__ = sorted(_HOMES)
+
+    @functools.cache
+    def _homes() -> dict[str, str]:
+        """The module of each public name. The imports above are the one list of them."""
+        nodes = ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
+        imports = (node for node in nodes if isinstance(node, ast.ImportFrom))
+        return {name.asname: x.module for x in imports for name in x.names if name.asname}
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
+        if name == "__all__":
+            return sorted(_homes())
+        if name.startswith("_") or name not in _homes():
             raise AttributeError(f"module 'cvjax' has no attribute {name!r}")
-        if _HOMES[name] == __name__:
+        if _homes()[name] == "cvjax":
             return importlib.import_module(f"cvjax.{name}")
-        return getattr(importlib.import_module(_HOMES[name]), name)
+        return getattr(importlib.import_module(_homes()[name]), name)
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *_HOMES})
+        return sorted({*globals(), *_homes()})
