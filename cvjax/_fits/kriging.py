@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -135,22 +134,18 @@ def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "
 
     Column j of `inv(factor)` is zero above row j, so later groups of columns solve smaller systems.
     """
-    rows, _ = folds.index()
-    if namespace(factor) is np:
-        columns = invert_lower(factor).T
-        parts = (columns[fold, fold[0] :] for fold in rows)
-        return np.stack([part @ part.T for part in parts])  # pyright: ignore
+    xp, (rows, _) = namespace(factor), folds.index()
     groups = np.array_split(rows, min(folds.count, max(len(factor) // _GROUP, 1), _MOST_GROUPS))
 
     def blocks(group: np.ndarray) -> Array:
         start = group[0, 0]
-        axes = group.ravel()[:, None] == jnp.arange(start, len(factor))
+        axes = group.ravel()[:, None] == xp.arange(start, len(factor))
         # The transposes are the layouts that LAPACK wants, so they cost nothing.
         columns = solve_lower(factor.T[start:, start:].T, axes.astype(factor.dtype).T)
         columns = columns.T.reshape(*group.shape, -1)
         return columns @ columns.mT
 
-    return jnp.concatenate([blocks(group) for group in groups])
+    return xp.concatenate([blocks(group) for group in groups])
 
 
 def _solve_blocks(blocks: Array, right: Float[Array, "folds m r"], folds: Folds) -> Array:

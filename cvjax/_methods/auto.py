@@ -118,9 +118,8 @@ def _own_for_means(study: Study, flexible: bool) -> _Choices:
         # other among the draws, and leave a tail beyond them that no error bar sees.
         bent_further = bent | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
     if not flexible:
-        return _Choices(
-            basic, bent, bent_further, [(basic if study.can_regress else bent) | linear], [], []
-        )
+        alone = [(basic if study.can_regress else bent) | linear]
+        return _Choices(basic, bent, bent_further, alone, [], [])
     # Steps can imitate a constant, so they get a ridge. A smooth curve needs large steps that
     # nearly cancel, so a second fit has a smaller ridge.
     alone = [nearest, basic | linear, bent | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
@@ -137,11 +136,8 @@ def _joint(
     shared: dict[SharedFamily, float] | ControlFunctional, choices: list[Own], study: Study
 ) -> Joint:
     """Keep the choices with four spare draws for each control. A kernel uses up half the draws."""
-    used = (
-        study.draws / 2
-        if isinstance(shared, ControlFunctional)
-        else _size(shared, len(study.moves))
-    )
+    d = len(study.moves)
+    used = study.draws / 2 if isinstance(shared, ControlFunctional) else _size(shared, d)
     fitting = [x for x in choices if 4 * sum(family.size for family in x) <= study.draws - used]
     return Joint(shared, [x for i, x in enumerate(fitting) if x not in fitting[:i]] or [{}])
 

@@ -34,10 +34,10 @@ class ByWarp(Auto):
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        with on_host():
-            return _leave_warps_out(self, sample, folds, key)
+        return _leave_warps_out(self, sample, folds, key)
 
 
+@on_host()
 def _leave_warps_out(method: ByWarp, sample: Sample, folds: Folds, key: PRNGKeyArray) -> LeftOut:
     xp, warps = namespace(sample), np.array(method.warps)
     weights = folds.batch_sums(xp.ones_like(sample.weights)[:, None], sample)
