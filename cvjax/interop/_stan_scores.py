@@ -13,6 +13,9 @@ from cvjax.interop._stan_model import CHAINS_AT_ONCE, Bridge, Evaluation, Execut
 
 # Rounding can push a draw past a bound that depends on another parameter, but seldom.
 _MOST_REJECTED = 20
+# Rounding then moves log p by 0.1, and so a draw by a tenth of a conditional sd. The bias of a
+# control is of the order of the square, which is the Monte Carlo error of 10,000 draws.
+_MOST_SLACK = 0.5
 _ADVICE = "Pass the model and the `data` that made this run."
 
 
@@ -33,7 +36,7 @@ def recover(
     needed = set(map(declared_name, first.columns if isinstance(model, Bridge) else first.names))
     own = [place for place, column in enumerate(columns) if declared_name(column) in needed]
     columns, every = [columns[place] for place in own], every[:, own]
-    if lost := [name for name, flag in zip(columns, np.isfinite(every).all(0)) if not flag]:
+    if lost := [columns[place] for place in np.flatnonzero(~np.isfinite(every).all(0))]:
         raise ValueError(
             f"Some draws of the parameter {listed(lost)} are not finite, so they have no score. "
             "If a spreadsheet has saved the files, use those that CmdStan wrote."
@@ -65,10 +68,16 @@ def recover(
     names = in_stored_order(first.names, positions, columns, every)
     variables = np.array([split_column(name)[0] for name in names])
     on_sphere = _unit_vectors(variables, positions)
-    # The run's `lp__` was rounded too, and threads may add its terms in another order.
     slack = _slack(lambda x: _logs(model, columns, restore(x, 0), seeds[0]), every, digits)
-    slack += float(rounding * np.nanmedian(abs(stored))) + 1e-7
-    _require_same_density(model.name, logs - stored, positions[:, on_sphere], slack)
+    # The run's `lp__` was rounded too, and threads may add its terms in another order.
+    own_error = float(rounding * np.nanmedian(abs(stored))) + 1e-7
+    _require_same_density(model.name, logs - stored, positions[:, on_sphere], slack + own_error)
+    if slack > _MOST_SLACK:
+        warn(
+            f"The files have {digits} digits, and that rounding alone moves `lp__`. It can bias "
+            "the controls, and hide other data. Sample again with a larger `sig_figs`.",
+            PrecisionWarning,
+        )
     blurred = _blurred(variables[~on_sphere], positions[:, ~on_sphere])
     kept = ~on_sphere & ~np.isin(variables, blurred)
     if not kept.any():

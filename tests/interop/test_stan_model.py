@@ -18,6 +18,7 @@ from cvjax.__main__ import main
 from cvjax.interop import from_cmdstan
 from cvjax.interop._stan_density import Density
 from cvjax.interop._stan_model import Executable
+from tests.helpers import said
 from tests.interop.test_interop import QUADRATIC
 from tests.interop.test_stan import STAN, assert_true_means
 from tests.interop.test_stan_files import LINEAR
@@ -156,6 +157,12 @@ def test_correlated_parameters_keep_their_data_and_no_other(tmp_path, digits):
     np.testing.assert_allclose(table["mean"], mean, rtol=1e-5)
     with pytest.raises(ValueError, match="the data are not the same"):
         from_cmdstan(path, Trend(y + 10.0 ** (4 - min(digits, 9)) * 5))
+
+
+def test_rounding_that_takes_draws_off_a_ridge_is_named(tmp_path):
+    y, _ = write_trend(path := tmp_path / "run.csv", 4)
+    _, messages = said(lambda: from_cmdstan(path, Trend(y)))
+    assert "4 digits, and that rounding alone moves `lp__`" in messages[0]
 
 
 def test_a_lost_value_of_a_parameter_is_named(tmp_path):
