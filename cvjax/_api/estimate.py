@@ -156,7 +156,7 @@ def _fit(
     origin, draw, output, scored, extra_names = form
     trained = train(plan.method, sample, plan.key)
     own = check_integrands(sample, kinds, checks)
-    alarms = [*alarms, *trained.report.alarms, *checks.alarms, *own.alarms]
+    alarms = [*alarms, *trained.report.alarms, *own.alarms]
     choices = trained.report.details, trained.report.members
     details, members = jax.tree.map(output.unflatten, choices)
     control_variate = ControlVariate(

@@ -24,7 +24,7 @@ from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean
 from cvjax._estimands.base import AbstractEstimand, Integrands
 from cvjax._families.study import Studies
-from cvjax._inputs.curvature import Curvature, find_curvature
+from cvjax._inputs.curvature import ModelDerivatives, find_curvature
 from cvjax._inputs.derivatives import Calculus
 from cvjax._inputs.flatten import flatten, flatten_values
 from cvjax._inputs.gather import Inputs, gather, tested_coordinates, with_extras
@@ -218,7 +218,7 @@ class _CheckedDraws:
         self.sample = _moving_only(sample, moving) if moving else sample
         self.studies, self._curvature = studies, []
 
-    def curvature(self, density: Callable[[], Program], layout: Layout) -> Curvature | None:
+    def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
         """It is found when it is first needed."""
         if not self._curvature:
             self._curvature = [find_curvature(route.placed(self.sample), density(), layout)]
@@ -259,7 +259,7 @@ def _answer(
     integrands = Integrands(sample._replace(centre=centre, scale=scale), kinds, state)
     answers = estimand.answers(integrands, controlled, found.plain)
     rest = (checks.z_scores, checks.threshold), plan.response, sample.weights.dtype
-    return finish(answers, found, report, [*alarms, *checks.alarms], *rest)
+    return finish(answers, found, report, alarms, *rest)
 
 
 def _is_ours(split: AbstractSplit) -> bool:

@@ -26,6 +26,7 @@ class IntegrandChecks(NamedTuple):
     Attributes:
         heavy: The integrands whose own tails are too heavy for an error bar.
         rare: Those that differ from one value at too few draws for a fit.
+        alarms: Those of the draws too.
     """
 
     plain: Mean
@@ -53,7 +54,7 @@ def check_integrands(sample: Sample, kinds: Kinds, found: DrawChecks) -> Integra
     fewest = xp.where(found.heavy_weights | found.frozen, np.inf, effective.min())
     # A function of a quantity, such as its square, is as rare as that quantity.
     rare = rare[:: sample.targets].repeat(sample.targets)
-    alarms = [tails.too_few(draws, fewest)]
+    alarms = [tails.too_few(draws, fewest), *found.alarms]
     return IntegrandChecks(plain, heavy & ~found.heavy_weights, rare, effective, alarms)
 
 

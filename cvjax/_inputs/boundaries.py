@@ -7,7 +7,7 @@ compare linear functions of the named variables, and then the margin is exact.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,9 +23,9 @@ from cvjax._inputs.layout import Layout
 from cvjax._inputs.scores import rows_on_host, spread_rows
 from cvjax._inputs.source import Source
 
-Points = Float[np.ndarray, "m d"]
+Points = Float[np.ndarray, "_ d"]
 # From points, and the event to test at each, to whether it holds there.
-Holds = Callable[[Points, Any], Bool[np.ndarray, " m"]]
+Holds = Callable[[Points, Any], Bool[np.ndarray, " _"]]
 
 # These halvings reach the rounding of float32, from a gap of a few sds.
 _HALVINGS, _ROUNDING = 26, 1e-5
@@ -35,7 +35,7 @@ _MOST_DRAWS, _PAIRS = 4096, 32
 # draws'. In an exponential tail, a region that they all miss has a chance of about 1 in a million.
 _TESTS, _TEST_FLOATS, _WIDER = 2**14, 2**24, 1.5
 # A fit with this many terms takes about as long as the event's own controls.
-_MOST_TERMS, _HIGHEST_DEGREE = 256, 6
+_MOST_TERMS, _HIGHEST_DEGREE = 256, 8
 # Each search calls the function of all events some thousands of times. Past this many searches
 # times the numbers that go in and out, which is a few seconds, only thresholds are looked for.
 _MOST_WORK = 10**5
@@ -164,19 +164,22 @@ def _thresholds(holds: Holds, z: Points, outcomes: np.ndarray) -> list[Margin | 
     return margins
 
 
-def _polynomials(holds: Holds, event: int, z: Points, outcome: np.ndarray) -> Any:
-    """Margins of rising degree.
+def _polynomials(holds: Holds, event: int, z: Points, outcome: np.ndarray) -> Iterator[Margin]:
+    """Margins in each of the `_bases`.
 
     Of the polynomials that vanish on the boundary, each is the one nearest to 1 at the draws inside
     and to -1 at those outside. That fixes its sign and its scale.
     """
     random = np.random.default_rng(0)
 
-    def crossings(count: int) -> tuple[Points, Points]:
-        ends = (random.choice(z[side], count) for side in (outcome, ~outcome))
-        return _bisect(holds, event, *ends)
+    def crossings(starts: np.ndarray) -> tuple[Points, Points]:
+        """From each of these points towards any on the other side."""
+        inside, outside = (random.choice(z[side], len(starts)) for side in (outcome, ~outcome))
+        own, within = z[starts], outcome[starts, None]
+        return _bisect(holds, event, np.where(within, own, inside), np.where(within, outside, own))
 
-    edges, beside = crossings(_PAIRS)
+    starts = random.permutation(len(z))
+    edges, beside = crossings(starts[:_PAIRS])
     near, others = np.concatenate([edges, beside]), random.choice(z, 2 * _PAIRS)
 
     def read(places: np.ndarray) -> list[int]:
@@ -188,21 +191,31 @@ def _polynomials(holds: Holds, event: int, z: Points, outcome: np.ndarray) -> An
         halves = np.array_split(places, 2)
         return places.tolist() if len(places) == 1 else read(halves[0]) + read(halves[1])
 
-    places = read(np.arange(z.shape[1]))
-    for degree in range(1, _HIGHEST_DEGREE + 1):
-        # In many variables, the products stop at a lower degree than the powers do.
-        full = max(q for q in range(degree + 1) if math.comb(len(places) + q, q) <= _MOST_TERMS)
-        terms = [[1 + places[j] for j in term] or [0] for term in terms_up_to(len(places), full)]
-        terms += [[1 + place] * q for q in range(full + 1, degree + 1) for place in places]
-        if len(terms) > 2 * _MOST_TERMS:
-            return
-        if len(edges) < 3 * len(terms):
-            edges = np.concatenate([edges, crossings(3 * len(terms) - len(edges))[0]])
+    if not (places := read(np.arange(z.shape[1]))):
+        return
+    for terms in _bases(places):
+        edges = np.concatenate([edges, crossings(starts[: 3 * len(terms)])[0]])
         few = slice(None, None, -(-len(z) // _MOST_DRAWS))
         design = np.concatenate([_design(edges, terms) / _ROUNDING, _design(z[few], terms)])
-        signs = np.concatenate([np.zeros(len(edges)), 2.0 * outcome[few] - 1])
-        coefficients = np.linalg.lstsq(design, signs)[0]
-        yield Margin(terms, coefficients / (design[len(edges) :] @ coefficients).std())
+        targets = np.concatenate([np.zeros(len(edges)), 2.0 * outcome[few] - 1])
+        coefficients = np.linalg.lstsq(design, targets)[0]
+        u = _design(z, terms) @ coefficients
+        yield Margin(terms, coefficients / u.std())
+        # The next fit learns from where this one is most wrong.
+        starts = np.argsort(np.where(outcome, u, -u))
+
+
+def _bases(places: list[int]) -> Iterator[list[list[int]]]:
+    """Linear and quadratic terms, then powers of each variable alone, and then all products."""
+    higher = range(3, _HIGHEST_DEGREE + 1)
+    for products, powers in (1, 1), (2, 2), *((1, q) for q in higher), *((q, q) for q in higher):
+        if (
+            math.comb(len(places) + products, products) + len(places) * (powers - products)
+            <= _MOST_TERMS
+        ):
+            terms = terms_up_to(len(places), products)
+            alone = [(j,) * q for q in range(products + 1, powers + 1) for j in range(len(places))]
+            yield [[1 + places[j] for j in term] or [0] for term in (*terms, *alone)]
 
 
 def _bisect(holds: Holds, event: Any, inside: Points, outside: Points) -> tuple[Points, Points]:

@@ -31,7 +31,7 @@ _MOST_DIMENSIONS = 2048
 Flat = Callable[[Array], Array]
 
 
-class Curvature(NamedTuple):
+class ModelDerivatives(NamedTuple):
     """What the model's derivatives say, whatever the question.
 
     Attributes:
@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
     forms: Float[Array, "n d"]
 
 
-def find_curvature(sample: Sample, density: Program, layout: Layout) -> Curvature | None:
+def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDerivatives | None:
     """`density` gives the log-density and then the score. None if that lacks two derivatives."""
 
     def flat_score(x: Array) -> Array:
@@ -86,10 +86,10 @@ def find_curvature(sample: Sample, density: Program, layout: Layout) -> Curvatur
     points = centre + anchors.shifted - anchors.weights @ anchors.shifted
     shares, hessian, root = averaged(points, anchors.weights)
     forms = _form(score, sample, centre, root)
-    return Curvature(score, centre, spread, (points, shares), hessian, root, forms)
+    return ModelDerivatives(score, centre, spread, (points, shares), hessian, root, forms)
 
 
-def with_derivatives(sample: Sample, f: Flat, model: Curvature) -> Sample:
+def with_derivatives(sample: Sample, f: Flat, model: ModelDerivatives) -> Sample:
     """`f` gives the first integrand of each run. Without its derivatives, nothing is added."""
     if not (function := _differentiated(f, sample, entries=True)):
         return sample

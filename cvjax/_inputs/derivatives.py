@@ -11,7 +11,7 @@ from cvjax._checks.continuity import is_continuous
 from cvjax._data.sample import Sample
 from cvjax._families.indices import Gradients, Indices, find_indices
 from cvjax._families.study import Studies, group_size
-from cvjax._inputs.curvature import Curvature, if_possible, with_derivatives
+from cvjax._inputs.curvature import ModelDerivatives, if_possible, with_derivatives
 from cvjax._inputs.layout import Layout
 from cvjax._runtime.arrays import on_host
 from cvjax._runtime.route import placed
@@ -34,7 +34,7 @@ class Calculus(NamedTuple):
 
     layout: Layout
     function: Callable[[PyTree], Array] | None
-    curvature: Callable[[], Curvature | None] | None
+    curvature: Callable[[], ModelDerivatives | None] | None
     kinks: bool
     studies: Studies | None
 

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -22,12 +23,14 @@ class Draws(eqx.Module):
 
     Attributes:
         lengths: Those of the chains, if they came as a list.
+        align: Puts stored values in the order of these draws, if a reader has rearranged them.
     """
 
     tree: PyTree
     axes: tuple[int, ...] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     lengths: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    align: Callable[[Any], Any] | None = eqx.field(static=True, default=None)
 
     @property
     def count(self) -> int:
@@ -89,6 +92,7 @@ def per_draw(source: Any, name: str, draws: Draws, scores: PyTree | None = None)
             (draws.tree, scores) if scores is not None and takes_score(source) else (draws.tree,)
         )
         return as_arrays(evaluate_in_full(source, name, leading, *arguments)[0], name)
+    source = draws.align(source) if draws.align else source
     arrays = as_arrays(stack_chains(source, draws.lengths, name) if draws.lengths else source, name)
     for leaf in jax.tree.leaves(arrays):
         if leaf.shape[:leading] != draws.axes:

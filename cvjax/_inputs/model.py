@@ -26,6 +26,7 @@ class Model:
         oracle: In its place, for a model that JAX cannot trace.
         constrain: The named variables at one of the sampler's draws, if that is a JAX function.
         labels: For some of those variables, the names along each axis.
+        align: Puts labelled values for each draw in the order that the reader gave the draws.
         separator: What stands between the labels in the name of an entry.
         flaws: What the reader's probe found.
         unnormalised: Why the density may lack constants, if it may.
@@ -36,6 +37,7 @@ class Model:
     oracle: Oracle | None = None
     constrain: Callable[[PyTree], PyTree] | None = None
     labels: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)
+    align: Callable[[Any], Any] | None = None
     separator: str = ", "
     flaws: Flaws | None = None
     unnormalised: str | None = None

@@ -50,7 +50,7 @@ class Source:
         """What evaluates functions of the named variables."""
         draws = self.draws
         found = read_draws(self.named, len(draws.axes) > 1, "posterior")
-        found = Draws(found.tree, found.axes, found.layout, draws.lengths)
+        found = Draws(found.tree, found.axes, found.layout, draws.lengths, self.model.align)
         return Gauge(found, self.score, self.log_weights)
 
     @functools.cached_property

@@ -74,7 +74,7 @@ def describe(
     numbers = abs(found.z_scores).max(initial=0), found.z_scores, own.effective_draws
     dtype = sample.weights.dtype
     statistic, deviates, effective = (nan_if_failed(alarms, x) for x in with_dtype(numbers, dtype))
-    unflatten, every = layout.unflatten, [*alarms, *found.alarms, *own.alarms]
+    unflatten, every = layout.unflatten, [*alarms, *own.alarms]
     if len(tested) < layout.size:
         # A coordinate that was not tested has the deviate zero.
         deviates = deviates @ np.eye(layout.size, dtype=dtype)[list(tested)]

@@ -15,14 +15,14 @@ from cvjax._runtime.arrays import is_traced
 # About a screenful.
 _MOST_ROWS = 40
 
-Table = list[list[str]]
+Cells = list[list[str]]
 
 
 def entries(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def tabulate(result: Any) -> Table:
+def tabulate(result: Any) -> Cells:
     """A header and a row for each integrand of an `Estimate`."""
     names = Layout.of(result.value, 0).names("f")
     stderr, plain_stderr = entries(result.stderr), entries(result.plain_stderr)
@@ -42,7 +42,7 @@ def tabulate(result: Any) -> Table:
     return [list(columns), *shortened([list(row) for row in zip(*columns.values())])]
 
 
-def shortened(rows: Table) -> Table:
+def shortened(rows: Cells) -> Cells:
     if len(rows) <= _MOST_ROWS:
         return rows
     gap = [f"({len(rows) - _MOST_ROWS} more)"] + ["..."] * (len(rows[0]) - 1)
@@ -67,14 +67,14 @@ def failed_checks(findings: dict[str, Any]) -> str:
     return f"Failed checks: {', '.join(failed)}." * bool(failed)
 
 
-def as_text(title: str, table: Table, note: str = "") -> str:
+def as_text(title: str, table: Cells, note: str = "") -> str:
     widths = [max(map(len, column)) for column in zip(*table)]
     align = [str.ljust if name in ("", "carried by") else str.rjust for name in table[0]]
     lines = ("  ".join(a(cell, w) for a, cell, w in zip(align, row, widths)) for row in table)
     return "\n".join([title, *(line.rstrip() for line in lines), *[note] * bool(note)])
 
 
-def as_html(title: str, table: Table, note: str = "") -> str:
+def as_html(title: str, table: Cells, note: str = "") -> str:
     def line(row: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 

@@ -36,10 +36,10 @@ from cvjax._results.reply import Reply, reshaped
 from cvjax._runtime.alarms import Alarm, SampleWarning, findings, raise_or_warn
 from cvjax._runtime.arrays import in_parallel, on_host
 from cvjax.evidence._by_warp import ByWarp
-from cvjax.evidence._proposal import Rows, Warp, find_hubs
+from cvjax.evidence._proposal import Points, Warp, find_hubs
 from cvjax.evidence._result import Evidence, of_one_term
 
-LogDensities = Callable[[Rows], Float[np.ndarray, " n"]]
+LogDensities = Callable[[Points], Float[np.ndarray, " n"]]
 
 _FOLDS = 4
 # A proposal needs no gradient, so it costs far less than a draw did.
@@ -164,15 +164,15 @@ def _warp_of_blocks(counts: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " b
 
 
 def _log_ratios(
-    x: Rows,
-    s: Rows,
+    x: Points,
+    s: Points,
     fold: Int[np.ndarray, " n"],
     densities: LogDensities,
     random: np.random.Generator,
 ) -> _Ratios:
     folds = [np.flatnonzero(fold == each) for each in np.unique(fold)]
 
-    def ratio(warp: Warp, z: Rows) -> np.ndarray:
+    def ratio(warp: Warp, z: Points) -> np.ndarray:
         points, jacobians = warp.inverse(np.concatenate([z, -z]))
         # A point outside the support has no density.
         logs = np.nan_to_num(
@@ -229,7 +229,7 @@ def _controlled(estimator: Estimator, values: np.ndarray, warps: np.ndarray) -> 
     return reply._replace(result=dataclasses.replace(reply.result, **errors), alarms=alarms)
 
 
-def _controlled_proposals(values: np.ndarray, z: Rows, fold: np.ndarray) -> Reply:
+def _controlled_proposals(values: np.ndarray, z: Points, fold: np.ndarray) -> Reply:
     """The terms are even in z. They follow its length, and the hubs, which come first."""
     # Each warp has a fixed number of proposals, so a difference between their means is no error.
     fold = fold.repeat(_PROPOSALS_PER_DRAW)

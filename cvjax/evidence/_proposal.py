@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-Rows = Float[np.ndarray, "_ _"]
+Points = Float[np.ndarray, "_ _"]
 
 # Each round takes one step of Newton's method for the centre and the shapes.
 _ROUNDS = 2
@@ -33,7 +33,7 @@ class _Step(NamedTuple):
 class Warp:
     """The map from draws x to points z. `hubs` lists their coordinates."""
 
-    def __init__(self, x: Rows, s: Rows, hubs: list[int]) -> None:
+    def __init__(self, x: Points, s: Points, hubs: list[int]) -> None:
         self.hubs, self.rest = hubs, np.setdiff1d(np.arange(x.shape[1]), hubs)
         self.centre, self.spread = x.mean(0), x.std(0)
         # This unit gives each coordinate and its score the same spread.
@@ -46,7 +46,7 @@ class Warp:
         self.root = np.linalg.cholesky((h - self.middle).T @ (h - self.middle) / len(h))
         self.steps = _fit_steps(x[:, self.rest], s[:, self.rest], self._factors(h), len(hubs))
 
-    def forward(self, x: Rows) -> tuple[Rows, Float[np.ndarray, " n"]]:
+    def forward(self, x: Points) -> tuple[Points, Float[np.ndarray, " n"]]:
         """z, and log |dz / dx|."""
         x = (x - self.centre) / self.spread
         (h, logs), y = self._bent(x[:, self.hubs]), x[:, self.rest]
@@ -57,7 +57,7 @@ class Warp:
         z = np.c_[np.linalg.solve(self.root, (h - self.middle).T).T, y]
         return z, logs + self._log_jacobian(factors)
 
-    def inverse(self, z: Rows) -> tuple[Rows, Float[np.ndarray, " n"]]:
+    def inverse(self, z: Points) -> tuple[Points, Float[np.ndarray, " n"]]:
         """x, and log |dz / dx|."""
         h, y = z[:, : len(self.hubs)] @ self.root.T + self.middle, z[:, len(self.hubs) :]
         factors, x = self._factors(h), np.empty_like(z)
@@ -71,30 +71,32 @@ class Warp:
         logs = self._bent(x[:, self.hubs])[1]
         return self.centre + self.spread * x, logs + self._log_jacobian(factors)
 
-    def _bent(self, h: Rows) -> tuple[Rows, Float[np.ndarray, " n"]]:
+    def _bent(self, h: Points) -> tuple[Points, Float[np.ndarray, " n"]]:
         """The power transformation of Yeo and Johnson (2000), and its log Jacobian."""
         a, size = np.where(h >= 0, self.powers, np.subtract(2, self.powers)), np.log1p(abs(h))
         return np.sign(h) * np.expm1(a * size) / a, ((a - 1) * size).sum(1)
 
-    def _factors(self, h: Rows) -> Float[np.ndarray, "n factors"]:
+    def _factors(self, h: Points) -> Float[np.ndarray, "n factors"]:
         """1, each hub, and their products."""
         t = _SATURATION * np.tanh((h - self.middle) / _SATURATION)
         i, j = np.triu_indices(h.shape[1])
         return np.c_[np.ones(len(h)), t, t[:, i] * t[:, j]]
 
-    def _log_jacobian(self, factors: Rows) -> Float[np.ndarray, " n"]:
+    def _log_jacobian(self, factors: Points) -> Float[np.ndarray, " n"]:
         total = -np.log(self.spread).sum() - np.log(np.diagonal(self.root)).sum()
         for step in self.steps:
             total = total + np.linalg.slogdet(step.into)[1] - factors @ step.log_scales.sum(1)
         return total + 0 * factors[:, 0]
 
 
-def _fit_steps(y: Rows, s: Rows, factors: Float[np.ndarray, "n factors"], hubs: int) -> list[_Step]:
+def _fit_steps(
+    y: Points, s: Points, factors: Float[np.ndarray, "n factors"], hubs: int
+) -> list[_Step]:
     """Whiten. Then, in each round, let each hub stretch along its own axes, and whiten again."""
     fit, steps = np.linalg.pinv(factors), []
     nothing = np.zeros((factors.shape[1], y.shape[1]))
 
-    def left(values: Rows) -> Rows:
+    def left(values: Points) -> Points:
         return values - factors @ (fit @ values)
 
     for hub in [0, *[*range(1, hubs + 1), 0] * _ROUNDS * bool(hubs)] * bool(y.size):
@@ -116,7 +118,7 @@ def _fit_steps(y: Rows, s: Rows, factors: Float[np.ndarray, "n factors"], hubs: 
     return steps
 
 
-def find_hubs(x: Rows, s: Rows, count: int) -> list[int]:
+def find_hubs(x: Points, s: Points, count: int) -> list[int]:
     """The coordinates whose scores are least linear in the draws."""
     if not count:
         return []
@@ -131,7 +133,7 @@ def _power(hub: Float[np.ndarray, " n"]) -> float:
     return float(max(powers, key=lambda power: stats.yeojohnson_llf(power, hub)))
 
 
-def _whitener(y: Rows, s: Rows) -> Float[np.ndarray, "r r"]:
+def _whitener(y: Points, s: Points) -> Float[np.ndarray, "r r"]:
     """inv(C)^(1/2), where C B C = A for the covariances A of the draws and B of the scores.
 
     That is exact for a normal from d + 1 draws. Where draws are too few, the ridge leaves C = 1.
@@ -142,12 +144,12 @@ def _whitener(y: Rows, s: Rows) -> Float[np.ndarray, "r r"]:
     return _matrix_power(root @ inner @ root, -0.5)
 
 
-def _matrix_power(matrix: Rows, power: float) -> Rows:
+def _matrix_power(matrix: Points, power: float) -> Points:
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 1e-30 + 1e-15 * values[-1]) ** power @ vectors.T
 
 
-def _axes(y: Rows, s: Rows, hub: Float[np.ndarray, " n"]) -> Float[np.ndarray, "r r"]:
+def _axes(y: Points, s: Points, hub: Float[np.ndarray, " n"]) -> Float[np.ndarray, "r r"]:
     """Those along which the spread changes with the hub. Noise off the diagonal is shrunk away."""
     halves = (np.array_split(x, 2) for x in (y, s, hub - hub.mean()))
     first, second = ((a.T * t) @ a - (b.T * t) @ b for a, b, t in zip(*halves))
@@ -156,7 +158,7 @@ def _axes(y: Rows, s: Rows, hub: Float[np.ndarray, " n"]) -> Float[np.ndarray, "
     return np.linalg.eigh(np.where(off, max(signal, 0) * change, change))[1]
 
 
-def _shrunk(fit: Rows, values: Rows, factors: Rows) -> Float[np.ndarray, "factors r"]:
+def _shrunk(fit: Points, values: Points, factors: Points) -> Float[np.ndarray, "factors r"]:
     """Coefficients of a regression, each shrunk by its noise, and kept small enough to be safe."""
     coefficients = fit @ values
     noise = fit**2 @ (values - factors @ coefficients) ** 2

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from cvjax._results.estimate import confidence_interval
 from cvjax._results.reply import delivered
-from cvjax._results.table import Table, as_html, as_text, failed_checks, is_printable, rounded
+from cvjax._results.table import Cells, as_html, as_text, failed_checks, is_printable, rounded
 from cvjax._runtime.arrays import namespace, to_host
 
 
@@ -59,7 +59,7 @@ class Evidence(eqx.Module):
             return None
         return as_html(self.method, self._table(), failed_checks(self.findings))
 
-    def _table(self) -> Table:
+    def _table(self) -> Cells:
         rows = {"controlled": (self.value, self.stderr), "plain": (self.plain, self.plain_stderr)}
         cells = [[name, rounded(float(v), float(e)), f"{e:.2g}"] for name, (v, e) in rows.items()]
         return [["", self._heading, "stderr"], *cells]

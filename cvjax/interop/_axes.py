@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+
 AXES = "chain", "draw"
 WHOLE = "Pass the whole trace, and choose the rows with `var_names`."
 
@@ -50,6 +52,18 @@ def at_draws_of(variable: Any, other: Any) -> Any:
             return None
         variable = variable.sel({axis: theirs})
     return variable
+
+
+def aligned(draws: Any, stored: Any) -> Any:
+    """Any xarray variables in `stored`, at the chains and draws of the variable `draws`."""
+
+    def align(variable: Any) -> Any:
+        if not set(AXES) <= {*getattr(variable, "dims", ()), *getattr(variable, "coords", ())}:
+            return variable
+        found = at_draws_of(variable := by_chain(variable), draws)
+        return variable if found is None else found
+
+    return jax.tree.map(align, dict(stored.data_vars) if hasattr(stored, "data_vars") else stored)
 
 
 def in_model_order(variable: Any, dims: Sequence[Any], coords: Mapping[str, Any]) -> Any:

@@ -9,8 +9,8 @@ entry of its name.
 import re
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 # Ranks of this many draws tell two orders apart.
 _MOST_DRAWS = 1000
@@ -32,7 +32,7 @@ def in_stored_order(
     def likeness(slots: list[int], order: list[str]) -> np.ndarray:
         """The size of each rank correlation. It is 1 for an entry with no bounds or fixed ones."""
         pair = positions[::step, slots], rows[::step, [places[name] for name in order]]
-        a, b = (stats.rankdata(x, axis=0) - (len(x) + 1) / 2 for x in pair)
+        a, b = (scipy.stats.rankdata(x, axis=0) - (len(x) + 1) / 2 for x in pair)
         return abs((a * b).sum(0)) / np.sqrt((a**2).sum(0) * (b**2).sum(0) + 1e-300)
 
     result, containers = list(names), {}

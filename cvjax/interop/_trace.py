@@ -1,6 +1,8 @@
 """ArviZ's `InferenceData` or `DataTree`, as arrays with the leading axes (chain, draw)."""
 
 import contextlib
+import dataclasses
+import functools
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,7 +14,7 @@ from cvjax._inputs.layout import labels_of
 from cvjax._inputs.model import Model
 from cvjax._runtime.alarms import SampleWarning, listed, warn
 from cvjax._runtime.extras import import_extra
-from cvjax.interop._axes import at_draws_of, by_chain, in_model_order
+from cvjax.interop._axes import aligned, at_draws_of, by_chain, in_model_order
 from cvjax.interop._complex import with_real_leaves
 from cvjax.interop._recorded import spaced
 from cvjax.interop._run import Run
@@ -103,6 +105,7 @@ class Trace:
         arguments |= {} if score is None else {"score": score}
         labels = {name: labels_of(x) for name, x in shown.items() if x.dtype.kind != "c"}
         posterior = with_real_leaves({name: self.variables[name] for name in shown})
+        model = dataclasses.replace(model, align=functools.partial(aligned, self._first))
         return Run(posterior, labels, model=model, **arguments)
 
     def _filled(self, array: np.ndarray) -> np.ndarray:

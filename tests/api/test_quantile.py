@@ -191,7 +191,7 @@ def test_float64_inputs_without_64_bit_mode_ask_jax_for_no_float64(float32):
 def test_a_quantile_of_a_count_beside_a_step_has_an_error():
     # P(count <= 1) is 0.802, so the plain quantile is often the next value.
     found = []
-    for seed in range(6):
+    for seed in range(12):
         _, x, s = normal(seed, *SIZE)
         result = cvjax.quantile(np.floor(2.356 * x[:, 0]), x, q=0.8, score=s)
         found.append(float(result.value))

@@ -68,13 +68,15 @@ def test_an_event_gains_as_much_as_its_probability():
     derived = {
         "curved": lambda v: jnp.exp(v[0]) + jnp.exp(v[1]) <= 7,
         "stored": 1.0 * (x[..., 0] > 1),
+        "linear": lambda v: v[0] > v[1],
     }
     table = cvjax.summary(x, log_gamma, chains=True, derived=derived, var_names=list(derived))
-    truth = np.array([stats.gamma(6).cdf(7), stats.gamma(3).sf(np.e)])
+    truth = np.array([stats.gamma(6).cdf(7), stats.gamma(3).sf(np.e), 0.5])
     assert np.all(abs(table["mean"] - truth) < 4 * table["mcse_mean"])
     assert np.all(abs(table["sd"] - (truth - truth**2) ** 0.5) < 4 * table["mcse_sd"])
-    alone = cvjax.probability(lambda v: jnp.exp(v).sum(), x, log_gamma, below=7.0, chains=True)
-    assert table.loc["curved", "mcse_mean"] < 1.5 * alone.stderr
+    alone = cvjax.probability(lambda v: v[0] - v[1], x, log_gamma, above=0.0, chains=True)
+    assert table.loc["linear", "mcse_mean"] < 1.5 * alone.stderr
+    assert table.loc["curved", "variance_reduction"] > 1000
     assert table.loc["stored", "variance_reduction"] > 100
 
 

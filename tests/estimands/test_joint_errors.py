@@ -68,6 +68,7 @@ def test_an_event_that_no_draw_shows_has_an_sd_that_covers():
     assert row["sd"] == 0 and stats.norm.sf(3.2) ** 0.5 < 2 * row["mcse_sd"] < 0.2
 
 
+@unchecked
 def test_a_sensitivity_keeps_its_gain_far_from_zero():
     x = np.log(np.random.default_rng(0).gamma(3, size=(300, 1)))
     near, far = (

@@ -163,3 +163,13 @@ def test_imputed_entries_are_no_data_but_the_rest_are():
     np.testing.assert_allclose(table["mean"], 1.5)
     with pytest.raises(ValueError, match="data in y, k are not"):
         cvjax.summary(trace, model, y + 0.1, 1)
+
+
+def test_stored_values_are_matched_to_shuffled_draws_by_their_labels(groups):
+    order = np.random.default_rng(0).permutation(150)
+    groups["posterior"] = groups["posterior"].isel(draw=order)
+    twice = 2 * groups["posterior"]["b"]
+    derived = {"shuffled": twice, "stacked": twice.stack(sample=AXES), "reversed": twice[::-1]}
+    trace = xarray.DataTree.from_dict(groups)
+    table = cvjax.summary(trace, grid, Y, derived=derived, var_names=list(derived), method=LINEAR)
+    np.testing.assert_allclose(table["mean"], np.tile(Y.ravel(), 3))

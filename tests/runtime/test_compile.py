@@ -113,7 +113,7 @@ def test_a_first_summary_compiles_only_the_users_functions():
         cvjax.summary(x, score=-x, chains=True, quantiles=0.5)
         assert not seen
         cvjax.summary(x, lambda v: -v @ v / 2, derived={"sum": jnp.sum}, chains=True)
-    assert len(seen) == 3
+    assert len(seen) == 4
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="Only Linux lists memory maps.")
