@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from cvjax._api.estimator import Estimator, Plan, Prepared, is_default
+from cvjax._api.estimator import Estimator, is_default
 from cvjax._api.posterior import answer, from_arguments
 from cvjax._api.reading import read_draws_or_run
+from cvjax._api.stages import Plan, Prepared
 from cvjax._bases.given import PerDraw
 from cvjax._checks.integrands import check_integrands
 from cvjax._estimands.moments import LogMeans, Means

@@ -1,79 +1,38 @@
 """A run and a method, ready for any estimand.
 
-    draws, model -> checks -> estimand's integrands -> method -> estimand's answers -> findings
-
-An eager call on a CPU keeps all that no question changes. Any other call is one compiled program.
+An eager call on a CPU keeps all that no question changes. Any other call runs every stage again.
 """
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from cvjax._api.stages import CheckedDraws, Plan, Question, checked_draws, is_ours, prepare, solve
 from cvjax._bases.given import bind
-from cvjax._checks.draws import DrawChecks, check_draws
-from cvjax._checks.integrands import check_integrands
-from cvjax._data.kinds import Kinds
-from cvjax._data.sample import Sample
-from cvjax._error_bars.batches import Mean
-from cvjax._estimands.base import AbstractEstimand, Integrands
+from cvjax._estimands.base import AbstractEstimand
 from cvjax._families.study import Studies
-from cvjax._inputs.curvature import ModelDerivatives, find_curvature
-from cvjax._inputs.derivatives import Calculus
-from cvjax._inputs.flatten import flatten, flatten_values
-from cvjax._inputs.gather import Inputs, gather, tested_coordinates, with_extras
-from cvjax._inputs.layout import Layout
+from cvjax._inputs.gather import gather, tested_coordinates, with_extras
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
 from cvjax._inputs.unseen import with_unseen_steps
 from cvjax._methods.auto import Auto, PreparedAuto
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.plain import Plain
-from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
+from cvjax._methods.splits import AbstractSplit, Combined, CrossFit
 from cvjax._results.diagnosis import Diagnosis, describe
-from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response
-from cvjax._results.finish import finish
 from cvjax._results.reply import Reply, delivered, in_user_units
 from cvjax._runtime import route
-from cvjax._runtime.alarms import Alarm, raise_or_warn
-from cvjax._runtime.arrays import fetched, is_traced, to_host
-from cvjax._runtime.compile import compiled, compiled_on_device
+from cvjax._runtime.alarms import raise_or_warn
+from cvjax._runtime.arrays import fetched, is_traced
 from cvjax._runtime.limits import require_instance
 from cvjax._runtime.progress import only_if_eager
-from cvjax._runtime.traces import Program
-
-
-class Plan(NamedTuple):
-    """What to do with a sample, and with an estimate that fails a check."""
-
-    method: AbstractMethod
-    split: AbstractSplit
-    key: PRNGKeyArray
-    response: Response
-
-
-class Prepared(NamedTuple):
-    """A question's integrands, the checks of the draws, and the errors for bad entries."""
-
-    integrands: Integrands
-    checks: DrawChecks
-    alarms: list[Alarm]
-
-
-class _Question(NamedTuple):
-    estimand: AbstractEstimand
-    values: PyTree
-    kinds: Kinds
-    name: str
-    function: Callable[[PyTree], Any] | None
-    kinks: bool
 
 
 class Estimator:
@@ -95,8 +54,8 @@ class Estimator:
         if split is None:
             split = CrossFit() if chosen.traits.cross_fits else Combined()
         require_instance("split", split, AbstractSplit, "CrossFit(10)")
+        # A flaw in every coordinate leaves no valid control. The scores may not even be finite.
         hopeless = known and known.found and not known.unaffected and response is Response.PLAIN
-        # Such a run's scores may not even be finite.
         chosen = Plain() if hopeless else chosen
         chosen._check_shapes(draws.layout.shapes)
         scored = chosen.scored_coordinates(draws.layout.size)
@@ -112,7 +71,7 @@ class Estimator:
         if is_default(method) and response is Response.PLAIN and avoidable:
             response = Response.AVOID
         self.source, self.plan = source, Plan(bound, split, _key(key), response)
-        self._kept: dict[Any, _CheckedDraws] = {}
+        self._kept: dict[Any, CheckedDraws] = {}
 
     def using(self, method: Any = None, keeps_value: bool = False) -> "Estimator":
         """With another method, if one is given.
@@ -143,7 +102,7 @@ class Estimator:
         """Unlike a question, it tests the scores of flawed coordinates too."""
         inputs, layout = self.inputs, self.inputs.draws.layout
         kept = None if self._moving else self._checked(inputs.dtype(), ())
-        read = eqx.Partial(_read_draws, kept)
+        read = eqx.Partial(checked_draws, kept)
         diagnosis, alarms = route.run(describe, read, inputs, inputs.draws.count, layout)
         raise_or_warn(alarms)
         return delivered(dataclasses.replace(diagnosis, _labels=layout.labels))
@@ -151,10 +110,11 @@ class Estimator:
     def ask(self, estimand: AbstractEstimand, quantities: Quantities) -> Reply:
         plan, draws = self.plan, self.source.draws
         quantities = with_unseen_steps(quantities, draws)
-        kept = self._checked(self.inputs.dtype(quantities.values), (estimand, quantities.values))
-        if kept and kept.studies and is_default(plan.method) and _is_ours(plan.split):
+        values = quantities.values
+        kept = self._checked(self.inputs.dtype(values), (estimand, values, plan))
+        if kept and kept.studies and is_default(plan.method) and is_ours(plan.split):
             plan = plan._replace(method=PreparedAuto(kept.studies))
-        result, alarms = self.run(_answer, estimand, quantities, plan, estimand)
+        result, alarms = self.run(solve, estimand, quantities, plan, estimand)
         result = dataclasses.replace(fetched(result), method=self.description)
         result = in_user_units(result, *estimand.units(quantities))
         return Reply(result, alarms, estimand.names, draws.layout)
@@ -174,11 +134,11 @@ class Estimator:
         wanted = sound and quantities.function and (traits.derivatives or traits.thresholds)
         function = quantities.at if wanted else None
         rest = quantities.kinds, quantities.name, function, traits.thresholds
-        question = _Question(estimand, values, *rest)
+        question = Question(estimand, values, *rest)
         kept = self._checked(inputs.dtype(values), (estimand, values, arguments))
         arguments = only_if_eager(arguments, not is_traced((inputs, question, arguments)))
         density = self._density if function and traits.derivatives else None
-        read = eqx.Partial(_prepare, kept, self._moving, density and density.constant_program)
+        read = eqx.Partial(prepare, kept, self._moving, density and density.constant_program)
         return route.run(driver, read, (inputs, question), inputs.draws.count, *arguments)
 
     @property
@@ -187,99 +147,18 @@ class Estimator:
         flaws = self.inputs.flaws
         return flaws.unaffected if flaws and self.plan.response is Response.AVOID else ()
 
-    def _checked(self, dtype: Any, question: PyTree) -> "_CheckedDraws | None":
+    def _checked(self, dtype: Any, question: PyTree) -> CheckedDraws | None:
         if not route.is_eager_on_cpu((self.inputs, question)):
             return None
         if dtype not in self._kept:
             inputs = route.placed(self.inputs, self.inputs.draws.count)
             with np.errstate(all="ignore"):
-                self._kept[dtype] = _CheckedDraws(inputs, dtype, self._moving, Studies())
+                self._kept[dtype] = CheckedDraws(inputs, dtype, self._moving, Studies())
         return self._kept[dtype]
 
 
 def is_default(method: Any) -> bool:
     return method is None or type(method) is Auto
-
-
-class _CheckedDraws:
-    """Given `moving` coordinates, the controls hold all the others still.
-
-    The identity holds along the moving ones for each value of the others, and so on average.
-    """
-
-    def __init__(
-        self, inputs: Inputs, dtype: Any, moving: tuple[int, ...], studies: Studies | None = None
-    ) -> None:
-        sample, alarms = flatten(inputs, dtype)
-        raise_or_warn(alarm for alarm in alarms if alarm.fatal)
-        self.alarms, tested = [*inputs.alarms(), *alarms], moving or inputs.tested
-        check = compiled(check_draws) if is_traced(sample) else check_draws
-        self.checks = check(sample, tested, inputs.controls, not inputs.disorder)
-        self.sample = _moving_only(sample, moving) if moving else sample
-        self.studies, self._curvature = studies, []
-
-    def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
-        """It is found when it is first needed."""
-        if not self._curvature:
-            self._curvature = [find_curvature(route.placed(self.sample), density(), layout)]
-        return self._curvature[0]
-
-
-def _read_draws(kept: _CheckedDraws | None, inputs: Inputs) -> tuple[Any, ...]:
-    draws = kept or _CheckedDraws(inputs, inputs.dtype(), ())
-    return draws.sample, draws.checks, draws.alarms, inputs.tested
-
-
-def _prepare(
-    kept: _CheckedDraws | None,
-    moving: tuple[int, ...],
-    density: Callable[[], Program] | None,
-    given: tuple[Inputs, _Question],
-) -> Prepared:
-    inputs, (estimand, values, kinds, name, function, kinks) = given
-    draws, layout = kept or _CheckedDraws(inputs, inputs.dtype(values), moving), inputs.draws.layout
-    flat, alarm = flatten_values(values, inputs, name, estimand.allowed)
-    raise_or_warn([alarm])
-    curvature = density and functools.partial(draws.curvature, density, layout)
-    calculus = Calculus(layout, function, curvature, kinks, draws.studies)
-    integrands = estimand.integrands(draws.sample, flat, kinds, calculus)
-    return Prepared(integrands, draws.checks, [*draws.alarms, alarm])
-
-
-def _answer(
-    prepared: Prepared, plan: Plan, estimand: AbstractEstimand
-) -> tuple[Estimate, list[Alarm]]:
-    (sample, kinds, state), checks, alarms = prepared
-    found = check_integrands(sample, kinds, checks)
-    controlled, report = (_split if _is_ours(plan.split) else compiled(_users_split))(plan, sample)
-    small = controlled, report, sample.centre, sample.scale, state, checks, alarms
-    controlled, report, centre, scale, state, checks, alarms = to_host(small)
-    if controlled.tail_k is None:
-        controlled = dataclasses.replace(controlled, tail_k=found.plain.tail_k)
-    integrands = Integrands(sample._replace(centre=centre, scale=scale), kinds, state)
-    answers = estimand.answers(integrands, controlled, found.plain)
-    rest = (checks.z_scores, checks.threshold), plan.response, sample.weights.dtype
-    return finish(answers, found, report, alarms, *rest)
-
-
-def _is_ours(split: AbstractSplit) -> bool:
-    return type(split) in (CrossFit, Combined, Holdout)
-
-
-def _split(plan: Plan, sample: Sample) -> tuple[Mean, Any]:
-    return plan.split.run(plan.method, sample, plan.key)
-
-
-def _users_split(plan: Plan, sample: Sample) -> tuple[Mean, Any]:
-    """It is written in JAX, so it is compiled whole. It may change a mean and not its sums."""
-    mean, report = _split(plan, sample)
-    return dataclasses.replace(mean, residuals=None), report
-
-
-@compiled_on_device
-def _moving_only(sample: Sample, coordinates: tuple[int, ...]) -> Sample:
-    moves = np.isin(np.arange(sample.dimension), coordinates)
-    return sample._replace(shifted=sample.shifted * moves, scores=sample.scores * moves)
 
 
 def _key(key: PRNGKeyArray | None) -> PRNGKeyArray:

@@ -45,7 +45,7 @@ class Source:
             constrain(self.draws.tree) if self.posterior is None and constrain else self.posterior
         )
 
-    @functools.cached_property
+    @property
     def variables(self) -> Gauge:
         """What evaluates functions of the named variables."""
         draws = self.draws
@@ -53,15 +53,12 @@ class Source:
         found = Draws(found.tree, found.axes, found.layout, draws.lengths, self.model.align)
         return Gauge(found, self.score, self.log_weights)
 
-    @functools.cached_property
-    def _sampled(self) -> Gauge:
-        return Gauge(self.draws, self.score, self.log_weights)
-
     def quantities(self, f: Any, name: str = "f") -> Quantities:
         """A function sees a run's named variables, and plain draws as they were given."""
         if self.posterior is None:
             f = by_column_if_needed(f, self.draws)
-            return read_quantities(self._sampled.measure(f, name), f, name, self.draws)
+            found = Gauge(self.draws, self.score, self.log_weights).measure(f, name)
+            return read_quantities(found, f, name, self.draws)
         found = self.variables.measure(f, name)
         return read_quantities(found, self.of_sampled(f), name, self.draws)
 

@@ -12,7 +12,7 @@ import pytest
 from scipy import special, stats
 
 import cvjax
-from cvjax._api import estimator
+from cvjax._api import stages
 from cvjax._fits.partial import Primal
 from cvjax._inputs import gather
 from cvjax.interop import Run, from_draws
@@ -58,8 +58,8 @@ def test_the_model_is_read_checked_probed_and_factorised_once():
     with (
         spy(gather, "read_scores") as read,
         spy(gather, "probe_model") as probe,
-        spy(estimator, "check_draws") as check,
-        spy(estimator, "find_curvature") as curvature,
+        spy(stages, "check_draws") as check,
+        spy(stages, "find_curvature") as curvature,
         spy(Primal, "narrowed") as factorise,
     ):
         spies = read, probe, check, curvature, factorise
@@ -97,6 +97,11 @@ def test_a_traced_question_leaves_nothing_behind():
     slope = quick_jit(jax.grad(lambda a: posterior.estimate(lambda v: a * jnp.exp(v[0])).value))
     np.testing.assert_allclose(slope(2.0), 3)
     np.testing.assert_allclose(posterior.estimate(jnp.exp).value, 3)
+    # Only an eager call can see that these draws were written with three digits.
+    x = np.vectorize(lambda x: float(f"{x:.3g}"))(X)
+    posterior = cvjax.Posterior(x, score=1 - x, chains=True, method=LINEAR, fallback=False)
+    quick_jit(lambda: posterior.estimate(lambda v: v).value)()
+    assert np.all(said(lambda: posterior.estimate(lambda v: v))[0].stderr > 1e-4)
 
 
 def test_a_row_that_a_wall_spares_keeps_the_controls_of_its_quantiles():

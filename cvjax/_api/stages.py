@@ -1,0 +1,144 @@
+"""The stages of a question. Each runs in NumPy or is traced, as its arrays say.
+
+check the draws -> the estimand's integrands -> the method -> the estimand's answers -> findings
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from cvjax._checks.draws import DrawChecks, check_draws
+from cvjax._checks.integrands import check_integrands
+from cvjax._data.kinds import Kinds
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import Mean
+from cvjax._estimands.base import AbstractEstimand, Integrands
+from cvjax._families.study import Studies
+from cvjax._inputs.curvature import ModelDerivatives, find_curvature
+from cvjax._inputs.derivatives import Calculus
+from cvjax._inputs.flatten import flatten, flatten_values
+from cvjax._inputs.gather import Inputs
+from cvjax._inputs.layout import Layout
+from cvjax._methods.base import AbstractMethod
+from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
+from cvjax._results.estimate import Estimate
+from cvjax._results.fallback import Response
+from cvjax._results.finish import finish
+from cvjax._runtime import route
+from cvjax._runtime.alarms import Alarm, raise_or_warn
+from cvjax._runtime.arrays import is_traced, to_host
+from cvjax._runtime.compile import compiled, compiled_on_device
+from cvjax._runtime.traces import Program
+
+
+class Plan(NamedTuple):
+    """What to do with a sample, and with an estimate that fails a check."""
+
+    method: AbstractMethod
+    split: AbstractSplit
+    key: PRNGKeyArray
+    response: Response
+
+
+class Prepared(NamedTuple):
+    """A question's integrands, the checks of the draws, and the errors for bad entries."""
+
+    integrands: Integrands
+    checks: DrawChecks
+    alarms: list[Alarm]
+
+
+class Question(NamedTuple):
+    """An estimand, the `Quantities` as a pytree, and whether the method has kinked controls."""
+
+    estimand: AbstractEstimand
+    values: PyTree
+    kinds: Kinds
+    name: str
+    function: Callable[[PyTree], Any] | None
+    kinks: bool
+
+
+class CheckedDraws:
+    """Given `moving` coordinates, the controls hold all the others still.
+
+    The identity holds along the moving ones for each value of the others, and so on average.
+    """
+
+    def __init__(
+        self, inputs: Inputs, dtype: Any, moving: tuple[int, ...], studies: Studies | None = None
+    ) -> None:
+        sample, alarms = flatten(inputs, dtype)
+        raise_or_warn(alarm for alarm in alarms if alarm.fatal)
+        self.alarms, tested = [*inputs.alarms(), *alarms], moving or inputs.tested
+        check = compiled(check_draws) if is_traced(sample) else check_draws
+        self.checks = check(sample, tested, inputs.controls, not inputs.disorder)
+        self.sample = _moving_only(sample, moving) if moving else sample
+        self.studies, self._curvature = studies, []
+
+    def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
+        """It is found when it is first needed."""
+        if not self._curvature:
+            self._curvature = [find_curvature(route.placed(self.sample), density(), layout)]
+        return self._curvature[0]
+
+
+def checked_draws(kept: CheckedDraws | None, inputs: Inputs) -> tuple[Any, ...]:
+    draws = kept or CheckedDraws(inputs, inputs.dtype(), ())
+    return draws.sample, draws.checks, draws.alarms, inputs.tested
+
+
+def prepare(
+    kept: CheckedDraws | None,
+    moving: tuple[int, ...],
+    density: Callable[[], Program] | None,
+    given: tuple[Inputs, Question],
+) -> Prepared:
+    inputs, (estimand, values, kinds, name, function, kinks) = given
+    draws, layout = kept or CheckedDraws(inputs, inputs.dtype(values), moving), inputs.draws.layout
+    flat, alarm = flatten_values(values, inputs, name, estimand.allowed)
+    raise_or_warn([alarm])
+    curvature = density and functools.partial(draws.curvature, density, layout)
+    calculus = Calculus(layout, function, curvature, kinks, draws.studies)
+    integrands = estimand.integrands(draws.sample, flat, kinds, calculus)
+    return Prepared(integrands, draws.checks, [*draws.alarms, alarm])
+
+
+def solve(
+    prepared: Prepared, plan: Plan, estimand: AbstractEstimand
+) -> tuple[Estimate, list[Alarm]]:
+    (sample, kinds, state), checks, alarms = prepared
+    found = check_integrands(sample, kinds, checks)
+    controlled, report = (_split if is_ours(plan.split) else compiled(_users_split))(plan, sample)
+    small = controlled, report, sample.centre, sample.scale, state, checks, alarms
+    controlled, report, centre, scale, state, checks, alarms = to_host(small)
+    if controlled.tail_k is None:
+        controlled = dataclasses.replace(controlled, tail_k=found.plain.tail_k)
+    integrands = Integrands(sample._replace(centre=centre, scale=scale), kinds, state)
+    answers = estimand.answers(integrands, controlled, found.plain)
+    rest = (checks.z_scores, checks.threshold), plan.response, sample.weights.dtype
+    return finish(answers, found, report, alarms, *rest)
+
+
+def is_ours(split: AbstractSplit) -> bool:
+    return type(split) in (CrossFit, Combined, Holdout)
+
+
+def _split(plan: Plan, sample: Sample) -> tuple[Mean, Any]:
+    return plan.split.run(plan.method, sample, plan.key)
+
+
+def _users_split(plan: Plan, sample: Sample) -> tuple[Mean, Any]:
+    """It is written in JAX, so it is compiled whole. It may change a mean and not its sums."""
+    mean, report = _split(plan, sample)
+    return dataclasses.replace(mean, residuals=None), report
+
+
+@compiled_on_device
+def _moving_only(sample: Sample, coordinates: tuple[int, ...]) -> Sample:
+    moves = np.isin(np.arange(sample.dimension), coordinates)
+    return sample._replace(shifted=sample.shifted * moves, scores=sample.scores * moves)
