@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from cvjax._api.estimator import Estimator, is_default
+from cvjax._api.estimator import Estimator
 from cvjax._api.posterior import answer, from_arguments
 from cvjax._api.reading import read_draws_or_run
 from cvjax._api.stages import Plan, Prepared
@@ -108,8 +108,7 @@ def estimate_log(
     """
     given = {"score": score, "log_weights": log_weights, "diverging": diverging}
     source = read_draws_or_run(draws, logdensity, chains, **given)
-    response = on_failure(fallback, keeps_value=not is_default(method))
-    estimator = Estimator(source, method, split, key, response)
+    estimator = Estimator(source, method, split, key, on_failure(fallback)).using(keeps_value=True)
     return answer(estimator, LogMeans(), source.quantities(log_f, "log_f"))
 
 

@@ -36,7 +36,10 @@ from cvjax._runtime.progress import only_if_eager
 
 
 class Estimator:
-    """The scores of an `earlier` one for this source serve, if the method reads the same ones."""
+    """It holds the scores and what the probe found, and runs the stages of each question.
+
+    Given an `earlier` one for the same source, it reuses whatever the new method leaves the same.
+    """
 
     def __init__(
         self,
@@ -72,6 +75,9 @@ class Estimator:
             response = Response.AVOID
         self.source, self.plan = source, Plan(bound, split, _key(key), response)
         self._kept: dict[Any, CheckedDraws] = {}
+        if earlier and reused and earlier._moving == self._moving:
+            # A method's own arrays are checked along with the draws.
+            self._kept = self._kept if self.extras or earlier.extras or hopeless else earlier._kept
 
     def using(self, method: Any = None, keeps_value: bool = False) -> "Estimator":
         """With another method, if one is given.

@@ -26,16 +26,19 @@ def with_events(
     binary = ((flat == 0) | (flat == 1)).all(0) & (np.ptp(flat, axis=0) > 0)
     if not (binary.any() and estimator.plan.method.traits.thresholds):
         return moments
-    draws = rows_on_host(source.draws.tree, source.draws, np.flatnonzero(present))
-    wanted = rows.indicators | rows.derived
-    places = [j for j in np.flatnonzero(binary) if wanted[j] or separating(draws, flat[:, j] > 0)]
-    names = "value", "stderr", "tail_k"
-    fields = {name: np.array(getattr(moments, name), float) for name in names}
-    for chosen, margins, misses in _margins(source, rows, np.array(places, int)):
+    places = np.flatnonzero(binary & (rows.indicators | rows.derived)).tolist()
+    # A stored 0 or 1 may be a discrete parameter, which has no boundary among the continuous ones.
+    if stored := np.setdiff1d(np.flatnonzero(binary), places).tolist():
+        draws = rows_on_host(source.draws.tree, source.draws, np.flatnonzero(present))
+        places += [j for j in stored if separating(draws, flat[:, j] > 0)]
+    names = "value", "stderr", "tail_k", "_failed"
+    fields = {name: np.array(getattr(moments, name)) for name in names}
+    for chosen, margins, misses in _margins(source, rows, np.sort(places).astype(int)):
         outcomes = rows.values[..., chosen].reshape(source.draws.count, -1) > 0
         found = estimator.ask(Events(outcomes, misses), margins).result
         chance, error = found.value[:, 0], found.stderr[:, 0]
         better = (2 * error < fields["stderr"][chosen, 0]) & (chance > 0) & (chance < 1)
+        better &= ~found._failed[:, 0]
         for name in names:
             fields[name][chosen[better]] = getattr(found, name)[better]
     if rows.rounding:

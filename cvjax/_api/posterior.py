@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
-import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.estimator import Estimator
@@ -66,7 +65,9 @@ class Posterior:
         ours |= {"method": method, "split": split, "key": key, "fallback": fallback}
         run = model_kwargs.pop("draws", None) if run is None else run
         source, ours = read(run, model_args, model_kwargs, ours)
-        self._prepare(_copied(source), **ours)
+        names = "draws", "score", "log_weights", "diverging", "posterior"
+        source = dataclasses.replace(source, **{x: _copied(getattr(source, x)) for x in names})
+        self._prepare(source, **ours | {"derived": _copied(ours["derived"])})
         self._estimator.check()
 
     def _prepare(
@@ -126,6 +127,11 @@ class Posterior:
         """The checks of the model, the draws, and the scores that the method reads."""
         return self._estimator.diagnose()
 
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "A `Posterior` holds compiled programs. Store a `cvjax.interop.Run` instead."
+        )
+
     def __repr__(self) -> str:
         estimator = self._estimator
         return (
@@ -166,16 +172,15 @@ def answer(
     return delivered(reshaped(reply.result, lambda x: layout.unflatten(x.T.reshape(*axes, -1))))
 
 
-def _copied(source: Source) -> Source:
-    """A sampler may go on to overwrite its arrays, and the scores would then be those of others."""
+def _copied(tree: PyTree) -> PyTree:
+    """A user may go on to overwrite the arrays, and the scores would then be those of others."""
+    if not isinstance(tree, dict):
+        return jax.tree.map(lambda x: copy.deepcopy(x) if _can_change(x) else x, tree)
+    # JAX would sort the names, which are the rows of a summary.
+    twin = copy.copy(tree)
+    twin.update({name: _copied(x) for name, x in tree.items()})
+    return twin
 
-    def copied(tree: PyTree) -> PyTree:
-        if not isinstance(tree, dict):
-            return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
-        # JAX would sort the names, which are the rows of a summary.
-        twin = copy.copy(tree)
-        twin.update({name: copied(x) for name, x in tree.items()})
-        return twin
 
-    names = "draws", "score", "log_weights", "diverging", "posterior"
-    return dataclasses.replace(source, **{name: copied(getattr(source, name)) for name in names})
+def _can_change(leaf: Any) -> bool:
+    return not (callable(leaf) or isinstance(leaf, jax.Array))

@@ -6,6 +6,7 @@ from typing import Any
 
 from cvjax._inputs.source import Source, read_source
 
+_WITH_DRAWS = ["logdensity", "score", "chains", "log_weights", "diverging"]
 # Options of `arviz.summary`, and what to do here instead.
 _INTERVAL = "For an interval, pass `quantiles`, such as `quantiles=[0.03, 0.97]`."
 _NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
@@ -16,6 +17,8 @@ _NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
 
 def is_run(draws: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> bool:
     """Whether this is another library's run, the path of one, or a `Run`."""
+    if hasattr(draws, "_estimator"):
+        raise TypeError("This is a `Posterior`, so call its own method, such as `summary()`.")
     if hasattr(draws, "coords") and not hasattr(type(draws), "groups"):
         return _readers().has_model(arguments, options)
     first = draws[0] if isinstance(draws, list | tuple) and draws else draws
@@ -30,6 +33,8 @@ def read(
     for name in sorted(options.keys() & _NOT_OURS.keys() - set(getattr(run, "_kwargs", ()) or ())):
         raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
     if not is_run(run, arguments, options):
+        for name in sorted(options.keys() - set(_WITH_DRAWS)):
+            raise TypeError(f"`{name}` is no option for plain draws. Those are {_WITH_DRAWS}.")
         return read_source(run, *arguments, **options), ours
     run, ours = _readers().read_run(run, arguments, options, ours)
     return run._as_source(), ours

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Shaped
 
-from cvjax._api.estimator import Estimator, is_default
+from cvjax._api.estimator import Estimator
 from cvjax._api.reading import is_run
 from cvjax._estimands.sensitivity import Sensitivities
 from cvjax._inputs.layout import Layout, as_arrays
@@ -65,8 +65,7 @@ def sensitivity(
 
     given = {"chains": chains, "log_weights": log_weights, "diverging": diverging}
     source = read_source(draws, lambda draw: logdensity(draw, parameters), **given)
-    response = on_failure(fallback, keeps_value=not is_default(method))
-    estimator = Estimator(source, method, split, key, response)
+    estimator = Estimator(source, method, split, key, on_failure(fallback)).using(keeps_value=True)
     values, slopes = source.quantities(f), source.quantities(slope, "logdensity")
     output, inner = values.layout, Layout.of(parameters, 0)
     both = values.beside(slopes, "f`, or the derivative of `logdensity")

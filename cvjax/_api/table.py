@@ -51,7 +51,7 @@ def tabulate(
 
     moments, present = estimator.ask(MeansAndSds(), centred), logs > -np.inf
     invalid = [name for name in INVALIDATING if moments.result.findings.get(name)]
-    result = moments.result if invalid else with_events(moments.result, estimator, rows, present)
+    result = with_events(moments.result, estimator, rows, present)
     columns = _moment_columns(result, _rhat(centred.values, present))
     moments.alarms.append(rows_apart(columns["r_hat"], present.sum(), logs[..., 0].size))
     replies, failed = [(moments, rows.names)], np.any(result._failed, 1)
@@ -153,7 +153,8 @@ def _log_terms(source: Source, sites: Any) -> Any:
     if source.model.log_terms is None:
         raise ValueError(
             "`sensitivity` needs a NumPyro or PyMC run with its model, to tell the prior from the "
-            "likelihood. For any other, see `cvjax.sensitivity`."
+            "likelihood. A run that was pickled has lost its model. For any other, see "
+            "`cvjax.sensitivity`."
         )
     return source.model.log_terms(None if is_flag else list(names))
 

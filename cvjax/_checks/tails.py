@@ -26,9 +26,9 @@ _HEAVY_WEIGHTS = (
     "may be infinite and the error bar too small. Use a proposal with wider tails."
 )
 _RARE = (
-    "Fewer than ten draws lie in the tail beyond a threshold of {quantities}, or show that rare "
-    "event apart from each other, so its error bar is rough. Take more draws, or a level nearer "
-    "the middle. With `log_weights`, move the proposal towards it."
+    "Fewer than ten draws lie in the tail beyond a threshold of {quantities}, or make separate "
+    "visits to that rare event, so its error bar is rough. Take more draws, or a level "
+    "nearer the middle. With `log_weights`, move the proposal towards it."
 )
 # The draws that vote on an integrand's usual value, and those that show the tail of the weights.
 _VOTERS, _MOST_WEIGHTS = 16, 2**13

@@ -13,7 +13,8 @@ class Answers(NamedTuple):
     """A table of answers, flattened row by row. A mean m stands for `centre + scale * m`.
 
     Attributes:
-        sources: The integrands that each answer is made of, the chief one first.
+        sources: The integrands that each answer is made of, the leading one first. Its tail,
+            and the method's choices for it, are reported as the answer's.
         rare: Where too few draws lie beyond a threshold, if the estimand has thresholds.
         undefined: Where a controlled mean that must be positive is not.
         positive: What that mean is of, in words.

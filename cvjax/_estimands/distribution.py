@@ -70,9 +70,11 @@ class AbstractDistribution(AbstractEstimand):
             for mean in (controlled, plain)
         )
         if cuts.scale is not None:
-            # Unless the map from the index is smooth, a kink is placed only to within one draw.
-            gap = xp.where(cuts.scale.smooth | (without.variance == 0), 0, cuts.draws**-2)
-            ours = ours._replace(variance=ours.variance + gap)
+            # A kink is placed in the gap between two draws, of chance g = 1 / n. If the map from
+            # the index is smooth, a line across the gap misses by g^2 curvature / density.
+            gap, (smooth, density, *_, curvature) = 1 / cuts.draws, cuts.scale
+            gap = xp.where(smooth, gap**2 * safe_divide(curvature, density), gap)
+            ours = ours._replace(variance=ours.variance + gap**2 * (without.variance > 0))
         ours = jax.tree.map(lambda a, b: xp.where(cuts.rare, a, b), without, ours)
         *both, unit = self._invert(cuts, ours, without)
         # An indicator is bounded, so it has no tail.

@@ -19,11 +19,12 @@ from cvjax._runtime.arrays import namespace
 class Events(AbstractDistribution):
     """The quantities are margins, which place the kinks: each is positive about where it holds.
 
-    What is averaged is the event itself, so a poor margin costs gain and cannot cause a bias.
+    What is averaged is the event itself. A margin that is wrong at some draws costs gain. One that
+    is wrong only between them biases the estimate, and so its `misses` are a floor under the error.
 
     Attributes:
         outcomes: Whether each event holds at each draw.
-        misses: A bound on the chance that its margin has the wrong sign.
+        misses: About the chance that its margin has the wrong sign.
     """
 
     outcomes: Bool[Array | np.ndarray, "n k"]

@@ -1,6 +1,6 @@
 """Find where an event, such as `a > 2 * b`, starts to hold, by calling its function.
 
-Bisection between draws inside and outside the event gives points on its boundary. A polynomial
+Bisection between points inside and outside the event gives points on its boundary. A polynomial
 that vanishes at those is the event's margin: it is positive where the event holds. Most events
 compare linear functions of the named variables, and then the margin is exact.
 """
@@ -24,13 +24,14 @@ from cvjax._inputs.scores import rows_on_host, spread_rows
 from cvjax._inputs.source import Source
 
 Points = Float[np.ndarray, "_ d"]
-# From points, and the event to test at each, to whether it holds there.
-Holds = Callable[[Points, Any], Bool[np.ndarray, " _"]]
 
-# These halvings reach the rounding of float32, from a gap of a few sds.
-_HALVINGS, _ROUNDING = 26, 1e-5
-# The draws that a margin is fitted to, and the pairs that show which variables an event reads.
-_MOST_DRAWS, _PAIRS = 4096, 32
+# These halvings reach the rounding of float32, from a gap of a million times the boundary's size.
+_HALVINGS = 44
+# A margin with the wrong sign this seldom is exact, for all that float32 can tell.
+_EXACT = 1e-6
+# The draws that a margin is fitted to, the crossings that show which variables an event reads, and
+# those that test a margin.
+_MOST_DRAWS, _PAIRS, _TEST_PAIRS = 4096, 32, 8
 # The points that test a margin: how many, how many numbers at most, and their spread over the
 # draws'. In an exponential tail, a region that they all miss has a chance of about 1 in a million.
 _TESTS, _TEST_FLOATS, _WIDER = 2**14, 2**24, 1.5
@@ -42,17 +43,31 @@ _MOST_WORK = 10**5
 
 
 class Margin(NamedTuple):
-    """A polynomial in the flat variables z. Each term lists its factors among (1, z_0, z_1...)."""
+    """A polynomial. A term is the product of its factors `(x[place] - centre) * unit`.
 
-    terms: list[list[int]]
-    coefficients: Float[np.ndarray, " terms"]
+    The place -1 stands for the number 1. The centres lie on or near the boundary, since float32
+    would lose its digits in a difference from any other point.
+    """
+
+    places: Int[np.ndarray, "*events terms degree"]
+    centres: Float[np.ndarray, "*events terms degree"]
+    units: Float[np.ndarray, "*events terms degree"]
+    coefficients: Float[np.ndarray, "*events terms"]
+
+    def design(self, x: Points) -> Float[np.ndarray, "_ terms"]:
+        factors = zip(self.places.T, self.centres.T, self.units.T)
+        each = (np.where(j < 0, 1, (x[:, j] - centre) * unit) for j, centre, unit in factors)
+        return functools.reduce(np.multiply, each)
+
+    def at(self, x: Points) -> Float[np.ndarray, " _"]:
+        return self.design(x) @ self.coefficients
 
 
 class Margins(NamedTuple):
     """`function` gives the margins of the events that were `found`, from one draw of the variables.
 
     Attributes:
-        misses: For each of those, the share of `_wider` points at which it has the wrong sign.
+        misses: For each of those, about how often it has the wrong sign.
     """
 
     found: Bool[np.ndarray, " k"]
@@ -62,36 +77,41 @@ class Margins(NamedTuple):
 
 def find_margins(events: Callable[[PyTree], Array], source: Source) -> Margins:
     """`events` gives k indicators from one draw of the named variables."""
-    draws, names = source.variables.draws, source.variables.draws.tree
+    draws = source.variables.draws
     rows, tree = spread_rows(draws, source.log_weights, _MOST_DRAWS), without_halves(draws.tree)
-    x = np.nan_to_num(rows_on_host(tree, draws, rows).astype(float), nan=0, posinf=0, neginf=0)
-    centre, spread = x.mean(0), np.where(np.ptp(x, axis=0) > 0, x.std(0), 1)
-    z, wider = (x - centre) / spread, (_wider(source, rows) - centre) / spread
+    points = np.concatenate([rows_on_host(tree, draws, rows), _wider(source, draws, rows)])
+    points = np.nan_to_num(points, posinf=0, neginf=0)
     with precision(runs_in_full(events, len(draws.axes), tree)), np.errstate(all="ignore"):
         batched = Function(events, "derived", len(draws.axes), tree).batched
-
-        def at(z: Points) -> Bool[np.ndarray, "m k"]:
-            return batched(draws.layout.unflatten(centre + spread * z)) > 0
-
-        margins, misses = _search(at, z, wider)
-    found = np.array([margin is not None for margin in margins])
-    factors, coefficients = _stacked([margin for margin in margins if margin])
+        search = _Search(lambda x: batched(draws.layout.unflatten(x)) > 0, points, len(rows))
+        margins, misses = search.margins()
+    places, centres, units, coefficients = _stacked(list(margins.values()))
 
     def function(draw: PyTree) -> Array:
-        draw = {name: draw.get(name) for name in names} if isinstance(names, dict) else draw
-        z = (jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(draw)]) - centre) / spread
-        return (jnp.append(1, z)[factors].prod(-1) * coefficients).sum(-1)
+        draw = {name: draw.get(name) for name in tree} if isinstance(tree, dict) else draw
+        flat = jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(draw)])
+        factors = jnp.where(places < 0, 1, (flat[places] - centres) * units)
+        return (factors.prod(-1) * coefficients).sum(-1)
 
-    return Margins(found, misses[found], function)
+    found = np.isin(np.arange(search.outcomes.shape[1]), list(margins))
+    return Margins(found, misses, function)
 
 
-def _wider(source: Source, rows: np.ndarray) -> Points:
+def separating(x: Points, outcome: Bool[np.ndarray, " _"]) -> tuple[int, int] | None:
+    """A variable that is past a threshold just where the event holds, and 1 if above, else -1."""
+    inside, outside = x[outcome], x[~outcome]
+    signs = 1 * (inside.min(0) > outside.max(0)) - (inside.max(0) < outside.min(0))
+    place = int(abs(signs).argmax())
+    return (place, int(signs[place])) if signs.any() else None
+
+
+def _wider(source: Source, variables: Draws, rows: np.ndarray) -> Points:
     """Named variables at many points that are spread like the draws, but more widely.
 
     Each is a x + b y about the mean, for two draws x and y and a^2 + b^2 = 1, but stretched.
     Doing that to the sampler's own draws keeps the variables within their constraints.
     """
-    variables, random = source.variables.draws, np.random.default_rng(0)
+    random = np.random.default_rng(0)
     count = min(_TESTS, max(_TEST_FLOATS // variables.layout.size, len(rows)))
 
     def widened(draws: Draws) -> PyTree:
@@ -99,144 +119,145 @@ def _wider(source: Source, rows: np.ndarray) -> Points:
         x, angles = rows_on_host(tree, draws, rows), random.uniform(0, np.pi / 2, (count, 1))
         first, second = random.choice(x - x.mean(0), (2, count))
         points = x.mean(0) + _WIDER * (np.cos(angles) * first + np.sin(angles) * second)
-        return jax.tree.map(
-            lambda x, like: x.astype(like.dtype), draws.layout.unflatten(points), tree
-        )
+        points = draws.layout.unflatten(points)
+        return jax.tree.map(lambda x, like: x.astype(like.dtype), points, tree)
 
     constrain = source.model.constrain
     points = constrain and evaluate_in_full(constrain, "model", 1, widened(source.draws))[0]
     if points is None or Layout.of(points, 1) != variables.layout:
         points = widened(variables)
-    return np.nan_to_num(variables.layout.flatten(points, count, float), posinf=0, neginf=0)
+    return np.asarray(variables.layout.flatten(points, count, float))
 
 
-def _search(
-    at: Callable[[Points], np.ndarray], z: Points, wider: Points
-) -> tuple[list[Margin | None], Float[np.ndarray, " k"]]:
-    points = np.concatenate([z, wider])
-    outcomes = at(points)
+class _Search:
+    """`events` says whether each holds at some points. The first `points` are so many `draws`."""
 
-    def holds(points: Points, event: Any) -> np.ndarray:
-        return at(points)[np.arange(len(points)), event]
+    def __init__(self, events: Callable[[Points], np.ndarray], points: Points, draws: int) -> None:
+        self.events, self.points, self.outcomes, self.draws = events, points, events(points), draws
+        self.random = np.random.default_rng(0)
 
-    def missed(margin: Margin | None, event: int) -> float:
-        if margin is None:
-            return 1.0
-        u = _design(points, margin.terms) @ margin.coefficients
-        return float(np.mean(np.where(outcomes[:, event], -u, u) > _ROUNDING))
+    def margins(self) -> tuple[dict[int, Margin], Float[np.ndarray, " found"]]:
+        """Those that were found, by event, and their misses."""
+        x, outcomes = self.points[: self.draws], self.outcomes[: self.draws]
+        varying = np.flatnonzero(outcomes.any(0) & ~outcomes.all(0)).tolist()
+        if not varying:
+            return {}, np.zeros(0)
+        starts = self.random.choice(len(self.points), len(varying) * _TEST_PAIRS)
+        edges = self._crossings(np.repeat(varying, _TEST_PAIRS), starts)[0]
+        edges = dict(zip(varying, np.split(edges, len(varying))))
 
-    margins = _thresholds(holds, z, outcomes[: len(z)])
-    misses = np.array([missed(margin, event) for event, margin in enumerate(margins)])
-    left = np.flatnonzero((misses > 0) & outcomes.any(0) & ~outcomes.all(0)).tolist()
-    for event in left * (len(left) * (z.shape[1] + len(margins)) <= _MOST_WORK):
-        for margin in _polynomials(holds, event, points, outcomes[:, event]):
-            if (share := missed(margin, event)) < misses[event]:
-                margins[event], misses[event] = margin, share
-            if share == 0:
-                break
-    return margins, misses
+        found, misses = {}, dict.fromkeys(varying, 1.0)
+        for event in varying:
+            if cut := separating(x, outcomes[:, event]):
+                found[event] = _threshold(*cut, np.median(edges[event], 0), x)
+                misses[event] = self._misses(found[event], event, edges[event])
+        left = [event for event in varying if misses[event] > _EXACT]
+        affordable = len(left) * (x.shape[1] + outcomes.shape[1]) <= _MOST_WORK
+        for event in left if affordable else []:
+            for margin in self._polynomials(event):
+                if (share := self._misses(margin, event, edges[event])) < misses[event]:
+                    found[event], misses[event] = margin, share
+                if share <= _EXACT:
+                    break
+        return dict(sorted(found.items())), np.array([misses[x] for x in sorted(found)])
+
+    def _misses(self, margin: Margin, event: int, edges: Points) -> float:
+        """The share of points with the wrong sign, and the chance of a gap too thin to hold one.
+
+        That is the margin's density at zero, times its size at `edges` on the true boundary.
+        """
+        u = margin.at(self.points)
+        density = _PAIRS / len(u) / np.partition(abs(u), _PAIRS)[_PAIRS] / 2
+        wrong = (u > 0) != self.outcomes[:, event]
+        share = np.nan_to_num(wrong.mean() + density * np.mean(abs(margin.at(edges))), nan=1)
+        # What lies beyond all n draws has a chance of about 1 / n at most. So a margin that bends
+        # only to follow it is no better.
+        return float(wrong[: self.draws].mean() + min(share, 1 / self.draws))
+
+    def _polynomials(self, event: int) -> Iterator[Margin]:
+        """Margins in each of the `_bases`.
+
+        Of the polynomials that vanish on the boundary, each is the one nearest to 1 at the points
+        inside and to -1 at those outside. That fixes its sign.
+        """
+        signs, starts = 2.0 * self.outcomes[:, event] - 1, self.random.permutation(len(self.points))
+        edges, beside = self._crossings(event, starts[:_PAIRS])
+        variables = self._variables(event, edges, beside)
+        centre, few = np.median(edges, 0), starts[:_MOST_DRAWS]
+        unit = _unit(self.points[few], centre)
+        for terms in _bases(len(variables)) if variables else []:
+            places = np.array([*variables, -1])[padded(terms, -1)]
+            margin = Margin(places, centre[places], unit[places], np.zeros(len(terms)))
+            edges = np.concatenate([edges, self._crossings(event, starts[: 3 * len(terms)])[0]])
+            design = np.concatenate(
+                [margin.design(edges) / _EXACT, margin.design(self.points[few])]
+            )
+            targets = np.concatenate([np.zeros(len(edges)), signs[few]])
+            fitted = np.linalg.lstsq(np.nan_to_num(design), targets)[0]
+            u = margin.design(self.points) @ fitted
+            yield margin._replace(coefficients=fitted / np.median(abs(u)))
+            # The next fit learns from where this one is most wrong.
+            starts = np.argsort(signs * u)
+
+    def _variables(self, event: int, inside: Points, outside: Points) -> list[int]:
+        """Those that the event reads: each moves some point that is at the boundary across it."""
+        near = np.concatenate([inside, outside])
+        others = self.random.choice(self.points, len(near))
+
+        def read(places: np.ndarray) -> list[int]:
+            moved = near.copy()
+            moved[:, places] = others[:, places]
+            if (self.events(moved)[:, event] == (np.arange(len(near)) < len(inside))).all():
+                return []
+            halves = np.array_split(places, 2)
+            return places.tolist() if len(places) == 1 else read(halves[0]) + read(halves[1])
+
+        return read(np.arange(near.shape[1]))
+
+    def _crossings(self, events: Any, starts: np.ndarray) -> tuple[Points, Points]:
+        """Points just inside and just outside, between each start and any on the other side."""
+        events = np.broadcast_to(events, len(starts))
+        holds, ends = self.outcomes[starts, events], starts.copy()
+        for event, side in {*zip(events.tolist(), holds.tolist())}:
+            own = (events == event) & (holds == side)
+            ends[own] = self.random.choice(
+                np.flatnonzero(self.outcomes[:, event] != side), own.sum()
+            )
+        inside, outside = self.points[np.where(holds, [starts, ends], [ends, starts])]
+        for _ in range(_HALVINGS):
+            middle = (inside + outside) / 2
+            within = self.events(middle)[np.arange(len(middle)), events, None]
+            inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
+        return inside, outside
 
 
-def separating(z: Points, outcome: Bool[np.ndarray, " m"]) -> tuple[int, int] | None:
-    """A variable that is past a threshold just where the event holds, and 1 if above, else -1."""
-    inside, outside = z[outcome], z[~outcome]
-    if not (len(inside) and len(outside)):
-        return None
-    signs = 1 * (inside.min(0) > outside.max(0)) - (inside.max(0) < outside.min(0))
-    place = int(abs(signs).argmax())
-    return (place, signs[place]) if signs.any() else None
+def _threshold(place: int, sign: int, edge: np.ndarray, x: Points) -> Margin:
+    places = np.array([[place]])
+    unit = _unit(x[:, [place]], edge[[place]])
+    return Margin(places, edge[places], unit[None], np.array([float(sign)]))
 
 
-def _thresholds(holds: Holds, z: Points, outcomes: np.ndarray) -> list[Margin | None]:
-    """The margins of events in one variable. One bisection serves them all."""
-    cuts = {j: cut for j, outcome in enumerate(outcomes.T) if (cut := separating(z, outcome))}
-    margins: list[Margin | None] = [None] * outcomes.shape[1]
-    if not cuts:
-        return margins
-    nearest = [
-        np.argsort(sign * z[:, place])[(~outcomes[:, event]).sum() + np.array([0, -1])]
-        for event, (place, sign) in cuts.items()
-    ]
-    inside, outside = z[np.transpose(nearest)]
-    edges = _bisect(holds, list(cuts), inside, outside)[0]
-    for (event, (place, sign)), edge in zip(cuts.items(), edges):
-        margins[event] = Margin([[0], [1 + place]], sign * np.array([-edge[place], 1]))
-    return margins
+def _unit(x: Points, centre: np.ndarray) -> np.ndarray:
+    """One over a typical distance from the centre, which a long tail must not rule."""
+    distance = np.median(abs(x - centre), 0)
+    return 1 / np.where(distance > 0, distance, 1)
 
 
-def _polynomials(holds: Holds, event: int, z: Points, outcome: np.ndarray) -> Iterator[Margin]:
-    """Margins in each of the `_bases`.
-
-    Of the polynomials that vanish on the boundary, each is the one nearest to 1 at the draws inside
-    and to -1 at those outside. That fixes its sign and its scale.
-    """
-    random = np.random.default_rng(0)
-
-    def crossings(starts: np.ndarray) -> tuple[Points, Points]:
-        """From each of these points towards any on the other side."""
-        inside, outside = (random.choice(z[side], len(starts)) for side in (outcome, ~outcome))
-        own, within = z[starts], outcome[starts, None]
-        return _bisect(holds, event, np.where(within, own, inside), np.where(within, outside, own))
-
-    starts = random.permutation(len(z))
-    edges, beside = crossings(starts[:_PAIRS])
-    near, others = np.concatenate([edges, beside]), random.choice(z, 2 * _PAIRS)
-
-    def read(places: np.ndarray) -> list[int]:
-        """A variable that the event reads moves some point that is near its boundary across it."""
-        moved = near.copy()
-        moved[:, places] = others[:, places]
-        if (holds(moved, event) == (np.arange(len(near)) < _PAIRS)).all():
-            return []
-        halves = np.array_split(places, 2)
-        return places.tolist() if len(places) == 1 else read(halves[0]) + read(halves[1])
-
-    if not (places := read(np.arange(z.shape[1]))):
-        return
-    for terms in _bases(places):
-        edges = np.concatenate([edges, crossings(starts[: 3 * len(terms)])[0]])
-        few = slice(None, None, -(-len(z) // _MOST_DRAWS))
-        design = np.concatenate([_design(edges, terms) / _ROUNDING, _design(z[few], terms)])
-        targets = np.concatenate([np.zeros(len(edges)), 2.0 * outcome[few] - 1])
-        coefficients = np.linalg.lstsq(design, targets)[0]
-        u = _design(z, terms) @ coefficients
-        yield Margin(terms, coefficients / u.std())
-        # The next fit learns from where this one is most wrong.
-        starts = np.argsort(np.where(outcome, u, -u))
-
-
-def _bases(places: list[int]) -> Iterator[list[list[int]]]:
+def _bases(count: int) -> Iterator[list[tuple[int, ...]]]:
     """Linear and quadratic terms, then powers of each variable alone, and then all products."""
     higher = range(3, _HIGHEST_DEGREE + 1)
     for products, powers in (1, 1), (2, 2), *((1, q) for q in higher), *((q, q) for q in higher):
-        if (
-            math.comb(len(places) + products, products) + len(places) * (powers - products)
-            <= _MOST_TERMS
-        ):
-            terms = terms_up_to(len(places), products)
-            alone = [(j,) * q for q in range(products + 1, powers + 1) for j in range(len(places))]
-            yield [[1 + places[j] for j in term] or [0] for term in (*terms, *alone)]
+        alone = [(j,) * q for q in range(products + 1, powers + 1) for j in range(count)]
+        if math.comb(count + products, products) + len(alone) <= _MOST_TERMS:
+            yield [*terms_up_to(count, products), *alone]
 
 
-def _bisect(holds: Holds, event: Any, inside: Points, outside: Points) -> tuple[Points, Points]:
-    for _ in range(_HALVINGS):
-        middle = (inside + outside) / 2
-        within = holds(middle, event)[:, None]
-        inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
-    return inside, outside
-
-
-def _design(z: Points, terms: list[list[int]]) -> Float[np.ndarray, "m terms"]:
-    factors = (np.where(x > 0, z[:, x - 1], 1) for x in padded(terms, 0).T)
-    return functools.reduce(np.multiply, factors)
-
-
-def _stacked(margins: list[Margin]) -> tuple[Int[np.ndarray, "k terms degree"], np.ndarray]:
-    """Terms with the coefficient zero make all margins equally long."""
-    most = max([1, *(len(x.terms) for x in margins)])
-    terms = [term for x in margins for term in x.terms + [[0]] * (most - len(x.terms))]
-    coefficients = [np.pad(x.coefficients, (0, most - len(x.terms))) for x in margins]
-    factors = padded([*terms, [0]], 0)[:-1]
-    return factors.reshape(len(margins), most, factors.shape[1]), np.reshape(
-        coefficients, (-1, most)
-    )
+def _stacked(margins: list[Margin]) -> Margin:
+    """Factors of 1, and terms with the coefficient zero, make all margins equally long."""
+    shape = np.max([(1, 1), *(margin.places.shape for margin in margins)], 0)
+    whole = np.full((len(margins), *shape), -1)
+    stack = Margin(whole, 0.0 * whole, 0.0 * whole, 0.0 * whole[..., 0])
+    for row, margin in enumerate(margins):
+        for every, own in zip(stack, margin):
+            every[row, *map(slice, own.shape)] = own
+    return stack

@@ -31,6 +31,15 @@ _MOST_DIMENSIONS = 2048
 Flat = Callable[[Array], Array]
 
 
+class Jet(NamedTuple):
+    """A function's derivatives along v, along w and along both, and one entry's Hessian times w."""
+
+    along_v: Array
+    along_w: Array
+    along_both: Array
+    hessian_w: Array | None
+
+
 class ModelDerivatives(NamedTuple):
     """What the model's derivatives say, whatever the question.
 
@@ -42,7 +51,7 @@ class ModelDerivatives(NamedTuple):
         forms: `_form` for the score.
     """
 
-    score: Callable[..., list[Array]]
+    score: Callable[..., Jet]
     centre: Float[Array, " d"]
     spread: Float[Array, " d"]
     anchors: tuple[Float[Array, "m d"], Float[Array, " m"]]
@@ -90,7 +99,7 @@ def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDer
 
 
 def with_derivatives(sample: Sample, f: Flat, model: ModelDerivatives) -> Sample:
-    """`f` gives the first integrand of each run. Without its derivatives, nothing is added."""
+    """`f` gives the quantities, without their squares. If it has no derivatives, none are added."""
     if not (function := _differentiated(f, sample, entries=True)):
         return sample
     xp, full, (score, centre, spread, (points, shares), *_) = (
@@ -104,8 +113,8 @@ def with_derivatives(sample: Sample, f: Flat, model: ModelDerivatives) -> Sample
     # The control is that of g = f + fields . s.
     controls = _form(function, full, centre, model.root) + model.forms @ fields
     # With G the Hessian of g, the field moves along the index a . x at G[x - centre, C a].
-    own = function(centre, fields.T, fields.T, xp.arange(len(fields.T)))[3]
-    along = (full.shifted - centre) @ (score(centre, fields.T, fields.T)[2] + own).T
+    own = function(centre, fields.T, fields.T, xp.arange(len(fields.T))).hessian_w
+    along = (full.shifted - centre) @ (score(centre, fields.T, fields.T).along_both + own).T
     both = xp.stack([controls, along], -1)
     both = xp.where(xp.isfinite(both).all((0, 2), keepdims=True), both, 0)
     derivatives = Derivatives(model.hessian, covariance, gradient.T, fields.T)
@@ -115,13 +124,13 @@ def with_derivatives(sample: Sample, f: Flat, model: ModelDerivatives) -> Sample
 def _form(function: Callable[..., Any], sample: Sample, centre: Array, root: Array) -> Array:
     """G : C + G[x - centre, C s] at each draw, for G the Hessian of each entry at the centre."""
     steps = sample.shifted - centre, sample.scores @ (root @ root.T)
-    return function(centre, root.T, root.T)[2].sum(0) + function(centre, *steps)[2]
+    return function(centre, root.T, root.T).along_both.sum(0) + function(centre, *steps).along_both
 
 
 def _jacobians(function: Callable[..., Any], points: Array, spread: Array) -> Array:
     """At each point, the derivative along each axis times its spread, shaped (point, axis, entry).
 
-    Each row of a call takes one axis from each half.
+    One row of a call gives derivatives along two directions, so the axes go in two halves.
     """
     xp, d = namespace(points), len(spread)
     half, steps = -(-d // 2), xp.diag(spread)
@@ -133,20 +142,17 @@ def _jacobians(function: Callable[..., Any], points: Array, spread: Array) -> Ar
 
 
 def _differentiated(f: Flat, sample: Sample, entries: bool = False) -> Callable[..., Any] | None:
-    """One program for the derivatives of `f` at x: along v, along w, and along both.
+    """One program for the `Jet` of `f` at x. Only with `entries` does it have a Hessian."""
 
-    With `entries`, it also gives the Hessian of one entry times w.
-    """
-
-    def at(x: Array, v: Array, w: Array, entry: Array) -> list[Array]:
+    def at(x: Array, v: Array, w: Array, entry: Array) -> Jet:
         (_, first), (other, second) = jax.jvp(lambda x: jax.jvp(f, (x,), (v,)), (x,), (w,))
-        own = [jax.jvp(jax.grad(lambda x: f(x)[entry]), (x,), (w,))[1]] if entries else []
-        return [first, other, second, *own]
+        own = jax.jvp(jax.grad(lambda x: f(x)[entry]), (x,), (w,))[1] if entries else None
+        return Jet(first, other, second, own)
 
     vectors = [jax.ShapeDtypeStruct(sample.shifted.shape, sample.weights.dtype)] * 3
     program = if_possible(at, *vectors, jax.ShapeDtypeStruct((sample.size,), np.int32))
 
-    def call(x: Array, v: Array, w: Array, entry: Any = 0) -> list[Array]:
+    def call(x: Array, v: Array, w: Array, entry: Any = 0) -> Jet:
         assert program is not None
         xp = namespace(x, v, w)
         x, v, w = xp.broadcast_arrays(x + sample.origin, v, w)

@@ -41,7 +41,7 @@ class Calculus(NamedTuple):
     def with_derivatives(
         self, sample: Sample, integrands: Callable[[Array], Array] = lambda values: values
     ) -> Sample:
-        """`integrands` gives the first of each of the sample's runs, from the values."""
+        """`integrands` maps the values to the sample's integrands, other than any squares."""
         with on_host():
             if not (self.function and self.curvature and (model := self.curvature())):
                 return sample

@@ -50,6 +50,10 @@ class Source:
         """What evaluates functions of the named variables."""
         draws = self.draws
         found = read_draws(self.named, len(draws.axes) > 1, "posterior")
+        if found.axes != draws.axes:
+            raise ValueError(
+                f"`posterior` has the leading shape {found.axes}, but `draws` has {draws.axes}."
+            )
         found = Draws(found.tree, found.axes, found.layout, draws.lengths, self.model.align)
         return Gauge(found, self.score, self.log_weights)
 

@@ -56,14 +56,14 @@ def finish(
     `stein` has the z-scores of Stein's identity, and their limit.
     """
     controlled, plain, centre, scale, sources, rare, undefined, positive = answers
-    xp, shape, chief = namespace(controlled), sources.shape[:2], sources[..., 0].ravel()
+    xp, shape, leading = namespace(controlled), sources.shape[:2], sources[..., 0].ravel()
     rare = checks.rare[sources].any(-1).ravel() if rare is None else rare
     alarms = [*alarms, rare_events(rare.reshape(shape).any(1)), *report.alarms, *checks.alarms]
 
     funnel = any_raised(alarm for alarm in alarms if alarm.finding == "funnel")
     controlled = in_a_funnel(controlled, plain, funnel)
     if response is not Response.IGNORE:
-        controlled, alarms = with_leak(controlled, plain, checks.effective_draws[chief], alarms)
+        controlled, alarms = with_leak(controlled, plain, checks.effective_draws[leading], alarms)
     controlled, failed = respond(response, controlled, plain, rare, alarms)
     replaced = failed & (response in (Response.PLAIN, Response.AVOID))
     if undefined is not None:
@@ -75,7 +75,7 @@ def finish(
         controlled = jax.tree.map(lambda a, b: xp.where(undefined, a, b), plain, controlled)
     finite = xp.isfinite(controlled.value + controlled.variance).all()
     alarms.append(Alarm(~finite, _OVERFLOW, FloatingPointError))
-    alarms.append(_heavy_tail(checks.heavy[chief] & ~rare, controlled, plain))
+    alarms.append(_heavy_tail(checks.heavy[leading] & ~rare, controlled, plain))
 
     def restore(mean: Mean) -> tuple[Array, Array]:
         value = centre + scale * mean.value
@@ -84,16 +84,26 @@ def finish(
         stderr = xp.hypot(scale * xp.sqrt(mean.variance), rounding)
         return nan_if_failed(alarms, value), nan_if_failed(alarms, constant(stderr))
 
-    details, members = jax.tree.map(lambda x: x[chief], constant((report.details, report.members)))
+    details, members = jax.tree.map(
+        lambda x: x[leading], constant((report.details, report.members))
+    )
     members = {name: xp.where(replaced, name == "plain", x) for name, x in members.items()}
     tail_k = nan_if_failed(alarms, xp.asarray(controlled.tail_k))
-    flat = *restore(controlled), *restore(plain), controlled.dof, plain.dof, details, members
-    fields, tail_k, failed = jax.tree.map(lambda x: x.reshape(shape), (flat, tail_k, failed))
+    fields: dict[str, Any] = dict(zip(("value", "stderr"), restore(controlled)))
+    fields |= dict(zip(("plain", "plain_stderr"), restore(plain)))
+    fields |= {"dof": controlled.dof, "plain_dof": plain.dof, "tail_k": tail_k, "_failed": failed}
+    fields |= {"details": details, "members": members}
     found = findings(alarms)
     found["fallback"] = replaced.any() | found.get("fallback", np.False_)
-    statistic = nan_if_failed(alarms, abs(stein[0]).max(initial=0))
-    rest = report.history, statistic, stein[1], "", tail_k, found
-    result = Estimate(*[*fields, *rest], _failed=failed, _response=response)
+    result = Estimate(
+        **jax.tree.map(lambda x: x.reshape(shape), fields),
+        history=report.history,
+        stein_statistic=nan_if_failed(alarms, abs(stein[0]).max(initial=0)),
+        stein_threshold=stein[1],
+        method="",
+        findings=found,
+        _response=response,
+    )
     return with_dtype(result, dtype), alarms
 
 

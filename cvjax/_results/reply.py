@@ -27,13 +27,13 @@ class Reply(NamedTuple):
     """An estimate shaped (rows, columns), and its alarms, which are yet to be raised.
 
     Attributes:
-        answers: From the names of the rows to those of the answers.
+        answer_names: From the names of the rows to those of the answers.
         draw: The layout of a draw, which names the coordinates.
     """
 
     result: Estimate
     alarms: list[Alarm]
-    answers: Callable[[list[str]], list[str]]
+    answer_names: Callable[[list[str]], list[str]]
     draw: Layout
 
     def announce(self, rows: list[str], said: frozenset[str] = frozenset()) -> frozenset[str]:
@@ -43,7 +43,7 @@ class Reply(NamedTuple):
         def quantities(count: int) -> list[str]:
             if count == len(rows):
                 return rows
-            names = self.answers(rows)
+            names = self.answer_names(rows)
             return [name for name in names for _ in range(count // len(names))]
 
         def sequel(alarm: Alarm) -> str:

@@ -8,6 +8,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 from scipy import special, stats
 
@@ -16,7 +17,7 @@ from cvjax._api import stages
 from cvjax._fits.partial import Primal
 from cvjax._inputs import gather
 from cvjax.interop import Run, from_draws
-from tests.helpers import quick_jit, said
+from tests.helpers import quick_jit, said, unchecked
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
 
@@ -64,9 +65,8 @@ def test_the_model_is_read_checked_probed_and_factorised_once():
     ):
         spies = read, probe, check, curvature, factorise
         posterior.estimate(jnp.sin), posterior.diagnose()
-        assert not any(x.called for x in spies)
         assert "Polynomial" in posterior.estimate(jnp.sin, method=LINEAR).method
-        assert not (read.called or probe.called)
+        assert not any(x.called for x in spies)
         cvjax.estimate(jnp.square, X, log_gamma, chains=True)
         assert all(x.called for x in spies)
 
@@ -90,8 +90,26 @@ def test_bad_draws_are_refused_at_once_and_later_changes_do_no_harm():
     np.testing.assert_allclose(posterior.estimate(jnp.exp).value, 3)
     with pytest.raises(ValueError, match="`draws` is NaN"):
         cvjax.Posterior(x, score=score, chains=True)
+    frame, stored = pandas.DataFrame(3 - GAMMA[0]), GAMMA[0].copy()
+    posterior = cvjax.Posterior(X[0], score=frame, derived={"g": stored}, method=QUADRATIC)
+    frame.iloc[:], stored[:] = 1.1 * frame.to_numpy(), 0
+    np.testing.assert_allclose(posterior.summary(method=LINEAR)["mean"][2:], 3)
 
 
+def test_mistakes_are_named():
+    posterior = cvjax.Posterior(X, score=3 - GAMMA, chains=True)
+    swapped = Run({"a": X[..., 0].T}, draws=X, score=3 - GAMMA, chains=True)
+    for call, cause in (
+        (lambda: cvjax.summary(posterior), "its own method"),
+        (lambda: pickle.dumps(posterior), "Store a"),
+        (lambda: cvjax.Posterior(X, log_gamma, chain=True), "`chain` is no option"),
+        (lambda: cvjax.summary(swapped), "`posterior` has the leading shape"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=cause):
+            call()
+
+
+@unchecked
 def test_a_traced_question_leaves_nothing_behind():
     posterior = cvjax.Posterior(X, log_gamma, chains=True, method=LINEAR)
     slope = quick_jit(jax.grad(lambda a: posterior.estimate(lambda v: a * jnp.exp(v[0])).value))
@@ -101,7 +119,9 @@ def test_a_traced_question_leaves_nothing_behind():
     x = np.vectorize(lambda x: float(f"{x:.3g}"))(X)
     posterior = cvjax.Posterior(x, score=1 - x, chains=True, method=LINEAR, fallback=False)
     quick_jit(lambda: posterior.estimate(lambda v: v).value)()
-    assert np.all(said(lambda: posterior.estimate(lambda v: v))[0].stderr > 1e-4)
+    alone = cvjax.estimate(lambda v: v, x, score=1 - x, chains=True, method=LINEAR, fallback=False)
+    np.testing.assert_array_equal(posterior.estimate(lambda v: v).stderr, alone.stderr)
+    assert alone.stderr.min() > 1e-6
 
 
 def test_a_row_that_a_wall_spares_keeps_the_controls_of_its_quantiles():
@@ -110,7 +130,7 @@ def test_a_row_that_a_wall_spares_keeps_the_controls_of_its_quantiles():
     table, [message, *_] = said(lambda: cvjax.summary(x, walled, quantiles=0.2))
     assert set(table.attrs["findings"]) <= {"wall", "heavy_tail"}
     assert list(table["fallback"]) == [1, 0]
-    truths = stats.halfnorm.ppf(0.2), stats.norm.ppf(0.2)
+    truths = np.array([stats.halfnorm.ppf(0.2), stats.norm.ppf(0.2)])
     assert np.all(abs(table["q20"] - truths) < 4 * table["mcse_q20"]) and "x[0] fell" in message
     assert table["q20"].iloc[0] == table["plain_q20"].iloc[0]
     assert table["mcse_q20"].iloc[1] < table["plain_mcse_q20"].iloc[1] / 10

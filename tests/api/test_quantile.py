@@ -206,3 +206,14 @@ def test_a_proposal_aimed_at_a_tail_makes_it_no_rare_event():
     point = cvjax.quantile(x[:, 0], x, score=-x, log_weights=logs, q=0.999)
     assert abs(chance.value - stats.norm.sf(3.2)) < 4 * chance.stderr < 3e-4
     assert abs(point.value - stats.norm.ppf(0.999)) < 4 * point.stderr < 0.1
+
+
+@unchecked
+def test_a_sharply_curved_map_from_the_index_is_allowed_for():
+    # The fit is exact, so all the error comes from where the kink lies between two draws.
+    found = []
+    for seed in range(10):
+        x = normal(seed, *SIZE)[1]
+        result = cvjax.probability(np.exp(4 * x[:, 0]), x, score=-x, below=np.exp(-4.0))
+        found.append((result.value - special.ndtr(-1)) / result.stderr)
+    assert np.sqrt(np.mean(np.square(found))) < 2

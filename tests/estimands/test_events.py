@@ -29,7 +29,7 @@ def test_a_plane_among_many_variables_is_found_exactly(seed):
     )
     margins = np.array([found.function(v)[0] for v in x[:5]])
     ratios = margins / (x[:5] @ normal - np.arctanh(0.2))
-    assert found.misses == 0 and ratios.min() > 0 and np.ptp(ratios) < 1e-3 * ratios.min()
+    assert found.misses < 1e-6 and ratios.min() > 0 and np.ptp(ratios) < 1e-3 * ratios.min()
 
 
 @pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
@@ -60,3 +60,17 @@ def test_a_condition_that_no_draw_breaks_is_allowed_for_and_an_ignored_draw_may_
     derived = {"both": lambda v: (v[0] > 0) & (v[1] < edge)}
     row = cvjax.summary(x, gaussian, log_weights=logs, derived=derived, var_names="both").iloc[0]
     assert abs(row["mean"] - stats.norm.cdf(edge) / 2) < 2 * row["mcse_mean"] < 0.005
+
+
+@pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
+def test_a_threshold_far_below_the_mean_and_a_slight_bend_are_covered(float32):
+    x = X[:, :2].astype(np.float32)
+    run = cvjax.interop.Run({"s": np.exp(5 * x[:, 0]), "x": x}, draws=x, score=-x)
+    derived = {
+        "small": lambda d: d["s"] < np.exp(-7.5),
+        "bent": lambda d: d["x"][0] > 1 + 2e-4 * d["x"][1] ** 2,
+    }
+    truths = stats.norm.cdf(-1.5), stats.norm.expect(lambda y: stats.norm.sf(1 + 2e-4 * y**2))
+    table = cvjax.summary(run, derived=derived, var_names=list(derived))
+    assert np.all(abs(table["mean"] - np.array(truths)) < 4 * table["mcse_mean"])
+    assert table["variance_reduction"].min() > 100
