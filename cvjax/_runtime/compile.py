@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from cvjax._runtime.arrays import is_traced, namespace, on_host, to_device
 from cvjax._runtime.sharding import with_auto_axes
-from cvjax._runtime.traces import Program, trace
+from cvjax._runtime.traces import Program, steps_of, trace
 
 # Code from these libraries reads none of the user's globals, so its programs cannot go stale.
 _LIBRARIES = ("cvjax", "equinox", "jax", "jaxlib")
@@ -27,7 +27,6 @@ _LIBRARIES = ("cvjax", "equinox", "jax", "jaxlib")
 _MOST_PROGRAMS = 32
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
-# A callback appears in a program's text only as a number, so the text cannot identify its code.
 _CALLBACK = re.compile(r"custom_call @\w*(python|callback)|host_transfer")
 _ARGUMENT = re.compile(r'loc\("(constants|arrays)\[\d+\]"\)')
 _LOCATION = re.compile(r"#loc\d*( = .*\n)?")
@@ -85,15 +84,19 @@ def executable(program: Program, *examples: Any, mapped: bool = False) -> Callab
         return (bound.map if mapped else bound)(*arrays)
 
     jitted = jax.jit(run)
-    key = _lowered_key(jitted, (constants, *examples))
+    key = _lowered_key(jitted, (constants, *examples), jaxpr)
     return functools.partial(_cached(key, jitted) if key else jitted, constants)
 
 
-def _lowered_key(jitted: Any, arguments: tuple[Any, ...]) -> bytes | None:
-    """A digest of the lowered program, or None if it also depends on what no text can show."""
+def _lowered_key(jitted: Any, arguments: tuple[Any, ...], jaxpr: Any) -> Hashable | None:
+    """A digest of the lowered program, and its callbacks. None if JAX cannot show all of it."""
     lowered = jitted.lower(*arguments)
-    if _CALLBACK.search(text := lowered.as_text()):
-        return None
+    text, callbacks = lowered.as_text(), ()
+    if _CALLBACK.search(text):
+        # The text has only a number for a callback, so the key holds the object itself, and the
+        # jaxpr says where it is called. It reads its globals as it runs, so it cannot go stale.
+        callbacks = tuple(step.params.get("callback") for step in steps_of(jaxpr))
+        text += str(jaxpr)
     # JAX drops the arguments that are not used, so only their names say which are left.
     main = next(x for x in lowered.compiler_ir().body if x.sym_name.value == "main")
     names = [str(argument.location) for argument in main.arguments]
@@ -105,7 +108,7 @@ def _lowered_key(jitted: Any, arguments: tuple[Any, ...]) -> bytes | None:
         except (ValueError, NotImplementedError):
             return None
         text += f"{exported.module_kept_var_idx} {_LOCATION.sub('', exported.mlir_module())}"
-    return hashlib.sha256(text.encode()).digest()
+    return hashlib.sha256(text.encode()).digest(), callbacks
 
 
 def _cached(key: Hashable, jitted: Any) -> Any:

@@ -75,6 +75,43 @@ def test_callbacks_are_never_stale():
     assert [value(shift) for shift in (1.0, 2.0, 1.0)] == pytest.approx([1, 2, 1])
 
 
+def _called_back(callback, x):
+    shape = jax.ShapeDtypeStruct((), x.dtype)
+    return jax.pure_callback(callback, shape, x[0], vmap_method="expand_dims")
+
+
+def test_the_same_callback_is_compiled_once_and_reads_its_data_anew():
+    shifts = [1.0]
+
+    def moved(y):
+        return np.asarray(y + shifts[-1])
+
+    def logdensity(x):
+        return -(eqx.error_if(x, jnp.isnan(x).any(), "NaN") ** 2).sum() / 2
+
+    def value():
+        return cvjax.estimate(lambda x: _called_back(moved, x), X, logdensity, method=LINEAR).value
+
+    assert value() == pytest.approx(1)
+    shifts.append(2.0)
+    with compilations() as seen:
+        assert value() == pytest.approx(2)
+    assert not seen
+
+
+def test_a_program_is_not_reused_for_another_of_its_callbacks():
+    """The unused callback is dropped, so both programs lower to the same text."""
+    callbacks = [lambda y: np.asarray(y + 1), lambda y: np.asarray(y + 2)]
+
+    def value(chosen):
+        def f(x):
+            return [_called_back(callback, x) for callback in callbacks][chosen]
+
+        return cvjax.estimate(f, X, score=S, method=LINEAR).value
+
+    assert [value(0), value(1)] == pytest.approx([1, 2])
+
+
 @pytest.mark.parametrize("size", [1, 1000])
 @pytest.mark.parametrize("wrap", ["plain", "jit", "jit in a scan", "checkpoint"])
 def test_the_same_code_with_other_data_gets_its_own_answer(wrap, size):
