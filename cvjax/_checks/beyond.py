@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from cvjax._checks.flaws import UNSEEN, Leak
 from cvjax._checks.identity import FALSE_ALARMS
-from cvjax._checks.segments import Oracle
+from cvjax._checks.segments import DensityNear
 from cvjax._error_bars.batches import Batches
 
 # Directions of each sort that are followed, and the draws from which each one is.
@@ -35,7 +35,7 @@ _MOST_REGRESSED = 256
 
 
 def unseen_mass(
-    model: Oracle,
+    model: DensityNear,
     draws: Float[np.ndarray, "n d"],
     scores: Float[np.ndarray, "n d"],
     moving: Bool[np.ndarray, " d"],
@@ -110,7 +110,7 @@ def _turning(x: Float[np.ndarray, "n d"], s: Float[np.ndarray, "n d"]) -> Float[
 
 
 def _along_lines(
-    model: Oracle,
+    model: DensityNear,
     draws: Float[np.ndarray, "n d"],
     rows: np.ndarray,
     moves: Float[np.ndarray, "m d"],

@@ -13,7 +13,7 @@ from cvjax._checks.beyond import unseen_mass
 from cvjax._checks.flaws import FALSE_GRADIENT, Flaws, Leak
 from cvjax._checks.segments import (
     LEAST_JUMP,
-    Oracle,
+    DensityNear,
     Segments,
     Sighting,
     gradient_error,
@@ -39,7 +39,7 @@ _TOLERABLE = 0.5
 
 
 def probe(
-    model: Oracle,
+    model: DensityNear,
     draws: Float[np.ndarray, "n d"],
     logs: Float[np.ndarray, " n"],
     scores: Float[np.ndarray, "n d"],
@@ -89,7 +89,7 @@ class _Refused(Exception):
 class _Start:
     def __init__(
         self,
-        model: Oracle,
+        model: DensityNear,
         draws: np.ndarray,
         logs: np.ndarray,
         scores: np.ndarray,

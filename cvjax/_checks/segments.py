@@ -19,7 +19,7 @@ from cvjax._checks.flaws import FALSE_GRADIENT, JUMP, WALL
 
 # The log-density and its gradient at points. Each point comes with the row of the draw that it was
 # reached from, which holds any discrete variables.
-Oracle = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+DensityNear = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A step that is narrower than 2^-16 of the gap between two draws is a jump, for all that they see.
 _HALVINGS = 16
@@ -45,7 +45,7 @@ class Segments(NamedTuple):
     def point(self, which: np.ndarray, t: np.ndarray) -> np.ndarray:
         return self.start[which] + t[..., None] * self.step[which]
 
-    def at(self, model: Oracle, which: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def at(self, model: DensityNear, which: np.ndarray, t: np.ndarray) -> np.ndarray:
         """log p and its slope in t, along a new first axis. `t` has a row for each of `which`."""
         which = np.broadcast_to(which[:, None], t.shape).ravel()
         logs, scores = model(self.point(which, t.ravel()), self.row[which])
@@ -77,7 +77,7 @@ def simpson_defect(table: Float[np.ndarray, "2 m 3"], width: float) -> Float[np.
     return logs[:, 2] - logs[:, 0] - slopes @ np.array([1, 4, 1]) * width / 6
 
 
-def rounding(model: Oracle, segments: Segments, resolution: float) -> float:
+def rounding(model: DensityNear, segments: Segments, resolution: float) -> float:
     """A bound on the rounding of log p, which is large if its terms cancel.
 
     `resolution` is the share of a segment by which rounding can move a point.
@@ -103,7 +103,7 @@ def rounding(model: Oracle, segments: Segments, resolution: float) -> float:
 
 
 def stands_out(
-    model: Oracle,
+    model: DensityNear,
     segments: Segments,
     which: np.ndarray,
     t: np.ndarray,
@@ -129,7 +129,9 @@ def stands_out(
     return size > np.maximum(noise, np.maximum(low, -high) / _BESIDE[1])
 
 
-def search(model: Oracle, segments: Segments, noise: float) -> tuple[Sighting | None, list[Pieces]]:
+def search(
+    model: DensityNear, segments: Segments, noise: float
+) -> tuple[Sighting | None, list[Pieces]]:
     """The gravest flaw on the segments, and the pieces that had a defect after each halving.
 
     `noise` bounds the rounding of log p.
@@ -172,7 +174,7 @@ def search(model: Oracle, segments: Segments, noise: float) -> tuple[Sighting | 
 
 
 def _is_even(
-    model: Oracle,
+    model: DensityNear,
     segments: Segments,
     which: np.ndarray,
     t: np.ndarray,
@@ -197,7 +199,11 @@ def _edges(which: np.ndarray, t: np.ndarray, width: float, logs: np.ndarray) -> 
 
 
 def _wall(
-    model: Oracle, segments: Segments, which: np.ndarray, inside: np.ndarray, outside: np.ndarray
+    model: DensityNear,
+    segments: Segments,
+    which: np.ndarray,
+    inside: np.ndarray,
+    outside: np.ndarray,
 ) -> Sighting | None:
     if not len(which):
         return None
@@ -213,7 +219,7 @@ def _wall(
     return sighting if walls.any() else None
 
 
-def _jump(model: Oracle, segments: Segments, pieces: Pieces, noise: float) -> Sighting | None:
+def _jump(model: DensityNear, segments: Segments, pieces: Pieces, noise: float) -> Sighting | None:
     which, t, width, (logs, slopes) = pieces
     size = np.abs(logs[:, 2] - logs[:, 0])
     # Across a kink or a cusp, the slopes beside it explain the change.
@@ -226,7 +232,7 @@ def _jump(model: Oracle, segments: Segments, pieces: Pieces, noise: float) -> Si
     return Sighting(kind, segments.row[which[jumps]], points[jumps], size[jumps])
 
 
-def gradient_error(model: Oracle, segments: Segments, least: float) -> float:
+def gradient_error(model: DensityNear, segments: Segments, least: float) -> float:
     """The sd over the draws of e = log p - integral of the gradient, if it is beyond doubt.
 
     The controls have mean zero under p exp(-e). So they bias the mean of f by Cov(f, e), which is

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cvjax._checks.flaws import STEEP, Leak
-from cvjax._checks.segments import LEAST_JUMP, Oracle, Pieces, Segments, stands_out
+from cvjax._checks.segments import LEAST_JUMP, DensityNear, Pieces, Segments, stands_out
 from cvjax._error_bars.proportions import ENOUGH_EVENTS
 
 # A corner is examined on a piece over which the density changes by at most e^3, so that mass is
@@ -29,7 +29,7 @@ _MOST_PLACES = 16
 
 
 def steep_step(
-    model: Oracle,
+    model: DensityNear,
     segments: Segments,
     levels: list[Pieces],
     draws: Float[np.ndarray, "n d"],
@@ -64,7 +64,7 @@ def steep_step(
 
 
 def steep_corner(
-    model: Oracle,
+    model: DensityNear,
     segments: Segments,
     levels: list[Pieces],
     draws: Float[np.ndarray, "n d"],
@@ -114,7 +114,7 @@ def _narrowest(
 
 
 def _at(
-    model: Oracle, segments: Segments, which: np.ndarray, t: Float[np.ndarray, "m places"]
+    model: DensityNear, segments: Segments, which: np.ndarray, t: Float[np.ndarray, "m places"]
 ) -> tuple[Float[np.ndarray, "m places d"], Float[np.ndarray, "m places d"]]:
     """The points and their scores, which are zero along the coordinates that are held still."""
     points = segments.point(which[:, None], t)
