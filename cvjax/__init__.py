@@ -27,6 +27,7 @@ from cvjax._methods.base import AbstractMethod as AbstractMethod
 from cvjax._methods.base import LeftOut as LeftOut
 from cvjax._methods.base import Trained as Trained
 from cvjax._methods.base import Traits as Traits
+from cvjax._methods.conditional import Conditional as Conditional
 from cvjax._methods.polynomial import Polynomial as Polynomial
 from cvjax._methods.select import Select as Select
 from cvjax._methods.splits import AbstractSplit as AbstractSplit

@@ -152,7 +152,7 @@ def fit(
 def _fit(
     prepared: Prepared, plan: Plan, form: tuple[Any, ...]
 ) -> tuple[ControlVariate, list[Alarm]]:
-    (sample, kinds, _), checks, alarms = prepared
+    (sample, kinds, *_), checks, alarms, _ = prepared
     origin, draw, output, scored, extra_names = form
     trained = train(plan.method, sample, plan.key)
     own = check_integrands(sample, kinds, checks)

@@ -5,6 +5,7 @@ An eager call on a CPU keeps all that no question changes. Any other call runs e
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,16 +14,18 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from cvjax._api.stages import CheckedDraws, Plan, Question, checked_draws, is_ours, prepare, solve
+from cvjax._api.methods import prepared_method
+from cvjax._api.stages import CheckedDraws, Plan, Question, checked_draws, prepare, solve
 from cvjax._bases.given import bind
-from cvjax._estimands.base import AbstractEstimand
+from cvjax._estimands.base import AbstractEstimand, Integrands
 from cvjax._families.study import Studies
 from cvjax._inputs.gather import gather, tested_coordinates, with_extras
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
 from cvjax._inputs.unseen import with_unseen_steps
-from cvjax._methods.auto import Auto, PreparedAuto
+from cvjax._methods.auto import Auto, is_default
 from cvjax._methods.base import AbstractMethod
+from cvjax._methods.conditional import Conditional
 from cvjax._methods.plain import Plain
 from cvjax._methods.splits import AbstractSplit, Combined, CrossFit
 from cvjax._results.diagnosis import Diagnosis, describe
@@ -118,9 +121,8 @@ class Estimator:
         quantities = with_unseen_steps(quantities, draws)
         values = quantities.values
         kept = self._checked(self.inputs.dtype(values), (estimand, values, plan))
-        if kept and kept.studies and is_default(plan.method) and is_ours(plan.split):
-            plan = plan._replace(method=PreparedAuto(kept.studies))
-        result, alarms = self.run(solve, estimand, quantities, plan, estimand)
+        method = kept and self._preparing(kept, quantities)
+        result, alarms = self.run(solve, estimand, quantities, plan, estimand, method_for=method)
         result = dataclasses.replace(fetched(result), method=self.description)
         result = in_user_units(result, *estimand.units(quantities))
         return Reply(result, alarms, estimand.names, draws.layout)
@@ -131,6 +133,7 @@ class Estimator:
         estimand: AbstractEstimand,
         quantities: Quantities,
         *arguments: Any,
+        method_for: Callable[[Integrands], AbstractMethod] | None = None,
     ) -> Any:
         """`driver(prepared, *arguments)`, for the estimand's integrands."""
         inputs, traits, values = self.inputs, self.plan.method.traits, quantities.values
@@ -144,8 +147,22 @@ class Estimator:
         kept = self._checked(inputs.dtype(values), (estimand, values, arguments))
         arguments = only_if_eager(arguments, not is_traced((inputs, question, arguments)))
         density = self._density if function and traits.derivatives else None
-        read = eqx.Partial(prepare, kept, self._moving, density and density.constant_program)
+        program = density and density.constant_program
+        read = eqx.Partial(prepare, kept, self._moving, program, method_for)
         return route.run(driver, read, (inputs, question), inputs.draws.count, *arguments)
+
+    def _preparing(
+        self, kept: CheckedDraws, quantities: Quantities
+    ) -> Callable[[Integrands], AbstractMethod] | None:
+        """For the two methods that keep their fits, or that call the model."""
+        method, split, *_ = self.plan
+        if type(method) not in (Auto, Conditional) or type(split) not in (CrossFit, Combined):
+            return None
+        # Nodes would move the coordinates that must be held still.
+        hierarchy = None if self._moving else kept.hierarchy(self.source, self._density)
+        return functools.partial(
+            prepared_method, method, kept.studies, hierarchy, self.source, quantities
+        )
 
     @property
     def _moving(self) -> tuple[int, ...]:
@@ -161,10 +178,6 @@ class Estimator:
             with np.errstate(all="ignore"):
                 self._kept[dtype] = CheckedDraws(inputs, dtype, self._moving, Studies())
         return self._kept[dtype]
-
-
-def is_default(method: Any) -> bool:
-    return method is None or type(method) is Auto
 
 
 def _key(key: PRNGKeyArray | None) -> PRNGKeyArray:

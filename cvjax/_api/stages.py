@@ -11,18 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._checks.draws import DrawChecks, check_draws
 from cvjax._checks.integrands import check_integrands
 from cvjax._data.kinds import Kinds
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean
-from cvjax._estimands.base import AbstractEstimand, Integrands
+from cvjax._estimands.base import AbstractEstimand, Integrands, unchanged
 from cvjax._families.study import Studies
 from cvjax._inputs.curvature import ModelDerivatives, find_curvature
 from cvjax._inputs.derivatives import Calculus
+from cvjax._inputs.evaluate import Function
 from cvjax._inputs.flatten import flatten, flatten_values
 from cvjax._inputs.gather import Inputs
 from cvjax._inputs.layout import Layout
+from cvjax._inputs.oracles import hierarchy_of
+from cvjax._inputs.source import Source
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
 from cvjax._results.estimate import Estimate
@@ -45,11 +49,16 @@ class Plan(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A question's integrands, the checks of the draws, and the errors for bad entries."""
+    """A question's integrands, the checks of the draws, and the errors for bad entries.
+
+    Attributes:
+        method: The plan's, if it was prepared for these integrands.
+    """
 
     integrands: Integrands
     checks: DrawChecks
     alarms: list[Alarm]
+    method: AbstractMethod | None
 
 
 class Question(NamedTuple):
@@ -79,12 +88,18 @@ class CheckedDraws:
         self.checks = check(sample, tested, inputs.controls, not inputs.disorder)
         self.sample = _moving_only(sample, moving) if moving else sample
         self.studies, self._curvature = studies, []
+        self._hierarchy: list[Hierarchy | None] = []
 
     def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
         """It is found when it is first needed."""
         if not self._curvature:
             self._curvature = [find_curvature(route.placed(self.sample), density(), layout)]
         return self._curvature[0]
+
+    def hierarchy(self, source: Source, density: Function | None) -> Hierarchy | None:
+        if not self._hierarchy:
+            self._hierarchy = [hierarchy_of(self.sample, source, density)]
+        return self._hierarchy[0]
 
 
 def checked_draws(kept: CheckedDraws | None, inputs: Inputs) -> tuple[Any, ...]:
@@ -96,6 +111,7 @@ def prepare(
     kept: CheckedDraws | None,
     moving: tuple[int, ...],
     density: Callable[[], Program] | None,
+    method_for: Callable[[Integrands], AbstractMethod] | None,
     given: tuple[Inputs, Question],
 ) -> Prepared:
     inputs, (estimand, values, kinds, name, function, kinks) = given
@@ -105,13 +121,19 @@ def prepare(
     curvature = density and functools.partial(draws.curvature, density, layout)
     calculus = Calculus(layout, function, curvature, kinks, draws.studies)
     integrands = estimand.integrands(draws.sample, flat, kinds, calculus)
-    return Prepared(integrands, draws.checks, [*draws.alarms, alarm])
+    method = method_for and method_for(integrands)
+    if integrands.smooth and (method is None or method.traits.derivatives):
+        sample = calculus.with_derivatives(integrands.sample, integrands.leading or unchanged)
+        integrands = integrands._replace(sample=sample)
+    integrands = Integrands(*integrands[:3])
+    return Prepared(integrands, draws.checks, [*draws.alarms, alarm], method)
 
 
 def solve(
     prepared: Prepared, plan: Plan, estimand: AbstractEstimand
 ) -> tuple[Estimate, list[Alarm]]:
-    (sample, kinds, state), checks, alarms = prepared
+    (sample, kinds, state, *_), checks, alarms, method = prepared
+    plan = plan._replace(method=method or plan.method)
     found = check_integrands(sample, kinds, checks)
     controlled, report = (_split if is_ours(plan.split) else compiled(_users_split))(plan, sample)
     small = controlled, report, sample.centre, sample.scale, state, checks, alarms

@@ -103,7 +103,7 @@ def _centred(rows: TableRows, logs: np.ndarray, source: Source) -> tuple[Quantit
     flat -= offset
     unit = np.ldexp(1.0, np.frexp(weights @ np.abs(flat))[1])
     values, function = (flat / unit).reshape(values.shape), source.of_sampled(rows.function)
-    rest = kinds, "f", function, first + offset, unit, rows.rounding
+    rest = kinds, "f", function, first + offset, unit, rows.rounding, rows.function
     return Quantities(values, Layout.of(values, logs.ndim), *rest), finite
 
 

@@ -133,6 +133,19 @@ def select_integrands(sample: Sample, wanted: Array) -> Sample:
     )
 
 
+def select_quantities(sample: Sample, places: Array) -> Sample:
+    """With all their integrands, and what is known of them. They must not be indicators."""
+    if len(places) * sample.targets == sample.integrands:
+        return sample
+    columns = (places[:, None] * sample.targets + namespace(places).arange(sample.targets)).ravel()
+    found = sample.derivatives
+    return select_integrands(sample, columns)._replace(
+        targets=sample.targets,
+        derivatives=found and Derivatives(*found[:2], found.gradient[places], found.field[places]),
+        by_draw={name: x[:, places] for name, x in sample.by_draw.items()},
+    )
+
+
 def with_values(draws: Sample, values: Float[Array, "n k"], targets: int = 1) -> Sample:
     centre, scale = _centre_and_scale(values, draws.weights)
     return draws._replace(raw_values=values, centre=centre, scale=scale, targets=targets)

@@ -5,6 +5,7 @@ integrands it needs, and makes its answers and their errors from the means of th
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,12 +20,25 @@ from cvjax._inputs.derivatives import Calculus
 from cvjax._inputs.quantities import Quantities
 
 
+def unchanged(values: Array) -> Array:
+    return values
+
+
 class Integrands(NamedTuple):
-    """A sample of what to average, and whatever else `answers` will need."""
+    """A sample of what to average, and whatever else `answers` will need.
+
+    Attributes:
+        smooth: The map from the quantities' values to the integrands, if it is smooth.
+        leading: From those values to the functions whose derivatives choose the default's controls.
+        below: If the integrands are indicators of quantities at or below thresholds, those two.
+    """
 
     sample: Sample
     kinds: Kinds
     state: Any = None
+    smooth: Callable[[Array], Array] | None = None
+    leading: Callable[[Array], Array] | None = None
+    below: tuple[Sample, Float[Array, "k levels"]] | None = None
 
 
 class Units(NamedTuple):

@@ -1,7 +1,7 @@
 """The controlled distribution function of each quantity, and its inverse."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.core
@@ -45,6 +45,9 @@ class Cuts(NamedTuple):
 
 class AbstractDistribution(AbstractEstimand):
     """The integrands are the indicators of each quantity at or below each of its thresholds."""
+
+    # If not, the quantities only say where the indicators are likely to switch.
+    of_values: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _cut(self, sample: Sample) -> tuple[Float[Array, "k levels"], Sample, Cuts]:
@@ -158,7 +161,8 @@ def _integrands(
         events = events._replace(thresholds=found.thresholds, by_draw=found.by_draw)
         cuts = cuts._replace(scale=found.scale)
     bounded = np.ones(events.integrands, bool)
-    return Integrands(events, Kinds(~bounded, bounded), cuts)
+    below = (sample, thresholds) if estimand.of_values else None
+    return Integrands(events, Kinds(~bounded, bounded), cuts, below=below)
 
 
 def indicators(

@@ -1,5 +1,7 @@
 """The probability of an event, and the sd of its indicator, given a margin for its boundary."""
 
+from typing import ClassVar
+
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -27,6 +29,7 @@ class Events(AbstractDistribution):
         misses: About the chance that its margin has the wrong sign.
     """
 
+    of_values: ClassVar[bool] = False
     outcomes: Bool[Array | np.ndarray, "n k"]
     misses: Float[Array | np.ndarray, " k"]
 

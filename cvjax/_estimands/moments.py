@@ -12,7 +12,7 @@ from cvjax._data.sample import Sample, with_values
 from cvjax._error_bars.answers import Answers, as_they_are
 from cvjax._error_bars.batches import Mean
 from cvjax._error_bars.residuals import linear_combination, without_sums
-from cvjax._estimands.base import AbstractEstimand, Integrands, Units, column
+from cvjax._estimands.base import AbstractEstimand, Integrands, Units, column, unchanged
 from cvjax._inputs.derivatives import Calculus
 from cvjax._inputs.quantities import Quantities
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
@@ -24,7 +24,7 @@ class Means(AbstractEstimand):
     def integrands(
         self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
     ) -> Integrands:
-        return Integrands(calculus.with_derivatives(with_values(draws, values)), kinds)
+        return Integrands(with_values(draws, values), kinds, smooth=unchanged)
 
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         return as_they_are(controlled, plain, integrands.sample.centre, integrands.sample.scale)
@@ -43,7 +43,7 @@ class LogMeans(Means):
         self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
     ) -> Integrands:
         values, offset = _exponentiate(values, draws.weights)
-        return Integrands(calculus.with_derivatives(with_values(draws, values)), kinds, offset)
+        return Integrands(with_values(draws, values), kinds, offset, lambda x: np.exp(x - offset))
 
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         # log(centre + scale m) = log(centre) + log(1 + ratio m), and the centre is 1 or 0.
@@ -69,8 +69,8 @@ class MeansAndSds(Means):
     def integrands(
         self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
     ) -> Integrands:
-        sample = calculus.with_derivatives(with_values(draws, _with_squares(values), targets=2))
-        return Integrands(sample, Kinds(*(x.repeat(2) for x in kinds)))
+        sample = with_values(draws, _with_squares(values), targets=2)
+        return Integrands(sample, Kinds(*(x.repeat(2) for x in kinds)), smooth=_with_squares)
 
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         xp, centre, scale = namespace(plain), integrands.sample.centre, integrands.sample.scale

@@ -34,8 +34,8 @@ class Sensitivities(AbstractEstimand):
     ) -> Integrands:
         factors, m = with_values(draws, values), self.parameters
         products = eqx.Partial(_products, m, factors.centre, factors.scale)
-        sample = calculus.with_derivatives(with_values(draws, products(values)), products)
-        return Integrands(sample, _kinds(kinds, factors, m), factors.scale)
+        sample = with_values(draws, products(values))
+        return Integrands(sample, _kinds(kinds, factors, m), factors.scale, products, products)
 
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         xp, centre, scale = namespace(plain), integrands.sample.centre, integrands.sample.scale

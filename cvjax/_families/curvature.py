@@ -33,11 +33,10 @@ class Curvature(OwnFamily):
         gradient = study.sample.derivatives.gradient[quantities.places] * study.frame.spread
         # The flow that is given is along a . x, and u is a multiple of that.
         unit = safe_divide((direction[0] * gradient).sum(1), (gradient**2).sum(1))
-        return eqx.Partial(_curvature, direction, unit, ~study.necks.any())
+        return eqx.Partial(_curvature, direction, unit)
 
 
-def _curvature(direction: Array, unit: Float[Array, " k"], allowed: Array, rows: Rows) -> Array:
-    # These fields move every coordinate, and so a funnel's neck too.
-    given = rows.given["curvature"] * allowed
+def _curvature(direction: Array, unit: Float[Array, " k"], rows: Rows) -> Array:
+    given = rows.given["curvature"]
     field = Field(given[:, :1], {INDEX: given[:, 1:] * unit[:, None, None, None]})
     return field.controls_times(hermite(rows.dot(direction, rows.position)[:, None], 0, _DEGREE))

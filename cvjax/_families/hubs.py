@@ -94,9 +94,9 @@ def find_hubs(study: "Study") -> Hubs | None:
     else:
         return None
     share = safe_divide(left, study.mean(s**2))
-    share = xp.pad(xp.where(share > _ROUNDING, share, 0) + study.moves + 3 * study.necks, (0, HUBS))
+    share = xp.pad(xp.where(share > _ROUNDING, share, 0) + study.moves, (0, HUBS))
     chosen = xp.argsort(-share, stable=True)[:HUBS]
-    sources = (chosen[:, None] == np.arange(d)) * (study.moves + study.necks)
+    sources = (chosen[:, None] == np.arange(d)) * study.moves
     h = xp.tensordot(sources, constant(study.rows.every), 1)
 
     # An even number of powers leaves out zero. Past 1, the exponential is ruled by a few draws.

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 from cvjax._data.folds import Folds, thin
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import standardise
-from cvjax._families.funnels import necks
 from cvjax._families.hubs import find_hubs
 from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Frame, by_fold
@@ -34,8 +33,7 @@ class Study:
     """A long run is thinned. On the host, everything is in float64.
 
     Attributes:
-        necks: The coordinates that no field may move. See `funnels.py`.
-        moves: 0 for those and for any that is constant, and 1 for the others.
+        moves: 0 for a coordinate that is constant, and 1 for the others.
         draws: How many draws each fit has.
         can_regress: Whether they are enough for a regression on all the coordinates.
         has_stretches: Whether they are enough for twice as many controls.
@@ -59,8 +57,7 @@ class Study:
             self.dtype,
         )
         whitening = standardise(bare.shifted, bare.weights)
-        self.necks = necks(*constant((whitening.position(bare.shifted), bare.scores, bare.weights)))
-        self.moves = ((whitening.spread > 0) & ~self.necks).astype(self.dtype)
+        self.moves = (whitening.spread > 0).astype(self.dtype)
         self.frame = Frame(whitening, self.moves)
         self.rows = self.frame.rows(bare, xp.arange(folds.count), self.index)
         self.weights = bare.weights[self.index] * self.real
@@ -120,6 +117,11 @@ class Studies:
 
     def __init__(self) -> None:
         self._kept: dict[tuple[Folds, bool], Study] = {}
+        self._marginals: dict[int, Studies] = {}
+
+    def of_marginal(self, place: int) -> "Studies":
+        """Those of what is left of the draws once a set of blocks is integrated out."""
+        return self._marginals.setdefault(place, Studies())
 
     def of(self, sample: Sample, folds: Folds) -> Study:
         # The hubs are found in another way if the model's derivatives are known.

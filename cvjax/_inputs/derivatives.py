@@ -38,9 +38,7 @@ class Calculus(NamedTuple):
     kinks: bool
     studies: Studies | None
 
-    def with_derivatives(
-        self, sample: Sample, integrands: Callable[[Array], Array] = lambda values: values
-    ) -> Sample:
+    def with_derivatives(self, sample: Sample, integrands: Callable[[Array], Array]) -> Sample:
         """`integrands` maps the values to the sample's integrands, other than any squares."""
         with on_host():
             if not (self.function and self.curvature and (model := self.curvature())):

@@ -80,6 +80,17 @@ def runs_in_full(function: Callable[..., PyTree], leading: int, draws: PyTree) -
     return bool(_in_64_bits(keeps_digits, draws))
 
 
+def traced_in_full(function: Callable[[PyTree], PyTree], rows: PyTree) -> tuple[Function, bool]:
+    """The function of one of these rows, and whether it must be called in 64-bit mode."""
+
+    def wide() -> Function | None:
+        traced = Function(function, "f", 1, rows)
+        return None if _narrows(traced.program) else traced
+
+    traced = _in_64_bits(wide, rows)
+    return traced or Function(function, "f", 1, rows), bool(traced)
+
+
 def _narrows(program: Program) -> bool:
     """Whether it rounds a float64 array, as when it writes into a float32 one.
 

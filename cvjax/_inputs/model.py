@@ -25,6 +25,7 @@ class Model:
         logdensity: A JAX function of one of the sampler's draws.
         oracle: In its place, for a model that JAX cannot trace.
         constrain: The named variables at one of the sampler's draws, if that is a JAX function.
+        named_at: In its place, from many flat draws, for a model that JAX cannot trace.
         labels: For some of those variables, the names along each axis.
         align: Puts labelled values for each draw in the order that the reader gave the draws.
         separator: What stands between the labels in the name of an entry.
@@ -36,6 +37,7 @@ class Model:
     logdensity: Callable[[PyTree], Any] | None = None
     oracle: Oracle | None = None
     constrain: Callable[[PyTree], PyTree] | None = None
+    named_at: Callable[[Float[np.ndarray, "m d"]], dict[str, np.ndarray]] | None = None
     labels: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)
     align: Callable[[Any], Any] | None = None
     separator: str = ", "

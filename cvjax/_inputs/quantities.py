@@ -26,6 +26,7 @@ class Quantities:
         name: What messages call the argument.
         function: `f`, as a function of one of the sampler's draws, if that is known.
         rounding: That of `f`, if it is coarse enough to matter.
+        of_named: `f`, as a function of a run's named variables, if it is one.
     """
 
     values: PyTree
@@ -36,11 +37,19 @@ class Quantities:
     origin: Float[np.ndarray, " k"] | None = None
     unit: Float[np.ndarray, " k"] | None = None
     rounding: Rounding | None = None
+    of_named: Callable[[PyTree], PyTree] | None = None
 
     def at(self, draw: PyTree) -> Float[Array, " k"]:
         """The flat `values` at one draw."""
         assert self.function is not None
-        leaves = jax.tree.leaves(self.function(draw))
+        return self._flat_values(self.function(draw))
+
+    def at_named(self, variables: PyTree) -> Float[Array, " k"]:
+        assert self.of_named is not None
+        return self._flat_values(self.of_named(variables))
+
+    def _flat_values(self, output: PyTree) -> Float[Array, " k"]:
+        leaves = jax.tree.leaves(output)
         return self.as_values(jnp.concatenate([jnp.ravel(x) for x in leaves]) * 1.0)
 
     def as_values(self, flat: Float[Array, "*rows k"]) -> Float[Array, "*rows k"]:

@@ -64,7 +64,8 @@ class Source:
             found = Gauge(self.draws, self.score, self.log_weights).measure(f, name)
             return read_quantities(found, f, name, self.draws)
         found = self.variables.measure(f, name)
-        return read_quantities(found, self.of_sampled(f), name, self.draws)
+        quantities = read_quantities(found, self.of_sampled(f), name, self.draws)
+        return dataclasses.replace(quantities, of_named=f if callable(f) else None)
 
     def of_sampled(self, f: Any) -> Callable[[PyTree], PyTree] | None:
         """A function of the named variables as one of the sampler's draw, where that is known."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from cvjax._blocks.hierarchy import NARROW
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample
 from cvjax._families.base import OwnFamily, SharedFamily
@@ -22,8 +23,6 @@ Own = dict[OwnFamily, float]
 
 # Runs up to this length overfit, so they use ridges. Longer runs are slow, so they use fewer fits.
 _SHORT = 1024
-# Up to this dimension, the draws fill the space well enough for kernels and high orders.
-_LOW = 20
 # Controls that only refine a fit may be a third as many as the draws, and at most these many.
 _MOST_REFINING = 960
 _HIGHEST_ORDER, _MOST_FIELDS = 6, 640
@@ -49,7 +48,7 @@ class Auto(AbstractJointMethod):
 
     def _joints(self, study: Study) -> dict[str, Joint]:
         d, draws = len(study.moves), study.draws
-        short, flexible = draws <= _SHORT, draws <= _SHORT or d <= _LOW
+        short, flexible = draws <= _SHORT, draws <= _SHORT or d <= NARROW
         own = _own_for_events() if study.sample.thresholds else _own_for_means(study, flexible)
         joints = {"own": _joint({}, own.alone, study)}
         rich = [own.basic, own.bent, own.bent_further] if flexible else [own.bent_further]
@@ -70,7 +69,7 @@ class Auto(AbstractJointMethod):
             joints[f"order {order}"] = _joint(
                 {family: 0.0}, [{}, *own.simple, own.basic, *own.curves], study
             )
-        if d <= _LOW and study.folds.count <= MOST_CENTRES:
+        if d <= NARROW and study.folds.count <= MOST_CENTRES:
             for name, kernel in _KERNELS.items():
                 joints[name] = _joint(kernel, [{}, *own.simple, own.basic], study)
         return joints
@@ -89,6 +88,10 @@ class PreparedAuto(Auto):
 
     def _study(self, sample: Sample, folds: Folds) -> Study:
         return self.studies.of(sample, folds)
+
+
+def is_default(method: object) -> bool:
+    return method is None or type(method) in (Auto, PreparedAuto)
 
 
 class _Choices(NamedTuple):

@@ -70,6 +70,7 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         whole = len(continuous) == len(points) and not (lost or angles)
         found = Model(
             oracle=functools.partial(conditional, held={}) if whole else None,
+            named_at=_named_at(model, points) if whole else None,
             flaws=flaws,
             unnormalised=unnormalised(model),
             log_terms=functools.partial(log_terms, model, points),
@@ -123,6 +124,22 @@ def _conditional(
     moved = held | dict(zip(names, Layout.of([points[x] for x in names], 2).unflatten(flat)))
     logs, scores = at_each_draw(function, {name: moved[name][None] for name in points}, "Densities")
     return logs[0], scores[0]
+
+
+def _named_at(model: Any, points: dict[str, Any]) -> Callable[[np.ndarray], dict[str, Any]]:
+    """The model's variables at flat points. The graph is compiled when it is first needed."""
+    layout = Layout.of(list(points.values()), 2)
+
+    @functools.cache
+    def program() -> tuple[list[str], Callable[..., Any]]:
+        outputs = model.unobserved_value_vars
+        return [x.name for x in outputs], compiled(model.value_vars, outputs)
+
+    def named_at(flat: np.ndarray) -> dict[str, Any]:
+        (names, function), values = program(), dict(zip(points, layout.unflatten(flat[None])))
+        return {n: x[0] for n, x in zip(names, at_each_draw(function, values, "Variables"))}
+
+    return named_at
 
 
 def model_in_context() -> Any:

@@ -80,7 +80,7 @@ class Run(Mapping[str, Any]):
             inputs = gather(source, every, every)[0]
             model = dataclasses.replace(model, logdensity=None, flaws=inputs.flaws)
             arguments["score"] = jax.device_get(inputs.scores)
-        names = "oracle", "constrain", "log_terms"
+        names = "oracle", "constrain", "named_at", "log_terms"
         lost = {name: None for name in names if not _can_pickle(getattr(model, name))}
         model = dataclasses.replace(model, **lost)
         return functools.partial(Run, model=model, **arguments), (self.posterior,)

@@ -1,0 +1,142 @@
+"""For each draw, a control that takes a function F nearly to its mean given g.
+
+Given g, fit ZV-CV (Mira et al., 2013) to each block b, with nodes in place of draws. With c the
+controls, H their centred values at the nodes and W the weights, the corrected value is
+
+    F - c(b)' inv(H' W H) H' W F(nodes).
+
+The nodes depend on g alone, so the control has mean zero given g, however poor they are and even if
+the blocks are not independent. F is needed as one block moves, and there may be thousands. But its
+values follow from its gradients at the nodes, and a gradient covers every block at once:
+
+    F(x) + sum_k grad F(x_k) . v_k,
+
+where x_k has each block at its node k, and v_k is linear in c(b). So F costs one derivative a node.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from cvjax._blocks.differences import Differenced
+from cvjax._blocks.gaussians import Gaussian, Start, fit_gaussians, on_points, part, placed
+from cvjax._blocks.rule import Rule, richest_rule
+from cvjax._blocks.small import cholesky, solve, times
+from cvjax._blocks.structure import Blocks
+
+# Order 2 and order 4 for blocks of two coordinates.
+_FEW_NODES, _MANY_NODES = 9, 21
+# With a smaller misfit a block is Gaussian for all that it matters: order 2 gains 10,000.
+_GAUSSIAN = 1e-4
+# Between 0.01 and 0.1, this made little difference. With 0, single draws were off by 200 sd.
+_RIDGE = 0.03
+
+
+class Quadrature(NamedTuple):
+    """A rule for each group of blocks, and how many Newton steps place its nodes."""
+
+    blocks: Blocks
+    rules: list[Rule]
+    steps: int
+
+    @classmethod
+    def of(
+        cls, score: Differenced, blocks: Blocks, draws: Float[np.ndarray, "m d"], start: Start
+    ) -> "Quadrature":
+        """Gaussian blocks need one step and few nodes. The g of these `draws` shows if they are."""
+        few = cls(blocks, [richest_rule(len(x), _FEW_NODES) for x in blocks.groups], 1)
+        gaussians = fit_gaussians(score.function, blocks, draws, start, few.steps)
+        scores = on_points(score.function, few.points(gaussians, draws))
+        parts = zip(few.rules, gaussians, blocks.groups)
+        misfits = [_misfit(rule, x.score(part(scores, group))).max(1) for rule, x, group in parts]
+        if np.median(np.max(misfits, 0)) < _GAUSSIAN:
+            return few
+        return cls(blocks, [richest_rule(len(x), _MANY_NODES) for x in blocks.groups], 2)
+
+    @property
+    def nodes(self) -> int:
+        return max(len(rule.weights) for rule in self.rules)
+
+    @property
+    def cost(self) -> int:
+        """How many scores it takes to correct one draw."""
+        return 2 * self.steps * len(self.blocks.groups[-1]) + 2 * self.nodes + 1
+
+    def points(self, gaussians: list[Gaussian], draws: np.ndarray) -> Float[np.ndarray, "k m d"]:
+        return placed(self.blocks, gaussians, [rule.nodes for rule in self.rules], draws)
+
+
+class Correction:
+    """The control of some draws, ready for any function.
+
+    Attributes:
+        own: For each group, the draws' standard coordinates, and their scores.
+        scores: The corrected scores of g. Their mean given g is the score of g's marginal.
+    """
+
+    def __init__(
+        self,
+        score: Differenced,
+        quadrature: Quadrature,
+        draws: Float[np.ndarray, "m d"],
+        start: Start,
+        signs: Float[np.ndarray, " m"],
+    ) -> None:
+        """`start` must come from other draws.
+
+        The random `signs` are those of the differences, whose leading error then has mean zero.
+        """
+        self.blocks, rules, steps = self._quadrature = quadrature
+        self.draws, groups, rest = draws, self.blocks.groups, self.blocks.rest
+        self.gaussians = fit_gaussians(score.function, self.blocks, draws, start, steps)
+        points = quadrature.points(self.gaussians, draws)
+        here, there = score.function(draws), on_points(score.function, points)
+        self.own = [
+            (x.position(part(draws[None], group))[:, 0], x.score(part(here[None], group))[:, 0])
+            for x, group in zip(self.gaussians, groups)
+        ]
+        tangents, size = np.zeros(points.shape), np.ones(len(draws))
+        for rule, gaussian, group, own in zip(rules, self.gaussians, groups, self.own):
+            v = _tangents(rule, rule.controls(*own), gaussian.score(part(there, group)))
+            size = np.maximum(size, abs(v).max((0, 1, 3)))
+            v = solve(gaussian.factor, v, transposed=True)
+            tangents[: v.shape[1], :, group] = np.moveaxis(v, 0, 2)
+        self._size = (signs * size)[:, None]
+        # These are the largest thing kept, and their rounding has mean zero.
+        self._directions = (tangents / self._size).astype(np.float32)
+        self.scores = here[:, rest] + self._sum(score.entries(rest), points, there[..., rest])
+
+    def of(self, function: Differenced) -> Float[np.ndarray, "m c"]:
+        """What to add to the function's values. It is zero if they are not finite at some node."""
+        points = self._quadrature.points(self.gaussians, self.draws)
+        return self._sum(function, points, on_points(function.function, points))
+
+    def _sum(self, function: Differenced, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        total = function.slopes(points, values, self._directions).sum(0)
+        return np.where(np.isfinite(total), total * self._size, 0)
+
+
+def _tangents(
+    rule: Rule, own: Float[np.ndarray, "p m count"], scores: Float[np.ndarray, "width k m count"]
+) -> Float[np.ndarray, "width k m count"]:
+    """The v_k, from the controls at the draws and the scores at the nodes. All are standard."""
+    at_nodes = scores[:, : len(rule.weights)]
+    controls = rule.controls(rule.nodes[..., None, None], at_nodes)
+    controls -= np.einsum("k,pk...->p...", rule.weights, controls)[:, None]
+    weighted = controls * rule.weights[:, None, None]
+    gram = np.einsum("pk...,qk...->pq...", weighted, controls)
+    # If a block is e from Gaussian, the coefficients of degree j are about e^(j - 1), and what the
+    # polynomials miss is about e^order. A ridge is the square of their ratio, which is 0 if e is.
+    misfit = np.minimum(_misfit(rule, at_nodes), 1)
+    for j, degree in enumerate(rule.degrees):
+        gram[j, j] *= 1 + _RIDGE * misfit ** (rule.order + 1 - degree)
+    root = cholesky(gram, np.finfo(np.float32).eps)
+    shares = times(weighted.swapaxes(0, 1), solve(root, solve(root, own), transposed=True))
+    return -np.tensordot(rule.integral, np.where(np.isfinite(shares), shares, 0), (0, 0))
+
+
+def _misfit(rule: Rule, scores: Float[np.ndarray, "width k m count"]) -> np.ndarray:
+    """e^2: the mean squared gap between the scores at the nodes and a standard normal's."""
+    gaps = scores[:, : len(rule.weights)] + rule.nodes[..., None, None]
+    return np.einsum("k,ak...->...", rule.weights, gaps**2)

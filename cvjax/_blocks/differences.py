@@ -1,0 +1,56 @@
+"""Derivatives by differences, which need no second program, and nothing of a model but values."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cvjax._blocks.gaussians import Function, on_points
+
+# Steps in sds, for float64 and float32. Each is near the root of its rounding error, allowing for
+# draws that lie many sds from zero.
+_STEPS = (1e-6, 1e-3)
+# A central difference over this step is good to five digits in either type.
+_REFERENCE = 4e-3
+
+
+class Differenced(NamedTuple):
+    """A function of flat points, and the step that suits its rounding.
+
+    Attributes:
+        spread: The usual size of a change in each of its entries.
+    """
+
+    function: Function
+    step: float
+    spread: Float[np.ndarray, " c"]
+
+    @classmethod
+    def of(cls, function: Function, draws: Float[np.ndarray, "m d"]) -> "Differenced":
+        """The step is measured, since a function in float64 may hide a rougher part."""
+        towards = np.roll(draws, len(draws) // 2, 0) - draws
+        steps = np.array([0, _REFERENCE, -_REFERENCE, *_STEPS])[:, None, None]
+        values = function((draws + steps * towards).reshape(-1, draws.shape[1]))
+        here, up, down, *tried = values.reshape(len(steps), len(draws), -1).astype(float)
+        slope = (up - down) / (2 * _REFERENCE)
+        errors = np.median(abs((tried - here) / steps[3:] - slope), 1) / np.median(abs(slope), 0)
+        return cls(function, _STEPS[np.nansum(errors.clip(0, 1), 1).argmin()], here.std(0))
+
+    def entries(self, places: Int[np.ndarray, " kept"]) -> "Differenced":
+        return Differenced(lambda x: self.function(x)[:, places], self.step, self.spread[places])
+
+    def slopes(
+        self,
+        points: Float[np.ndarray, "k m d"],
+        values: Float[np.ndarray, "k m c"],
+        directions: Float[np.ndarray, "k m d"],
+    ) -> Float[np.ndarray, "k m c"]:
+        """The derivatives along `directions` of at most about an sd, given the `values` there.
+
+        A step that crosses a jump shows no slope, and counts as 0. Its change is of order 1, where
+        a slope's is of the order of the step, and the line is drawn halfway between in logs.
+        """
+        changes = on_points(self.function, points + self.step * directions) - values
+        jumps = abs(changes) > self.step**0.5 * (self.spread + np.ptp(values, axis=0))
+        changes[jumps] = 0
+        return changes / self.step

@@ -1,0 +1,61 @@
+"""A model's sets of blocks, and what is left once each is integrated out."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from cvjax._blocks.differences import Differenced
+from cvjax._blocks.gaussians import Function
+from cvjax._blocks.marginal import Marginal
+from cvjax._blocks.structure import Blocks, find_blocks, spread_draws
+from cvjax._data.folds import Folds
+from cvjax._data.sample import Sample
+
+# Up to this dimension, the draws fill the space well enough for kernels and high orders.
+NARROW = 20
+# Enough draws to see how a function is rounded, and whether it is a sum over blocks.
+_TRIALS = 32
+
+
+class Refused(Exception):
+    """The model raised an error at a point that is not a draw."""
+
+
+class Hierarchy:
+    """Each part is found when it is first needed, and then kept for every question."""
+
+    def __init__(self, draws: Sample, score: Function, exact_score: Callable[[], Function]) -> None:
+        """`exact_score` gives the score with all the digits that it can have, at some cost."""
+        self._draws, self._score, self._exact_score = draws, score, exact_score
+        self._marginals: dict[Folds, list[Marginal]] = {}
+        self.rows = spread_draws(np.flatnonzero(draws.weights > 0), _TRIALS)
+        self.trials = draws.shifted[self.rows].astype(float)
+
+    @functools.cached_property
+    def sets(self) -> list[Blocks]:
+        """A second set is sought among what the first leaves, if that is not yet narrow."""
+        x = self._draws.shifted
+        try:
+            first = find_blocks(self._score, x, np.flatnonzero(np.ptp(x, axis=0) > 0))
+            wide = first and len(first.rest) > NARROW
+            second = first and wide and find_blocks(self._score, x, first.rest)
+        except Refused:
+            return []
+        import os
+
+        return [blocks for blocks in (first, second) if blocks][: int(os.environ.get("SETS", 2))]
+
+    @functools.cached_property
+    def _differenced(self) -> Differenced:
+        return Differenced.of(self._exact_score(), self.trials)
+
+    def marginals(self, folds: Folds) -> list[Marginal]:
+        """One for each set, or none if the model refuses the nodes."""
+        if folds not in self._marginals:
+            try:
+                found = [Marginal(self._differenced, x, self._draws, folds) for x in self.sets]
+            except Refused:
+                found = []
+            self._marginals[folds] = found
+        return self._marginals[folds]

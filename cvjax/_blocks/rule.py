@@ -1,0 +1,71 @@
+"""Nodes that stand in for the draws of one standardised block, and the controls fitted on them."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from cvjax._bases.terms import lowered, powers, products, terms_up_to
+
+# Order 2 is exact for the mean and variance of a Gaussian block. Past order 4, the controls grow so
+# fast beyond the nodes that blocks with exponential tails gained less.
+ORDERS = (2, 3, 4)
+
+
+class Rule(NamedTuple):
+    """Nodes with weights, for the Hermite polynomials P up to an order.
+
+    Attributes:
+        integral: The map from a function's gradients at the nodes to its values there, up to a
+            constant. It is a least-squares fit of polynomials of one order more.
+    """
+
+    order: int
+    nodes: Float[np.ndarray, "width k"]
+    weights: Float[np.ndarray, " k"]
+    integral: Float[np.ndarray, "k width k"]
+
+    @property
+    def degrees(self) -> list[int]:
+        return [len(term) for term in terms_up_to(len(self.nodes), self.order)[1:]]
+
+    def controls(
+        self, z: Float[np.ndarray, "width *n"], score: Float[np.ndarray, "width *n"]
+    ) -> Float[np.ndarray, "p *n"]:
+        """Laplacian(P) + grad(P) . score, for each P but the constant. The two broadcast."""
+        values, total = _hermite(z, self.order - 1), 0
+        for lower, power, s in zip(*(x.T for x in lowered(len(z), self.order)), score):
+            once, power = lower[1:], power.reshape(-1, *[1] * (z.ndim - 1))
+            total += power[1:] * values[once] * s + power[1:] * power[once] * values[lower[once]]
+        return np.asarray(total)
+
+
+def richest_rule(width: int, most_nodes: int) -> Rule:
+    """The highest order that takes no more nodes, or else the lowest."""
+    rules = [rule_for(width, order) for order in ORDERS]
+    return [rules[0], *(rule for rule in rules if len(rule.weights) <= most_nodes)][-1]
+
+
+@functools.cache
+def rule_for(width: int, order: int) -> Rule:
+    """The Gauss-Hermite grid, out to the least radius at which it tells the polynomials apart."""
+    line, shares = np.polynomial.hermite_e.hermegauss(order + 1)
+    grid = np.array(list(itertools.product(range(order + 1), repeat=width))).T
+    values, radii = _hermite(line[grid], order), (line[grid] ** 2).sum(0).round(6)
+    balls = (radii <= radius for radius in np.unique(radii))
+    inside = next(x for x in balls if np.linalg.matrix_rank(values[:, x]) == len(values))
+    nodes, weights = line[grid[:, inside]], shares[grid[:, inside]].prod(0)
+    weights = weights / weights.sum()
+
+    values, (lower, degrees) = _hermite(nodes, order + 1), lowered(width, order + 1)
+    slopes = (degrees[..., None] * values[lower] * weights**0.5)[1:]
+    fit = np.linalg.pinv(slopes.reshape(len(slopes), -1).T, 1e-10)
+    integral = (values[1:].T @ fit).reshape(len(weights), width, -1) * weights**0.5
+    return Rule(order, nodes, weights, integral)
+
+
+def _hermite(z: Float[np.ndarray, "width *n"], degree: int) -> Float[np.ndarray, "terms *n"]:
+    table = powers(z.reshape(len(z), -1), degree, hermite=True)
+    return products(table, terms_up_to(len(z), degree)).reshape(-1, *z.shape[1:])
