@@ -1,41 +1,50 @@
-"""Hierarchical models with exact draws and known answers. A draw is (mean, log scale, effects)."""
+"""Hierarchical models with exact draws and known answers."""
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
-_MEANS, _LOGS, _EFFECTS = np.linspace(-4, 4, 161), np.linspace(-9, 2.5, 231), np.linspace(-9, 9, 721)
+from tests.helpers import autoregression
+
+
+def _two_modes(p):
+    """The quantiles of an equal mixture of N(-2, 1) and N(2, 1)."""
+    z = np.linspace(-9, 9, 100_001)
+    return np.interp(p, (special.ndtr(z - 2) + special.ndtr(z + 2)) / 2, z)
+
+
+# The log-density of a standard effect, its quantile function, and its mean and mean square.
+LAWS = {
+    "normal": (lambda z: -(z**2) / 2, special.ndtri, 0, 1),
+    "logistic": (lambda z: -z - 2 * jnp.logaddexp(0, -z), special.logit, 0, np.pi**2 / 3),
+    "student": (lambda z: -3.5 * jnp.log1p(z**2 / 6), stats.t(6).ppf, 0, 1.5),
+    "kink": (lambda z: -abs(z), stats.laplace.ppf, 0, 2),
+    "two modes": (lambda z: jnp.logaddexp(2 * z, -2 * z) - z**2 / 2, _two_modes, 0, 5),
+    "NaN below zero": (lambda z: 5 * jnp.log(z) - z + 0 * jnp.sqrt(z), stats.gamma(6).ppf, 6, 42),
+}
 
 
 class Groups:
-    """Each group's datum is its effect plus unit noise. The effects are mean + scale * z.
+    """A draw is (mean, log scale, effects), and each effect is mean + scale * z.
 
-    `law` gives the log-density of z. The prior of the mean is N(0, 1), and of the scale half that.
-    Non-centred draws hold z, and centred ones the effect. All is by quadrature on a grid.
+    The mean is standard normal, and the scale is Gamma(shape) / shape.
     """
 
-    def __init__(self, count=24, scale=0.7, law=lambda z: -(z**2) / 2, centred=False):
-        rng, self.law, self.centred = np.random.default_rng(1), law, centred
-        self.data = np.resize(scale * rng.normal(size=6) + rng.normal(size=6), count)
-        self._z = special.softmax(np.asarray(law(_EFFECTS)))
-        m, u = (x.ravel() for x in np.meshgrid(_MEANS, _LOGS))
-        logs, firsts = -(m**2) / 2 - np.exp(2 * u) / 2 + u, []
-        effects = m[:, None] + np.exp(u)[:, None] * _EFFECTS[::4]
-        for y, repeats in zip(self.data[:6], np.bincount(np.arange(count) % 6)):
-            terms = self._z[::4] * np.exp(-((y - effects) ** 2) / 2) + 1e-300
-            logs += repeats * np.log(terms.sum(1))
-            firsts.append((terms * effects).sum(1) / terms.sum(1))
-        self._grid, self._weights = np.c_[m, u], special.softmax(logs)
-        self.truth = self._weights @ np.c_[m, np.exp(u), firsts[0]]
-
-    def effects(self, v):
-        return v[2:] if self.centred else v[0] + jnp.exp(v[1]) * v[2:]
+    def __init__(self, count=24, law="normal", shape=8.0):
+        self.count, self.shape = count, shape
+        self._law, self._quantile, first, second = LAWS[law]
+        self.truth = np.array([0, 1, first, 1 + (1 + 1 / shape) * second])
 
     def logdensity(self, v):
-        z = (v[2:] - v[0]) / jnp.exp(v[1]) if self.centred else v[2:]
-        prior = -(v[0] ** 2) / 2 - jnp.exp(2 * v[1]) / 2 + v[1] * (1 - self.centred * len(z))
-        return prior + self.law(z).sum() - ((self.data - self.effects(v)) ** 2).sum() / 2
+        prior = -(v[0] ** 2) / 2 + self.shape * (v[1] - jnp.exp(v[1]))
+        return prior + (self._law((v[2:] - v[0]) / jnp.exp(v[1])) - v[1]).sum()
 
     def f(self, v):
         """Its expectation is `truth`."""
-        return jnp.stack([v[0], jnp.exp(v[1]), self.effects(v)[0]])
+        return jnp.stack([v[0], jnp.exp(v[1]), v[2], v[3] ** 2])
+
+    def draws(self, seed, *axes, rho=0.0):
+        z = autoregression(np.random.default_rng(seed), (*axes, 2 + self.count), rho)
+        p = special.ndtr(z)
+        mean, scale = z[..., :1], special.gammaincinv(self.shape, p[..., 1:2]) / self.shape
+        return np.concatenate([mean, np.log(scale), mean + scale * self._quantile(p[..., 2:])], -1)

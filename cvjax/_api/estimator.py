@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from cvjax._api.methods import prepared_method
 from cvjax._api.stages import CheckedDraws, Plan, Question, checked_draws, prepare, solve
 from cvjax._bases.given import bind
-from cvjax._estimands.base import AbstractEstimand, Integrands
+from cvjax._estimands.base import AbstractEstimand
 from cvjax._families.study import Studies
 from cvjax._inputs.gather import gather, tested_coordinates, with_extras
 from cvjax._inputs.quantities import Quantities
@@ -133,7 +133,7 @@ class Estimator:
         estimand: AbstractEstimand,
         quantities: Quantities,
         *arguments: Any,
-        method_for: Callable[[Integrands], AbstractMethod] | None = None,
+        method_for: Callable[..., AbstractMethod] | None = None,
     ) -> Any:
         """`driver(prepared, *arguments)`, for the estimand's integrands."""
         inputs, traits, values = self.inputs, self.plan.method.traits, quantities.values
@@ -153,7 +153,7 @@ class Estimator:
 
     def _preparing(
         self, kept: CheckedDraws, quantities: Quantities
-    ) -> Callable[[Integrands], AbstractMethod] | None:
+    ) -> Callable[..., AbstractMethod] | None:
         """For the two methods that keep their fits, or that call the model."""
         method, split, *_ = self.plan
         if type(method) not in (Auto, Conditional) or type(split) not in (CrossFit, Combined):

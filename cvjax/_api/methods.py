@@ -1,18 +1,19 @@
 """A method, with all that an eager call on a CPU knows of the model and keeps between questions."""
 
-import numpy as np
+from collections.abc import Callable
 
-from cvjax._blocks.hierarchy import NARROW, Hierarchy
+from cvjax._blocks.hierarchy import Hierarchy
+from cvjax._data.sample import Sample
 from cvjax._estimands.base import Integrands
 from cvjax._families.study import Studies
-from cvjax._inputs.oracles import values_at
+from cvjax._inputs.oracles import has_function, values_at
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
 from cvjax._methods.auto import Auto, PreparedAuto
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.conditional import Conditional
 from cvjax._methods.marginalised import Marginalised
-from cvjax._methods.reductions import Indicators, Reduction, Smooth
+from cvjax._methods.reductions import Indicators, Smooth
 from cvjax._runtime.arrays import on_host
 from cvjax._runtime.route import placed
 
@@ -24,30 +25,22 @@ def prepared_method(
     source: Source,
     quantities: Quantities,
     integrands: Integrands,
+    with_derivatives: Callable[[Sample], Sample],
 ) -> AbstractMethod:
-    def reduction(hierarchy: Hierarchy) -> Reduction:
-        sample, smooth, below = placed((integrands.sample, integrands.smooth, integrands.below))
-        values = values_at(source, quantities, sample) if hierarchy.sets else None
-        if below:
-            return Indicators(hierarchy, below[0], values, below[1], method.traits.thresholds)
-        return Smooth(hierarchy, sample, smooth and values and (lambda x: smooth(values(x))))
-
+    sample, smooth, below = placed((integrands.sample, integrands.smooth, integrands.below))
+    explicit = isinstance(method, Conditional)
+    unchanged = method if explicit else PreparedAuto(studies)
+    if not (hierarchy and (smooth or below) and has_function(source, quantities)):
+        return unchanged
     with on_host():
-        if isinstance(method, Conditional):
-            if hierarchy is None:
-                return method
-            found = reduction(hierarchy)
-            return Marginalised(method.method, hierarchy, found, None, studies)
         # With nothing in g the coordinates are independent, and the default's own controls serve.
-        if not (hierarchy and hierarchy.sets and len(hierarchy.sets[0].rest)):
-            return PreparedAuto(studies)
-        if not (integrands.smooth or integrands.below):
-            return PreparedAuto(studies)
-        found = reduction(hierarchy)
-    # In few dimensions, the fits of all the coordinates reach higher orders than the nodes do.
-    joint = np.logical_or(~found.served, integrands.sample.dimension <= NARROW)
-    import os
-
-    if os.environ.get("JOINT") and len(hierarchy.sets[0].rest) > NARROW:
-        joint |= True
-    return Marginalised(method, hierarchy, found, joint, studies)
+        if not (explicit or (hierarchy.sets and len(hierarchy.sets[0].rest))):
+            return unchanged
+        values = values_at(source, quantities, sample)
+        if smooth:
+            reduction = Smooth(hierarchy, sample, lambda x: smooth(values(x)))
+        else:
+            reduction = Indicators(hierarchy, below[0], values, below[1], method.traits.thresholds)
+    if explicit:
+        return Marginalised(method.method, hierarchy, reduction, None, studies)
+    return Marginalised(method, hierarchy, reduction, with_derivatives, studies)

@@ -111,7 +111,7 @@ def prepare(
     kept: CheckedDraws | None,
     moving: tuple[int, ...],
     density: Callable[[], Program] | None,
-    method_for: Callable[[Integrands], AbstractMethod] | None,
+    method_for: Callable[..., AbstractMethod] | None,
     given: tuple[Inputs, Question],
 ) -> Prepared:
     inputs, (estimand, values, kinds, name, function, kinks) = given
@@ -121,11 +121,16 @@ def prepare(
     curvature = density and functools.partial(draws.curvature, density, layout)
     calculus = Calculus(layout, function, curvature, kinks, draws.studies)
     integrands = estimand.integrands(draws.sample, flat, kinds, calculus)
-    method = method_for and method_for(integrands)
-    if integrands.smooth and (method is None or method.traits.derivatives):
-        sample = calculus.with_derivatives(integrands.sample, integrands.leading or unchanged)
-        integrands = integrands._replace(sample=sample)
-    integrands = Integrands(*integrands[:3])
+    smooth, leading = integrands.smooth, integrands.leading or unchanged
+
+    def with_derivatives(sample: Sample) -> Sample:
+        return calculus.with_derivatives(sample, leading) if smooth else sample
+
+    method = method_for and method_for(integrands, with_derivatives)
+    sample, kinds, state, *_ = integrands
+    if method is None or method.traits.derivatives:
+        sample = with_derivatives(sample)
+    integrands = Integrands(sample, kinds, state)
     return Prepared(integrands, draws.checks, [*draws.alarms, alarm], method)
 
 

@@ -50,7 +50,7 @@ def chance_controls(
     thresholds: Float[np.ndarray, "k levels"],
 ) -> tuple[Float[np.ndarray, "m k levels"], Bool[np.ndarray, " k"]]:
     """What to add to each indicator, and which quantities are linear. Each must have an owner."""
-    blocks, gaussians, draws = correction.blocks, correction.gaussians, correction.draws
+    blocks, gaussians, draws = correction.blocks, correction.gaussians, correction.points
     axes = [np.eye(len(group), len(group) + 1, 1) for group in blocks.groups]
     centre, *moved = on_points(values, placed(blocks, gaussians, axes, draws))
     slopes = np.array(moved) - centre

@@ -17,7 +17,7 @@ where x_k has each block at its node k, and v_k is linear in c(b). So F costs on
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cvjax._blocks.differences import Differenced
 from cvjax._blocks.gaussians import Gaussian, Start, fit_gaussians, on_points, part, placed
@@ -28,9 +28,12 @@ from cvjax._blocks.structure import Blocks
 # Order 2 and order 4 for blocks of two coordinates.
 _FEW_NODES, _MANY_NODES = 9, 21
 # With a smaller misfit a block is Gaussian for all that it matters: order 2 gains 10,000.
-_GAUSSIAN = 1e-4
+GAUSSIAN = 1e-4
 # Between 0.01 and 0.1, this made little difference. With 0, single draws were off by 200 sd.
 _RIDGE = 0.03
+# The powers of e z are the terms of a block's departure from a Gaussian, so polynomials say nothing
+# past z = 1 / e. Levelling off there left a third of the variance in Poisson and logistic blocks.
+_REACH = 1.2
 
 
 class Quadrature(NamedTuple):
@@ -50,7 +53,7 @@ class Quadrature(NamedTuple):
         scores = on_points(score.function, few.points(gaussians, draws))
         parts = zip(few.rules, gaussians, blocks.groups)
         misfits = [_misfit(rule, x.score(part(scores, group))).max(1) for rule, x, group in parts]
-        if np.median(np.max(misfits, 0)) < _GAUSSIAN:
+        if np.median(np.max(misfits, 0)) < GAUSSIAN:
             return few
         return cls(blocks, [richest_rule(len(x), _MANY_NODES) for x in blocks.groups], 2)
 
@@ -71,6 +74,9 @@ class Correction:
     """The control of some draws, ready for any function.
 
     Attributes:
+        points: The draws. A row that was not drawn has its blocks at their centres.
+        misfit: That of its least Gaussian block.
+        narrowing: The most times by which one of its blocks is narrower than at the `start`.
         own: For each group, the draws' standard coordinates, and their scores.
         scores: The corrected scores of g. Their mean given g is the score of g's marginal.
     """
@@ -80,25 +86,35 @@ class Correction:
         score: Differenced,
         quadrature: Quadrature,
         draws: Float[np.ndarray, "m d"],
+        drawn: Bool[np.ndarray, " m"],
         start: Start,
         signs: Float[np.ndarray, " m"],
     ) -> None:
-        """`start` must come from other draws.
+        """`start` must come from other draws. A row that was not `drawn` gives only its g.
 
         The random `signs` are those of the differences, whose leading error then has mean zero.
         """
         self.blocks, rules, steps = self._quadrature = quadrature
-        self.draws, groups, rest = draws, self.blocks.groups, self.blocks.rest
+        groups, rest = self.blocks.groups, self.blocks.rest
         self.gaussians = fit_gaussians(score.function, self.blocks, draws, start, steps)
+        centres = placed(
+            self.blocks, self.gaussians, [np.zeros((len(x), 1)) for x in groups], draws
+        )
+        self.points = draws = np.where(drawn[:, None], draws, centres[0])
         points = quadrature.points(self.gaussians, draws)
         here, there = score.function(draws), on_points(score.function, points)
+        sizes = (np.einsum("aa...->...a", x.factor[:, :, 0]) for x in self.gaussians)
+        self.narrowing = np.max([(x * start[1][g.T]).max((1, 2)) for x, g in zip(sizes, groups)], 0)
         self.own = [
             (x.position(part(draws[None], group))[:, 0], x.score(part(here[None], group))[:, 0])
             for x, group in zip(self.gaussians, groups)
         ]
+        self.misfit = np.zeros(len(draws))
         tangents, size = np.zeros(points.shape), np.ones(len(draws))
         for rule, gaussian, group, own in zip(rules, self.gaussians, groups, self.own):
-            v = _tangents(rule, rule.controls(*own), gaussian.score(part(there, group)))
+            scores = gaussian.score(part(there, group))
+            self.misfit = np.maximum(self.misfit, _misfit(rule, scores).max(1))
+            v = _tangents(rule, own, scores)
             size = np.maximum(size, abs(v).max((0, 1, 3)))
             v = solve(gaussian.factor, v, transposed=True)
             tangents[: v.shape[1], :, group] = np.moveaxis(v, 0, 2)
@@ -109,7 +125,7 @@ class Correction:
 
     def of(self, function: Differenced) -> Float[np.ndarray, "m c"]:
         """What to add to the function's values. It is zero if they are not finite at some node."""
-        points = self._quadrature.points(self.gaussians, self.draws)
+        points = self._quadrature.points(self.gaussians, self.points)
         return self._sum(function, points, on_points(function.function, points))
 
     def _sum(self, function: Differenced, points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -118,21 +134,23 @@ class Correction:
 
 
 def _tangents(
-    rule: Rule, own: Float[np.ndarray, "p m count"], scores: Float[np.ndarray, "width k m count"]
+    rule: Rule, own: tuple[np.ndarray, np.ndarray], scores: Float[np.ndarray, "width k m count"]
 ) -> Float[np.ndarray, "width k m count"]:
-    """The v_k, from the controls at the draws and the scores at the nodes. All are standard."""
+    """The v_k, from the draws and their scores, and the scores at the nodes. All are standard."""
     at_nodes = scores[:, : len(rule.weights)]
-    controls = rule.controls(rule.nodes[..., None, None], at_nodes)
+    misfit = np.clip(_misfit(rule, at_nodes), np.finfo(float).eps, 1)
+    reach = _REACH / np.sqrt(misfit)
+    controls = rule.controls(rule.nodes[..., None, None], at_nodes, reach)
     controls -= np.einsum("k,pk...->p...", rule.weights, controls)[:, None]
     weighted = controls * rule.weights[:, None, None]
     gram = np.einsum("pk...,qk...->pq...", weighted, controls)
     # If a block is e from Gaussian, the coefficients of degree j are about e^(j - 1), and what the
     # polynomials miss is about e^order. A ridge is the square of their ratio, which is 0 if e is.
-    misfit = np.minimum(_misfit(rule, at_nodes), 1)
     for j, degree in enumerate(rule.degrees):
         gram[j, j] *= 1 + _RIDGE * misfit ** (rule.order + 1 - degree)
     root = cholesky(gram, np.finfo(np.float32).eps)
-    shares = times(weighted.swapaxes(0, 1), solve(root, solve(root, own), transposed=True))
+    fit = solve(root, solve(root, rule.controls(*own, reach)), transposed=True)
+    shares = times(weighted.swapaxes(0, 1), fit)
     return -np.tensordot(rule.integral, np.where(np.isfinite(shares), shares, 0), (0, 0))
 
 

@@ -7,14 +7,12 @@ import numpy as np
 
 from cvjax._blocks.differences import Differenced
 from cvjax._blocks.gaussians import Function
-from cvjax._blocks.marginal import Marginal
+from cvjax._blocks.marginal import NARROW, Marginal
 from cvjax._blocks.structure import Blocks, find_blocks, spread_draws
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample
 
-# Up to this dimension, the draws fill the space well enough for kernels and high orders.
-NARROW = 20
-# Enough draws to see how a function is rounded, and whether it is a sum over blocks.
+# Enough draws to see how a function is rounded, and whether it gives the values at hand.
 _TRIALS = 32
 
 

@@ -1,24 +1,34 @@
-"""What is left once a set of blocks is integrated out: a sample of g alone, with stored scores."""
+"""What is left once a set of blocks is integrated out: a sample of g alone, with stored scores.
+
+A control that is fitted to the draws is a guess beyond them, and it is biased if the sampler missed
+mass there, as in the neck of a funnel. But the corrected values and scores can be had at any g. So
+the fit also gets points beyond the draws, with importance weights. They are never averaged.
+"""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from cvjax._blocks.correction import Correction, Quadrature
+from cvjax._blocks.correction import GAUSSIAN, Correction, Quadrature
 from cvjax._blocks.differences import Differenced
-from cvjax._blocks.gaussians import Start
-from cvjax._blocks.picks import pick_draws
+from cvjax._blocks.gaussians import Function, Start
+from cvjax._blocks.picks import Picks, pick
 from cvjax._blocks.structure import Blocks, spread_draws
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample, map_rows
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.arrays import in_parallel, with_dtype
 
+# Up to this dimension, the draws fill the space well enough for kernels and high orders.
+NARROW = 20
 # NUTS takes about this many gradients for a draw of a hierarchical model: a tree of depth 5.
 _GRADIENTS = 32
-# Enough draws for a kernel or for polynomials of order 4 in five dimensions.
+# Enough for a kernel, or for polynomials of order 4 in five dimensions.
 _LEAST_DRAWS = 1024
 # Each coordinate of g has a few controls, and each of those needs dozens of draws.
 _DRAWS_EACH = 128
+# Where a block is r times narrower than usual, the rounding of a corrected score is about r^2 1e-10.
+# So a further point is dropped past this r.
+_SHARPEST = 1e3
 # The numbers in the points of one batch, which then stays near a processor's cache.
 _BATCH_FLOATS = 2**18
 
@@ -27,54 +37,94 @@ class Marginal:
     """No question changes it.
 
     Attributes:
-        rows: The draws that are corrected.
-        draws: Their g, with estimates of its marginal's scores, and no integrands yet.
+        rows: The draws that its rows are, or are made from.
+        drawn: Which of its rows are draws.
+        sample: Their g, with estimates of its marginal's scores, and no integrands yet.
     """
 
     def __init__(self, score: Differenced, blocks: Blocks, sample: Sample, folds: Folds) -> None:
         x, weights = with_dtype((sample.shifted, sample.weights), float)
-        middle, rest = folds.starts[folds.count // 2], blocks.rest
+        middle, rest = folds.count // 2, blocks.rest
         # Each half of the draws starts its search from the other half.
-        starts = [_start(x, weights, part) for part in (slice(middle, None), slice(middle))]
-        quadrature = Quadrature.of(score, blocks, spread_draws(x[:middle], 16), starts[0])
-        wanted = min(
-            max(len(x) / 4, _DRAWS_EACH * len(rest)), len(x) * _GRADIENTS / quadrature.cost
+        cut = folds.starts[middle]
+        starts = [_start(x[part], weights[part]) for part in (slice(cut, None), slice(cut))]
+        quadrature = Quadrature.of(score, blocks, spread_draws(x[:cut], 16), starts[0])
+        wanted = max(len(x) // 4, _DRAWS_EACH * len(rest))
+        count = max(min(wanted, len(x) * _GRADIENTS // quadrature.cost), _LEAST_DRAWS)
+        picks = pick(
+            x[:, rest],
+            weights,
+            folds,
+            count,
+            0 < len(rest) <= NARROW,
         )
-        self.rows, shares = pick_draws(x[:, rest], weights, folds, int(max(wanted, _LEAST_DRAWS)))
+        self.blocks, self.rows, self.drawn = (
+            blocks,
+            picks.rows.ravel(),
+            picks.stretches.ravel() == 1,
+        )
+
+        points = x[self.rows]
+        moves = (picks.stretches.reshape(-1, 1) - 1) * (points - weights @ x)[:, rest]
+        points[:, rest] += moves
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(points))
 
         def correct(batch: tuple[np.ndarray, Start]) -> Correction:
-            rows, start = batch
-            signs = np.random.default_rng(rows[0]).choice([-1.0, 1.0], len(rows))
-            return Correction(score, quadrature, x[rows], start, signs)
+            i, start = batch
+            return Correction(score, quadrature, points[i], self.drawn[i], start, signs[i])
 
         # A power of two fills the blocks in which a compiled function is run.
         size = 1 << (max(_BATCH_FLOATS // (quadrature.nodes * x.shape[1]), 16).bit_length() - 1)
-        halves = np.split(self.rows, [(self.rows < middle).sum()])
+        halves = np.split(np.arange(len(points)), [picks.rows[:middle].size])
         batches = [
-            (rows[first : first + size], start)
-            for rows, start in zip(halves, starts)
-            for first in range(0, len(rows), size)
+            (half[first : first + size], start)
+            for half, start in zip(halves, starts)
+            for first in range(0, len(half), size)
         ]
-        self.blocks = blocks
         self.corrections = in_parallel(correct, batches, label="Integrating out blocks")
-        self.draws = with_dtype(map_rows(lambda x: x[self.rows], sample), float)._replace(
-            shifted=x[self.rows][:, rest],
-            scores=np.concatenate([correction.scores for correction in self.corrections]),
-            weights=shares,
+        scores = np.concatenate([correction.scores for correction in self.corrections])
+        shares = _weights(picks, moves, scores) * self._reliable()
+        self.sample = with_dtype(map_rows(lambda x: x[self.rows], sample), float)._replace(
+            shifted=points[:, rest],
+            scores=np.where(shares[:, None] > 0, scores, 0),
+            weights=shares / shares.sum(),
             origin=np.zeros(len(rest)),
-            weighted=sample.weighted or len(self.rows) < len(x),
+            weighted=bool(np.ptp(shares)),
         )
 
-    def with_integrands(self, sample: Sample) -> Sample:
-        """The sample's, as yet uncorrected, and in the same units."""
-        parts = sample.raw_values[self.rows], sample.centre, sample.scale
-        values, centre, scale = with_dtype(parts, float)
-        return self.draws._replace(
-            raw_values=values, centre=centre, scale=scale, targets=sample.targets
-        )
+    def _reliable(self) -> Bool[np.ndarray, " m"]:
+        """A further point counts only if it was corrected as well as the usual draw."""
+        parts = ((x.misfit, x.narrowing) for x in self.corrections)
+        misfit, narrowing = map(np.concatenate, zip(*parts))
+        usual = np.fmax(np.median(misfit[self.drawn]), GAUSSIAN)
+        return self.drawn | ((misfit <= usual) & (narrowing < _SHARPEST))
+
+    def values(self, sample: Sample, function: Function) -> Float[np.ndarray, "m k"]:
+        """The sample's at the draws, and the function's at the further points, uncorrected."""
+        values = sample.raw_values[self.rows].astype(float)
+        if (further := ~self.drawn & (self.sample.weights > 0)).any():
+            values[further] = function(
+                np.concatenate([x.points for x in self.corrections])[further]
+            )
+        return values
 
 
-def _start(x: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"], part: slice) -> Start:
-    """If that part has no weight or no spread, any start will do."""
-    centre, spread = location_and_scale(x[part], np.nan_to_num(weights[part] / weights[part].sum()))
+def _start(x: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]) -> Start:
+    """If these draws have no weight or no spread, any start will do."""
+    centre, spread = location_and_scale(x, np.nan_to_num(weights / weights.sum()))
     return centre, np.where(spread > 0, spread, 1)
+
+
+def _weights(
+    picks: Picks, moves: Float[np.ndarray, "m g"], scores: Float[np.ndarray, "m g"]
+) -> Float[np.ndarray, " m"]:
+    """A draw that is stretched c times has the importance weight c^d p(there) / p(here), or 1.
+
+    The log of that ratio is the integral of the score, by the trapezoidal rule.
+    """
+    drawn = np.flatnonzero(picks.stretches == 1)
+    sources = drawn[np.searchsorted(picks.rows.ravel()[drawn], picks.rows.ravel())]
+    logs = ((scores + scores[sources]) * moves).sum(1) / 2
+    logs += moves.shape[1] * np.log(picks.stretches.ravel())
+    # A smaller weight has no effect, and its point may overflow.
+    return picks.weights.ravel() * np.exp(np.where(logs > -16, np.minimum(logs, 0), -np.inf))

@@ -1,4 +1,6 @@
-"""Which draws to correct, when correcting all would cost more than the sampler did."""
+"""Where to correct: at which draws, and at which further points that only the fit sees."""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -6,31 +8,73 @@ from jaxtyping import Float, Int
 from cvjax._data.folds import Folds
 from cvjax._data.whitening import decorrelate
 
+# One row in this many is a further point.
+_FURTHER = 5
+# Those lie up to this many times as far from the centre as an outer draw. A sampler that misses the
+# neck of a funnel stops about two sds out, and the mass that it misses goes on for three more.
+_STRETCH = 2.5
 
-def pick_draws(
-    g: Float[np.ndarray, "n g"], weights: Float[np.ndarray, " n"], folds: Folds, count: int
-) -> tuple[Int[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-    """About `count` rows, as many from each fold, with weights that keep each fold's own.
 
-    What a control on g leaves is largest far from the centre, so those draws are the likeliest to
-    be picked (Neyman, 1934), and count for less (Horvitz and Thompson, 1952).
+class Picks(NamedTuple):
+    """The rows of a smaller sample. In each fold, any further points come last.
+
+    Attributes:
+        rows: The draw that each is, or that it is made from.
+        weights: Those of the draws sum to each fold's own.
+        stretches: How many times as far from the centre its g lies. That is 1 for a draw.
     """
-    each = -(-count // folds.count)
-    if each >= folds.rows // folds.count:
-        return np.arange(folds.rows), weights
-    sizes = np.ones(len(g))
-    if g.shape[1]:
-        # With 5 coordinates, 500 such picks of 2,000 gained 6 times as much as every fourth draw.
-        sizes = (1 + (decorrelate(g, weights).position(g) ** 2).sum(1)) ** 2
+
+    rows: Int[np.ndarray, "folds m"]
+    weights: Float[np.ndarray, "folds m"]
+    stretches: Float[np.ndarray, "folds m"]
+
+
+def pick(
+    g: Float[np.ndarray, "n g"],
+    weights: Float[np.ndarray, " n"],
+    folds: Folds,
+    count: int,
+    further: bool,
+) -> Picks:
+    """About `count` rows in all, or else every draw."""
+    each, extra = min(-(-count // folds.count), folds.length), 0
+    if further:
+        # The further points fill whole batches, so that they can be left out of the average.
+        batches = Folds(max(count, folds.rows), folds.count).batches_per_fold
+        depth = max(each // batches, 1)
+        extra = min(batches // _FURTHER * depth, folds.length // (_FURTHER - 1))
+        each = min(batches * depth - extra, folds.length)
+    distances = np.zeros(len(g))
+    if g.shape[1] and (extra or each < folds.length):
+        distances = (decorrelate(g, weights).position(g) ** 2).sum(1)
+    rows, shares = _draws(distances, weights, folds, each)
+    outer = np.argsort(-distances[rows] * (shares > 0), 1, stable=True)[:, :extra]
+    rows, shares = (np.c_[x, np.take_along_axis(x, outer, 1)] for x in (rows, shares))
+    stretches = np.ones(rows.shape)
+    stretches[:, each:] = _STRETCH ** (1 - np.random.default_rng(0).random(outer.shape))
+    return Picks(rows, shares, stretches)
+
+
+def _draws(
+    distances: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], folds: Folds, each: int
+) -> tuple[Int[np.ndarray, "folds each"], Float[np.ndarray, "folds each"]]:
+    """What a control on g leaves is largest far from the centre, so those draws are the likeliest
+    to be picked (Neyman, 1934), and count for less (Horvitz and Thompson, 1952).
+    """
     index, real = folds.index()
+    if each == folds.length:
+        return index, weights[index] * real
+    # With 5 coordinates, 500 such picks of 2,000 gained 6 times as much as every fourth draw.
+    sizes = (1 + distances) ** 2
     # A third of the picks ignore the distance, which bounds the weights.
     chances = _capped((weights * (sizes + weights @ sizes / 2))[index] * real, each)
     marks = np.random.default_rng(0).random((folds.count, 1)) + np.arange(each)
     places = np.stack([np.searchsorted(x, y) for x, y in zip(chances.cumsum(1), marks)])
-    rows, chances = (np.take_along_axis(x, places % folds.length, 1) for x in (index, chances))
-    shares = np.where(places < folds.length, weights[rows] / chances, 0)
+    last = np.minimum(places, real.sum(1, keepdims=True) - 1)
+    rows, chances = (np.take_along_axis(x, last, 1) for x in (index, chances))
+    shares = np.where(places == last, weights[rows] / chances, 0)
     shares *= (weights[index] * real).sum(1, keepdims=True) / shares.sum(1, keepdims=True)
-    return rows.ravel(), np.nan_to_num(shares.ravel())
+    return rows, np.nan_to_num(shares)
 
 
 def _capped(sizes: Float[np.ndarray, "folds m"], total: int) -> Float[np.ndarray, "folds m"]:

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from cvjax._bases.terms import lowered, powers, products, terms_up_to
 
-# Order 2 is exact for the mean and variance of a Gaussian block. Past order 4, the controls grow so
-# fast beyond the nodes that blocks with exponential tails gained less.
-ORDERS = (2, 3, 4)
+# Order 2 is exact for the mean and variance of a Gaussian block. Orders past 4 gained no more on
+# blocks with exponential tails.
+_ORDERS = (2, 3, 4)
 
 
 class Rule(NamedTuple):
@@ -32,19 +32,27 @@ class Rule(NamedTuple):
         return [len(term) for term in terms_up_to(len(self.nodes), self.order)[1:]]
 
     def controls(
-        self, z: Float[np.ndarray, "width *n"], score: Float[np.ndarray, "width *n"]
+        self,
+        z: Float[np.ndarray, "width ..."],
+        score: Float[np.ndarray, "width *n"],
+        reach: Float[np.ndarray, "m count"],
     ) -> Float[np.ndarray, "p *n"]:
-        """Laplacian(P) + grad(P) . score, for each P but the constant. The two broadcast."""
-        values, total = _hermite(z, self.order - 1), 0
-        for lower, power, s in zip(*(x.T for x in lowered(len(z), self.order)), score):
-            once, power = lower[1:], power.reshape(-1, *[1] * (z.ndim - 1))
-            total += power[1:] * values[once] * s + power[1:] * power[once] * values[lower[once]]
+        """Those of the fields grad P(t), for each P but the constant. The arrays broadcast.
+
+        Here t = reach * tanh(z / reach), which is z near the centre and levels off beyond.
+        """
+        t = np.tanh(z / reach)
+        values, total = _hermite(reach * t, self.order - 1), 0
+        tables = (x.T for x in lowered(len(z), self.order))
+        for lower, power, s, slope in zip(*tables, score, 1 - t * t):
+            once, power = lower[1:], power.reshape(-1, *[1] * (t.ndim - 1))
+            total += power[1:] * (values[once] * s + power[once] * values[lower[once]] * slope)
         return np.asarray(total)
 
 
 def richest_rule(width: int, most_nodes: int) -> Rule:
     """The highest order that takes no more nodes, or else the lowest."""
-    rules = [rule_for(width, order) for order in ORDERS]
+    rules = [rule_for(width, order) for order in _ORDERS]
     return [rules[0], *(rule for rule in rules if len(rule.weights) <= most_nodes)][-1]
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.arrays import namespace
@@ -133,16 +133,15 @@ def select_integrands(sample: Sample, wanted: Array) -> Sample:
     )
 
 
-def select_quantities(sample: Sample, places: Array) -> Sample:
-    """With all their integrands, and what is known of them. They must not be indicators."""
-    if len(places) * sample.targets == sample.integrands:
-        return sample
-    columns = (places[:, None] * sample.targets + namespace(places).arange(sample.targets)).ravel()
-    found = sample.derivatives
+def select_quantities(sample: Sample, chosen: Bool[Array, " quantities"]) -> Sample:
+    """With all their integrands, and what is known of them."""
+    columns = chosen.repeat(sample.integrands // len(chosen))
+    found, cuts = sample.derivatives, sample.thresholds
     return select_integrands(sample, columns)._replace(
         targets=sample.targets,
-        derivatives=found and Derivatives(*found[:2], found.gradient[places], found.field[places]),
-        by_draw={name: x[:, places] for name, x in sample.by_draw.items()},
+        derivatives=found and Derivatives(*found[:2], found.gradient[chosen], found.field[chosen]),
+        thresholds=cuts and cuts._replace(cuts=cuts.cuts[columns]),
+        by_draw={name: x[:, chosen] for name, x in sample.by_draw.items()},
     )
 
 

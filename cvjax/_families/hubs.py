@@ -47,12 +47,10 @@ class Hubs(NamedTuple):
     back into a scale, in which a non-centred model is polynomial.
 
     Attributes:
-        sources: A unit vector for each hub, or zero if there are too few coordinates.
-        axes: The same, but zero for a hub that no field moves.
+        axes: A unit vector for each hub, or zero if there are too few coordinates.
         centres: The mean of each monomial, which its factor is without.
     """
 
-    sources: Float[Array, "h d"]
     axes: Float[Array, "h d"]
     power: Float[Array, "h 1 1"]
     mean: Float[Array, "h 1 1"]
@@ -60,7 +58,7 @@ class Hubs(NamedTuple):
     centres: Float[Array, " factors"]
 
     def at(self, rows: Rows) -> Float[Array, "h folds m"]:
-        return rows.dot(self.sources[None], rows.every)
+        return rows.dot(self.axes[None], rows.position)
 
     def factors(
         self, h: Float[Array, "h folds m"], start: int = 0, stop: int = QUADRATIC
@@ -96,8 +94,8 @@ def find_hubs(study: "Study") -> Hubs | None:
     share = safe_divide(left, study.mean(s**2))
     share = xp.pad(xp.where(share > _ROUNDING, share, 0) + study.moves, (0, HUBS))
     chosen = xp.argsort(-share, stable=True)[:HUBS]
-    sources = (chosen[:, None] == np.arange(d)) * study.moves
-    h = xp.tensordot(sources, constant(study.rows.every), 1)
+    axes = (chosen[:, None] == np.arange(d)) * study.moves
+    h = xp.tensordot(axes, constant(study.rows.position), 1)
 
     # An even number of powers leaves out zero. Past 1, the exponential is ruled by a few draws.
     powers = xp.linspace(-1, 1, 20, dtype=z.dtype)
@@ -105,11 +103,11 @@ def find_hubs(study: "Study") -> Hubs | None:
     mean = study.mean(grown)
     centred = grown - mean[..., None, None]
     # With too few coordinates a hub is empty. Its unit is zero, or a fit would magnify rounding.
-    unit = safe_divide(sources.sum(1, keepdims=True), safe_sqrt(study.mean(centred**2)))
+    unit = safe_divide(axes.sum(1, keepdims=True), safe_sqrt(study.mean(centred**2)))
     best = xp.argmin(abs(study.mean(centred * centred * centred) * unit**3), 1)
     place = np.arange(HUBS), best
     shape = (x[:, None, None] for x in (powers[best], mean[place], unit[place]))
-    hubs = Hubs(sources, sources * study.moves, *shape, centres=xp.zeros(QUADRATIC, z.dtype))
+    hubs = Hubs(axes, *shape, centres=xp.zeros(QUADRATIC, z.dtype))
     return hubs._replace(centres=study.mean(hubs.factors(h).value))
 
 
@@ -126,7 +124,7 @@ class HubFields(SharedFamily):
 
     def find(self, study: "Study") -> ControlFunction:
         assert study.hubs is not None
-        return eqx.Partial(_hub_fields, study.hubs, study.field_along(study.hubs.sources))
+        return eqx.Partial(_hub_fields, study.hubs, study.field_along(study.hubs.axes))
 
 
 def _hub_fields(hubs: Hubs, fitted: Affine, rows: Rows) -> Array:

@@ -86,7 +86,6 @@ class _IndexSearch:
             if study.hubs
             else Hubs(
                 nothing,
-                nothing,
                 *[nothing[:, :1, None]] * 3,
                 centres=xp.zeros(QUADRATIC, study.dtype),
             )

@@ -19,14 +19,12 @@ class Rows(NamedTuple):
 
     Attributes:
         fits: Which fit each fold gets.
-        every: All of z. In `position` and `score`, a coordinate that is held still is zero.
     """
 
     position: Float[Array, "d folds m"]
     score: Float[Array, "d folds m"]
     given: dict[str, Float[Array, "*columns folds m"]]
     fits: Int[Array, " folds"]
-    every: Float[Array, "d folds m"]
 
     def dot(self, vectors: Float[Array, "fits c d"], array: Float[Array, "d folds m"]) -> Array:
         """Each vector times each row's `array`, shaped (c, folds, m)."""
@@ -45,15 +43,14 @@ class Rows(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Standard coordinates, and for each 1 if fields may move it, or else 0."""
+    """Standard coordinates, in which one that never moves is zero."""
 
     whitening: Whitening
-    moves: Float[Array, " d"]
 
     @property
     def spread(self) -> Float[Array, " d"]:
         """How far a unit of each coordinate's field moves the draw."""
-        return self.whitening.spread * self.moves
+        return self.whitening.spread
 
     def rows(self, sample: Sample, fits: Array, index: np.ndarray | None = None) -> Rows:
         """The sample's rows at `index`, which is shaped (fold, place), or else all as one fold."""
@@ -63,7 +60,7 @@ class Frame(NamedTuple):
             sample.by_draw,
         )
         z, s, given = jax.tree.map(lambda x: by_fold(x, index), arrays)
-        return Rows(z * self.moves[:, None, None], s, given, fits, z)
+        return Rows(z, s, given, fits)
 
 
 def by_fold(array: Float[Array, "n ..."], index: np.ndarray | None) -> Array:

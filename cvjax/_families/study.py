@@ -58,7 +58,7 @@ class Study:
         )
         whitening = standardise(bare.shifted, bare.weights)
         self.moves = (whitening.spread > 0).astype(self.dtype)
-        self.frame = Frame(whitening, self.moves)
+        self.frame = Frame(whitening)
         self.rows = self.frame.rows(bare, xp.arange(folds.count), self.index)
         self.weights = bare.weights[self.index] * self.real
 
@@ -107,7 +107,7 @@ class Study:
         d^2 > n the field of a Gaussian is taken, if the model's Hessian is known.
         """
         if self.sample.derivatives is None or len(self.moves) ** 2 <= self.draws:
-            return self.field(self.rows.dot(axes[None], self.rows.every))
+            return self.field(self.rows.dot(axes[None], self.rows.position))
         unit = safe_divide(1, self.frame.spread)
         return Affine((axes * unit @ self.sample.derivatives.covariance * unit)[None])
 

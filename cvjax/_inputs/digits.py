@@ -1,6 +1,7 @@
 """Keep the digits of float64 NumPy input while JAX's 64-bit mode is off."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -83,11 +84,21 @@ def runs_in_full(function: Callable[..., PyTree], leading: int, draws: PyTree) -
 def traced_in_full(function: Callable[[PyTree], PyTree], rows: PyTree) -> tuple[Function, bool]:
     """The function of one of these rows, and whether it must be called in 64-bit mode."""
 
-    def wide() -> Function | None:
+    def wide(dtype: Any) -> Function | None:
         traced = Function(function, "f", 1, rows)
-        return None if _narrows(traced.program) else traced
+        # While a trace lives, JAX gives a NumPy array the precision that it had there, in either
+        # mode. So ours must not keep the arrays, and one from the user's sampler may need widening.
+        copies = [
+            np.array(x, dtype if x.dtype == np.float32 else None)
+            if isinstance(x, np.ndarray)
+            else x
+            for x in traced.program.constants
+        ]
+        traced.program = traced.program._replace(constants=copies)
+        return None if _narrows(traced.program) else traced.constant()
 
-    traced = _in_64_bits(wide, rows)
+    tries = (_in_64_bits(functools.partial(wide, x), rows) for x in (np.float32, np.float64))
+    traced = next(filter(None, tries), None)
     return traced or Function(function, "f", 1, rows), bool(traced)
 
 

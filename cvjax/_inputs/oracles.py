@@ -52,14 +52,17 @@ def hierarchy_of(draws: Sample, source: Source, density: Function | None) -> Hie
     return Hierarchy(draws, scores_from(density.batched) if density else in_full(), in_full)
 
 
-def values_at(source: Source, quantities: Quantities, draws: Sample) -> gaussians.Function | None:
-    """The quantities' flat values, if they come from a function. Where it raises, they are NaN."""
+def has_function(source: Source, quantities: Quantities) -> bool:
+    return bool(quantities.function or (quantities.of_named and source.model.named_at))
+
+
+def values_at(source: Source, quantities: Quantities, draws: Sample) -> gaussians.Function:
+    """The quantities' flat values, given `has_function`. Where that raises, they are NaN."""
     layout, origin, named_at = source.draws.layout, np.asarray(draws.origin), source.model.named_at
     if quantities.function:
         function = _in_full(quantities.at, _like(layout, draws))
         return _or_nan(lambda x: function(layout.unflatten(x + origin)), quantities)
-    if not (quantities.of_named and named_at):
-        return None
+    assert named_at is not None
     stored = source.variables.draws
     first = jax.tree.map(lambda x: np.asarray(x)[(0,) * len(stored.axes)], stored.tree)
 

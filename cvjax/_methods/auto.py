@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from cvjax._blocks.hierarchy import NARROW
+from cvjax._blocks.marginal import NARROW
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample
 from cvjax._families.base import OwnFamily, SharedFamily
@@ -20,12 +20,15 @@ from cvjax._methods.joint.member import Joint
 from cvjax._methods.joint.method import AbstractJointMethod
 
 Own = dict[OwnFamily, float]
+Shared = dict[SharedFamily, float] | ControlFunctional
 
-# Runs up to this length overfit, so they use ridges. Longer runs are slow, so they use fewer fits.
+# `python -m benchmarks.families` measures what each member and family adds.
+# A run of up to this length overfits, so its controls get ridges.
 _SHORT = 1024
 # Controls that only refine a fit may be a third as many as the draws, and at most these many.
 _MOST_REFINING = 960
 _HIGHEST_ORDER, _MOST_FIELDS = 6, 640
+# One acts like polynomials of every order, and one fits local detail. One between lost a fifth.
 _KERNELS = {
     "wide kernel": ControlFunctional(8.0, 1e-8),
     "narrow kernel": ControlFunctional(2.0, 1e-6),
@@ -47,32 +50,26 @@ class Auto(AbstractJointMethod):
     """
 
     def _joints(self, study: Study) -> dict[str, Joint]:
-        d, draws = len(study.moves), study.draws
-        short, flexible = draws <= _SHORT, draws <= _SHORT or d <= NARROW
-        own = _own_for_events() if study.sample.thresholds else _own_for_means(study, flexible)
-        joints = {"own": _joint({}, own.alone, study)}
-        rich = [own.basic, own.bent, own.bent_further] if flexible else [own.bent_further]
-        hubs = _hubs(study)
-        with_hubs = study.can_regress and _size(hubs, d) <= min(1.2 * draws, MOST_CONTROLS)
-        orders = _polynomials(d, _most_refining(study) if flexible else 0)
-        if study.can_regress and short and not orders:
-            choices = [*own.simple, own.basic, own.bent]
-            joints["order 1"] = _joint({Shifts(): 0.0}, [*choices, *own.curves], study)
-            # Derivatives already give nearly the best shift, so then less is left to fit.
-            ridge = d / 5 if study.sample.derivatives is None else 3.0 * d
-            joints["order 1, ridge"] = _joint({Shifts(): ridge}, choices, study)
-        elif study.can_regress and not (with_hubs or orders):
-            joints["order 1"] = _joint({Shifts(): 0.0}, rich, study)
-        if with_hubs:
-            joints["hubs"] = _joint(hubs, rich, study)
-        for order, family in orders.items():
-            joints[f"order {order}"] = _joint(
-                {family: 0.0}, [{}, *own.simple, own.basic, *own.curves], study
-            )
+        """Three kinds of member: own controls alone, beside shared fields, and beside kernels."""
+        d, short = len(study.moves), study.draws <= _SHORT
+        own = _own_for_events() if study.sample.thresholds else _own_for_means(study)
+        members: dict[str, tuple[Shared, list[Own]]] = {"own": ({}, own.alone)}
+        if orders := _polynomials(study):
+            members |= {f"order {q}": ({x: 0.0}, own.beside_polynomials) for q, x in orders.items()}
+        elif study.can_regress:
+            hubs = _hubs(study)
+            if _size(hubs, d) <= min(1.2 * study.draws, MOST_CONTROLS):
+                members["hubs"] = hubs, [own.beside_hubs]
+            if short:
+                # Derivatives already give nearly the best shift, so then less is left to fit.
+                ridge = d / 5 if study.sample.derivatives is None else 3.0 * d
+                members["order 1"] = {Shifts(): 0.0}, own.beside_shifts
+                members["order 1, ridge"] = {Shifts(): ridge}, own.beside_shifts
+            elif "hubs" not in members:
+                members["order 1"] = {Shifts(): 0.0}, [own.beside_hubs]
         if d <= NARROW and study.folds.count <= MOST_CENTRES:
-            for name, kernel in _KERNELS.items():
-                joints[name] = _joint(kernel, [{}, *own.simple, own.basic], study)
-        return joints
+            members |= {name: (kernel, own.beside_kernels) for name, kernel in _KERNELS.items()}
+        return {name: _joint(*member, study) for name, member in members.items()}
 
     @property
     def traits(self) -> Traits:
@@ -95,27 +92,20 @@ def is_default(method: object) -> bool:
 
 
 class _Choices(NamedTuple):
-    """Sets of each quantity's own controls.
+    """Sets of each quantity's own controls, for each member. Each set is one fit."""
 
-    Attributes:
-        basic: Low powers of its index, times a field.
-        bent: Those, and the same fields times the hubs' linear factors.
-        bent_further: All those, and a field times the hubs' quadratic factors.
-        alone: Sets to fit with no shared controls.
-        simple: Sets that use only the nearest coordinate.
-        curves: Smooth steps along a fitted direction.
-    """
-
-    basic: Own
-    bent: Own
-    bent_further: Own
     alone: list[Own]
-    simple: list[Own]
-    curves: list[Own]
+    beside_shifts: list[Own]
+    beside_hubs: Own
+    beside_polynomials: list[Own]
+    beside_kernels: list[Own]
 
 
-def _own_for_means(study: Study, flexible: bool) -> _Choices:
-    nearest: Own = {HermiteFields("nearest", 0, 4): 0.0}
+def _own_for_means(study: Study) -> _Choices:
+    short = study.draws <= _SHORT
+    # A long run in many dimensions is slow, and there the shared controls do most of the work.
+    flexible = short or len(study.moves) <= NARROW
+    nearest: Own = {HermiteFields("nearest", 0, _HIGHEST_ORDER - 1 if flexible else 4): 0.0}
     basic, linear = nearest, {}
     lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
@@ -125,30 +115,27 @@ def _own_for_means(study: Study, flexible: bool) -> _Choices:
         basic = basic | {HermiteFields("fitted", 1, 3): 0.0}
         lines = ["fitted", "nearest"]
         linear = {HermiteFields("fitted", 0, 0): 0.0}
-    bent = bent_further = basic
+    bent = basic
     if study.hubs is not None:
         bent = basic | {BentFields(line, 0, LINEAR): _SLIGHT for line in lines}
-        # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
-        # other among the draws, and leave a tail beyond them that no error bar sees.
-        bent_further = bent | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
-    if not flexible:
-        alone = [(basic if study.can_regress else bent) | linear]
-        return _Choices(basic, bent, bent_further, alone, [], [])
-    # Steps can imitate a constant, so they get a ridge. A smooth curve needs large steps that
-    # nearly cancel, so a second fit has a smaller ridge.
-    alone = [nearest, basic | linear, bent | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
-    alone.append(nearest | {HermiteFields("nearest", 5, _HIGHEST_ORDER - 1): 0.0})
-    return _Choices(basic, bent, bent_further, alone, [nearest], [{Steps(): 1.0}])
+    # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
+    # other among the draws, and leave a tail beyond them that no error bar sees.
+    further = bent if short else bent | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
+    alone = [(basic if study.can_regress else bent) | linear]
+    if flexible:
+        # Steps can imitate a constant, so they get a ridge. A smooth curve needs large steps that
+        # nearly cancel, so a second fit has a smaller ridge.
+        alone = [nearest, bent | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
+    return _Choices(alone, [nearest, basic], further, [{}, {Steps(): 1.0}], [{}])
 
 
 def _own_for_events() -> _Choices:
-    basic: Own = {Kinks(): _SLIGHT}
-    return _Choices(basic, basic, basic | {BentKinks(): _SLIGHT}, [{Kinks(True): _SLIGHT}], [], [])
+    kinks: Own = {Kinks(): _SLIGHT}
+    bent = kinks | {BentKinks(): _SLIGHT}
+    return _Choices([{Kinks(True): _SLIGHT}], [kinks], bent, [kinks, bent], [kinks])
 
 
-def _joint(
-    shared: dict[SharedFamily, float] | ControlFunctional, choices: list[Own], study: Study
-) -> Joint:
+def _joint(shared: Shared, choices: list[Own], study: Study) -> Joint:
     """Keep the choices with four spare draws for each control. A kernel uses up half the draws."""
     d = len(study.moves)
     used = study.draws / 2 if isinstance(shared, ControlFunctional) else _size(shared, d)
@@ -171,15 +158,17 @@ def _most_refining(study: Study) -> float:
     return min(study.draws / 3, _MOST_REFINING)
 
 
-def _polynomials(dimension: int, most: float) -> dict[int, SharedFamily]:
-    """The three highest orders that fit. If all fields are too many, try gradient fields alone."""
+def _polynomials(study: Study) -> dict[int, SharedFamily]:
+    """The two highest orders that fit. If all fields are too many, try gradient fields alone."""
+    d = len(study.moves)
+    most = _most_refining(study) if d <= NARROW else 0
     found: dict[int, SharedFamily] = {
-        q: GradientFields(q) for q in (2, 3) if GradientFields(q).size(dimension) <= most
+        q: GradientFields(q) for q in (2, 3) if GradientFields(q).size(d) <= most
     }
     for order in range(2, _HIGHEST_ORDER + 1):
-        if PolynomialFields(order).size(dimension) <= min(most, _MOST_FIELDS):
+        if PolynomialFields(order).size(d) <= min(most, _MOST_FIELDS):
             found[order] = PolynomialFields(order)
-    return dict(sorted(found.items())[-3:])
+    return dict(sorted(found.items())[-2:])
 
 
 def _size(families: dict[SharedFamily, float] | list[SharedFamily], dimension: int) -> int:

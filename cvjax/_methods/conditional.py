@@ -10,9 +10,9 @@ from cvjax._methods.base import AbstractMethod, Trained, Traits
 from cvjax._runtime.limits import require_instance
 
 _NEEDS_MODEL = (
-    "`Conditional` calls the model at new points for each draw. So it needs a log-density, and not "
-    "stored scores, in an eager call on a CPU, with the split `CrossFit` or `Combined`. It cannot "
-    "be used in `fit` or a stream, nor inside another method: write `Conditional(Stack(...))`."
+    "`Conditional` calls the model at new points for each draw. So `logdensity` and `f` must be "
+    "functions, in an eager call on a CPU, with the split `CrossFit` or `Combined`. It cannot be "
+    "used in `fit` or a stream, nor inside another method: write `Conditional(Stack(...))`."
 )
 
 

@@ -1,13 +1,18 @@
 """Run a method on each marginal of a hierarchical model, and blend the results."""
 
 import dataclasses
+
+# Fits of all the coordinates gain 5 to 40 on the scales of hierarchical models.
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from cvjax._blocks.hierarchy import Hierarchy
+from cvjax._blocks.marginal import NARROW, Marginal
 from cvjax._data.folds import Folds, means_without
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, select_quantities
@@ -22,18 +27,21 @@ from cvjax._methods.reductions import Reduction
 from cvjax._methods.stack import convex_weights
 from cvjax._runtime.arrays import on_host, to_host
 
+_AMPLE = float(os.environ.get("AMPLE", 20))
+
 
 class Marginalised(AbstractMethod):
     """`Conditional(method)` for one question.
 
     Attributes:
-        joint: Which quantities also get the method on all the coordinates.
+        joint: If given, a quantity that gains little also gets the method on all the coordinates.
+            This adds to the sample what that needs, which may take a compilation.
     """
 
     method: AbstractMethod
     hierarchy: Hierarchy
     reduction: Reduction
-    joint: np.ndarray | None
+    joint: Callable[[Sample], Sample] | None
     studies: Studies
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
@@ -57,37 +65,55 @@ class Marginalised(AbstractMethod):
             for place, marginal in enumerate(self.hierarchy.marginals(folds)):
                 studies = self.studies.of_marginal(place)
                 for reduced, chosen, usable in self.reduction.of(marginal, sample, studies):
+                    if not (chosen.any() and np.any(usable)):
+                        continue
                     own = values.of(values.sums[..., chosen])
-                    found = _lifted(run(reduced, studies), reduced, marginal.rows, own, folds)
+                    found = _lifted(run(reduced, studies), reduced, marginal, own, folds)
                     members.append(_padded(found, chosen, usable))
             if not members:
-                return run(sample, self.studies)
-            if self.joint is None or not self.joint.any():
-                return _blended(members, None, values)
-            found = run(select_quantities(sample, np.flatnonzero(self.joint)), self.studies)
-            return _blended(members, _padded(found, self.joint.repeat(sample.targets)), values)
+                return run(self.joint(sample) if self.joint else sample, self.studies)
+            blended = _blended(members, None, values)
+            if not self.joint:
+                return blended
+            chosen = _is_poor(blended, values, sample)
+            if not chosen.any():
+                return blended
+            found = run(select_quantities(self.joint(sample), chosen), self.studies)
+            columns = chosen.repeat(sample.integrands // len(chosen))
+            return _blended(members, _padded(found, columns), values)
 
     @property
     def traits(self) -> Traits:
-        traits = self.method.traits
-        derivatives = traits.derivatives and bool(np.any(self.joint))
-        return dataclasses.replace(traits, compiles_itself=True, derivatives=derivatives)
+        return dataclasses.replace(self.method.traits, compiles_itself=True, derivatives=False)
+
+
+def _is_poor(found: LeftOut, values: Batches, sample: Sample) -> Bool[np.ndarray, " quantities"]:
+    """The quantities that a fit of all the coordinates may do better for.
+
+    In few dimensions that is any, since such a fit reaches higher orders than the nodes do.
+    """
+    plain, left = (x.average().variance for x in (values, values.minus(found.held_out)))
+    poor = (_AMPLE * left > plain) | (sample.dimension <= NARROW)
+    counts = [x.shape[1] for x in sample.by_draw.values()]
+    return poor.reshape(counts[0] if counts else len(poor) // sample.targets, -1).any(1)
 
 
 def _lifted(
-    found: LeftOut, reduced: Sample, rows: np.ndarray, values: Batches, folds: Folds
+    found: LeftOut, reduced: Sample, marginal: Marginal, values: Batches, folds: Folds
 ) -> LeftOut:
     """The same estimate, as controls for all the draws: their values less the residuals here."""
     own = Folds(reduced.size, folds.count)
     corrected = to_host(batches_of(reduced._replace(by_draw={}), own))
-    residuals = corrected.minus(found.held_out)
+    every, firsts = corrected.minus(found.held_out), own.batch_starts[:-1]
+    kept = marginal.drawn[firsts].reshape(every.weights.shape)
+    kept = kept / (kept * every.weights).sum()
+    residuals = Batches(kept * every.sums, kept * every.weights, every.draws, every.chain)
     # Each batch of residuals goes to the batch of the run in which it starts. Folds are the same.
-    firsts = rows[np.minimum(own.batch_starts[:-1], len(rows) - 1)]
-    places = np.searchsorted(folds.batch_starts, firsts, "right") - 1
-    sums = values.weights * residuals.mean
+    places = np.searchsorted(folds.batch_starts, marginal.rows[firsts], "right") - 1
+    sums = np.ascontiguousarray(values.weights * residuals.mean)
     np.add.at(sums.reshape(-1, sums.shape[-1]), places, residuals.terms)
     gap = _jackknife(values) - _jackknife(corrected)
-    whole = found.whole + values.mean - corrected.mean
+    whole = found.whole + values.mean - corrected.mean + every.mean - residuals.mean
     return LeftOut(values.sums - sums, found.training_means + gap, whole, found.report)
 
 

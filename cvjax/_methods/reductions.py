@@ -5,20 +5,20 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from cvjax._blocks.chances import NONE, chance_controls, find_owners
+from cvjax._blocks.chances import NONE, SEVERAL, chance_controls, find_owners
 from cvjax._blocks.differences import Differenced
 from cvjax._blocks.gaussians import Function
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._blocks.marginal import Marginal
-from cvjax._data.sample import Sample, select_integrands, with_values
+from cvjax._data.sample import Sample, with_values
 from cvjax._families.indices import find_indices
 from cvjax._families.study import Studies
 from cvjax._runtime.arrays import in_parallel
 
-# A share of an integrand's sd. A part this small would not stop a gain of a million.
-_NEGLIGIBLE = 1e-3
+# A share of an integrand's sd that is far above rounding, and far below any other function's gap.
+_SAME = 1e-3
 
 
 class Reduced(NamedTuple):
@@ -30,104 +30,88 @@ class Reduced(NamedTuple):
 
 
 class Reduction(abc.ABC):
-    """What a kind of integrand must provide.
-
-    Attributes:
-        served: The quantities that need no fit of all the coordinates besides.
-    """
-
-    served: Bool[np.ndarray, " quantities"]
-
     @abc.abstractmethod
     def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
-        """The sample's integrands, in the same units, for the marginal's draws."""
+        """Those of the sample's integrands that it can correct, in the same units."""
 
 
 class Smooth(Reduction):
-    """An integrand is served if it is a known function, and a sum of terms in one block and g."""
+    """Integrands that are smooth functions of the draw."""
 
-    def __init__(self, hierarchy: Hierarchy, sample: Sample, function: Function | None) -> None:
-        self._function, self.served = None, np.zeros(sample.integrands // sample.targets, bool)
-        if function is None:
-            return
-        x, blocks = hierarchy.trials, hierarchy.sets[0]
-        other, some = np.roll(x, len(x) // 2, 0), blocks.halves(len(x))
-        every = np.isin(np.arange(x.shape[1]), blocks.members)
-        points = [np.where(mask, other, x) for mask in (False, some, every & ~some, every)]
-        neither, first, second, both = np.split(function(np.concatenate(points)), 4)
-        known = _is_known(neither, sample, hierarchy)
-        additive = (abs(neither + both - first - second) <= _NEGLIGIBLE * sample.scale).all(0)
-        # The controls see a function by its slopes, and an event has none.
-        events = ((neither == neither.min(0)) | (neither == neither.max(0))).all(0)
-        events &= np.ptp(sample.raw_values, axis=0) > 0
-        self.served = (known & additive & ~events).reshape(-1, sample.targets).all(1)
-        masked = function if known.all() else lambda x: np.where(known, function(x), 0)
-        self._function = Differenced.of(masked, x)
+    def __init__(self, hierarchy: Hierarchy, sample: Sample, function: Function) -> None:
+        self._known = _is_known(function, sample, hierarchy)
+        self._function = Differenced.of(function, hierarchy.trials)
 
     def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
-        reduced, function = marginal.with_integrands(sample), self._function
-        if function:
-            added = np.concatenate(in_parallel(lambda x: x.of(function), marginal.corrections))
-            reduced = reduced._replace(raw_values=reduced.raw_values + added)
-        return [Reduced(reduced, np.ones(sample.integrands, bool))]
+        if not self._known.any():
+            return []
+        values = marginal.values(sample, self._function.function)
+        values += np.concatenate(in_parallel(lambda x: x.of(self._function), marginal.corrections))
+        usable = (self._known & np.isfinite(values).all(0)).reshape(-1, sample.targets)
+        chosen = usable.all(1).repeat(sample.targets)
+        return [Reduced(_sample(marginal, sample, chosen, values[:, chosen]), chosen)]
 
 
 @dataclasses.dataclass
 class Indicators(Reduction):
     """Those of quantities at or below thresholds.
 
-    A quantity of g gets controls with a kink in g, if the method has those. One that is linear in a
-    block gets its chance given g.
+    A quantity that is linear in one block gets its chance given g. A quantity of g alone gets
+    controls with a kink, if the method has `kinks`.
     """
 
     hierarchy: Hierarchy
     quantities: Sample
-    function: Function | None
+    function: Function
     thresholds: Float[np.ndarray, "k levels"]
     kinks: bool
 
-    def __post_init__(self) -> None:
-        self.served = np.zeros(self.thresholds.size, bool)
-
     def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
-        owners, trials = np.full(len(self.thresholds), NONE), self.hierarchy.trials
-        if function := self.function:
-            known = _is_known(function(trials), self.quantities, self.hierarchy)
-            owners = np.where(known, find_owners(function, marginal.blocks, trials[:4]), NONE)
-        events, found = marginal.with_integrands(sample), []
-        if (owners >= 0).any():
-            found.append(self._of_blocks(marginal, events, owners))
-        if (owners == NONE).any() and events.dimension:
-            found.append(self._of_rest(marginal, events, owners == NONE, studies))
-        return [x for x in found if np.any(x.usable)]
+        values = marginal.values(self.quantities, self.function)
+        known = _is_known(self.function, self.quantities, self.hierarchy)
+        owners = find_owners(self.function, marginal.blocks, self.hierarchy.trials[:4])
+        owners = np.where(known & np.isfinite(values).all(0), owners, SEVERAL)
+        below, found = (values[..., None] <= self.thresholds).astype(float), []
 
-    def _of_blocks(self, marginal: Marginal, events: Sample, owners: np.ndarray) -> Reduced:
-        function, owned = self.function, owners >= 0
-        assert function is not None
-        rest = (lambda x: function(x)[:, owners >= 0]), owners[owned], self.thresholds[owned]
+        def reduced(wanted: Bool[np.ndarray, " k"]) -> Reduced:
+            chosen, columns = (
+                wanted.repeat(below.shape[2]),
+                below[:, wanted].reshape(len(below), -1),
+            )
+            return Reduced(_sample(marginal, sample, chosen, columns), chosen)
+
+        if (linear := owners >= 0).any():
+            below[:, linear], linear[linear] = self._chances(marginal, owners, below[:, linear])
+            found.append(reduced(linear))
+        if (rest := owners == NONE).any() and marginal.sample.dimension:
+            events, chosen, smooth = reduced(rest)
+            if self.kinks:
+                quantities = with_values(marginal.sample, values[:, rest])
+                kinks = find_indices(quantities, self.thresholds[rest], None, studies)
+                events = events._replace(thresholds=kinks.thresholds, by_draw=kinks.by_draw)
+                # Elsewhere a kink is only known to lie between two of these rows, which are few.
+                smooth = kinks.scale.smooth.ravel()
+            found.append(Reduced(events, chosen, smooth))
+        return found
+
+    def _chances(
+        self, marginal: Marginal, owners: Int[np.ndarray, " k"], below: np.ndarray
+    ) -> tuple[Float[np.ndarray, "m owned levels"], Bool[np.ndarray, " owned"]]:
+        owned = owners >= 0
+        rest = (lambda x: self.function(x)[:, owned]), owners[owned], self.thresholds[owned]
         added, linear = zip(*in_parallel(lambda x: chance_controls(x, *rest), marginal.corrections))
-        owned[owned] = linear = np.all(linear, 0)
-        reduced, chosen = self._selected(events, owned)
-        values = reduced.raw_values + np.concatenate(added)[:, linear].reshape(reduced.size, -1)
-        return Reduced(reduced._replace(raw_values=values), chosen, bool(linear.any()))
-
-    def _of_rest(
-        self, marginal: Marginal, events: Sample, wanted: np.ndarray, studies: Studies
-    ) -> Reduced:
-        reduced, chosen = self._selected(events, wanted)
-        if not self.kinks:
-            return Reduced(reduced, chosen)
-        values = self.quantities.raw_values[marginal.rows][:, wanted].astype(float)
-        found = find_indices(with_values(reduced, values), self.thresholds[wanted], None, studies)
-        reduced = reduced._replace(thresholds=found.thresholds, by_draw=found.by_draw)
-        # Elsewhere a kink is only known to lie between two of these draws, which are far apart.
-        return Reduced(reduced, chosen, found.scale.smooth.ravel())
-
-    def _selected(self, events: Sample, quantities: np.ndarray) -> tuple[Sample, np.ndarray]:
-        chosen = quantities.repeat(self.thresholds.shape[1])
-        return select_integrands(events, np.flatnonzero(chosen)), chosen
+        return below + np.concatenate(added), np.all(linear, 0)
 
 
-def _is_known(found: np.ndarray, sample: Sample, hierarchy: Hierarchy) -> Bool[np.ndarray, " k"]:
-    """Whether what a function gave at the trial draws is what is to be averaged."""
-    return (abs(found - sample.raw_values[hierarchy.rows]) <= _NEGLIGIBLE * sample.scale).all(0)
+def _sample(marginal: Marginal, sample: Sample, chosen: np.ndarray, values: np.ndarray) -> Sample:
+    centre, scale = (x[chosen].astype(float) for x in (sample.centre, sample.scale))
+    values = np.where(marginal.sample.weights[:, None] > 0, values, centre)
+    return marginal.sample._replace(
+        raw_values=values, centre=centre, scale=scale, targets=sample.targets
+    )
+
+
+def _is_known(function: Function, sample: Sample, hierarchy: Hierarchy) -> Bool[np.ndarray, " k"]:
+    """Whether the function gives what is to be averaged. It does not for a row that was stored."""
+    gaps = function(hierarchy.trials) - sample.raw_values[hierarchy.rows]
+    return (abs(gaps) <= _SAME * sample.scale).all(0)

@@ -1,11 +1,13 @@
 """The one path from an estimand's answers, through the findings and the fallback, to a result."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cvjax._checks.identity import z_scores_of
 from cvjax._checks.integrands import IntegrandChecks
 from cvjax._checks.tails import rare_events
 from cvjax._data.report import Report
@@ -16,6 +18,7 @@ from cvjax._results.fallback import Response, respond, with_leak
 from cvjax._runtime.alarms import (
     Alarm,
     FallbackWarning,
+    SteinWarning,
     TailWarning,
     findings,
     nan_if_failed,
@@ -34,6 +37,13 @@ _HEAVY = (
 # Below this tail index, even the fourth moment exists. With this share of the variance left, a fit
 # is exact for all that float32 can tell.
 _LIGHT, _EXACT = 0.25, 1e-6
+_FAR = (
+    "The controls move {quantities} by far more than the plain error allows, so the draws have "
+    "missed a part of the posterior, such as the neck of a funnel. The error bar there reaches the "
+    "plain estimate. Look for divergences, and sample with smaller steps or in another form."
+)
+# Chance passes this many errors once in a million, so a table of thousands of rows seldom does.
+_MOST_ERRORS = 5
 _OVERFLOW = (
     "`method` gave a result that is not finite although the inputs are, most likely by overflow. "
     "Turn on `jax_enable_x64`, rescale the draws, or use a lower order."
@@ -69,6 +79,8 @@ def finish(
             Alarm(undefined.any(), _NOT_POSITIVE.format(positive), FallbackWarning, facts)
         )
         controlled = jax.tree.map(lambda a, b: xp.where(undefined, a, b), plain, controlled)
+    controlled, alarm = _with_unseen_mass(controlled, plain, checks.heavy[leading], response, dtype)
+    alarms.append(alarm)
     finite = xp.isfinite(controlled.value + controlled.variance).all()
     alarms.append(Alarm(~finite, _OVERFLOW, FloatingPointError))
     alarms.append(_heavy_tail(checks.heavy[leading] & ~rare, controlled, plain))
@@ -101,6 +113,25 @@ def finish(
         _response=response,
     )
     return with_dtype(result, dtype), alarms
+
+
+def _with_unseen_mass(
+    controlled: Mean, plain: Mean, heavy: Bool[Array, " answers"], response: Response, dtype: Any
+) -> tuple[Mean, Alarm]:
+    """A control has mean zero, and it is the most searching test of the draws that there is.
+
+    If they fail, the control has extrapolated across what they lack, and nothing can check that
+    unless it is exact. A heavy tail fails by chance, and has its own warning.
+    """
+    xp, gap = namespace(controlled, plain), constant(plain.value - controlled.value)
+    rounding = np.finfo(dtype).eps
+    test = Mean(gap, plain.variance + controlled.variance + (100 * rounding) ** 2, plain.dof)
+    far = (abs(z_scores_of(test)) > _MOST_ERRORS) & ~heavy
+    far &= controlled.variance > rounding * plain.variance
+    if response is not Response.IGNORE:
+        variance = xp.where(far, controlled.variance + gap**2, controlled.variance)
+        controlled = dataclasses.replace(controlled, variance=variance)
+    return controlled, Alarm(far.any(), _FAR, SteinWarning, {"quantities": far}, "far_from_plain")
 
 
 def _heavy_tail(heavy: Bool[Array, " answers"], controlled: Mean, plain: Mean) -> Alarm:

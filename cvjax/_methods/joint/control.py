@@ -79,7 +79,7 @@ def over_all_draws(
     frame: Frame, shared: list[ControlFunction], group: Group, sample: Sample, folds: Folds
 ) -> tuple[Float[Array, "folds batches c"], Float[Array, "fits c"]]:
     """For a run that was thinned for the fit: the held-out sums, and each fit's mean."""
-    dtype = frame.moves.dtype
+    dtype = frame.spread.dtype
 
     def at(block: Sample, labels: Array) -> tuple[tuple, Array]:
         fit, block = labels[:1], with_dtype(block, dtype)

@@ -42,7 +42,7 @@ class Member:
         if isinstance(shared, ControlFunctional):
             self._places, weights = pick(weights, max(MOST_CENTRES // len(weights), 1))
             z, s = map(self._seen, study.rows[:2])
-            centres = Rows(z, s, {}, study.rows.fits, z)
+            centres = Rows(z, s, {}, study.rows.fits)
             self.controls: list[ControlFunction] = [shared.find(study, centres)]
             self.basis = self.controls[0](study.rows)
             kernel = self._seen(self.basis).reshape(weights.size, -1)

@@ -14,8 +14,8 @@ from cvjax._families.study import Study, group_size, over_groups
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
 from cvjax._methods.joint.control import Group, JointControl, over_all_draws
 from cvjax._methods.joint.ensemble import Ensemble
+from cvjax._methods.joint.harm import harmless_share
 from cvjax._methods.joint.member import Joint, fold_sums
-from cvjax._methods.joint.truncation import harmless_share, truncated
 from cvjax._methods.running import prefers_numpy
 from cvjax._numerics.linalg import epsilon
 from cvjax._runtime.arrays import namespace, on_host, with_dtype
@@ -95,7 +95,6 @@ def _leave_folds_out(method: AbstractJointMethod, sample: Sample, folds: Folds) 
         for x in (held_out, means)
     )
     values = with_dtype(batches_of(sample._replace(by_draw={}), folds), study.dtype)
-    held_out = truncated(values, held_out, means[-1])
     kept = harmless_share(values, held_out)
     return LeftOut(
         kept * held_out, kept * means[:-1], kept * means[-1], _report(ensemble, weights, kept)
