@@ -6,7 +6,7 @@ the fit also gets points beyond the draws, with importance weights. They are nev
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from cvjax._blocks.correction import GAUSSIAN, Correction, Quadrature
 from cvjax._blocks.differences import Differenced
@@ -26,8 +26,10 @@ _GRADIENTS = 32
 _LEAST_DRAWS = 1024
 # Each coordinate of g has a few controls, and each of those needs dozens of draws.
 _DRAWS_EACH = 128
-# Where a block is r times narrower than usual, the rounding of a corrected score is about r^2 1e-10.
-# So a further point is dropped past this r.
+# Even order 2 then leaves only a hundredth of a block's variance.
+_SLIGHT_MISFIT = 0.01
+# Where a block is r times narrower than usual, rounding moves a corrected score by about
+# r^2 / 10^10. So a further point is dropped past this r.
 _SHARPEST = 1e3
 # The numbers in the points of one batch, which then stays near a processor's cache.
 _BATCH_FLOATS = 2**18
@@ -39,6 +41,7 @@ class Marginal:
     Attributes:
         rows: The draws that its rows are, or are made from.
         drawn: Which of its rows are draws.
+        is_accurate: Whether the blocks are near enough to Gaussian for the nodes.
         sample: Their g, with estimates of its marginal's scores, and no integrands yet.
     """
 
@@ -83,7 +86,13 @@ class Marginal:
         ]
         self.corrections = in_parallel(correct, batches, label="Integrating out blocks")
         scores = np.concatenate([correction.scores for correction in self.corrections])
-        shares = _weights(picks, moves, scores) * self._reliable()
+        parts = ((correction.misfit, correction.narrowing) for correction in self.corrections)
+        misfit, narrowing = map(np.concatenate, zip(*parts))
+        usual = np.maximum(np.median(misfit[self.drawn]), GAUSSIAN)
+        self.is_accurate = bool(usual < _SLIGHT_MISFIT)
+        # A further point counts only if it was corrected as well as the usual draw.
+        reliable = self.drawn | ((misfit <= usual) & (narrowing < _SHARPEST))
+        shares = _weights(picks, moves, scores) * reliable
         self.sample = with_dtype(map_rows(lambda x: x[self.rows], sample), float)._replace(
             shifted=points[:, rest],
             scores=np.where(shares[:, None] > 0, scores, 0),
@@ -91,13 +100,6 @@ class Marginal:
             origin=np.zeros(len(rest)),
             weighted=bool(np.ptp(shares)),
         )
-
-    def _reliable(self) -> Bool[np.ndarray, " m"]:
-        """A further point counts only if it was corrected as well as the usual draw."""
-        parts = ((x.misfit, x.narrowing) for x in self.corrections)
-        misfit, narrowing = map(np.concatenate, zip(*parts))
-        usual = np.fmax(np.median(misfit[self.drawn]), GAUSSIAN)
-        return self.drawn | ((misfit <= usual) & (narrowing < _SHARPEST))
 
     def values(self, sample: Sample, function: Function) -> Float[np.ndarray, "m k"]:
         """The sample's at the draws, and the function's at the further points, uncorrected."""

@@ -47,10 +47,13 @@ class Blocks(NamedTuple):
     def members(self) -> Int[np.ndarray, " b"]:
         return np.concatenate([self.rest[:0], *(group.ravel() for group in self.groups)])
 
+    @property
+    def mask(self) -> Bool[np.ndarray, " d"]:
+        return ~np.isin(np.arange(len(self.members) + len(self.rest)), self.rest)
+
     def halves(self, count: int) -> Bool[np.ndarray, "count d"]:
         """Masks that each hold a random half of the blocks."""
-        random, members = np.random.default_rng(0), self.members
-        masks = np.zeros((count, len(members) + len(self.rest)), bool)
+        random, masks = np.random.default_rng(0), np.zeros((count, len(self.mask)), bool)
         for group in self.groups:
             masks[:, group] = random.random((count, 1, group.shape[1])) < 0.5
         return masks

@@ -11,9 +11,9 @@ draw. It errs in three ways.
    nothing has checked, so the gain g that the residuals show is too high. A gain of g takes a
    polynomial of a degree q in proportion to log(g), and just past the edge its error grows at a
    rate of q^2, as a Chebyshev polynomial does. That fades with the number m of draws that carry the
-   integrand's variance, which is 3 n over its kurtosis. Nor does it matter if the residuals are an
-   even noise: it is a misfit at the edge that gives them a kurtosis K above a Gaussian's 3. So we
-   multiply the variance by
+   integrand's variance, which is 3 n over its kurtosis and its autocorrelation time. Nor does it
+   matter if the residuals are an even noise: it is a misfit at the edge that gives them a kurtosis
+   K above a Gaussian's 3. So we multiply the variance by
 
        exp(OPTIMISM * log(g)^2 * (1 - 3 / K) / sqrt(m)),   and at most by sqrt(g).
 
@@ -93,4 +93,6 @@ def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:
 def exposure(values: Batches, residuals: Batches) -> Float[Array, " k"]:
     """(1 - 3 / K) / sqrt(m). A kurtosis below a Gaussian's counts as 3."""
     misfit = 1 - 3 / (3 + constant(residuals.count) * residuals.dominance)
-    return misfit * (1 / values.draws.astype(misfit.dtype) + values.dominance / 3) ** 0.5
+    # Neighbouring draws of a slow chain reach the edge together, and count as one.
+    time = safe_divide(values.average().variance, (values.terms**2).sum(0)).clip(1)
+    return misfit * (time * (1 / values.draws.astype(misfit.dtype) + values.dominance / 3)) ** 0.5

@@ -61,25 +61,24 @@ class Marginalised(AbstractMethod):
 
         with on_host():
             values = to_host(batches_of(sample._replace(by_draw={}), folds))
-            members = []
+            members, settled = [], np.zeros(sample.integrands, bool)
             for place, marginal in enumerate(self.hierarchy.marginals(folds)):
                 studies = self.studies.of_marginal(place)
-                for reduced, chosen, usable in self.reduction.of(marginal, sample, studies):
-                    if not (chosen.any() and np.any(usable)):
-                        continue
-                    own = values.of(values.sums[..., chosen])
-                    found = _lifted(run(reduced, studies), reduced, marginal, own, folds)
-                    members.append(_padded(found, chosen, usable))
+                for reduced, chosen, usable, complete in self.reduction.of(
+                    marginal, sample, studies
+                ):
+                    if chosen.any() and np.any(usable):
+                        own = values.of(values.sums[..., chosen])
+                        found = _lifted(run(reduced, studies), reduced, marginal, own, folds)
+                        members.append(_padded(found, chosen, usable))
+                        settled[chosen] |= complete & (reduced.dimension <= NARROW)
             if not members:
                 return run(self.joint(sample) if self.joint else sample, self.studies)
             blended = _blended(members, None, values)
-            if not self.joint:
+            if not self.joint or not (poor := _poor(blended, settled, values, sample)).any():
                 return blended
-            chosen = _is_poor(blended, values, sample)
-            if not chosen.any():
-                return blended
-            found = run(select_quantities(self.joint(sample), chosen), self.studies)
-            columns = chosen.repeat(sample.integrands // len(chosen))
+            found = run(select_quantities(self.joint(sample), poor), self.studies)
+            columns = poor.repeat(sample.integrands // len(poor))
             return _blended(members, _padded(found, columns), values)
 
     @property
@@ -87,13 +86,16 @@ class Marginalised(AbstractMethod):
         return dataclasses.replace(self.method.traits, compiles_itself=True, derivatives=False)
 
 
-def _is_poor(found: LeftOut, values: Batches, sample: Sample) -> Bool[np.ndarray, " quantities"]:
+def _poor(
+    found: LeftOut, settled: Bool[np.ndarray, " k"], values: Batches, sample: Sample
+) -> Bool[np.ndarray, " quantities"]:
     """The quantities that a fit of all the coordinates may do better for.
 
-    In few dimensions that is any, since such a fit reaches higher orders than the nodes do.
+    An integrand is `settled` if only a narrow g is left in it, which that fit would face too. With
+    few coordinates in all, that fit reaches higher orders than the nodes do, and is always tried.
     """
     plain, left = (x.average().variance for x in (values, values.minus(found.held_out)))
-    poor = (_AMPLE * left > plain) | (sample.dimension <= NARROW)
+    poor = ((_AMPLE * left > plain) & ~settled) | (sample.dimension <= NARROW)
     counts = [x.shape[1] for x in sample.by_draw.values()]
     return poor.reshape(counts[0] if counts else len(poor) // sample.targets, -1).any(1)
 

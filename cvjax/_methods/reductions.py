@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from cvjax._blocks.chances import NONE, SEVERAL, chance_controls, find_owners
 from cvjax._blocks.differences import Differenced
-from cvjax._blocks.gaussians import Function
+from cvjax._blocks.gaussians import Function, on_points
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._blocks.marginal import Marginal
+from cvjax._blocks.structure import Blocks
 from cvjax._data.sample import Sample, with_values
 from cvjax._families.indices import find_indices
 from cvjax._families.study import Studies
@@ -22,11 +23,16 @@ _SAME = 1e-3
 
 
 class Reduced(NamedTuple):
-    """A sample of g with the `chosen` integrands, of which only the `usable` ones are to count."""
+    """A sample of g with the `chosen` integrands, of which only the `usable` ones are to count.
+
+    Attributes:
+        complete: Those from which the blocks are gone, so that only g can limit their gain.
+    """
 
     sample: Sample
     chosen: Bool[np.ndarray, " k"]
     usable: Bool[np.ndarray, " chosen"] | bool = True
+    complete: Bool[np.ndarray, " chosen"] | bool = False
 
 
 class Reduction(abc.ABC):
@@ -40,7 +46,7 @@ class Smooth(Reduction):
 
     def __init__(self, hierarchy: Hierarchy, sample: Sample, function: Function) -> None:
         self._known = _is_known(function, sample, hierarchy)
-        self._function = Differenced.of(function, hierarchy.trials)
+        self._function, self._trials = Differenced.of(function, hierarchy.trials), hierarchy.trials
 
     def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
         if not self._known.any():
@@ -49,7 +55,22 @@ class Smooth(Reduction):
         values += np.concatenate(in_parallel(lambda x: x.of(self._function), marginal.corrections))
         usable = (self._known & np.isfinite(values).all(0)).reshape(-1, sample.targets)
         chosen = usable.all(1).repeat(sample.targets)
-        return [Reduced(_sample(marginal, sample, chosen, values[:, chosen]), chosen)]
+        complete = marginal.is_accurate and self._is_separable(marginal.blocks, sample)[chosen]
+        return [
+            Reduced(_sample(marginal, sample, chosen, values[:, chosen]), chosen, True, complete)
+        ]
+
+    def _is_separable(self, blocks: Blocks, sample: Sample) -> Bool[np.ndarray, " k"]:
+        """The correction removes sums of terms that each have one block, and sees only slopes.
+
+        So it misses the product of two effects, and an event.
+        """
+        x, some = self._trials, blocks.halves(len(self._trials))
+        masks = False, some, blocks.mask & ~some, blocks.mask
+        points = np.array([np.where(mask, np.roll(x, len(x) // 2, 0), x) for mask in masks])
+        neither, first, second, both = on_points(self._function.function, points)
+        is_event = ((neither == neither.min(0)) | (neither == neither.max(0))).all(0)
+        return (abs(neither + both - first - second) <= _SAME * sample.scale).all(0) & ~is_event
 
 
 @dataclasses.dataclass
@@ -84,7 +105,7 @@ class Indicators(Reduction):
             below[:, linear], linear[linear] = self._chances(marginal, owners, below[:, linear])
             found.append(reduced(linear))
         if (rest := owners == NONE).any() and marginal.sample.dimension:
-            events, chosen, smooth = reduced(rest)
+            events, chosen, smooth, _ = reduced(rest)
             if self.kinks:
                 quantities = with_values(marginal.sample, values[:, rest])
                 kinks = find_indices(quantities, self.thresholds[rest], None, studies)
