@@ -27,13 +27,15 @@ FAMILIES = [
     "Curvature",
     "Steps",
 ]
-PARTS = [*FAMILIES, "PolynomialFields", "ControlFunctional", "ridge", "truncation"]
+PARTS = [*FAMILIES, "PolynomialFields", "ControlFunctional", "ridge", "harm", "Conditional"]
 
 
 def switched_off(part):
-    """A context in which the default lacks a family, a member or its truncation."""
-    if part == "truncation":
-        return mock.patch("cvjax._methods.joint.method.truncated", lambda _, sums, __: sums)
+    """A context in which the default lacks a family, a member or a correction."""
+    if part == "harm":
+        return mock.patch("cvjax._methods.joint.method.harmless_share", lambda *_: 1)
+    if part == "Conditional":
+        return mock.patch("cvjax._blocks.hierarchy.find_blocks", lambda *_: None)
     joints, kinds = (
         cvjax.Auto._joints,
         {part, "GradientFields"} if part == "PolynomialFields" else {part},

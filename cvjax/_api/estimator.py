@@ -158,6 +158,7 @@ class Estimator:
         method, split, *_ = self.plan
         if type(method) not in (Auto, Conditional) or type(split) not in (CrossFit, Combined):
             return None
+        assert kept.studies is not None
         # Nodes would move the coordinates that must be held still.
         hierarchy = None if self._moving else kept.hierarchy(self.source, self._density)
         return functools.partial(

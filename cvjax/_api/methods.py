@@ -9,7 +9,7 @@ from cvjax._families.study import Studies
 from cvjax._inputs.oracles import has_function, values_at
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
-from cvjax._methods.auto import Auto, PreparedAuto
+from cvjax._methods.auto import PreparedAuto
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.conditional import Conditional
 from cvjax._methods.marginalised import Marginalised
@@ -19,7 +19,7 @@ from cvjax._runtime.route import placed
 
 
 def prepared_method(
-    method: Auto | Conditional,
+    method: AbstractMethod,
     studies: Studies,
     hierarchy: Hierarchy | None,
     source: Source,
@@ -27,6 +27,7 @@ def prepared_method(
     integrands: Integrands,
     with_derivatives: Callable[[Sample], Sample],
 ) -> AbstractMethod:
+    """The `method` is `Auto` or `Conditional`."""
     sample, smooth, below = placed((integrands.sample, integrands.smooth, integrands.below))
     explicit = isinstance(method, Conditional)
     unchanged = method if explicit else PreparedAuto(studies)
@@ -41,6 +42,6 @@ def prepared_method(
             reduction = Smooth(hierarchy, sample, lambda x: smooth(values(x)))
         else:
             reduction = Indicators(hierarchy, below[0], values, below[1], method.traits.thresholds)
-    if explicit:
+    if isinstance(method, Conditional):
         return Marginalised(method.method, hierarchy, reduction, None, studies)
     return Marginalised(method, hierarchy, reduction, with_derivatives, studies)

@@ -134,7 +134,7 @@ class Correction:
 
 
 def _tangents(
-    rule: Rule, own: tuple[np.ndarray, np.ndarray], scores: Float[np.ndarray, "width k m count"]
+    rule: Rule, own: tuple[np.ndarray, np.ndarray], scores: Float[np.ndarray, "width _ m count"]
 ) -> Float[np.ndarray, "width k m count"]:
     """The v_k, from the draws and their scores, and the scores at the nodes. All are standard."""
     at_nodes = scores[:, : len(rule.weights)]
@@ -148,7 +148,8 @@ def _tangents(
     # polynomials miss is about e^order. A ridge is the square of their ratio, which is 0 if e is.
     for j, degree in enumerate(rule.degrees):
         gram[j, j] *= 1 + _RIDGE * misfit ** (rule.order + 1 - degree)
-    root = cholesky(gram, np.finfo(np.float32).eps)
+    # For a standard normal each pivot is at least 1. Flat scores can make one zero.
+    root = cholesky(gram, 1e-7)
     fit = solve(root, solve(root, rule.controls(*own, reach)), transposed=True)
     shares = times(weighted.swapaxes(0, 1), fit)
     return -np.tensordot(rule.integral, np.where(np.isfinite(shares), shares, 0), (0, 0))

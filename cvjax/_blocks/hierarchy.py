@@ -28,21 +28,19 @@ class Hierarchy:
         self._draws, self._score, self._exact_score = draws, score, exact_score
         self._marginals: dict[Folds, list[Marginal]] = {}
         self.rows = spread_draws(np.flatnonzero(draws.weights > 0), _TRIALS)
-        self.trials = draws.shifted[self.rows].astype(float)
+        self.trials = np.asarray(draws.shifted[self.rows], float)
 
     @functools.cached_property
     def sets(self) -> list[Blocks]:
         """A second set is sought among what the first leaves, if that is not yet narrow."""
-        x = self._draws.shifted
+        x = np.asarray(self._draws.shifted)
         try:
             first = find_blocks(self._score, x, np.flatnonzero(np.ptp(x, axis=0) > 0))
             wide = first and len(first.rest) > NARROW
             second = first and wide and find_blocks(self._score, x, first.rest)
         except Refused:
             return []
-        import os
-
-        return [blocks for blocks in (first, second) if blocks][: int(os.environ.get("SETS", 2))]
+        return [blocks for blocks in (first, second) if blocks]
 
     @functools.cached_property
     def _differenced(self) -> Differenced:

@@ -15,7 +15,6 @@ from cvjax._blocks.picks import Picks, pick
 from cvjax._blocks.structure import Blocks, spread_draws
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample, map_rows
-from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.arrays import in_parallel, with_dtype
 
 # Up to this dimension, the draws fill the space well enough for kernels and high orders.
@@ -103,7 +102,7 @@ class Marginal:
 
     def values(self, sample: Sample, function: Function) -> Float[np.ndarray, "m k"]:
         """The sample's at the draws, and the function's at the further points, uncorrected."""
-        values = sample.raw_values[self.rows].astype(float)
+        values = np.array(sample.raw_values[self.rows], float)
         if (further := ~self.drawn & (self.sample.weights > 0)).any():
             values[further] = function(
                 np.concatenate([x.points for x in self.corrections])[further]
@@ -113,8 +112,9 @@ class Marginal:
 
 def _start(x: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]) -> Start:
     """If these draws have no weight or no spread, any start will do."""
-    centre, spread = location_and_scale(x, np.nan_to_num(weights / weights.sum()))
-    return centre, np.where(spread > 0, spread, 1)
+    shares = np.nan_to_num(weights / weights.sum())
+    spread = np.sqrt(shares @ (x - shares @ x) ** 2)
+    return shares @ x, np.where(spread > 0, spread, 1)
 
 
 def _weights(

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cvjax._data.folds import Folds
-from cvjax._data.whitening import decorrelate
 
 # One row in this many is a further point.
 _FURTHER = 5
@@ -46,7 +45,9 @@ def pick(
         each = min(batches * depth - extra, folds.length)
     distances = np.zeros(len(g))
     if g.shape[1] and (extra or each < folds.length):
-        distances = (decorrelate(g, weights).position(g) ** 2).sum(1)
+        centred = g - weights @ g
+        centred = np.nan_to_num(centred / np.sqrt(weights @ centred**2))
+        distances = (centred @ np.linalg.pinv(centred.T * weights @ centred) * centred).sum(1)
     rows, shares = _draws(distances, weights, folds, each)
     outer = np.argsort(-distances[rows] * (shares > 0), 1, stable=True)[:, :extra]
     rows, shares = (np.c_[x, np.take_along_axis(x, outer, 1)] for x in (rows, shares))

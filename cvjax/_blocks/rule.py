@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -34,9 +34,9 @@ class Rule(NamedTuple):
     def controls(
         self,
         z: Float[np.ndarray, "width ..."],
-        score: Float[np.ndarray, "width *n"],
+        score: Float[np.ndarray, "width ..."],
         reach: Float[np.ndarray, "m count"],
-    ) -> Float[np.ndarray, "p *n"]:
+    ) -> Float[np.ndarray, "p ..."]:
         """Those of the fields grad P(t), for each P but the constant. The arrays broadcast.
 
         Here t = reach * tanh(z / reach), which is z near the centre and levels off beyond.
@@ -74,6 +74,7 @@ def rule_for(width: int, order: int) -> Rule:
     return Rule(order, nodes, weights, integral)
 
 
-def _hermite(z: Float[np.ndarray, "width *n"], degree: int) -> Float[np.ndarray, "terms *n"]:
-    table = powers(z.reshape(len(z), -1), degree, hermite=True)
-    return products(table, terms_up_to(len(z), degree)).reshape(-1, *z.shape[1:])
+def _hermite(z: Float[np.ndarray, "width ..."], degree: int) -> Float[np.ndarray, "terms ..."]:
+    flat: Any = z.reshape(len(z), -1)
+    values = products(powers(flat, degree, hermite=True), terms_up_to(len(z), degree))
+    return np.reshape(values, (-1, *z.shape[1:]))

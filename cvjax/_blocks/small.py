@@ -5,12 +5,12 @@ from jaxtyping import Float
 
 
 def times(
-    matrix: Float[np.ndarray, "a b *n"], vector: Float[np.ndarray, "b *n"]
-) -> Float[np.ndarray, "a *n"]:
+    matrix: Float[np.ndarray, "a b ..."], vector: Float[np.ndarray, "b ..."]
+) -> Float[np.ndarray, "a ..."]:
     return np.einsum("ab...,b...->a...", matrix, vector)
 
 
-def cholesky(matrix: Float[np.ndarray, "p p *n"], least: float) -> Float[np.ndarray, "p p *n"]:
+def cholesky(matrix: Float[np.ndarray, "p p ..."], least: float) -> Float[np.ndarray, "p p ..."]:
     """The lower factor. A pivot counts by its size, and as at `least` this."""
     factor = np.zeros_like(matrix)
     for j in range(len(matrix)):
@@ -21,8 +21,10 @@ def cholesky(matrix: Float[np.ndarray, "p p *n"], least: float) -> Float[np.ndar
 
 
 def solve(
-    factor: Float[np.ndarray, "p p *n"], right: Float[np.ndarray, "p *n"], transposed: bool = False
-) -> Float[np.ndarray, "p *n"]:
+    factor: Float[np.ndarray, "p p ..."],
+    right: Float[np.ndarray, "p ..."],
+    transposed: bool = False,
+) -> Float[np.ndarray, "p ..."]:
     """Solve with a lower triangular `factor`, or with its transpose."""
     if transposed:
         return solve(factor[::-1, ::-1].swapaxes(0, 1), right[::-1])[::-1]

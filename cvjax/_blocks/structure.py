@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
     rest: Int[np.ndarray, " g"]
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         return sum(group.shape[1] for group in self.groups)
 
     @property
@@ -72,7 +72,7 @@ def find_blocks(
         candidates, found = _links(functools.partial(test.changed, base), candidates, test.size)
         links = np.c_[links, found]
         blocks = _choose(links, candidates, test.size)
-        if blocks.count < 2 or 3 * len(blocks.members) < len(candidates):
+        if blocks.number < 2 or 3 * len(blocks.members) < len(candidates):
             return None
         moved = blocks.halves(_CHECKS)
         failures = (test.changed(slice(None), moved) & ~moved)[:, blocks.members].sum(1)
@@ -146,7 +146,7 @@ def _choose(links: Int[np.ndarray, "2 links"], members: np.ndarray, dimension: i
     tries = [_greedy(neighbours, order, width) for width in range(1, _WIDEST + 1)]
 
     def cost(blocks: Blocks) -> float:
-        if blocks.count < 2:
+        if blocks.number < 2:
             return math.inf
         nodes = len(rule_for(len(blocks.groups[-1]), 2).weights)
         return (1 + len(members) - len(blocks.members)) * nodes

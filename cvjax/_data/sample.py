@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._numerics.linalg import location_and_scale
@@ -133,9 +134,9 @@ def select_integrands(sample: Sample, wanted: Array) -> Sample:
     )
 
 
-def select_quantities(sample: Sample, chosen: Bool[Array, " quantities"]) -> Sample:
+def select_quantities(sample: Sample, chosen: Bool[np.ndarray, " quantities"]) -> Sample:
     """With all their integrands, and what is known of them."""
-    columns = chosen.repeat(sample.integrands // len(chosen))
+    columns: Any = chosen.repeat(sample.integrands // len(chosen))
     found, cuts = sample.derivatives, sample.thresholds
     return select_integrands(sample, columns)._replace(
         targets=sample.targets,

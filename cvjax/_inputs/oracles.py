@@ -45,7 +45,9 @@ def hierarchy_of(draws: Sample, source: Source, density: Function | None) -> Hie
     def scores_from(function: Callable[[PyTree], Any]) -> gaussians.Function:
         def score(x: np.ndarray) -> np.ndarray:
             scores = function(layout.unflatten(x + origin))[1]
-            return layout.flatten(scores, len(x), np.result_type(*jax.tree.leaves(scores)))
+            return np.asarray(
+                layout.flatten(scores, len(x), np.result_type(*jax.tree.leaves(scores)))
+            )
 
         return _guarded(score)
 
@@ -72,7 +74,7 @@ def values_at(source: Source, quantities: Quantities, draws: Sample) -> gaussian
     def named(x: np.ndarray) -> dict[str, Any]:
         """A variable that the model does not give stays constant, so its rows count as unknown."""
         found, usual = named_at(x + origin), repeated(len(x))
-        return usual | {n: x for n, x in found.items() if x.shape == np.shape(usual.get(n))}
+        return usual | {n: x for n, x in found.items() if n in usual and x.shape == usual[n].shape}
 
     function = _in_full(quantities.at_named, repeated(draws.size))
     return _or_nan(lambda x: function(named(x)), quantities)

@@ -2,14 +2,13 @@
 
 import dataclasses
 
-# Fits of all the coordinates gain 5 to 40 on the scales of hierarchical models.
-import os
+# On hierarchical models, a fit of all the coordinates usually gains 5 to 40. This is the middle.
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._blocks.marginal import NARROW, Marginal
@@ -27,7 +26,7 @@ from cvjax._methods.reductions import Reduction
 from cvjax._methods.stack import convex_weights
 from cvjax._runtime.arrays import on_host, to_host
 
-_AMPLE = float(os.environ.get("AMPLE", 20))
+_AMPLE = 20
 
 
 class Marginalised(AbstractMethod):
@@ -97,7 +96,9 @@ def _poor(
     plain, left = (x.average().variance for x in (values, values.minus(found.held_out)))
     poor = ((_AMPLE * left > plain) & ~settled) | (sample.dimension <= NARROW)
     counts = [x.shape[1] for x in sample.by_draw.values()]
-    return poor.reshape(counts[0] if counts else len(poor) // sample.targets, -1).any(1)
+    return np.any(
+        np.reshape(poor, (counts[0] if counts else len(poor) // sample.targets, -1)), axis=1
+    )
 
 
 def _lifted(
@@ -119,7 +120,7 @@ def _lifted(
     return LeftOut(values.sums - sums, found.training_means + gap, whole, found.report)
 
 
-def _jackknife(values: Batches) -> Float[np.ndarray, "folds k"]:
+def _jackknife(values: Batches) -> Float[Array, "folds k"]:
     return means_without(values.sums.sum(1), values.weights.sum((1, 2)))
 
 
@@ -131,10 +132,9 @@ def _padded(found: LeftOut, chosen: np.ndarray, usable: np.ndarray | bool = True
         full[..., chosen] = np.where(usable, array, np.nan)
         return full
 
-    *controls, details, members = jax.tree.map(
-        padded, (*_controls(found), found.report.details, found.report.members)
-    )
-    return LeftOut(*controls, dataclasses.replace(found.report, details=details, members=members))
+    choices = found.report.details, found.report.members
+    (held_out, means, whole), (details, members) = jax.tree.map(padded, (_controls(found), choices))
+    return LeftOut(held_out, means, whole, Report(details, members, found.report.alarms))
 
 
 def _controls(found: LeftOut) -> tuple[Any, Any, Any]:
@@ -144,11 +144,13 @@ def _controls(found: LeftOut) -> tuple[Any, Any, Any]:
 def _blended(conditional: list[LeftOut], joint: LeftOut | None, values: Batches) -> LeftOut:
     """As `Stack` does. The fit of all the coordinates shares its weight among its own members."""
     members = [*conditional, joint] if joint else conditional
-    stacks = [np.stack([np.zeros_like(x[0]), *x], -1) for x in zip(*map(_controls, members))]
-    weights = fit_weights(convex_weights, values, *stacks[:2], np.ones(len(members) + 1, bool))
+    stacks: Any = [np.stack([np.zeros_like(x[0]), *x], -1) for x in zip(*map(_controls, members))]
+    usable: Any = np.ones(len(members) + 1, bool)
+    weights = fit_weights(convex_weights, values, stacks[0], stacks[1], usable)
     plain, *others = weights[-1].T
     shares = {"plain": plain, "conditional": np.sum(others[: len(conditional)], 0)}
     for name, share in joint.report.members.items() if joint else ():
         shares[name] = shares.get(name, 0) + others[-1] * np.nan_to_num(share)
     alarms = tuple(alarm for member in members for alarm in member.report.alarms)
-    return LeftOut(*blend(*stacks, weights), Report(members[0].report.details, shares, alarms))
+    held_out, means, whole = blend(stacks[0], stacks[1], stacks[2], weights)
+    return LeftOut(held_out, means, whole, Report(members[0].report.details, shares, alarms))

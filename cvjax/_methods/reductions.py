@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -84,11 +84,11 @@ class Indicators(Reduction):
     hierarchy: Hierarchy
     quantities: Sample
     function: Function
-    thresholds: Float[np.ndarray, "k levels"]
+    thresholds: Any
     kinks: bool
 
     def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
-        values = marginal.values(self.quantities, self.function)
+        values: Any = marginal.values(self.quantities, self.function)
         known = _is_known(self.function, self.quantities, self.hierarchy)
         owners = find_owners(self.function, marginal.blocks, self.hierarchy.trials[:4])
         owners = np.where(known & np.isfinite(values).all(0), owners, SEVERAL)
@@ -111,7 +111,7 @@ class Indicators(Reduction):
                 kinks = find_indices(quantities, self.thresholds[rest], None, studies)
                 events = events._replace(thresholds=kinks.thresholds, by_draw=kinks.by_draw)
                 # Elsewhere a kink is only known to lie between two of these rows, which are few.
-                smooth = kinks.scale.smooth.ravel()
+                smooth = np.ravel(kinks.scale.smooth)
             found.append(Reduced(events, chosen, smooth))
         return found
 
@@ -134,5 +134,5 @@ def _sample(marginal: Marginal, sample: Sample, chosen: np.ndarray, values: np.n
 
 def _is_known(function: Function, sample: Sample, hierarchy: Hierarchy) -> Bool[np.ndarray, " k"]:
     """Whether the function gives what is to be averaged. It does not for a row that was stored."""
-    gaps = function(hierarchy.trials) - sample.raw_values[hierarchy.rows]
-    return (abs(gaps) <= _SAME * sample.scale).all(0)
+    gaps = function(hierarchy.trials) - np.asarray(sample.raw_values[hierarchy.rows])
+    return np.max(abs(gaps), axis=0) <= _SAME * np.asarray(sample.scale)

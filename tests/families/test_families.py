@@ -56,7 +56,7 @@ def study():
 def assert_stein_controls(controls, count):
     def at(z, s):
         z, s = z[:, None, None], s[:, None, None]
-        return controls(Rows(z, s, {}, np.array([3]), z)).ravel()
+        return controls(Rows(z, s, {}, np.array([3]))).ravel()
 
     @jax.jit
     def both(z):

@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import cvjax
-from cvjax._error_bars.batches import Batches
-from cvjax._methods.joint.truncation import truncated
 from cvjax._methods.stack import convex_weights
 from cvjax._runtime import limits
 from tests.helpers import (
@@ -20,7 +18,6 @@ from tests.helpers import (
     coverage,
     normal,
     quick_jit,
-    said,
     smooth,
     true_gain,
     unchecked,
@@ -148,14 +145,13 @@ def test_derivatives_cause_no_bias_where_they_are_of_no_use(name, truth):
     assert stats.gmean(result.variance_reduction) > 10
 
 
-def test_a_funnel_is_named_and_its_scale_is_held_still():
+def test_exact_draws_from_a_funnel_keep_their_gain():
     _, x, s, _ = hierarchy(np.random.default_rng(0), 1000, 21, sd=1.0)
-    result, messages = said(lambda: cvjax.estimate(x[:, :2], x, score=s))
-    assert result.findings["funnel"] and any("funnel along x[0]," in m for m in messages)
-    assert result.variance_reduction[0] < 1.2
+    result = cvjax.estimate(x[:, 0], x, score=s)
+    assert abs(result.value) < 3 * result.stderr and result.variance_reduction > 2
 
 
-def test_scores_that_level_off_are_no_funnel():
+def test_scores_that_level_off_raise_no_alarm():
     """The sd of the others falls from 2.5 to 1 along u, and no further: u is a log dispersion."""
     rng = np.random.default_rng(0)
     u, z = np.log(rng.exponential(size=(4000, 1))), rng.normal(size=(4000, 4))
@@ -163,7 +159,7 @@ def test_scores_that_level_off_are_no_funnel():
     sd = 1 + 1.5 * share
     slope = 1 - np.exp(u) + (z**2 - 1).sum(1, keepdims=True) * 4.5 * share * (1 - share) / sd
     result = cvjax.estimate(u[:, 0], np.c_[u, sd * z], score=np.c_[slope, -z / sd])
-    assert not result.findings["funnel"] and abs(result.value + np.euler_gamma) < 3 * result.stderr
+    assert abs(result.value + np.euler_gamma) < 3 * result.stderr
 
 
 def test_no_quantity_affects_another():
@@ -181,14 +177,6 @@ def test_sixth_moments_of_one_coordinate_are_exact_and_others_get_a_wide_interva
     results = [cvjax.estimate(np.c_[x[:, 0], x.sum(1)] ** 6, x, score=-x) for x in draws]
     low, high = np.array([r.interval() for r in results])[..., 1].T
     assert true_gain(results, [15, 405])[0] > 1e6 and np.mean((low < 405) & (high > 405)) >= 0.8
-
-
-def test_a_large_residual_is_cut_only_if_the_fit_to_all_draws_lacks_it():
-    sums = np.zeros((4, 25, 2))
-    sums[0, 0] = 1
-    values = Batches(sums, np.full((4, 25, 1), 0.01), np.array(100), ())
-    own, extrapolated = values.minus(truncated(values, 0 * sums, np.array([0.0, 1]))).mean
-    assert own == pytest.approx(1) and 0 < extrapolated < 0.2
 
 
 @pytest.mark.slow

@@ -1,0 +1,180 @@
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import cvjax
+from tests.helpers import coverage, said, true_gain, unchecked
+from tests.hierarchies import Groups
+
+MODEL = Groups()
+X = MODEL.draws(0, 4, 100)
+CONDITIONAL = cvjax.Conditional(cvjax.Polynomial(3))
+
+
+def assert_covers(result, truth):
+    assert np.all(abs(result.value - truth) < 4 * result.stderr), (result, truth)
+
+
+@unchecked
+def test_the_default_integrates_out_the_effects_of_slow_chains():
+    runs = [MODEL.draws(seed, 4, 100, rho=0.5) for seed in range(10)]
+    results = [cvjax.estimate(MODEL.f, x, MODEL.logdensity, chains=True) for x in runs]
+    assert true_gain(results, MODEL.truth).min() > 1e4 and coverage(results, MODEL.truth) >= 0.9
+    np.testing.assert_allclose(sum(results[0].members.values()), 1)
+    assert results[0].members["conditional"].min() > 0.9
+
+
+@pytest.mark.parametrize(
+    "method, least",
+    [(cvjax.Polynomial(3), 100), (cvjax.Stack([cvjax.Polynomial(2)]), 10), (cvjax.Auto(), 1e4)],
+)
+def test_any_method_can_take_what_remains(method, least):
+    chosen = cvjax.Conditional(method)
+    result = cvjax.estimate(MODEL.f, X, MODEL.logdensity, chains=True, method=chosen)
+    assert_covers(result, MODEL.truth)
+    assert result.variance_reduction.min() > least and "Conditional(" in result.method
+
+
+@pytest.mark.slow
+@unchecked
+@pytest.mark.parametrize("law", ["logistic", "student", "kink", "two modes", "NaN below zero"])
+def test_awkward_blocks_cost_no_coverage(law):
+    model = Groups(8, law)
+    runs = (model.draws(seed, 1000) for seed in range(20))
+    results = [cvjax.estimate(model.f, x, model.logdensity, method=CONDITIONAL) for x in runs]
+    assert coverage(results, model.truth) >= 0.9
+
+
+@unchecked
+def test_where_the_nodes_do_badly_the_default_does_as_well_as_with_stored_scores():
+    model = Groups(law="kink")
+    x = model.draws(0, 1000)
+    scores = jax.vmap(jax.grad(model.logdensity))(x)
+    ours = cvjax.estimate(model.f, x, model.logdensity)
+    stored = cvjax.estimate(jax.vmap(model.f)(x), x, score=scores)
+    assert np.all(ours.stderr[1:] < 1.2 * stored.stderr[1:])
+
+
+def test_weights_and_thinning():
+    """The draws come from a model with another prior on the scale. A fifth have no weight."""
+    proposal = Groups(shape=5.0)
+    x = proposal.draws(0, 6000)
+    logs = jax.vmap(lambda v: MODEL.logdensity(v) - proposal.logdensity(v))(x)
+    x[::5], logs = np.nan, logs.at[::5].set(-np.inf)
+    result = cvjax.estimate(MODEL.f, x, MODEL.logdensity, log_weights=logs)
+    assert_covers(result, MODEL.truth)
+    assert result.variance_reduction.min() > 1e4
+
+
+def test_float32_keeps_the_gain_and_the_users_arrays_their_precision(float32):
+    """JAX keeps the precision that it first gave a NumPy array, for as long as that trace lives."""
+    zeros, ones = np.zeros(26), np.ones(4)
+
+    @jax.jit
+    def sampled(v):
+        return (v - zeros).sum()
+
+    def f(v):
+        return ones * MODEL.f(v)
+
+    sampled(X[0, 0])
+    posterior = cvjax.Posterior(X, lambda v: MODEL.logdensity(v - zeros), chains=True)
+    result = posterior.estimate(f)
+    assert_covers(result, MODEL.truth)
+    assert result.variance_reduction.min() > 1e4 and jax.jit(f)(X[0, 0]).dtype == np.float32
+
+
+def test_a_product_of_effects_gets_the_fit_of_all_coordinates_and_affects_no_other_row():
+    def f(v):
+        return jnp.stack([(v[2] - v[3]) ** 2, v[4]])
+
+    both = cvjax.estimate(f, X, MODEL.logdensity, chains=True)
+    alone = cvjax.estimate(lambda v: v[4], X, MODEL.logdensity, chains=True)
+    assert_covers(both, np.array([2.25, 0]))
+    assert both.members["conditional"][0] < 0.5 < both.members["conditional"][1]
+    np.testing.assert_allclose(both.stderr[1], alone.stderr, 0.01)
+
+
+def test_a_stored_row_is_not_taken_for_a_function():
+    derived = {"stored": X[..., 2], "computed": lambda v: v[2]}
+    table = cvjax.summary(
+        X, MODEL.logdensity, chains=True, derived=derived, var_names=list(derived)
+    )
+    assert np.all(abs(table["mean"]) < 4 * table["mcse_mean"])
+    assert table["variance_reduction"]["stored"] < 1e3 < table["variance_reduction"]["computed"]
+
+
+def test_quantiles_of_a_scale_and_chances_of_an_effect():
+    posterior, scale = (
+        cvjax.Posterior(MODEL.draws(0, 2000), MODEL.logdensity),
+        stats.gamma(8, 0, 1 / 8),
+    )
+    ends = posterior.quantile(lambda v: jnp.exp(v[1]), [0.05, 0.95])
+    assert_covers(ends, scale.ppf([0.05, 0.95]))
+    chance = posterior.probability(lambda v: v[2], below=1.0)
+    given = lambda s: special.ndtr((1 + s * s) ** -0.5) * scale.pdf(s)  # noqa: E731
+    assert_covers(chance, integrate.quad(given, 0, 9, epsabs=1e-12)[0])
+    assert ends.variance_reduction.min() > 100 and chance.variance_reduction > 1e3
+
+
+def test_a_neck_that_the_sampler_missed_is_named_and_the_fit_reaches_into_it():
+    """The scale is exponential, and the draws lack the fifth of it that is nearest to zero."""
+    model, truth, covered = Groups(shape=1.0), special.gamma(1.5), []
+    for seed in range(3):
+        x = model.draws(seed, 4000)
+        given = lambda v: jnp.exp(v[1] / 2), x[x[:, 1] > np.log(0.22)], model.logdensity  # noqa: E731
+        result, messages = said(functools.partial(cvjax.estimate, *given))
+        assert any("beyond the draws" in m or "neck of a funnel" in m for m in messages)
+        covered += [abs(result.value - truth) < result.stderr] * bool(
+            result.findings["far_from_plain"]
+        )
+        kept, _ = said(functools.partial(cvjax.estimate, *given, fallback=False))
+        assert abs(kept.value - truth) < abs(kept.plain - truth) / 5
+    assert covered and all(covered)
+
+
+def test_a_model_that_raises_away_from_the_draws_gets_the_other_fits():
+    limit = abs(X[..., 2:]).max() + 0.01
+
+    def logdensity(v):
+        return MODEL.logdensity(eqx.error_if(v, abs(v[2:]).max() > limit, "Out of range."))
+
+    result, _ = said(lambda: cvjax.estimate(MODEL.f, X, logdensity, chains=True))
+    assert_covers(result, MODEL.truth)
+    assert "conditional" not in result.members
+
+
+def test_without_blocks_the_method_sees_every_coordinate():
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(3), np.eye(3) + 1, 200)
+    logdensity = lambda v: (v.sum() ** 2 / 4 - v @ v) / 2  # noqa: E731
+    result = cvjax.estimate(lambda v: v[0] * v[1], x, logdensity, method=CONDITIONAL)
+    assert result.value == pytest.approx(1)
+
+
+def test_with_nothing_left_in_g_the_mean_is_plain():
+    x = np.random.default_rng(0).normal(size=(200, 3))
+    result = cvjax.estimate(lambda v: v**2, x, lambda v: -v @ v / 2, method=CONDITIONAL)
+    np.testing.assert_allclose(result.value, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, **o: cvjax.estimate(MODEL.f, x, score=-x, **o),
+        lambda x, **o: cvjax.estimate(x, x, MODEL.logdensity, **o),
+        lambda x, **o: cvjax.fit(MODEL.f, x, MODEL.logdensity, **o),
+        lambda x, **o: cvjax.estimate(MODEL.f, x, MODEL.logdensity, split=cvjax.Holdout(), **o),
+        lambda x, **o: jax.jit(lambda x: cvjax.estimate(MODEL.f, x, MODEL.logdensity, **o))(x),
+        lambda x, method: cvjax.estimate(
+            MODEL.f, x, MODEL.logdensity, method=cvjax.Stack([method])
+        ),
+    ],
+)
+def test_it_is_refused_where_it_cannot_call_the_model(call):
+    with pytest.raises(ValueError, match="`Conditional` calls the model"):
+        call(X[0], method=CONDITIONAL)
