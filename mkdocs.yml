@@ -58,6 +58,7 @@ nav:
   - Methods:
       - choosing.md
       - auto.md
+      - conditional.md
       - polynomials.md
       - kernels.md
       - neural.md

@@ -59,8 +59,9 @@ def pick(
 def _draws(
     distances: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], folds: Folds, each: int
 ) -> tuple[Int[np.ndarray, "folds each"], Float[np.ndarray, "folds each"]]:
-    """What a control on g leaves is largest far from the centre, so those draws are the likeliest
-    to be picked (Neyman, 1934), and count for less (Horvitz and Thompson, 1952).
+    """Rows and their weights, which undo the unequal chances (Horvitz and Thompson, 1952).
+
+    What a control on g leaves is largest far from the centre, so those draws are the likeliest.
     """
     index, real = folds.index()
     if each == folds.length:

@@ -46,6 +46,9 @@ class Auto(AbstractJointMethod):
     `f` and `logdensity` are functions. The fits are blended by their errors on draws that they did
     not see (Breiman, 1996), and `result.members` has the weights.
 
+    If those functions show blocks of coordinates that are independent given the rest, as group
+    effects are, it integrates them out first. See `Conditional`.
+
     Time and memory are linear in the integrands and, past about 8,000 draws, in the draws.
     """
 
