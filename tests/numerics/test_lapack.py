@@ -90,9 +90,9 @@ def test_no_program_of_the_default_adds_to_a_users_batch_of_matrices(groups, mon
 
     texts, key = [], compile._lowered_key
 
-    def recorded(jitted, arguments):
+    def recorded(jitted, arguments, jaxpr):
         texts.append(jitted.lower(*arguments).as_text())
-        return key(jitted, arguments)
+        return key(jitted, arguments, jaxpr)
 
     monkeypatch.setattr(compile, "_lowered_key", recorded)
     x = np.random.default_rng(0).normal(size=(200, 2))
