@@ -19,8 +19,8 @@ from cvjax._blocks.structure import Blocks
 
 # Owners that are not a block.
 NONE, SEVERAL = -1, -2
-# A quantity is linear if a line misses it by no more than this many of its sds given g. The chance
-# that the kink is then on the wrong side of a draw is far below any error bar.
+# A quantity is linear if a line misses it by no more than this many of its usual sds given g. The
+# chance that the kink is then on the wrong side of a draw is far below any error bar.
 _LINEAR = 1e-5
 
 
@@ -57,7 +57,7 @@ def chance_controls(
     z, s = (_side_by_side(x, len(slopes))[..., owners] for x in zip(*correction.own))
     size = np.sqrt((slopes**2).sum(0))
     u, along = ((slopes * x).sum(0) / size for x in (z, s))
-    linear = np.median(abs((values(draws) - centre) / size - u), 0) < _LINEAR
+    linear = abs(values(draws) - centre - size * u).max(0) < _LINEAR * size.mean(0)
 
     u, along, c = u[..., None], along[..., None], (thresholds - centre[..., None]) / size[..., None]
     log_phi = scipy.special.log_ndtr

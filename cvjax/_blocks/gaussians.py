@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cvjax._blocks.small import cholesky, solve, times
 from cvjax._blocks.structure import Blocks
@@ -14,6 +14,7 @@ Start = tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]
 
 # One step moves a block by at most this many of its sds, and widens it at most this many times.
 _TRUST = 4.0
+_MOST_STEPS = 4
 
 
 class Gaussian(NamedTuple):
@@ -38,9 +39,18 @@ def fit_gaussians(
     """One for each group. Only the draws' g is read, and `start` is a centre and a spread."""
     gaussians = [_standard(group, len(draws), *start) for group in blocks.groups]
     axes = [np.c_[np.eye(len(group)), -np.eye(len(group))] for group in blocks.groups]
-    for _ in range(steps):
-        scores = on_points(score, placed(blocks, gaussians, axes, draws))
-        gaussians = [_refined(x, part(scores, g)) for x, g in zip(gaussians, blocks.groups)]
+    rows = np.arange(len(draws))
+    # A draw takes further steps for as long as one of its blocks is held back by the trust region.
+    for step in range(_MOST_STEPS):
+        before = [Gaussian(*(array[..., rows, :] for array in x)) for x in gaussians]
+        scores = on_points(score, placed(blocks, before, axes, draws[rows]))
+        again = np.full(len(rows), step + 1 < steps)
+        for gaussian, old, group in zip(gaussians, before, blocks.groups):
+            new, held_back = _refined(old, part(scores, group))
+            gaussian.mean[..., rows, :], gaussian.factor[..., rows, :] = new
+            again |= held_back
+        if not len(rows := rows[again]):
+            break
     return gaussians
 
 
@@ -50,10 +60,13 @@ def _standard(group: np.ndarray, draws: int, centre: np.ndarray, spread: np.ndar
     return Gaussian(centre[group][:, None, None] * rows, factor[:, :, None, None] * rows)
 
 
-def _refined(gaussian: Gaussian, scores: Float[np.ndarray, "width k m count"]) -> Gaussian:
+def _refined(
+    gaussian: Gaussian, scores: Float[np.ndarray, "width k m count"]
+) -> tuple[Gaussian, Bool[np.ndarray, " m"]]:
     """Newton's step for a line through the scores one sd to each side, along each axis.
 
-    Unlike a Hessian, such a line sees a kink, and it aims at the mean and not at the mode.
+    Unlike a Hessian, such a line sees a kink, and it aims at the mean and not at the mode. The
+    second result marks the draws at which the step fell short.
     """
     up, down = np.split(gaussian.score(scores[:, : 2 * len(scores)]), 2, 1)
     curvature = (down - up)[:, :, None] / 2
@@ -64,9 +77,12 @@ def _refined(gaussian: Gaussian, scores: Float[np.ndarray, "width k m count"]) -
     factor = np.einsum("ab...,bc...->ac...", gaussian.factor, root)
     # A point outside the support says only that the block is narrower.
     known = np.isfinite(mean).all(0)
-    return Gaussian(
-        np.where(known, mean, gaussian.mean), np.where(known, factor, _TRUST * gaussian.factor)
+    mean, factor = (
+        np.where(known, mean, gaussian.mean),
+        np.where(known, factor, _TRUST * gaussian.factor),
     )
+    free = (abs(move) < _TRUST) & (np.einsum("aa...->a...", root) > 1 / _TRUST)
+    return Gaussian(mean, factor), ~np.all(free, axis=(0, 1, 3))
 
 
 def placed(

@@ -14,6 +14,9 @@ from cvjax._data.sample import Sample
 
 # Enough draws to see how a function is rounded, and whether it gives the values at hand.
 _TRIALS = 32
+# Scores that differ by less have only been rounded differently. Float32 keeps seven digits, and
+# draws may lie a thousand sds from zero.
+_SAME = 1e-4
 
 
 class Refused(Exception):
@@ -42,16 +45,25 @@ class Hierarchy:
             return []
         return [blocks for blocks in (first, second) if blocks]
 
-    @functools.cached_property
-    def _differenced(self) -> Differenced:
-        return Differenced.of(self._exact_score(), self.trials)
-
     def marginals(self, folds: Folds) -> list[Marginal]:
-        """One for each set, or none if the model refuses the nodes."""
+        """One for each set. There are none if the model refuses the nodes, or has changed."""
         if folds not in self._marginals:
             try:
-                found = [Marginal(self._differenced, x, self._draws, folds) for x in self.sets]
+                score = self._checked_score() if self.sets else None
+                found = [Marginal(score, x, self._draws, folds) for x in self.sets] if score else []
             except Refused:
                 found = []
             self._marginals[folds] = found
         return self._marginals[folds]
+
+    def _checked_score(self) -> Differenced | None:
+        """The most exact function that still gives the scores that were checked.
+
+        A model that is traced again may differ: its data may have changed since, and its random
+        numbers depend on the precision.
+        """
+        checked = np.asarray(self._draws.scores[self.rows], float)
+        for score in self._exact_score(), self._score:
+            if np.all(abs(score(self.trials) - checked).mean(0) <= _SAME * abs(checked).mean(0)):
+                return Differenced.of(score, self.trials)
+        return None

@@ -31,7 +31,7 @@ _SLIGHT_MISFIT = 0.01
 # r^2 / 10^10. So a further point is dropped past this r.
 _SHARPEST = 1e3
 # The numbers in the points of one batch, which then stays near a processor's cache.
-_BATCH_FLOATS = 2**18
+BATCH_FLOATS = 2**18
 
 
 class Marginal:
@@ -53,13 +53,7 @@ class Marginal:
         quadrature = Quadrature.of(score, blocks, spread_draws(x[:cut], 16), starts[0])
         wanted = max(len(x) // 4, _DRAWS_EACH * len(rest))
         count = max(min(wanted, len(x) * _GRADIENTS // quadrature.cost), _LEAST_DRAWS)
-        picks = pick(
-            x[:, rest],
-            weights,
-            folds,
-            count,
-            0 < len(rest) <= NARROW,
-        )
+        picks = pick(x[:, rest if len(rest) <= NARROW else []], weights, folds, count)
         self.blocks, self.rows, self.drawn = (
             blocks,
             picks.rows.ravel(),
@@ -76,7 +70,7 @@ class Marginal:
             return Correction(score, quadrature, points[i], self.drawn[i], start, signs[i])
 
         # A power of two fills the blocks in which a compiled function is run.
-        size = 1 << (max(_BATCH_FLOATS // (quadrature.nodes * x.shape[1]), 16).bit_length() - 1)
+        size = 1 << (max(BATCH_FLOATS // (quadrature.nodes * x.shape[1]), 16).bit_length() - 1)
         halves = np.split(np.arange(len(points)), [picks.rows[:middle].size])
         batches = [
             (half[first : first + size], start)

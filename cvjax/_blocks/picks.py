@@ -19,7 +19,7 @@ class Picks(NamedTuple):
 
     Attributes:
         rows: The draw that each is, or that it is made from.
-        weights: Those of the draws sum to each fold's own.
+        weights: Each draw's own, over its chance of being picked.
         stretches: How many times as far from the centre its g lies. That is 1 for a draw.
     """
 
@@ -29,22 +29,18 @@ class Picks(NamedTuple):
 
 
 def pick(
-    g: Float[np.ndarray, "n g"],
-    weights: Float[np.ndarray, " n"],
-    folds: Folds,
-    count: int,
-    further: bool,
+    g: Float[np.ndarray, "n g"], weights: Float[np.ndarray, " n"], folds: Folds, count: int
 ) -> Picks:
-    """About `count` rows in all, or else every draw."""
-    each, extra = min(-(-count // folds.count), folds.length), 0
-    if further:
-        # The further points fill whole batches, so that they can be left out of the average.
+    """About `count` rows in all, or else every draw. With no `g`, all draws are alike."""
+    length = min(-(-count // folds.count), folds.length)
+    each, extra, distances = length, 0, np.zeros(len(g))
+    if g.shape[1]:
+        # A method returns only sums over batches, and the further points must be left out of those.
+        # So a fold is a whole number of rows for each batch, and they fill its last batches.
         batches = Folds(max(count, folds.rows), folds.count).batches_per_fold
-        depth = max(each // batches, 1)
+        depth = max(min(round(length / batches), folds.length // batches), 1)
         extra = min(batches // _FURTHER * depth, folds.length // (_FURTHER - 1))
         each = min(batches * depth - extra, folds.length)
-    distances = np.zeros(len(g))
-    if g.shape[1] and (extra or each < folds.length):
         centred = g - weights @ g
         centred = np.nan_to_num(centred / np.sqrt(weights @ centred**2))
         distances = (centred @ np.linalg.pinv(centred.T * weights @ centred) * centred).sum(1)
@@ -75,7 +71,6 @@ def _draws(
     last = np.minimum(places, real.sum(1, keepdims=True) - 1)
     rows, chances = (np.take_along_axis(x, last, 1) for x in (index, chances))
     shares = np.where(places == last, weights[rows] / chances, 0)
-    shares *= (weights[index] * real).sum(1, keepdims=True) / shares.sum(1, keepdims=True)
     return rows, np.nan_to_num(shares)
 
 

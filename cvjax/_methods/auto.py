@@ -57,19 +57,18 @@ class Auto(AbstractJointMethod):
         d, short = len(study.moves), study.draws <= _SHORT
         own = _own_for_events() if study.sample.thresholds else _own_for_means(study)
         members: dict[str, tuple[Shared, list[Own]]] = {"own": ({}, own.alone)}
-        if orders := _polynomials(study):
+        hubs, orders = _hubs(study), _polynomials(study)
+        if study.can_regress and _size(hubs, d) <= min(1.2 * study.draws, MOST_CONTROLS):
+            members["hubs"] = hubs, [own.beside_hubs]
+        if orders:
             members |= {f"order {q}": ({x: 0.0}, own.beside_polynomials) for q, x in orders.items()}
-        elif study.can_regress:
-            hubs = _hubs(study)
-            if _size(hubs, d) <= min(1.2 * study.draws, MOST_CONTROLS):
-                members["hubs"] = hubs, [own.beside_hubs]
-            if short:
-                # Derivatives already give nearly the best shift, so then less is left to fit.
-                ridge = d / 5 if study.sample.derivatives is None else 3.0 * d
-                members["order 1"] = {Shifts(): 0.0}, own.beside_shifts
-                members["order 1, ridge"] = {Shifts(): ridge}, own.beside_shifts
-            elif "hubs" not in members:
-                members["order 1"] = {Shifts(): 0.0}, [own.beside_hubs]
+        elif study.can_regress and short:
+            # Derivatives already give nearly the best shift, so then less is left to fit.
+            ridge = d / 5 if study.sample.derivatives is None else 3.0 * d
+            members["order 1"] = {Shifts(): 0.0}, own.beside_shifts
+            members["order 1, ridge"] = {Shifts(): ridge}, own.beside_shifts
+        elif study.can_regress and "hubs" not in members:
+            members["order 1"] = {Shifts(): 0.0}, [own.beside_hubs]
         if d <= NARROW and study.folds.count <= MOST_CENTRES:
             members |= {name: (kernel, own.beside_kernels) for name, kernel in _KERNELS.items()}
         return {name: _joint(*member, study) for name, member in members.items()}
@@ -108,7 +107,7 @@ def _own_for_means(study: Study) -> _Choices:
     short = study.draws <= _SHORT
     # A long run in many dimensions is slow, and there the shared controls do most of the work.
     flexible = short or len(study.moves) <= NARROW
-    nearest: Own = {HermiteFields("nearest", 0, _HIGHEST_ORDER - 1 if flexible else 4): 0.0}
+    nearest: Own = {HermiteFields("nearest", 0, 4): 0.0}
     basic, linear = nearest, {}
     lines: list[LineName] = ["nearest"]
     if study.sample.derivatives is not None:
@@ -126,16 +125,17 @@ def _own_for_means(study: Study) -> _Choices:
     further = bent if short else bent | {BentFields(lines[0], LINEAR, QUADRATIC): 1.0}
     alone = [(basic if study.can_regress else bent) | linear]
     if flexible:
+        highest = nearest | {HermiteFields("nearest", 5, _HIGHEST_ORDER - 1): 0.0}
         # Steps can imitate a constant, so they get a ridge. A smooth curve needs large steps that
         # nearly cancel, so a second fit has a smaller ridge.
-        alone = [nearest, bent | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
-    return _Choices(alone, [nearest, basic], further, [{}, {Steps(): 1.0}], [{}])
+        alone = [highest, bent | linear, {Steps(True): 1.0}, {Steps(True): 2 * _SLIGHT}]
+    return _Choices(alone, [nearest, basic], further, [{}, nearest, {Steps(): 1.0}], [{}, nearest])
 
 
 def _own_for_events() -> _Choices:
     kinks: Own = {Kinks(): _SLIGHT}
     bent = kinks | {BentKinks(): _SLIGHT}
-    return _Choices([{Kinks(True): _SLIGHT}], [kinks], bent, [kinks, bent], [kinks])
+    return _Choices([{Kinks(True): _SLIGHT}], [kinks], bent, [kinks], [kinks])
 
 
 def _joint(shared: Shared, choices: list[Own], study: Study) -> Joint:

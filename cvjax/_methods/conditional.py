@@ -17,7 +17,7 @@ _NEEDS_MODEL = (
 
 
 class Conditional(AbstractMethod):
-    """Rao-Blackwellisation that needs no conjugacy, and has no bias.
+    """Rao-Blackwellisation that needs no conjugacy, and whose quadrature causes no bias.
 
     It finds blocks of coordinates, such as group effects, that are independent given the rest, g.
     For each draw, a control that is fitted on quadrature nodes takes each integrand nearly to its

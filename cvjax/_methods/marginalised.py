@@ -1,8 +1,6 @@
 """Run a method on each marginal of a hierarchical model, and blend the results."""
 
 import dataclasses
-
-# On hierarchical models, a fit of all the coordinates usually gains 5 to 40. This is the middle.
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +24,7 @@ from cvjax._methods.reductions import Reduction
 from cvjax._methods.stack import convex_weights
 from cvjax._runtime.arrays import on_host, to_host
 
+# On hierarchical models, a fit of all the coordinates usually gains 5 to 40. This is the middle.
 _AMPLE = 20
 
 
@@ -108,6 +107,7 @@ def _lifted(
     own = Folds(reduced.size, folds.count)
     corrected = to_host(batches_of(reduced._replace(by_draw={}), own))
     every, firsts = corrected.minus(found.held_out), own.batch_starts[:-1]
+    # A batch holds only draws, or only further points. See `pick`.
     kept = marginal.drawn[firsts].reshape(every.weights.shape)
     kept = kept / (kept * every.weights).sum()
     residuals = Batches(kept * every.sums, kept * every.weights, every.draws, every.chain)
@@ -115,8 +115,10 @@ def _lifted(
     places = np.searchsorted(folds.batch_starts, marginal.rows[firsts], "right") - 1
     sums = np.ascontiguousarray(values.weights * residuals.mean)
     np.add.at(sums.reshape(-1, sums.shape[-1]), places, residuals.terms)
+    # A control's mean is the values' mean less the estimate, and each fit keeps its estimate.
     gap = _jackknife(values) - _jackknife(corrected)
-    whole = found.whole + values.mean - corrected.mean + every.mean - residuals.mean
+    # The fit to all rows averaged the further points too. Their left-out residuals say how much.
+    whole = values.mean - (corrected.mean - found.whole - (every.mean - residuals.mean))
     return LeftOut(values.sums - sums, found.training_means + gap, whole, found.report)
 
 

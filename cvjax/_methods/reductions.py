@@ -12,6 +12,7 @@ from cvjax._blocks.differences import Differenced
 from cvjax._blocks.gaussians import Function, on_points
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._blocks.marginal import Marginal
+from cvjax._blocks.roughness import is_represented
 from cvjax._blocks.structure import Blocks
 from cvjax._data.sample import Sample, with_values
 from cvjax._families.indices import find_indices
@@ -53,8 +54,9 @@ class Smooth(Reduction):
             return []
         values = marginal.values(sample, self._function.function)
         values += np.concatenate(in_parallel(lambda x: x.of(self._function), marginal.corrections))
-        usable = (self._known & np.isfinite(values).all(0)).reshape(-1, sample.targets)
-        chosen = usable.all(1).repeat(sample.targets)
+        usable = is_represented(marginal, sample, self._function.function)
+        usable &= self._known & np.isfinite(values).all(0)
+        chosen = np.repeat(usable.reshape(-1, sample.targets).all(1), sample.targets)
         complete = marginal.is_accurate and self._is_separable(marginal.blocks, sample)[chosen]
         return [
             Reduced(_sample(marginal, sample, chosen, values[:, chosen]), chosen, True, complete)
@@ -89,39 +91,41 @@ class Indicators(Reduction):
 
     def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
         values: Any = marginal.values(self.quantities, self.function)
-        known = _is_known(self.function, self.quantities, self.hierarchy)
+        usable = _is_known(self.function, self.quantities, self.hierarchy)
+        usable &= is_represented(marginal, self.quantities, self.function)
         owners = find_owners(self.function, marginal.blocks, self.hierarchy.trials[:4])
-        owners = np.where(known & np.isfinite(values).all(0), owners, SEVERAL)
+        owners = np.where(usable & np.isfinite(values).all(0), owners, SEVERAL)
         below, found = (values[..., None] <= self.thresholds).astype(float), []
 
         def reduced(wanted: Bool[np.ndarray, " k"]) -> Reduced:
-            chosen, columns = (
-                wanted.repeat(below.shape[2]),
-                below[:, wanted].reshape(len(below), -1),
+            chosen, columns = wanted.repeat(below.shape[2]), below[:, wanted]
+            return Reduced(
+                _sample(marginal, sample, chosen, columns.reshape(len(below), -1)), chosen
             )
-            return Reduced(_sample(marginal, sample, chosen, columns), chosen)
 
-        if (linear := owners >= 0).any():
-            below[:, linear], linear[linear] = self._chances(marginal, owners, below[:, linear])
-            found.append(reduced(linear))
-        if (rest := owners == NONE).any() and marginal.sample.dimension:
-            events, chosen, smooth, _ = reduced(rest)
+        if (owned := owners >= 0).any():
+            controls, is_linear = self._chance_controls(marginal, owners)
+            below[:, owned] += controls
+            found.append(reduced(np.isin(np.arange(len(owners)), np.flatnonzero(owned)[is_linear])))
+        if (of_g := owners == NONE).any() and marginal.sample.dimension:
+            events = reduced(of_g)
             if self.kinks:
-                quantities = with_values(marginal.sample, values[:, rest])
-                kinks = find_indices(quantities, self.thresholds[rest], None, studies)
-                events = events._replace(thresholds=kinks.thresholds, by_draw=kinks.by_draw)
-                # Elsewhere a kink is only known to lie between two of these rows, which are few.
-                smooth = np.ravel(kinks.scale.smooth)
-            found.append(Reduced(events, chosen, smooth))
+                quantities = with_values(marginal.sample, values[:, of_g])
+                kinks = find_indices(quantities, self.thresholds[of_g], None, studies)
+                kinked = events.sample._replace(thresholds=kinks.thresholds, by_draw=kinks.by_draw)
+                # Unless a quantity is smooth in its index, the kink's place is known only to lie
+                # between two rows. These are fewer than the draws, so that would be a bias.
+                events = events._replace(sample=kinked, usable=np.ravel(kinks.scale.smooth))
+            found.append(events)
         return found
 
-    def _chances(
-        self, marginal: Marginal, owners: Int[np.ndarray, " k"], below: np.ndarray
+    def _chance_controls(
+        self, marginal: Marginal, owners: Int[np.ndarray, " k"]
     ) -> tuple[Float[np.ndarray, "m owned levels"], Bool[np.ndarray, " owned"]]:
         owned = owners >= 0
         rest = (lambda x: self.function(x)[:, owned]), owners[owned], self.thresholds[owned]
         added, linear = zip(*in_parallel(lambda x: chance_controls(x, *rest), marginal.corrections))
-        return below + np.concatenate(added), np.all(linear, 0)
+        return np.concatenate(added), np.all(linear, 0)
 
 
 def _sample(marginal: Marginal, sample: Sample, chosen: np.ndarray, values: np.ndarray) -> Sample:

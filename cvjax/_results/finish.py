@@ -79,7 +79,8 @@ def finish(
             Alarm(undefined.any(), _NOT_POSITIVE.format(positive), FallbackWarning, facts)
         )
         controlled = jax.tree.map(lambda a, b: xp.where(undefined, a, b), plain, controlled)
-    controlled, alarm = _with_unseen_mass(controlled, plain, checks.heavy[leading], response, dtype)
+    excused = checks.heavy[leading] | failed
+    controlled, alarm = _with_unseen_mass(controlled, plain, excused, response, dtype)
     alarms.append(alarm)
     finite = xp.isfinite(controlled.value + controlled.variance).all()
     alarms.append(Alarm(~finite, _OVERFLOW, FloatingPointError))
@@ -116,17 +117,17 @@ def finish(
 
 
 def _with_unseen_mass(
-    controlled: Mean, plain: Mean, heavy: Bool[Array, " answers"], response: Response, dtype: Any
+    controlled: Mean, plain: Mean, excused: Bool[Array, " answers"], response: Response, dtype: Any
 ) -> tuple[Mean, Alarm]:
     """A control has mean zero, and it is the most searching test of the draws that there is.
 
     If they fail, the control has extrapolated across what they lack, and nothing can check that
-    unless it is exact. A heavy tail fails by chance, and has its own warning.
+    unless it is exact. A heavy tail and a failed check are `excused`: they have their warnings.
     """
     xp, gap = namespace(controlled, plain), constant(plain.value - controlled.value)
     rounding = np.finfo(dtype).eps
     test = Mean(gap, plain.variance + controlled.variance + (100 * rounding) ** 2, plain.dof)
-    far = (abs(z_scores_of(test)) > _MOST_ERRORS) & ~heavy
+    far = (abs(z_scores_of(test)) > _MOST_ERRORS) & ~excused
     far &= controlled.variance > rounding * plain.variance
     if response is not Response.IGNORE:
         variance = xp.where(far, controlled.variance + gap**2, controlled.variance)

@@ -92,7 +92,7 @@ def test_own_families_are_stein_controls(family, study):
 
 def test_kernel_sections_are_stein_controls(study):
     z, s = (x[:, :2, :3] for x in study.rows[:2])
-    centres = Rows(z, s, {}, np.arange(2), z)
+    centres = Rows(z, s, {}, np.arange(2))
     assert_stein_controls(ControlFunctional(2.0, 1e-6).find(study, centres), 6)
 
 

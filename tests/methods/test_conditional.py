@@ -51,13 +51,16 @@ def test_awkward_blocks_cost_no_coverage(law):
 
 
 @unchecked
-def test_where_the_nodes_do_badly_the_default_does_as_well_as_with_stored_scores():
+def test_where_the_nodes_do_badly_the_default_does_as_well_as_without_them(monkeypatch):
     model = Groups(law="kink")
-    x = model.draws(0, 1000)
-    scores = jax.vmap(jax.grad(model.logdensity))(x)
-    ours = cvjax.estimate(model.f, x, model.logdensity)
-    stored = cvjax.estimate(jax.vmap(model.f)(x), x, score=scores)
-    assert np.all(ours.stderr[1:] < 1.2 * stored.stderr[1:])
+
+    def errors():
+        runs = (model.draws(seed, 1000) for seed in range(4))
+        return np.array([cvjax.estimate(model.f, x, model.logdensity).stderr for x in runs])
+
+    ours = errors()
+    monkeypatch.setattr("cvjax._blocks.hierarchy.find_blocks", lambda *_: None)
+    assert np.all(np.median(ours / errors(), 0)[1:] < 1.2)
 
 
 def test_weights_and_thinning():
@@ -91,10 +94,10 @@ def test_float32_keeps_the_gain_and_the_users_arrays_their_precision(float32):
 
 def test_a_product_of_effects_gets_the_fit_of_all_coordinates_and_affects_no_other_row():
     def f(v):
-        return jnp.stack([(v[2] - v[3]) ** 2, v[4]])
+        return jnp.stack([(v[2] - v[3]) ** 2, jnp.sin(v[4] / 4)])
 
     both = cvjax.estimate(f, X, MODEL.logdensity, chains=True)
-    alone = cvjax.estimate(lambda v: v[4], X, MODEL.logdensity, chains=True)
+    alone = cvjax.estimate(lambda v: f(v)[1], X, MODEL.logdensity, chains=True)
     assert_covers(both, np.array([2.25, 0]))
     assert both.members["conditional"][0] < 0.5 < both.members["conditional"][1]
     np.testing.assert_allclose(both.stderr[1], alone.stderr, 0.01)
@@ -134,7 +137,7 @@ def test_a_neck_that_the_sampler_missed_is_named_and_the_fit_reaches_into_it():
             result.findings["far_from_plain"]
         )
         kept, _ = said(functools.partial(cvjax.estimate, *given, fallback=False))
-        assert abs(kept.value - truth) < abs(kept.plain - truth) / 5
+        assert abs(kept.value - truth) < abs(kept.plain - truth) / 50
     assert covered and all(covered)
 
 
@@ -178,3 +181,41 @@ def test_with_nothing_left_in_g_the_mean_is_plain():
 def test_it_is_refused_where_it_cannot_call_the_model(call):
     with pytest.raises(ValueError, match="`Conditional` calls the model"):
         call(X[0], method=CONDITIONAL)
+
+
+def shifted(v, shift=0.0):
+    return -(v[0] ** 2) / 2 - ((v[1:] - v[0] - shift) ** 2).sum() / 2
+
+
+def shifted_draws(count):
+    z = np.random.default_rng(0).normal(size=(count, 25))
+    return np.c_[z[:, 0], z[:, :1] + z[:, 1:]]
+
+
+@unchecked
+def test_a_rare_step_is_not_lost_among_the_draws_that_are_left_out():
+    """Each step has about 14 of the draws past it, and so about 3 of the picks."""
+
+    def f(v):
+        i, j = np.triu_indices(14, 1)
+        return v[1 + i] + (v[1 + i] - v[1 + j] > 2.7 * 2**0.5)
+
+    result = cvjax.estimate(f, shifted_draws(4000), shifted)
+    assert np.all(abs(result.value - special.ndtr(-2.7)) < 10 * result.stderr)
+
+
+def test_a_model_whose_random_numbers_depend_on_the_precision_stays_the_same(float32):
+    def shift():
+        return jax.random.normal(jax.random.key(0), (24,))
+
+    x = shifted_draws(400) + np.r_[0, shift()]
+    result = cvjax.estimate(lambda v: v[1:3], x, lambda v: shifted(v, shift()))
+    assert_covers(result, np.asarray(shift()[:2]))
+    assert result.variance_reduction.min() > 1e3
+
+
+def test_a_posterior_keeps_the_model_that_it_checked(float32):
+    shifts = [0.0]
+    posterior = cvjax.Posterior(shifted_draws(400), lambda v: shifted(v, shifts[-1]))
+    shifts.append(3.0)
+    assert abs(posterior.estimate(lambda v: v[1]).value) < 1e-3
