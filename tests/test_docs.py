@@ -85,9 +85,8 @@ def test_the_readme_shows_what_a_user_gets(tmp_path):
     their errors, and the gains lie in the range that the README gives for other runs."""
     readme = (ROOT / "README.md").read_text()
     [(code, shown)] = manual.EXAMPLE.findall(readme)
-    low, high = map(
-        float, re.search(r"other runs of this model gave (\d+) to (\d+)", readme).groups()
-    )
+    stated = re.search(r"other runs of this model gave ([\d,]+) to ([\d,]+)", readme).groups()
+    low, high = (float(x.replace(",", "")) for x in stated)
     strict = "import warnings, cvjax; warnings.simplefilter('error', cvjax.CVJaxWarning)\n"
     options = {"cwd": tmp_path, "env": os.environ | {"XLA_FLAGS": ""}, "capture_output": True}
     done = subprocess.run([sys.executable, "-c", strict + code], text=True, **options)
