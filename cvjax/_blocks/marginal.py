@@ -6,7 +6,7 @@ the fit also gets points beyond the draws, with importance weights. They are nev
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cvjax._blocks.correction import GAUSSIAN, Correction, Quadrature
 from cvjax._blocks.differences import Differenced
@@ -25,6 +25,8 @@ _GRADIENTS = 32
 _LEAST_DRAWS = 1024
 # Each coordinate of g has a few controls, and each of those needs dozens of draws.
 _DRAWS_EACH = 128
+# Enough draws for a median.
+_PILOT = 16
 # Even order 2 then leaves only a hundredth of a block's variance.
 _SLIGHT_MISFIT = 0.01
 # Where a block is r times narrower than usual, rounding moves a corrected score by about
@@ -46,38 +48,21 @@ class Marginal:
 
     def __init__(self, score: Differenced, blocks: Blocks, sample: Sample, folds: Folds) -> None:
         x, weights = with_dtype((sample.shifted, sample.weights), float)
-        middle, rest = folds.count // 2, blocks.rest
         # Each half of the draws starts its search from the other half.
-        cut = folds.starts[middle]
+        rest, cut = blocks.rest, folds.starts[folds.count // 2]
         starts = [_start(x[part], weights[part]) for part in (slice(cut, None), slice(cut))]
-        quadrature = Quadrature.of(score, blocks, spread_draws(x[:cut], 16), starts[0])
+        quadrature = Quadrature.of(score, blocks, spread_draws(x[:cut], _PILOT), starts[0])
+
         wanted = max(len(x) // 4, _DRAWS_EACH * len(rest))
         count = max(min(wanted, len(x) * _GRADIENTS // quadrature.cost), _LEAST_DRAWS)
         picks = pick(x[:, rest if len(rest) <= NARROW else []], weights, folds, count)
-        self.blocks, self.rows, self.drawn = (
-            blocks,
-            picks.rows.ravel(),
-            picks.stretches.ravel() == 1,
-        )
-
-        points = x[self.rows]
+        self.blocks, self.rows = blocks, picks.rows.ravel()
+        self.drawn, points = picks.stretches.ravel() == 1, x[self.rows]
         moves = (picks.stretches.reshape(-1, 1) - 1) * (points - weights @ x)[:, rest]
         points[:, rest] += moves
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(points))
 
-        def correct(batch: tuple[np.ndarray, Start]) -> Correction:
-            i, start = batch
-            return Correction(score, quadrature, points[i], self.drawn[i], start, signs[i])
-
-        # A power of two fills the blocks in which a compiled function is run.
-        size = 1 << (max(BATCH_FLOATS // (quadrature.nodes * x.shape[1]), 16).bit_length() - 1)
-        halves = np.split(np.arange(len(points)), [picks.rows[:middle].size])
-        batches = [
-            (half[first : first + size], start)
-            for half, start in zip(halves, starts)
-            for first in range(0, len(half), size)
-        ]
-        self.corrections = in_parallel(correct, batches, label="Integrating out blocks")
+        halves = np.split(np.arange(len(points)), [picks.rows[: folds.count // 2].size])
+        self.corrections = _corrections(score, quadrature, points, self.drawn, halves, starts)
         scores = np.concatenate([correction.scores for correction in self.corrections])
         parts = ((correction.misfit, correction.narrowing) for correction in self.corrections)
         misfit, narrowing = map(np.concatenate, zip(*parts))
@@ -98,10 +83,33 @@ class Marginal:
         """The sample's at the draws, and the function's at the further points, uncorrected."""
         values = np.array(sample.raw_values[self.rows], float)
         if (further := ~self.drawn & (self.sample.weights > 0)).any():
-            values[further] = function(
-                np.concatenate([x.points for x in self.corrections])[further]
-            )
+            points = np.concatenate([correction.points for correction in self.corrections])
+            values[further] = function(points[further])
         return values
+
+
+def _corrections(
+    score: Differenced,
+    quadrature: Quadrature,
+    points: Float[np.ndarray, "m d"],
+    drawn: Bool[np.ndarray, " m"],
+    halves: list[np.ndarray],
+    starts: list[Start],
+) -> list[Correction]:
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(points))
+
+    def correct(batch: tuple[np.ndarray, Start]) -> Correction:
+        rows, start = batch
+        return Correction(score, quadrature, points[rows], drawn[rows], start, signs[rows])
+
+    # A power of two fills the blocks in which a compiled function is run.
+    size = 1 << (max(BATCH_FLOATS // (quadrature.nodes * points.shape[1]), 16).bit_length() - 1)
+    batches = [
+        (half[first : first + size], start)
+        for half, start in zip(halves, starts)
+        for first in range(0, len(half), size)
+    ]
+    return in_parallel(correct, batches, label="Integrating out blocks")
 
 
 def _start(x: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]) -> Start:
