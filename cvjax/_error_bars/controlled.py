@@ -93,6 +93,9 @@ def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:
 def exposure(values: Batches, residuals: Batches) -> Float[Array, " k"]:
     """(1 - 3 / K) / sqrt(m). A kurtosis below a Gaussian's counts as 3."""
     misfit = 1 - 3 / (3 + constant(residuals.count) * residuals.dominance)
-    # Neighbouring draws of a slow chain reach the edge together, and count as one.
-    time = safe_divide(values.average().variance, (values.terms**2).sum(0)).clip(1)
+    # Neighbouring draws of a slow chain reach the edge together, and count as one. The estimate of
+    # their number is lowered by its own error, or its noise would widen bars for independent draws.
+    plain = values.average()
+    time = safe_divide(plain.variance / (1 + (2 / plain.dof) ** 0.5), (values.terms**2).sum(0))
+    time = time.clip(1)
     return misfit * (time * (1 / values.draws.astype(misfit.dtype) + values.dominance / 3)) ** 0.5
