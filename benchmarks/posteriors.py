@@ -138,8 +138,11 @@ def measure(summarise, runs, reference, columns=("mean", "sd")):
         for prefix in ("", "mcse_", "plain_")
     )
     squares, plain_squares = ((x[1:] - ours[0]) ** 2 for x in (ours, plain))
+    # An estimate can equal the reference to the last digit.
+    with np.errstate(divide="ignore"):
+        gains = plain_squares.mean(0) / squares.mean(0)
     return Outcome(
-        np.exp(np.log(plain_squares.mean(0) / squares.mean(0)).mean()),
+        np.exp(np.log(gains).mean()),
         np.mean(squares < 4 * (error[1:] ** 2 + error[0] ** 2)),
         times[0],
         np.median(times[1:]),
