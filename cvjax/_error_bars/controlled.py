@@ -21,6 +21,8 @@ No argument fixes that constant. `python -m benchmarks.calibration` fits it, and
 above that fit, since an error bar that is too narrow does the more harm.
 """
 
+import dataclasses
+
 from jaxtyping import Array, Float
 
 from cvjax._data.folds import means_without
@@ -72,6 +74,16 @@ def _dof_with_edge(residuals: Mean, shared: Float[Array, " k"]) -> Float[Array, 
     xp, variance = namespace(shared), constant(residuals.variance)
     edge = safe_divide(xp.maximum(shared - variance, 0), shared + variance)
     return xp.minimum(residuals.dof, 1 / ((1 - edge) ** 2 / residuals.dof + edge**2 / 2))
+
+
+def in_a_funnel(controlled: Mean, plain: Mean, found: Array) -> Mean:
+    """What a control leaves there is mostly what depends on the neck, which the run may lack.
+
+    On simulated funnels, that error was about twice what the run showed, and below the plain one.
+    """
+    xp = namespace(controlled, plain)
+    least = xp.minimum(4 * controlled.variance, plain.variance) * found
+    return dataclasses.replace(controlled, variance=xp.maximum(controlled.variance, least))
 
 
 def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> Float[Array, " k"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from cvjax._data.folds import Folds, thin
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import standardise
+from cvjax._families.funnels import necks
 from cvjax._families.hubs import find_hubs
 from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Frame, by_fold
@@ -33,6 +34,7 @@ class Study:
     """A long run is thinned. On the host, everything is in float64.
 
     Attributes:
+        necks: The coordinates along which there is a funnel. See `funnels.py`.
         moves: 0 for a coordinate that is constant, and 1 for the others.
         draws: How many draws each fit has.
         can_regress: Whether they are enough for a regression on all the coordinates.
@@ -57,6 +59,7 @@ class Study:
             self.dtype,
         )
         whitening = standardise(bare.shifted, bare.weights)
+        self.necks = necks(*constant((whitening.position(bare.shifted), bare.scores, bare.weights)))
         self.moves = (whitening.spread > 0).astype(self.dtype)
         self.frame = Frame(whitening)
         self.rows = self.frame.rows(bare, xp.arange(folds.count), self.index)

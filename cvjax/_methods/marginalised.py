@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._blocks.marginal import NARROW, Marginal
+from cvjax._blocks.structure import Blocks
 from cvjax._data.folds import Folds, means_without
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, select_quantities
@@ -22,6 +23,7 @@ from cvjax._methods.blend import blend, fit_weights
 from cvjax._methods.plain import Plain
 from cvjax._methods.reductions import Reduction
 from cvjax._methods.stack import convex_weights
+from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.arrays import on_host, to_host
 
 # On hierarchical models, a fit of all the coordinates usually gains 5 to 40. This is the middle.
@@ -119,7 +121,18 @@ def _lifted(
     gap = _jackknife(values) - _jackknife(corrected)
     # The fit to all rows averaged the further points too. Their left-out residuals say how much.
     whole = values.mean - (corrected.mean - found.whole - (every.mean - residuals.mean))
-    return LeftOut(values.sums - sums, found.training_means + gap, whole, found.report)
+    alarms = tuple(_in_all_coordinates(x, marginal.blocks) for x in found.report.alarms)
+    report = dataclasses.replace(found.report, alarms=alarms)
+    return LeftOut(values.sums - sums, found.training_means + gap, whole, report)
+
+
+def _in_all_coordinates(alarm: Alarm, blocks: Blocks) -> Alarm:
+    """A method on g names the coordinates by their places in g."""
+    if "coordinates" not in alarm.facts:
+        return alarm
+    named = np.zeros(len(blocks.mask), bool)
+    named[blocks.rest] = alarm.facts["coordinates"]
+    return dataclasses.replace(alarm, facts=alarm.facts | {"coordinates": named})
 
 
 def _jackknife(values: Batches) -> Float[Array, "folds k"]:
@@ -153,6 +166,10 @@ def _blended(conditional: list[LeftOut], joint: LeftOut | None, values: Batches)
     shares = {"plain": plain, "conditional": np.sum(others[: len(conditional)], 0)}
     for name, share in joint.report.members.items() if joint else ():
         shares[name] = shares.get(name, 0) + others[-1] * np.nan_to_num(share)
-    alarms = tuple(alarm for member in members for alarm in member.report.alarms)
+    # A funnel among the blocks is gone from any integrand that they were integrated out of.
+    served = np.isfinite([x.training_means[0] for x in conditional]).any(0).all()
+    alarms = tuple(
+        x for member in (conditional if served else members) for x in member.report.alarms
+    )
     held_out, means, whole = blend(stacks[0], stacks[1], stacks[2], weights)
     return LeftOut(held_out, means, whole, Report(members[0].report.details, shares, alarms))

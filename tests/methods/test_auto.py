@@ -145,13 +145,14 @@ def test_derivatives_cause_no_bias_where_they_are_of_no_use(name, truth):
     assert stats.gmean(result.variance_reduction) > 10
 
 
-def test_exact_draws_from_a_funnel_keep_their_gain():
+def test_a_funnel_is_named():
     _, x, s, _ = hierarchy(np.random.default_rng(0), 1000, 21, sd=1.0)
-    result = cvjax.estimate(x[:, 0], x, score=s)
-    assert abs(result.value) < 3 * result.stderr and result.variance_reduction > 2
+    result, messages = said(lambda: cvjax.estimate(x[:, 0], x, score=s))
+    assert result.findings["funnel"] and any("funnel along x[0]," in m for m in messages)
+    assert abs(result.value) < 3 * result.stderr
 
 
-def test_scores_that_level_off_raise_no_alarm():
+def test_scores_that_level_off_are_no_funnel():
     """The sd of the others falls from 2.5 to 1 along u, and no further: u is a log dispersion."""
     rng = np.random.default_rng(0)
     u, z = np.log(rng.exponential(size=(4000, 1))), rng.normal(size=(4000, 4))
@@ -159,7 +160,7 @@ def test_scores_that_level_off_raise_no_alarm():
     sd = 1 + 1.5 * share
     slope = 1 - np.exp(u) + (z**2 - 1).sum(1, keepdims=True) * 4.5 * share * (1 - share) / sd
     result = cvjax.estimate(u[:, 0], np.c_[u, sd * z], score=np.c_[slope, -z / sd])
-    assert abs(result.value + np.euler_gamma) < 3 * result.stderr
+    assert not result.findings["funnel"] and abs(result.value + np.euler_gamma) < 3 * result.stderr
 
 
 def test_no_quantity_affects_another():

@@ -10,6 +10,7 @@ from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import batches_of
+from cvjax._families.funnels import funnel_alarm
 from cvjax._families.study import Study, group_size, over_groups
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
 from cvjax._methods.joint.control import Group, JointControl, over_all_draws
@@ -105,4 +106,4 @@ def _report(ensemble: Ensemble, weights: Array, kept: Any = 1) -> Report:
     flat = weights.reshape(-1, weights.shape[-1])[: ensemble.study.sample.integrands]
     plain, *others = kept * flat.T
     members = dict(zip(ensemble.names, [plain + (1 - kept), *others]))
-    return Report(members=members)
+    return Report(members=members, alarms=(funnel_alarm(ensemble.study.necks),))
