@@ -54,7 +54,7 @@ def evaluate_in_full(
     """`evaluate` at the precision of the inputs, and whether they may have been cut to 32 bits."""
 
     def on_host() -> tuple[PyTree, bool] | None:
-        traced = Function(function, name, leading, *inputs)
+        traced = _with_own_constants(Function(function, name, leading, *inputs))
         # A derivative in what the function closed over would be taken after the mode has ended.
         if is_traced(traced.program.constants):
             return None
@@ -85,21 +85,29 @@ def traced_in_full(function: Callable[[PyTree], PyTree], rows: PyTree) -> tuple[
     """The function of one of these rows, and whether it must be called in 64-bit mode."""
 
     def wide(dtype: Any) -> Function | None:
-        traced = Function(function, "f", 1, rows)
-        # While a trace lives, JAX gives a NumPy array the precision that it had there, in either
-        # mode. So ours must not keep the arrays, and one from the user's sampler may need widening.
-        copies = [
-            np.array(x, dtype if x.dtype == np.float32 else None)
-            if isinstance(x, np.ndarray)
-            else x
-            for x in traced.program.constants
-        ]
-        traced.program = traced.program._replace(constants=copies)
+        traced = _with_own_constants(Function(function, "f", 1, rows), dtype)
         return None if _narrows(traced.program) else traced.constant()
 
     tries = (_in_64_bits(functools.partial(wide, x), rows) for x in (np.float32, np.float64))
     traced = next(filter(None, tries), None)
     return traced or Function(function, "f", 1, rows), bool(traced)
+
+
+def _with_own_constants(traced: Function, dtype: Any = np.float32) -> Function:
+    """With copies of its NumPy arrays, and with those in float32 as `dtype`.
+
+    While a trace lives, JAX gives an array the precision that it had there, in either mode. So ours
+    must not keep the user's arrays, and one that their sampler's trace keeps may need widening.
+    """
+    copies = [
+        np.array(x, dtype if x.dtype == np.float32 else None) if isinstance(x, np.ndarray) else x
+        for x in traced.program.constants
+    ]
+    jaxpr = traced.program.jaxpr
+    # In JAX 0.12, a jaxpr holds its constants too.
+    jaxpr = jaxpr.replace(consts=copies) if hasattr(jaxpr, "consts") else jaxpr
+    traced.program = Program(jaxpr, copies)
+    return traced
 
 
 def _narrows(program: Program) -> bool:

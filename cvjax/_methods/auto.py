@@ -135,7 +135,7 @@ def _own_for_means(study: Study) -> _Choices:
 def _own_for_events() -> _Choices:
     kinks: Own = {Kinks(): _SLIGHT}
     bent = kinks | {BentKinks(): _SLIGHT}
-    return _Choices([{Kinks(True): _SLIGHT}], [kinks], bent, [kinks], [kinks])
+    return _Choices([{Kinks(True): _SLIGHT}], [kinks], bent, [kinks, bent], [kinks])
 
 
 def _joint(shared: Shared, choices: list[Own], study: Study) -> Joint:
