@@ -18,6 +18,7 @@ from tests.helpers import (
     coverage,
     normal,
     quick_jit,
+    said,
     smooth,
     true_gain,
     unchecked,
