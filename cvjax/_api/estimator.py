@@ -18,7 +18,6 @@ from cvjax._api.methods import prepared_method
 from cvjax._api.stages import CheckedDraws, Plan, Question, checked_draws, prepare, solve
 from cvjax._bases.given import bind
 from cvjax._estimands.base import AbstractEstimand
-from cvjax._families.study import Studies
 from cvjax._inputs.gather import gather, tested_coordinates, with_extras
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
@@ -35,6 +34,7 @@ from cvjax._runtime import route
 from cvjax._runtime.alarms import raise_or_warn
 from cvjax._runtime.arrays import fetched, is_traced
 from cvjax._runtime.limits import require_instance
+from cvjax._runtime.memo import Memo
 from cvjax._runtime.progress import only_if_eager
 
 
@@ -158,11 +158,11 @@ class Estimator:
         method, split, *_ = self.plan
         if type(method) not in (Auto, Conditional) or type(split) not in (CrossFit, Combined):
             return None
-        assert kept.studies is not None
+        assert kept.memo is not None
         # Nodes would move the coordinates that must be held still.
         hierarchy = None if self._moving else kept.hierarchy(self.source, self._density)
         return functools.partial(
-            prepared_method, method, kept.studies, hierarchy, self.source, quantities
+            prepared_method, method, kept.memo, hierarchy, self.source, quantities
         )
 
     @property
@@ -177,7 +177,7 @@ class Estimator:
         if dtype not in self._kept:
             inputs = route.placed(self.inputs, self.inputs.draws.count)
             with np.errstate(all="ignore"):
-                self._kept[dtype] = CheckedDraws(inputs, dtype, self._moving, Studies())
+                self._kept[dtype] = CheckedDraws(inputs, dtype, self._moving, Memo())
         return self._kept[dtype]
 
 

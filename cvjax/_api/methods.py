@@ -5,7 +5,6 @@ from collections.abc import Callable
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._data.sample import Sample
 from cvjax._estimands.base import Integrands
-from cvjax._families.study import Studies
 from cvjax._inputs.oracles import has_function, values_at
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
@@ -15,12 +14,13 @@ from cvjax._methods.conditional import Conditional
 from cvjax._methods.marginalised import Marginalised
 from cvjax._methods.reductions import Indicators, Smooth
 from cvjax._runtime.arrays import on_host
+from cvjax._runtime.memo import Memo
 from cvjax._runtime.route import placed
 
 
 def prepared_method(
     method: AbstractMethod,
-    studies: Studies,
+    memo: Memo,
     hierarchy: Hierarchy | None,
     source: Source,
     quantities: Quantities,
@@ -30,7 +30,7 @@ def prepared_method(
     """The `method` is `Auto` or `Conditional`."""
     sample, smooth, below = placed((integrands.sample, integrands.smooth, integrands.below))
     explicit = isinstance(method, Conditional)
-    unchanged = method if explicit else PreparedAuto(studies)
+    unchanged = method if explicit else PreparedAuto(memo)
     if not (hierarchy and (smooth or below) and has_function(source, quantities)):
         return unchanged
     with on_host():
@@ -43,5 +43,5 @@ def prepared_method(
         else:
             reduction = Indicators(hierarchy, below[0], values, below[1], method.traits.thresholds)
     if isinstance(method, Conditional):
-        return Marginalised(method.method, hierarchy, reduction, None, studies)
-    return Marginalised(method, hierarchy, reduction, with_derivatives, studies)
+        return Marginalised(method.method, hierarchy, reduction, None, memo)
+    return Marginalised(method, hierarchy, reduction, with_derivatives, memo)

@@ -18,7 +18,6 @@ from cvjax._data.kinds import Kinds
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean
 from cvjax._estimands.base import AbstractEstimand, Integrands, unchanged
-from cvjax._families.study import Studies
 from cvjax._inputs.curvature import ModelDerivatives, find_curvature
 from cvjax._inputs.derivatives import Calculus
 from cvjax._inputs.evaluate import Function
@@ -36,6 +35,7 @@ from cvjax._runtime import route
 from cvjax._runtime.alarms import Alarm, raise_or_warn
 from cvjax._runtime.arrays import is_traced, to_host
 from cvjax._runtime.compile import compiled, compiled_on_device
+from cvjax._runtime.memo import Memo
 from cvjax._runtime.traces import Program
 
 
@@ -79,7 +79,7 @@ class CheckedDraws:
     """
 
     def __init__(
-        self, inputs: Inputs, dtype: Any, moving: tuple[int, ...], studies: Studies | None = None
+        self, inputs: Inputs, dtype: Any, moving: tuple[int, ...], memo: Memo | None = None
     ) -> None:
         sample, alarms = flatten(inputs, dtype)
         raise_or_warn(alarm for alarm in alarms if alarm.fatal)
@@ -87,7 +87,7 @@ class CheckedDraws:
         check = compiled(check_draws) if is_traced(sample) else check_draws
         self.checks = check(sample, tested, inputs.controls, not inputs.disorder)
         self.sample = _moving_only(sample, moving) if moving else sample
-        self.studies, self._curvature = studies, []
+        self.memo, self._curvature = memo, []
         self._hierarchy: list[Hierarchy | None] = []
 
     def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
@@ -119,7 +119,7 @@ def prepare(
     flat, alarm = flatten_values(values, inputs, name, estimand.allowed)
     raise_or_warn([alarm])
     curvature = density and functools.partial(draws.curvature, density, layout)
-    calculus = Calculus(layout, function, curvature, kinks, draws.studies)
+    calculus = Calculus(layout, function, curvature, kinks, draws.memo)
     integrands = estimand.integrands(draws.sample, flat, kinds, calculus)
     smooth, leading = integrands.smooth, integrands.leading or unchanged
 

@@ -123,7 +123,11 @@ def window(sample: Sample, start: int, stop: int | None) -> Sample:
     return map_rows(cut, sample)
 
 
-def select_integrands(sample: Sample, wanted: Array) -> Sample:
+def without_integrands(sample: Sample) -> Sample:
+    return select_integrands(sample, slice(0))
+
+
+def select_integrands(sample: Sample, wanted: Array | slice) -> Sample:
     names = "raw_values", "centre", "scale"
     return sample._replace(
         **{name: getattr(sample, name)[..., wanted] for name in names},

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from cvjax._data.folds import Folds, batch_sums, sweep
+from cvjax._data.folds import Folds, batch_sums, means_without, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import by_columns, constant, namespace, record, while_loop
@@ -61,6 +61,10 @@ class Batches:
     @property
     def mean(self) -> Float[Array, " k"]:
         return self.sums.sum((0, 1)) / self.weights.sum()
+
+    @property
+    def means_without_folds(self) -> Float[Array, "folds k"]:
+        return means_without(self.sums.sum(1), self.weights.sum((1, 2)))
 
     @property
     def centred(self) -> Float[Array, "folds batches k"]:

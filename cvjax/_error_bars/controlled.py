@@ -21,17 +21,14 @@ No argument fixes that constant. `python -m benchmarks.calibration` fits it, and
 above that fit, since an error bar that is too narrow does the more harm.
 """
 
-import dataclasses
-
 from jaxtyping import Array, Float
 
-from cvjax._data.folds import means_without
 from cvjax._error_bars.batches import Batches, Mean
 from cvjax._error_bars.pareto import tail_index
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.arrays import by_columns, constant, namespace
 
-OPTIMISM = 0.094
+OPTIMISM = 0.05
 
 
 def controlled_mean(
@@ -76,20 +73,10 @@ def _dof_with_edge(residuals: Mean, shared: Float[Array, " k"]) -> Float[Array, 
     return xp.minimum(residuals.dof, 1 / ((1 - edge) ** 2 / residuals.dof + edge**2 / 2))
 
 
-def in_a_funnel(controlled: Mean, plain: Mean, found: Array) -> Mean:
-    """What a control leaves there is mostly what depends on the neck, which the run may lack.
-
-    On simulated funnels, that error was about twice what the run showed, and below the plain one.
-    """
-    xp = namespace(controlled, plain)
-    least = xp.minimum(4 * controlled.variance, plain.variance) * found
-    return dataclasses.replace(controlled, variance=xp.maximum(controlled.variance, least))
-
-
 def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> Float[Array, " k"]:
     """The jackknife's variance for folds of unequal weight, less that of the folds' means."""
     xp, share = namespace(values), values.weights.sum(1)
-    jackknife = means_without(values.sums.sum(1), share[:, 0]) - training_means
+    jackknife = values.means_without_folds - training_means
     centre = safe_divide(((1 - share) * jackknife).sum(0), (1 - share).sum())
     excess = (((1 - share) * (jackknife - centre)) ** 2 - residuals.centred.sum(1) ** 2).sum(0)
     return safe_divide(xp.maximum(excess, 0), 1 - (share**2).sum())

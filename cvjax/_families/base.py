@@ -2,14 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from jaxtyping import Array
 
+from cvjax._families.design import Design
+from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
-
-if TYPE_CHECKING:
-    from cvjax._families.study import Responses, Study
 
 # A pytree that gives the controls at any rows: shaped (control, fold, place) if they are shared,
 # and (quantity, control, fold, place) if they are each quantity's own.
@@ -24,7 +22,7 @@ class SharedFamily(abc.ABC):
         """The number of controls."""
 
     @abc.abstractmethod
-    def find(self, study: "Study") -> ControlFunction:
+    def find(self, design: Design) -> ControlFunction:
         """Choose the parameters."""
 
 
@@ -44,5 +42,5 @@ class OwnFamily(abc.ABC):
         """The number of controls for each quantity."""
 
     @abc.abstractmethod
-    def find(self, quantities: "Responses") -> ControlFunction:
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
         """Choose the parameters."""

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 
 from cvjax._bases.field import Field
 from cvjax._families.base import ControlFunction, OwnFamily
+from cvjax._families.design import Design
 from cvjax._families.lines import INDEX
 from cvjax._families.moments import hermite
+from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
-from cvjax._families.study import Responses
 from cvjax._numerics.linalg import safe_divide
 
 _DEGREE = 2
@@ -27,10 +28,10 @@ class Curvature(OwnFamily):
     def size(self) -> int:
         return _DEGREE + 1
 
-    def find(self, quantities: Responses) -> ControlFunction:
-        study, direction = quantities.study, quantities.gaussian.direction
-        assert study.sample.derivatives is not None
-        gradient = study.sample.derivatives.gradient[quantities.places] * study.frame.spread
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
+        derivatives, direction = responses.sample.derivatives, responses.linear.direction
+        assert derivatives is not None
+        gradient = derivatives.gradient[responses.places] * design.frame.spread
         # The flow that is given is along a . x, and u is a multiple of that.
         unit = safe_divide((direction[0] * gradient).sum(1), (gradient**2).sum(1))
         return eqx.Partial(_curvature, direction, unit)

@@ -6,22 +6,15 @@ t_0 t_1. Those monomials are the factors.
 """
 
 import itertools
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from cvjax._bases.field import Factor, joined
-from cvjax._families.base import ControlFunction, SharedFamily
-from cvjax._families.lines import Affine
-from cvjax._families.rows import Rows
+from cvjax._bases.field import Factor
+from cvjax._families.rows import Rows, weighted_mean
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
-from cvjax._runtime.arrays import constant, namespace
-
-if TYPE_CHECKING:
-    from cvjax._families.study import Study
+from cvjax._runtime.arrays import namespace
 
 # With four hubs, the products among them double, for no gain.
 HUBS = 3
@@ -79,57 +72,33 @@ class Hubs(NamedTuple):
         return Factor(parts[0] * parts[1] * parts[2] - self.centres[start:stop, None, None], slopes)
 
 
-def find_hubs(study: "Study") -> Hubs | None:
-    """The coordinates whose scores are least linear in the draws."""
-    (z, s, *_), derivatives = constant(study.rows), study.sample.derivatives
+def find_hubs(
+    z: Float[Array, "d folds m"],
+    s: Float[Array, "d folds m"],
+    weights: Float[Array, "folds m"],
+    moves: Float[Array, " d"],
+    nonlinear: Float[Array, " d"],
+) -> Hubs:
+    """The coordinates whose scores s are least linear in z. `nonlinear` is what a line leaves."""
     xp, d = namespace(z), len(z)
-    if derivatives is not None:
-        spread = study.frame.spread
-        left = s - xp.tensordot(spread[:, None] * derivatives.hessian * spread, z, 1)
-        left = study.mean(left**2)
-    elif study.can_regress:
-        left = (study.on_position.split(s * study.on_position.root)[1] ** 2).sum((1, 2))
-    else:
-        return None
-    share = safe_divide(left, study.mean(s**2))
-    share = xp.pad(xp.where(share > _ROUNDING, share, 0) + study.moves, (0, HUBS))
+    share = safe_divide(nonlinear, weighted_mean(s**2, weights))
+    share = xp.pad(xp.where(share > _ROUNDING, share, 0) + moves, (0, HUBS))
     chosen = xp.argsort(-share, stable=True)[:HUBS]
-    axes = (chosen[:, None] == np.arange(d)) * study.moves
-    h = xp.tensordot(axes, constant(study.rows.position), 1)
+    axes = (chosen[:, None] == np.arange(d)) * moves
+    h = xp.tensordot(axes, z, 1)
 
     # An even number of powers leaves out zero. Past 1, the exponential is ruled by a few draws.
     powers = xp.linspace(-1, 1, 20, dtype=z.dtype)
     grown = _exponential(powers[:, None, None], h[:, None])
-    mean = study.mean(grown)
+    mean = weighted_mean(grown, weights)
     centred = grown - mean[..., None, None]
     # With too few coordinates a hub is empty. Its unit is zero, or a fit would magnify rounding.
-    unit = safe_divide(axes.sum(1, keepdims=True), safe_sqrt(study.mean(centred**2)))
-    best = xp.argmin(abs(study.mean(centred * centred * centred) * unit**3), 1)
+    unit = safe_divide(axes.sum(1, keepdims=True), safe_sqrt(weighted_mean(centred**2, weights)))
+    best = xp.argmin(abs(weighted_mean(centred * centred * centred, weights) * unit**3), 1)
     place = np.arange(HUBS), best
     shape = (x[:, None, None] for x in (powers[best], mean[place], unit[place]))
     hubs = Hubs(axes, *shape, centres=xp.zeros(QUADRATIC, z.dtype))
-    return hubs._replace(centres=study.mean(hubs.factors(h).value))
-
-
-@dataclass(frozen=True)
-class HubFields(SharedFamily):
-    """Controls that stand in for the score of the hubs' marginal distribution.
-
-    The field that best explains a hub carries the other coordinates along with it. That field and
-    the hub's own axis are each bent by every factor.
-    """
-
-    def size(self, dimension: int) -> int:
-        return 2 * HUBS * QUADRATIC
-
-    def find(self, study: "Study") -> ControlFunction:
-        assert study.hubs is not None
-        return eqx.Partial(_hub_fields, study.hubs, study.field_along(study.hubs.axes))
-
-
-def _hub_fields(hubs: Hubs, fitted: Affine, rows: Rows) -> Array:
-    fields = [x.at(rows, hubs.axes) for x in (Affine(hubs.axes[None]), fitted)]
-    return joined(*fields).crossed(hubs.factors(hubs.at(rows)))
+    return hubs._replace(centres=weighted_mean(hubs.factors(h).value, weights))
 
 
 def _exponential(power: Array, h: Array) -> Array:

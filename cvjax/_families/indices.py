@@ -17,14 +17,17 @@ from cvjax._data.folds import default_folds
 from cvjax._data.order import sort_columns
 from cvjax._data.sample import Sample, Thresholds
 from cvjax._families.density import Scale, scale_at
+from cvjax._families.design import design_of, seen_by_fits
 from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Affine, Line
-from cvjax._families.rows import by_fold
-from cvjax._families.study import Responses, Studies, over_groups
+from cvjax._families.responses import over_groups, responses_at
+from cvjax._families.rows import by_fold, standard_rows
+from cvjax._families.single_index import single_index
 from cvjax._families.thresholds import packed
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import cond, map_over, namespace, with_dtype
 from cvjax._runtime.limits import require_bytes
+from cvjax._runtime.memo import Memo
 
 
 class Gradients(NamedTuple):
@@ -51,11 +54,11 @@ def find_indices(
     sample: Sample,
     thresholds: Float[Array, "k levels"],
     gradients: Gradients | None,
-    studies: Studies,
+    memo: Memo,
 ) -> Indices:
     what = f"The thresholds of {sample.integrands:,} quantities"
     require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
-    xp, search, k = namespace(sample), _IndexSearch(sample, studies), sample.integrands
+    xp, search, k = namespace(sample), _IndexSearch(sample, memo), sample.integrands
     places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
     exact = xp.zeros_like(rising)
     if gradients is not None:
@@ -72,38 +75,31 @@ def find_indices(
 
 
 class _IndexSearch:
-    """Parameters come from a study, and are then applied to every draw."""
+    """Parameters come from a design, and are then applied to every draw."""
 
-    def __init__(self, sample: Sample, studies: Studies) -> None:
+    def __init__(self, sample: Sample, memo: Memo) -> None:
         folds, xp = default_folds(sample), namespace(sample)
-        self.study = study = studies.of(sample, folds)
-        self.sample, (self.index, self.real) = with_dtype(sample, study.dtype), folds.index()
-        self.rows = study.frame.rows(self.sample, study.rows.fits, self.index)
+        self.design = design = design_of(sample, folds, memo)
+        self.seen, dtype = seen_by_fits(sample, folds), design.weights.dtype
+        self.sample, (self.index, self.real) = with_dtype(sample, dtype), folds.index()
+        self.rows = standard_rows(design.frame, self.sample, design.rows.fits, self.index)
         self.weights = self.sample.weights[self.index] * self.real
-        nothing = xp.zeros((HUBS, sample.dimension), study.dtype)
-        self.hubs = (
-            study.hubs
-            if study.hubs
-            else Hubs(
-                nothing,
-                *[nothing[:, :1, None]] * 3,
-                centres=xp.zeros(QUADRATIC, study.dtype),
-            )
-        )
+        axes, zero = xp.zeros((HUBS, sample.dimension), dtype), xp.zeros((HUBS, 1, 1), dtype)
+        self.hubs = design.hubs or Hubs(axes, zero, zero, zero, xp.zeros(QUADRATIC, dtype))
 
     def direction(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
         """That of a linear index, and whether the quantity rises with it."""
-        quantities, values = Responses(self.study, places), self._values(places)
-        xp, axis = namespace(values), quantities.nearest.direction
+        responses, values = responses_at(self.design, self.seen, places), self._values(places)
+        xp, axis = namespace(values), responses.axis.direction
         axis, rising = self._oriented(
             xp.broadcast_to(axis, (len(self.index) + 1, *axis.shape[1:])), values
         )
-        if not self.study.can_regress:
+        if self.design.on_position is None:
             return axis, rising
 
         def fitted() -> tuple[Array, Array]:
-            line, straight = self._oriented(self.study.predictor(quantities.values), values)
-            curve = xp.where(straight[:, None], line, quantities.curved)
+            line, straight = self._oriented(self.design.predictor(responses.values), values)
+            curve = xp.where(straight[:, None], line, single_index(self.design, responses))
             return self._oriented(xp.where(rising[:, None], axis, curve), values)
 
         return cond(rising.all(), lambda: (axis, rising), fitted)
@@ -117,12 +113,13 @@ class _IndexSearch:
         thresholds: Array,
     ) -> tuple[Float[Array, "k _ n"], Float[Array, "k levels"], Scale]:
         """`exact` marks the quantities that are their own index."""
-        xp, rows, study, flag = namespace(direction), self.rows, self.study, exact[:, None, None]
+        xp, rows, design, flag = namespace(direction), self.rows, self.design, exact[:, None, None]
         u = xp.where(flag, self._values(places), rows.dot(direction, rows.position))
         fitted = Affine(direction)
-        if study.can_regress:
-            seen = Responses(study, places).values, study.rows.dot(direction, study.rows.position)
-            fitted = study.field(xp.where(flag, *seen))
+        if design.on_controls is not None:
+            own = responses_at(design, self.seen, places).values
+            linear = design.rows.dot(direction, design.rows.position)
+            fitted = design.field(xp.where(flag, own, linear))
         parts = Affine(fitted.shift), Affine(0 * direction, fitted.stretch), Affine(direction)
         control, flow = joined(
             *(Line(direction, part).at(rows, self.hubs.axes)[1] for part in parts)
@@ -143,7 +140,7 @@ class _IndexSearch:
 
     def _along(self, gradients: Gradients, places: Array, fields: tuple[Affine, ...]) -> Array:
         """V . grad u at each draw, for u the quantity."""
-        xp, sample, frame = namespace(places), self.sample, self.study.frame
+        xp, sample, frame = namespace(places), self.sample, self.design.frame
         unit = frame.spread / sample.scale[places][:, None]
         shift, stretch, direction = fields[0].shift, fields[1].stretch, fields[2].shift
 
@@ -155,7 +152,7 @@ class _IndexSearch:
             stretched = 0 * along[0]
             if stretch is not None:
                 stretched = xp.einsum(
-                    "nkd,kd,nd->kn", gradient, stretch[fit] * unit, frame.whitening.position(draws)
+                    "nkd,kd,nd->kn", gradient, stretch[fit] * unit, frame.position(draws)
                 )
             return xp.stack([along[0], stretched, along[1]], 1)
 

@@ -14,14 +14,15 @@ from jaxtyping import Array
 from cvjax._bases.field import Factor
 from cvjax._bases.terms import powers
 from cvjax._families.base import ControlFunction, OwnFamily
+from cvjax._families.design import Design
 from cvjax._families.hubs import Hubs
 from cvjax._families.lines import INDEX, Line
+from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
-from cvjax._families.study import Responses
 from cvjax._runtime.arrays import namespace
 
 # The lines of `Responses`.
-LineName = Literal["nearest", "fitted", "gaussian"]
+LineName = Literal["axis", "linear"]
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class HermiteFields(OwnFamily):
     def size(self) -> int:
         return self.highest - self.lowest + 1
 
-    def find(self, quantities: Responses) -> ControlFunction:
-        return eqx.Partial(_moments, self.lowest, self.highest, getattr(quantities, self.line))
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
+        return eqx.Partial(_moments, self.lowest, self.highest, getattr(responses, self.line))
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,9 @@ class BentFields(OwnFamily):
     def size(self) -> int:
         return 2 * (self.stop - self.start)
 
-    def find(self, quantities: Responses) -> ControlFunction:
-        assert quantities.study.hubs is not None
-        hubs, line = quantities.study.hubs, getattr(quantities, self.line)
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
+        assert design.hubs is not None
+        hubs, line = design.hubs, getattr(responses, self.line)
         return eqx.Partial(_bent, self.start, self.stop, hubs, line)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import constant, namespace
 
 
 class Rows(NamedTuple):
@@ -41,26 +41,28 @@ class Rows(NamedTuple):
         xp = namespace(parameters, self.fits)
         return parameters if len(parameters) == 1 else xp.asarray(parameters)[self.fits]
 
+    def in_frame(self, frame: Whitening) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
+        """The position and the score in other coordinates, with a row for each draw."""
+        z, s = (x.reshape(len(x), -1).T for x in (self.position, self.score))
+        return frame.position(z), frame.score(s)
 
-class Frame(NamedTuple):
-    """Standard coordinates, in which one that never moves is zero."""
 
-    whitening: Whitening
+def standard_rows(
+    frame: Whitening, sample: Sample, fits: Array, index: np.ndarray | None = None
+) -> Rows:
+    """The sample's rows at `index`, which is shaped (fold, place), or else all as one fold."""
+    arrays = frame.position(sample.shifted), frame.score(sample.scores), sample.by_draw
+    z, s, given = jax.tree.map(lambda x: by_fold(x, index), arrays)
+    return Rows(z, s, given, fits)
 
-    @property
-    def spread(self) -> Float[Array, " d"]:
-        """How far a unit of each coordinate's field moves the draw."""
-        return self.whitening.spread
 
-    def rows(self, sample: Sample, fits: Array, index: np.ndarray | None = None) -> Rows:
-        """The sample's rows at `index`, which is shaped (fold, place), or else all as one fold."""
-        arrays = (
-            self.whitening.position(sample.shifted),
-            sample.scores * self.spread,
-            sample.by_draw,
-        )
-        z, s, given = jax.tree.map(lambda x: by_fold(x, index), arrays)
-        return Rows(z, s, given, fits)
+def weighted_mean(values: Float[Array, "*c folds m"], weights: Array) -> Float[Array, "*c"]:
+    """As a constant."""
+    return constant(values).reshape(*values.shape[:-2], weights.size) @ constant(weights).ravel()
+
+
+def fold_sums(controls: Float[Array, "*c folds m"], weights: Array) -> Float[Array, "folds *c"]:
+    return namespace(controls).einsum("...bm,bm->b...", controls, weights)
 
 
 def by_fold(array: Float[Array, "n ..."], index: np.ndarray | None) -> Array:

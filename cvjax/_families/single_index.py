@@ -1,18 +1,15 @@
 """The direction along which a quantity is a curve, and the smooth steps that make up the curve."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
+from cvjax._families.design import Design
 from cvjax._families.lines import INDEX
+from cvjax._families.responses import Responses
 from cvjax._numerics.lapack import solve
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, namespace, repeat
-
-if TYPE_CHECKING:
-    from cvjax._families.study import Responses, Study
 
 # Smooth steps across the bulk of a standard variable, each overlapping its neighbours.
 _CENTRES = np.linspace(-2.5, 2.5, 8)
@@ -20,53 +17,55 @@ _WIDTH = float(1.3 * (_CENTRES[1] - _CENTRES[0]))
 SHAPES, _ITERATIONS = len(_CENTRES) + 2, 5
 
 
-def single_index(quantities: "Responses") -> Float[Array, "fits k d"]:
+def single_index(design: Design, responses: Responses) -> Float[Array, "fits k d"]:
     """The direction a in `values = g(a . z)`, or else the nearest axis.
 
     A Gauss-Newton step (Ichimura, 1993) regresses `u + g'(u) (values - g(u)) / mean(g'(u)^2)` on z,
     with the mean in place of each row's own g'(u)^2, so that one factorisation serves all. The
     search starts from the linear predictor and from the draws' longest axis.
     """
-    study, axis = quantities.study, quantities.nearest.direction[0]
-    xp, count, linear = namespace(axis), len(axis), study.on_position
-    z, weights = constant((study.rows.position, study.weights.ravel()))
+    if (linear := design.on_position) is None:
+        return responses.axis.direction
+    axis = responses.axis.direction[0]
+    xp, count = namespace(axis), len(axis)
+    z, weights = constant((design.rows.position, design.weights.ravel()))
     flat = z.reshape(len(z), -1)
-    longest = repeat(3, lambda a: flat @ (a @ flat * weights) / len(z) ** 0.5, study.moves)
+    longest = repeat(3, lambda a: flat @ (a @ flat * weights) / len(z) ** 0.5, design.moves)
     starts = xp.concatenate(
-        [axis, study.predictor(quantities.values)[-1], xp.broadcast_to(longest, axis.shape)]
+        [axis, design.predictor(responses.values)[-1], xp.broadcast_to(longest, axis.shape)]
     )
-    values = xp.tile(quantities.values, (3, 1, 1))
+    values = xp.tile(responses.values, (3, 1, 1))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u = xp.tensordot(state[0], z, 1)
-        u = u * safe_divide(1, safe_sqrt(study.mean(u**2)))[:, None, None]
-        fitted, slope = _curve(study, u, values)
+        u = u * safe_divide(1, safe_sqrt(design.mean(u**2)))[:, None, None]
+        fitted, slope = _curve(design, u, values)
         response = (
-            u + slope * (values - fitted) * safe_divide(1, study.mean(slope**2))[:, None, None]
+            u + slope * (values - fitted) * safe_divide(1, design.mean(slope**2))[:, None, None]
         )
         moved = linear.as_given(
             xp.tensordot(response * linear.root, linear.gain, ((1, 2), (1, 2)))[None]
         )[0]
-        return xp.concatenate([axis, moved[count:]]), response, study.mean((values - fitted) ** 2)
+        return xp.concatenate([axis, moved[count:]]), response, design.mean((values - fitted) ** 2)
 
     first = step((starts, values, xp.zeros_like(starts[:, 0])))
-    _, responses, errors = repeat(_ITERATIONS - 1, step, first)
+    _, working, errors = repeat(_ITERATIONS - 1, step, first)
     errors = xp.concatenate([first[2][: 2 * count], errors[count:]])
-    responses = xp.concatenate([values[: 2 * count], responses[count:]])
+    working = xp.concatenate([values[: 2 * count], working[count:]])
     # The candidates are the axis, the linear predictor and the two searches. Each kind must halve
     # the error of the last, after generalised cross-validation has charged for d parameters.
     # A search saw every fold, so one that only fits noise would bias the estimate.
-    charge = 2 / (1 - len(z) / study.draws) ** 2
+    charge = 2 / (1 - len(z) / design.draws) ** 2
     charges = np.array([[1], [charge], [charge**2], [charge**2]], errors.dtype)
     errors = xp.nan_to_num(errors, nan=np.inf).reshape(4, count)
     best = xp.argmin(charges * errors + 1e-4 * (charges > 1), 0)
-    found = study.predictor(responses[best * count + np.arange(count)])
+    found = design.predictor(working[best * count + np.arange(count)])
     return xp.where(best[:, None] == 0, axis, found)
 
 
-def _curve(study: "Study", u: Array, values: Array) -> tuple[Array, Array]:
+def _curve(design: Design, u: Array, values: Array) -> tuple[Array, Array]:
     """The least-squares curve g through the values, and its slope."""
-    xp, weights = namespace(u), constant(study.weights).ravel()
+    xp, weights = namespace(u), constant(design.weights).ravel()
     shapes, slopes = shapes_of(u[:, None])
     g, slope = (x.reshape(*x.shape[:2], -1) for x in (shapes, slopes[INDEX]))
     weighted = g * weights

@@ -8,10 +8,11 @@ from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, joined
 from cvjax._families.base import ControlFunction, OwnFamily
+from cvjax._families.design import Design
 from cvjax._families.lines import Affine, Line
+from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
-from cvjax._families.single_index import SHAPES, shapes_of
-from cvjax._families.study import Responses
+from cvjax._families.single_index import SHAPES, shapes_of, single_index
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,13 @@ class Steps(OwnFamily):
     def size(self) -> int:
         return 2 * (SHAPES - 1 + self.alone)
 
-    def find(self, quantities: Responses) -> ControlFunction:
-        study, direction = quantities.study, quantities.curved
-        u = study.rows.dot(direction, study.rows.position)
-        fitted = study.field(u).shift if study.can_regress else direction
-        centres = study.mean(shapes_of(u[:, None]).value) * (not self.alone)
-        return eqx.Partial(
-            _steps, self.alone, centres, [Line(direction, Affine(x)) for x in (direction, fitted)]
-        )
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
+        direction = single_index(design, responses)
+        u = design.rows.dot(direction, design.rows.position)
+        centres = design.mean(shapes_of(u[:, None]).value) * (not self.alone)
+        shifts = direction, design.field_along(direction).shift
+        lines = [Line(direction, Affine(shift)) for shift in shifts]
+        return eqx.Partial(_steps, self.alone, centres, lines)
 
 
 def _steps(alone: bool, centres: Float[Array, "k shapes"], lines: list[Line], rows: Rows) -> Array:

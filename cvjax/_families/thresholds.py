@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, Field, joined
 from cvjax._families.base import ControlFunction, OwnFamily
+from cvjax._families.design import Design
 from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX
+from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
-from cvjax._families.study import Responses
 from cvjax._runtime.arrays import namespace, special
 
 # The fields V are a fitted shift, a fitted stretch, and the index's own direction.
@@ -37,9 +38,9 @@ class Kinks(OwnFamily):
     def size(self) -> int:
         return 4 * FIELDS
 
-    def find(self, quantities: Responses) -> ControlFunction:
-        t, u = _cuts(quantities), _unpacked(quantities.rows)[0]
-        return eqx.Partial(_kinks, t, quantities.study.mean(_shapes(u, t).value) * (not self.alone))
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
+        t, u = _cuts(responses), _unpacked(responses.rows)[0]
+        return eqx.Partial(_kinks, t, design.mean(_shapes(u, t).value) * (not self.alone))
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,9 @@ class BentKinks(OwnFamily):
     def size(self) -> int:
         return 2 * QUADRATIC
 
-    def find(self, quantities: Responses) -> ControlFunction:
-        assert quantities.study.sample.thresholds is not None
-        return eqx.Partial(_bent_kinks, _cuts(quantities), quantities.study.sample.thresholds.hubs)
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
+        assert responses.sample.thresholds is not None
+        return eqx.Partial(_bent_kinks, _cuts(responses), responses.sample.thresholds.hubs)
 
 
 def packed(u: Array, fields: Field, hubs: Float[Array, "h folds m"]) -> Float[Array, "k _ folds m"]:
@@ -68,10 +69,10 @@ def _unpacked(rows: Rows) -> list[Array]:
     return namespace(given).split(given, np.cumsum([1, FIELDS, FIELDS, *[2] * HUBS]).tolist(), 1)
 
 
-def _cuts(quantities: Responses) -> Float[Array, "k 1 1 1"]:
-    study = quantities.study
-    assert study.sample.thresholds is not None
-    return study.sample.thresholds.cuts[quantities.places][:, None, None, None].astype(study.dtype)
+def _cuts(responses: Responses) -> Float[Array, "k 1 1 1"]:
+    assert responses.sample.thresholds is not None
+    cuts = responses.sample.thresholds.cuts[responses.places]
+    return cuts[:, None, None, None].astype(responses.targets.dtype)
 
 
 def _kinks(t: Array, centres: Float[Array, "k shapes"], rows: Rows) -> Array:

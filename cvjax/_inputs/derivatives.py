@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, PyTree
 from cvjax._checks.continuity import is_continuous
 from cvjax._data.sample import Sample
 from cvjax._families.indices import Gradients, Indices, find_indices
-from cvjax._families.study import Studies, group_size
+from cvjax._families.responses import group_size
 from cvjax._inputs.curvature import ModelDerivatives, if_possible, with_derivatives
 from cvjax._inputs.layout import Layout
 from cvjax._runtime.arrays import on_host
+from cvjax._runtime.memo import Memo
 from cvjax._runtime.route import placed
 
 # The gradient of one quantity costs as much as evaluating them all. Past this many quantities times
@@ -29,14 +30,14 @@ class Calculus(NamedTuple):
         function: The flat values at one draw.
         curvature: Finds the model's derivatives.
         kinks: Whether the method has controls with a kink.
-        studies: Those that earlier questions left.
+        memo: What earlier questions left.
     """
 
     layout: Layout
     function: Callable[[PyTree], Array] | None
     curvature: Callable[[], ModelDerivatives | None] | None
     kinks: bool
-    studies: Studies | None
+    memo: Memo | None
 
     def with_derivatives(self, sample: Sample, integrands: Callable[[Array], Array]) -> Sample:
         """`integrands` maps the values to the sample's integrands, other than any squares."""
@@ -50,7 +51,7 @@ class Calculus(NamedTuple):
     def indices(self, sample: Sample, thresholds: Float[Array, "k levels"]) -> Indices | None:
         if not self.kinks:
             return None
-        return find_indices(sample, thresholds, self._gradients(sample), self.studies or Studies())
+        return find_indices(sample, thresholds, self._gradients(sample), self.memo or Memo())
 
     def _gradients(self, sample: Sample) -> Gradients | None:
         """None without derivatives in both modes. A loop or a callback may lack one."""

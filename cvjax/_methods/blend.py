@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from cvjax._data.folds import Folds, default_folds, means_without, sums_without
+from cvjax._data.folds import Folds, default_folds, sums_without
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches, batches_of
@@ -24,6 +24,10 @@ from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.arrays import constant, namespace
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import SizeError, require_instance
+
+# The jackknife has only a term for each fold, so it counts for less. On 19 targets, leaving it out
+# lost 5% of the gain, and so did twice this.
+_JACKKNIFE = 1 / 3
 
 
 class AbstractBlend(AbstractMethod):
@@ -149,17 +153,18 @@ def checked_methods(methods: Sequence[AbstractMethod]) -> tuple[AbstractMethod, 
 def stacked(members: list[LeftOut]) -> tuple[Array, Array, Array]:
     """The fields of `LeftOut`, with a last axis for the members."""
     parts = ((member.held_out, member.training_means, member.whole) for member in members)
-    return jax.tree.map(lambda *arrays: jnp.stack(arrays, -1), *parts)
+    return jax.tree.map(lambda *arrays: namespace(arrays).stack(arrays, -1), *parts)
 
 
 def blend(
     held_out: Array, training_means: Array, whole: Array, weights: Float[Array, "fits k m"]
 ) -> tuple[Array, Array, Array]:
-    return (
-        _mix(held_out, weights[:-1, None]),
-        _mix(training_means, weights[:-1]),
-        _mix(whole, weights[-1]),
-    )
+    """The estimate has the weights that all the folds chose.
+
+    Weights from the other folds could not see that a member goes wild in this one, as it does in
+    the neck of a funnel. They serve the jackknife, and so the error bar pays for the choice.
+    """
+    return _mix(held_out, weights[-1]), _mix(training_means, weights[:-1]), _mix(whole, weights[-1])
 
 
 def fit_weights(
@@ -169,20 +174,18 @@ def fit_weights(
     training_means: Float[Array, "folds k m"],
     succeeded: Bool[Array, " m"],
 ) -> Float[Array, "fits k m"]:
-    """Weights for each fold from the residuals of the others and, last, from those of all.
+    """Weights from the members' residuals without each fold and, last, with all.
 
     A member that can imitate a constant has small residuals and an unsteady mean. So the jackknife
-    of its mean counts too, though for less, being noisier.
+    of its mean counts as one more residual of each fold.
     """
     xp = namespace(held_out)
     values, held_out, training_means = constant((values, held_out, training_means))
     residuals = values.sums[..., None] - held_out
     residuals = residuals - values.weights[..., None] * residuals.sum((0, 1))
-    plain = means_without(values.sums.sum(1), values.weights.sum((1, 2)))
-    jackknife = plain[..., None] - training_means
-    terms = xp.concatenate([residuals, 0.5 * (jackknife - jackknife.mean(0))[:, None]], 1).swapaxes(
-        1, 2
-    )
+    jackknife = values.means_without_folds[..., None] - training_means
+    jackknife = _JACKKNIFE * (jackknife - jackknife.mean(0))
+    terms = xp.concatenate([residuals, jackknife[:, None]], 1).swapaxes(1, 2)
     products = terms.mT @ terms
     usable = succeeded & xp.isfinite(xp.diagonal(products, axis1=2, axis2=3).sum(0))
     products = sums_without(xp.where(usable[..., None] & usable[:, None], products, 0))

@@ -6,16 +6,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, PRNGKeyArray
 
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._blocks.marginal import NARROW, Marginal
 from cvjax._blocks.structure import Blocks
-from cvjax._data.folds import Folds, means_without
+from cvjax._data.folds import Folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, select_quantities
 from cvjax._error_bars.batches import Batches, batches_of
-from cvjax._families.study import Studies
 from cvjax._methods import running
 from cvjax._methods.auto import PreparedAuto, is_default
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
@@ -25,6 +24,7 @@ from cvjax._methods.reductions import Reduction
 from cvjax._methods.stack import convex_weights
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.arrays import on_host, to_host
+from cvjax._runtime.memo import Memo
 
 # On hierarchical models, a fit of all the coordinates usually gains 5 to 40. This is the middle.
 _AMPLE = 20
@@ -42,7 +42,7 @@ class Marginalised(AbstractMethod):
     hierarchy: Hierarchy
     reduction: Reduction
     joint: Callable[[Sample], Sample] | None
-    studies: Studies
+    memo: Memo
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         raise NotImplementedError("Only a split that leaves out folds is given this method.")
@@ -51,8 +51,8 @@ class Marginalised(AbstractMethod):
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        def run(sample: Sample, studies: Studies) -> LeftOut:
-            method = PreparedAuto(studies) if is_default(self.method) else self.method
+        def run(sample: Sample, memo: Memo) -> LeftOut:
+            method = PreparedAuto(memo) if is_default(self.method) else self.method
             method = method if sample.dimension else Plain()
             method._check_shapes(((sample.dimension,),))
             method.check_size(sample.size, sample.dimension)
@@ -63,21 +63,19 @@ class Marginalised(AbstractMethod):
             values = to_host(batches_of(sample._replace(by_draw={}), folds))
             members, settled = [], np.zeros(sample.integrands, bool)
             for place, marginal in enumerate(self.hierarchy.marginals(folds)):
-                studies = self.studies.of_marginal(place)
-                for reduced, chosen, usable, complete in self.reduction.of(
-                    marginal, sample, studies
-                ):
+                memo = self.memo.once((Marginal, place), Memo)
+                for reduced, chosen, usable, complete in self.reduction.of(marginal, sample, memo):
                     if chosen.any() and np.any(usable):
                         own = values.of(values.sums[..., chosen])
-                        found = _lifted(run(reduced, studies), reduced, marginal, own, folds)
+                        found = _lifted(run(reduced, memo), reduced, marginal, own, folds)
                         members.append(_padded(found, chosen, usable))
                         settled[chosen] |= complete & (reduced.dimension <= NARROW)
             if not members:
-                return run(self.joint(sample) if self.joint else sample, self.studies)
+                return run(self.joint(sample) if self.joint else sample, self.memo)
             blended = _blended(members, None, values)
             if not self.joint or not (poor := _poor(blended, settled, values, sample)).any():
                 return blended
-            found = run(select_quantities(self.joint(sample), poor), self.studies)
+            found = run(select_quantities(self.joint(sample), poor), self.memo)
             columns = poor.repeat(sample.integrands // len(poor))
             return _blended(members, _padded(found, columns), values)
 
@@ -118,7 +116,7 @@ def _lifted(
     sums = np.ascontiguousarray(values.weights * residuals.mean)
     np.add.at(sums.reshape(-1, sums.shape[-1]), places, residuals.terms)
     # A control's mean is the values' mean less the estimate, and each fit keeps its estimate.
-    gap = _jackknife(values) - _jackknife(corrected)
+    gap = values.means_without_folds - corrected.means_without_folds
     # The fit to all rows averaged the further points too. Their left-out residuals say how much.
     whole = values.mean - (corrected.mean - found.whole - (every.mean - residuals.mean))
     alarms = tuple(_in_all_coordinates(x, marginal.blocks) for x in found.report.alarms)
@@ -133,10 +131,6 @@ def _in_all_coordinates(alarm: Alarm, blocks: Blocks) -> Alarm:
     named = np.zeros(len(blocks.mask), bool)
     named[blocks.rest] = alarm.facts["coordinates"]
     return dataclasses.replace(alarm, facts=alarm.facts | {"coordinates": named})
-
-
-def _jackknife(values: Batches) -> Float[Array, "folds k"]:
-    return means_without(values.sums.sum(1), values.weights.sum((1, 2)))
 
 
 def _padded(found: LeftOut, chosen: np.ndarray, usable: np.ndarray | bool = True) -> LeftOut:
@@ -166,10 +160,6 @@ def _blended(conditional: list[LeftOut], joint: LeftOut | None, values: Batches)
     shares = {"plain": plain, "conditional": np.sum(others[: len(conditional)], 0)}
     for name, share in joint.report.members.items() if joint else ():
         shares[name] = shares.get(name, 0) + others[-1] * np.nan_to_num(share)
-    # A funnel among the blocks is gone from any integrand that they were integrated out of.
-    served = np.isfinite([x.training_means[0] for x in conditional]).any(0).all()
-    alarms = tuple(
-        x for member in (conditional if served else members) for x in member.report.alarms
-    )
+    alarms = tuple(x for member in members for x in member.report.alarms)
     held_out, means, whole = blend(stacks[0], stacks[1], stacks[2], weights)
     return LeftOut(held_out, means, whole, Report(members[0].report.details, shares, alarms))

@@ -16,8 +16,8 @@ from cvjax._blocks.roughness import is_represented
 from cvjax._blocks.structure import Blocks
 from cvjax._data.sample import Sample, with_values
 from cvjax._families.indices import find_indices
-from cvjax._families.study import Studies
 from cvjax._runtime.arrays import in_parallel
+from cvjax._runtime.memo import Memo
 
 # A share of an integrand's sd that is far above rounding, and far below any other function's gap.
 _SAME = 1e-3
@@ -38,7 +38,7 @@ class Reduced(NamedTuple):
 
 class Reduction(abc.ABC):
     @abc.abstractmethod
-    def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
+    def of(self, marginal: Marginal, sample: Sample, memo: Memo) -> list[Reduced]:
         """Those of the sample's integrands that it can correct, in the same units."""
 
 
@@ -49,7 +49,7 @@ class Smooth(Reduction):
         self._known = _is_known(function, sample, hierarchy)
         self._function, self._trials = Differenced.of(function, hierarchy.trials), hierarchy.trials
 
-    def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
+    def of(self, marginal: Marginal, sample: Sample, memo: Memo) -> list[Reduced]:
         if not self._known.any():
             return []
         values = marginal.values(sample, self._function.function)
@@ -89,7 +89,7 @@ class Indicators(Reduction):
     thresholds: Any
     kinks: bool
 
-    def of(self, marginal: Marginal, sample: Sample, studies: Studies) -> list[Reduced]:
+    def of(self, marginal: Marginal, sample: Sample, memo: Memo) -> list[Reduced]:
         values: Any = marginal.values(self.quantities, self.function)
         usable = _is_known(self.function, self.quantities, self.hierarchy)
         usable &= is_represented(marginal, self.quantities, self.function)
@@ -111,7 +111,7 @@ class Indicators(Reduction):
             events = reduced(of_g)
             if self.kinks:
                 quantities = with_values(marginal.sample, values[:, of_g])
-                kinks = find_indices(quantities, self.thresholds[of_g], None, studies)
+                kinks = find_indices(quantities, self.thresholds[of_g], None, memo)
                 kinked = events.sample._replace(thresholds=kinks.thresholds, by_draw=kinks.by_draw)
                 # Unless a quantity is smooth in its index, the kink's place is known only to lie
                 # between two rows. These are fewer than the draws, so that would be a bias.

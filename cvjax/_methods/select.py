@@ -18,8 +18,7 @@ class Select(AbstractBlend):
         argmin over m of sum(e_m ** 2).
 
     Pick it to choose an order, a fit or a kernel by the draws. `result.members` is 1 for the method
-    chosen, and `result.details` are that method's. Each fold is corrected by the method that the
-    other folds chose, so the error bar pays for the choice.
+    chosen, and `result.details` are that method's. The error bar allows for the choice.
 
     Args:
         methods: The candidates.

@@ -13,7 +13,6 @@ from cvjax._checks.tails import rare_events
 from cvjax._data.report import Report
 from cvjax._error_bars.answers import Answers
 from cvjax._error_bars.batches import Mean
-from cvjax._error_bars.controlled import in_a_funnel
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response, respond, with_leak
 from cvjax._runtime.alarms import (
@@ -21,7 +20,6 @@ from cvjax._runtime.alarms import (
     FallbackWarning,
     SteinWarning,
     TailWarning,
-    any_raised,
     findings,
     nan_if_failed,
 )
@@ -70,8 +68,6 @@ def finish(
     rare = checks.rare[sources].any(-1).ravel() if rare is None else rare
     alarms = [*alarms, rare_events(rare.reshape(shape).any(1)), *report.alarms, *checks.alarms]
 
-    funnel = any_raised(alarm for alarm in alarms if alarm.finding == "funnel")
-    controlled = in_a_funnel(controlled, plain, funnel)
     if response is not Response.IGNORE:
         controlled, alarms = with_leak(controlled, plain, checks.effective_draws[leading], alarms)
     controlled, failed = respond(response, controlled, plain, rare, alarms)

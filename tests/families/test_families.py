@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
+from cvjax._families.study import Responses, Studies, Study
 from scipy import stats
 
 from cvjax._bases.field import Field
 from cvjax._data.folds import Folds, default_folds, thin
 from cvjax._data.sample import Derivatives
 from cvjax._families import single_index
-from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
 from cvjax._families.density import stein_density
 from cvjax._families.hubs import HubFields
 from cvjax._families.indices import find_indices
@@ -22,7 +23,6 @@ from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.rows import Rows
 from cvjax._families.steps import Steps
-from cvjax._families.study import Responses, Studies, Study
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
 from tests.helpers import quick_jit, sample_of

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 
 from cvjax._data.folds import Folds, by_rows, fold_of_rows, sums_without, sweep
 from cvjax._data.sample import Sample
+from cvjax._data.whitening import Whitening
 from cvjax._families.base import ControlFunction
-from cvjax._families.rows import Frame, Rows
-from cvjax._methods.joint.member import fold_sums
+from cvjax._families.rows import Rows, fold_sums, standard_rows
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import map_over, namespace, widest, with_dtype
 
@@ -55,7 +55,7 @@ class Group(NamedTuple):
 class JointControl(eqx.Module):
     """`groups` is stacked along a first axis, and its quantities are in order."""
 
-    frame: Frame
+    frame: Whitening
     shared: list[ControlFunction]
     groups: Group
 
@@ -65,7 +65,7 @@ class JointControl(eqx.Module):
         own = with_dtype(self, widest(sample.weights, self))
 
         def at(block: Sample) -> Array:
-            rows = own.frame.rows(block, xp.asarray([-1]))
+            rows = standard_rows(own.frame, block, xp.asarray([-1]))
             shared = [controls(rows) for controls in own.shared]
             values = map_over(
                 lambda x: x.coefficients.values(shared, _own_at(x, rows))[0], own.groups
@@ -76,21 +76,21 @@ class JointControl(eqx.Module):
 
 
 def over_all_draws(
-    frame: Frame, shared: list[ControlFunction], group: Group, sample: Sample, folds: Folds
-) -> tuple[Float[Array, "folds batches c"], Float[Array, "fits c"]]:
-    """For a run that was thinned for the fit: the held-out sums, and each fit's mean."""
+    frame: Whitening, shared: list[ControlFunction], group: Group, sample: Sample, folds: Folds
+) -> tuple[Float[Array, "folds batches c"], tuple]:
+    """For a run that was thinned for the fit: the held-out sums, and what `means` takes."""
     dtype = frame.spread.dtype
 
     def at(block: Sample, labels: Array) -> tuple[tuple, Array]:
         fit, block = labels[:1], with_dtype(block, dtype)
-        rows, weights = frame.rows(block, fit), block.weights[None]
+        rows, weights = standard_rows(frame, block, fit), block.weights[None]
         values = [controls(rows) for controls in shared], _own_at(group, rows)
         sums = jax.tree.map(lambda x: fold_sums(x, weights)[0], values)
         return (*sums, weights.sum()), group.coefficients.of_fits(fit).values(*values)[0]
 
     labels = fold_of_rows(folds, namespace(sample))
     sums, held_out = sweep(at, sample, folds, _width(group.coefficients) // 4, labels=labels)
-    return held_out, group.coefficients.means(*sums)
+    return held_out, sums
 
 
 def own_values(controls: list[ControlFunction], rows: Rows, count: int) -> list[Array]:

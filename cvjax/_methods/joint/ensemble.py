@@ -1,4 +1,4 @@
-"""The members for one sample, and their blend for a few quantities at a time."""
+"""Fit each member to a few quantities, and blend the fits."""
 
 import itertools
 from typing import NamedTuple
@@ -6,97 +6,108 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches
-from cvjax._families.study import Responses, Study
+from cvjax._families.design import Design
+from cvjax._families.responses import responses_at
+from cvjax._families.rows import fold_sums
 from cvjax._methods.blend import fit_weights
 from cvjax._methods.joint.control import Coefficients, Group, own_values
-from cvjax._methods.joint.member import Joint, Member, fold_sums
+from cvjax._methods.joint.member import Factorised, Member
 from cvjax._methods.stack import convex_weights
-from cvjax._runtime.arrays import constant, in_parallel, namespace
+from cvjax._runtime.arrays import constant, namespace
 
 
 class Blended(NamedTuple):
     """The blend for a group, whose shared coefficients refer to each member's basis.
 
     Attributes:
-        own: The own controls at the study's rows.
-        weights: Those of the plain mean and of each member, in the fit to all folds.
+        group: Each fit, under the weights that all the folds chose.
+        jackknife: Each fit, under the weights that its own folds chose. See `blend.blend`.
+        own: The own controls at the design's rows.
+        weights: Those of the plain mean and of each member.
     """
 
     group: Group
+    jackknife: Coefficients
     own: Float[Array, "k q folds m"]
     weights: Float[Array, "c members"]
 
 
 class Ensemble:
-    def __init__(self, study: Study, joints: dict[str, Joint], rounding: float = 0.0) -> None:
-        """`rounding` is that of the type in which a control will be evaluated later, if any."""
-        self.study, self.names = study, ["plain", *joints]
-        # A few members are large, and each then spreads its own folds over the cores.
-        together = namespace(study.weights) is np and len(joints) > 3
-        self.members = list(
-            (in_parallel if together else map)(
-                lambda x: Member.of(study, x, rounding), joints.values()
-            )
-        )
-        self.shared = [controls for member in self.members for controls in member.controls]
-        self._families = list(dict.fromkeys(x for member in self.members for x in member.own))
+    """The `members` by name, their `factorised` shared controls, and the sample that they see."""
+
+    def __init__(
+        self, design: Design, seen: Sample, members: dict[str, Member], factorised: list[Factorised]
+    ) -> None:
+        self.design, self._seen, self.factorised = design, seen, factorised
+        self.names = ["plain", *members]
+        self.shared = [controls for member in factorised for controls in member.controls]
+        choices = [member.choices for member in members.values()]
+        self._families = list(dict.fromkeys(itertools.chain(*itertools.chain(*choices))))
+        # For each member, a ridge for each choice and own control. Infinity leaves one out.
+        sizes = np.array([family.size for family in self._families], int)
+        self._penalties = [
+            np.repeat([[x.get(family, np.inf) for family in self._families] for x in own], sizes, 1)
+            for own in choices
+        ]
 
     def blend(self, places: Int[Array, " k"]) -> Blended:
-        study, quantities = self.study, Responses(self.study, places)
-        xp, targets = namespace(study.weights), quantities.targets
-        controls = [family.find(quantities) for family in self._families]
-        own = xp.concatenate(own_values(controls, quantities.rows, len(places)), 1)
-        sums, shares = fold_sums(own, study.weights), study.weights.sum(1)
+        responses = responses_at(self.design, self._seen, places)
+        xp, targets = namespace(self.design.weights), responses.targets
+        controls = [family.find(self.design, responses) for family in self._families]
+        own = xp.concatenate(own_values(controls, responses.rows, len(places)), 1)
 
         fits, held_out, means = [], [], []
-        for member in self.members:
-            used = self._columns(member)
-            mine = own if np.array_equal(used, range(own.shape[1])) else own[:, used]
-            shared, slopes = member.fit(targets, mine)
+        sums, shares = fold_sums(own, self.design.weights), self.design.weights.sum(1)
+        for member, penalties in zip(self.factorised, self._penalties):
+            used = np.flatnonzero(np.isfinite(penalties).any(0))
+            mine = own if len(used) == own.shape[1] else own[:, used]
+            shared, slopes = member.fit(targets, mine, penalties[:, used])
             fixed = constant(Coefficients([shared], slopes))
             held_out.append(self._batches(fixed.of_fits(slice(-1)).values([member.basis], mine)))
             means.append(fixed.means([member.sums], sums[..., used], shares)[:, :-1])
             fits.append((shared, slopes @ np.eye(own.shape[1], dtype=own.dtype)[used]))
 
         plain, *weights = self._weights(targets, held_out, means)
-        mixed = [[(xp.where(w > 0, x, 0) * w).sum(0) for x in fit] for w, fit in zip(weights, fits)]
-        coefficients = Coefficients([x for x, _ in mixed], xp.stack([x for _, x in mixed]).sum(0))
+        group = Group(responses.sources, controls, _mixed(fits, [w[:, -1:] for w in weights]))
         totals = xp.stack([w[:, -1].sum(0).ravel() for w in (plain, *weights)], 1)
-        return Blended(Group(quantities.sources, controls, coefficients), own, totals)
+        return Blended(group, _mixed(fits, weights), own, totals)
 
-    def as_given(self, group: Group) -> Group:
-        """The group, with coefficients for each of `self.shared`."""
-        xp, parts = namespace(group), []
-        for member, coefficients in zip(self.members, group.coefficients.shared):
-            fits, k, t, _ = coefficients.shape
-            given = member.shared.as_given(coefficients.reshape(fits, k * t, -1))
+    def as_given(self, coefficients: Coefficients) -> Coefficients:
+        """Those of each of `self.shared`."""
+        xp, parts = namespace(coefficients), []
+        for member, shared in zip(self.factorised, coefficients.shared):
+            fits, k, t, _ = shared.shape
+            given = member.regression.as_given(shared.reshape(fits, k * t, -1))
             ends = list(itertools.accumulate(member.sizes))
             parts += xp.split(given.reshape(fits, k, t, given.shape[-1]), ends, -1)[:-1]
-        return group._replace(coefficients=group.coefficients._replace(shared=parts))
-
-    def _columns(self, member: Member) -> np.ndarray:
-        """Where the member's own controls stand among all."""
-        ends = np.cumsum([0, *(family.size for family in self._families)])
-        places = map(self._families.index, member.own)
-        return np.array([j for i in places for j in range(ends[i], ends[i + 1])], int)
+        return coefficients._replace(shared=parts)
 
     def _weights(self, targets: Array, held_out: list[Array], means: list[Array]) -> list[Array]:
         """For the plain mean and each member, weights shaped (choices, fits, k, t, 1)."""
         xp, rows = namespace(targets), targets.reshape(-1, *targets.shape[2:]).swapaxes(0, 1)
         sums = self._batches(rows), self._batches(xp.ones_like(rows[:, :1]))
-        values = Batches(*sums, xp.asarray(self.study.seen.size), ())
-        stacks = ([xp.zeros_like(x[0][:1]), *x] for x in (held_out, means))
-        each = [xp.moveaxis(xp.concatenate(stack), 0, -1) for stack in stacks]
-        weights = fit_weights(
-            convex_weights, values, each[0], each[1], xp.ones(each[0].shape[-1], bool)
+        values = Batches(*sums, xp.asarray(self._seen.size), ())
+        controls, control_means = (
+            xp.moveaxis(xp.concatenate([xp.zeros_like(x[0][:1]), *x]), 0, -1)
+            for x in (held_out, means)
         )
+        succeeded = xp.ones(controls.shape[-1], bool)
+        weights = fit_weights(convex_weights, values, controls, control_means, succeeded)
         weights = xp.moveaxis(weights, -1, 0).reshape(-1, len(weights), *targets.shape[:2], 1)
-        return xp.split(weights, np.cumsum([1, *map(len, means)])[:-1].tolist())
+        return xp.split(weights, np.cumsum([1, *map(len, held_out)])[:-1].tolist())
 
     def _batches(self, rows: Float[Array, "*_ folds c m"]) -> Float[Array, "*_ folds batches c"]:
         xp, length = namespace(rows), rows.shape[-1]
-        depth = -(-length // self.study.folds.batches_per_fold)
+        depth = -(-length // self.design.folds.batches_per_fold)
         padding = [(0, 0)] * (rows.ndim - 1) + [(0, -length % depth)]
-        weighted = xp.pad(rows * self.study.weights[:, None], padding)
+        weighted = xp.pad(rows * self.design.weights[:, None], padding)
         return xp.stack([weighted[..., i::depth] for i in range(depth)]).sum(0).mT
+
+
+def _mixed(fits: list[tuple[Array, Array]], weights: list[Array]) -> Coefficients:
+    """The weighted sum over members and choices. A fit that failed has no weight."""
+    xp = namespace(fits)
+    sums = [[(xp.where(w > 0, x, 0) * w).sum(0) for x in fit] for w, fit in zip(weights, fits)]
+    return Coefficients([shared for shared, _ in sums], xp.stack([own for _, own in sums]).sum(0))

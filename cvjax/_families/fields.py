@@ -1,4 +1,7 @@
-"""Shared families with a control for each coordinate j. That of h e_j is h s_j + dh/dz_j."""
+"""Shared fields for many dimensions: a few that move the hubs, and a few for each coordinate j.
+
+The control of h e_j is h s_j + dh/dz_j.
+"""
 
 from dataclasses import dataclass
 
@@ -6,12 +9,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from cvjax._bases.field import Factor, Field
+from cvjax._bases.field import Factor, Field, joined
 from cvjax._families.base import ControlFunction, SharedFamily
-from cvjax._families.hubs import LINEAR, Hubs
+from cvjax._families.design import Design
+from cvjax._families.hubs import HUBS, LINEAR, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Affine
 from cvjax._families.rows import Rows
-from cvjax._families.study import Study
 from cvjax._runtime.arrays import namespace
 
 
@@ -25,7 +28,7 @@ class _PerCoordinate(SharedFamily):
 class Shifts(_PerCoordinate):
     """h = 1. The scores themselves are exact for a linear function of a Gaussian."""
 
-    def find(self, study: Study) -> ControlFunction:
+    def find(self, design: Design) -> ControlFunction:
         return eqx.Partial(_shifts)
 
 
@@ -33,8 +36,8 @@ class Shifts(_PerCoordinate):
 class Stretches(_PerCoordinate):
     """h = z_j."""
 
-    def find(self, study: Study) -> ControlFunction:
-        return eqx.Partial(_stretches, study.moves)
+    def find(self, design: Design) -> ControlFunction:
+        return eqx.Partial(_stretches, design.moves)
 
 
 @dataclass(frozen=True)
@@ -43,17 +46,40 @@ class BentShifts(_PerCoordinate):
 
     hub: int
 
-    def find(self, study: Study) -> ControlFunction:
-        assert study.hubs is not None
-        return eqx.Partial(_bent, self.hub, study.hubs)
+    def find(self, design: Design) -> ControlFunction:
+        assert design.hubs is not None
+        return eqx.Partial(_bent, self.hub, design.hubs)
 
 
 @dataclass(frozen=True)
 class Squares(_PerCoordinate):
     """z_j times the affine field that best explains it, which cancels its square."""
 
-    def find(self, study: Study) -> ControlFunction:
-        return eqx.Partial(_squares, study.field_along(namespace(study.moves).diag(study.moves)))
+    def find(self, design: Design) -> ControlFunction:
+        return eqx.Partial(
+            _squares, design.field_along(namespace(design.moves).diag(design.moves)[None])
+        )
+
+
+@dataclass(frozen=True)
+class HubFields(SharedFamily):
+    """Controls that stand in for the score of the hubs' marginal distribution.
+
+    The field that best explains a hub carries the other coordinates along with it. That field and
+    the hub's own axis are each bent by every factor.
+    """
+
+    def size(self, dimension: int) -> int:
+        return 2 * HUBS * QUADRATIC
+
+    def find(self, design: Design) -> ControlFunction:
+        assert design.hubs is not None
+        return eqx.Partial(_hub_fields, design.hubs, design.field_along(design.hubs.axes[None]))
+
+
+def _hub_fields(hubs: Hubs, fitted: Affine, rows: Rows) -> Array:
+    fields = [x.at(rows, hubs.axes) for x in (Affine(hubs.axes[None]), fitted)]
+    return joined(*fields).crossed(hubs.factors(hubs.at(rows)))
 
 
 def _shifts(rows: Rows) -> Array:

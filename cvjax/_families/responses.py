@@ -1,0 +1,98 @@
+"""The quantities that are controlled, a few at a time, and the lines that their controls follow."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cvjax._data.sample import Sample
+from cvjax._families.design import Design
+from cvjax._families.lines import Affine, Line
+from cvjax._families.rows import Rows, by_fold
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import constant, map_over, namespace
+
+# Enough quantities for matrix products to run at full speed, and few enough to stay near the cache.
+_GROUP = 16
+
+
+class Responses(NamedTuple):
+    """The quantities at some `places` of a `sample`.
+
+    Attributes:
+        sources: Their places in `Sample.by_draw`. A quantity's thresholds share one.
+        targets: Each quantity, and then the other functions of it that are wanted.
+        rows: The design's, with what is given for these quantities.
+        axis: The coordinate that explains each best, moved along itself. The controls of this line
+            are exact if that coordinate is independent of the others.
+        linear: The best linear index, and the field whose control is most like the quantity. They
+            are exact for a Gaussian.
+    """
+
+    sample: Sample
+    places: Int[Array, " k"]
+    sources: Int[Array, " k"]
+    targets: Float[Array, "k t folds m"]
+    rows: Rows
+    axis: Line
+    linear: Line
+
+    @property
+    def values(self) -> Float[Array, "k folds m"]:
+        return constant(self.targets[:, 0])
+
+
+def responses_at(design: Design, seen: Sample, places: Int[Array, " k"]) -> Responses:
+    """`seen` has the design's draws."""
+    xp, count, index = namespace(places), seen.targets, design.folds.index()[0]
+
+    def taken(array: Array) -> Array:
+        return xp.asarray(array, design.weights.dtype)
+
+    columns = (places[:, None] * count + np.arange(count)).ravel()
+    raw, centre, scale = (
+        taken(x[..., columns]) for x in (seen.raw_values, seen.centre, seen.scale)
+    )
+    targets = by_fold(((raw - centre) / scale).reshape(seen.size, -1, count), index)
+    quantities = max([1, *(x.shape[1] for x in seen.by_draw.values())])
+    sources = places * quantities // (seen.integrands // count)
+    given = {name: by_fold(taken(x[:, sources]), index) for name, x in seen.by_draw.items()}
+
+    values = constant(targets[:, 0])
+    axis = linear = _nearest_axis(design, values)
+    if seen.derivatives is not None:
+        # The mean gradient a, and the field C a, where -inv(C) is the mean Hessian of log p.
+        gradient, field = (x[places][None] for x in seen.derivatives[2:])
+        spread = design.frame.spread
+        linear = Line(design.unit_spread(gradient * spread), Affine(field * safe_divide(1, spread)))
+    elif design.on_controls is not None:
+        linear = Line(design.predictor(values), design.field(values))
+    rows = design.rows._replace(given=given)
+    return Responses(seen, places, sources, targets, rows, axis, linear)
+
+
+def _nearest_axis(design: Design, values: Float[Array, "k folds m"]) -> Line:
+    """That of the coordinate that explains the most by a line and a parabola."""
+    xp, weights = namespace(values), constant(design.weights).ravel()
+    z = constant(design.rows.position).reshape(design.dimension, -1)
+    weighted = (values - design.mean(values)[:, None, None]).reshape(len(values), -1) * weights
+    square = z * z
+    second, fourth = square @ weights, (square * square) @ weights
+    explained = safe_divide((weighted @ z.T) ** 2, second)
+    explained += safe_divide((weighted @ square.T) ** 2, fourth - second**2)
+    axis = (xp.argmax(explained, 1)[:, None] == np.arange(len(z))) * design.moves
+    return Line(axis[None], Affine(axis[None]))
+
+
+def over_groups(function: Callable[[Array], Any], sample: Sample) -> Any:
+    """Stack `function(places)` over groups of equal size. The last repeats its last quantity."""
+    xp, count = namespace(sample), sample.integrands // sample.targets
+    groups = -(-count // group_size(count))
+    places = np.minimum(np.arange(groups * group_size(count)), count - 1).reshape(groups, -1)
+    return map_over(function, xp.asarray(places), label="Controlling quantities")
+
+
+def group_size(count: int) -> int:
+    # An even number of groups keeps two cores busy, once there is enough for each to do.
+    return count if count <= _GROUP // 2 else -(-count // (2 * -(-count // (2 * _GROUP))))

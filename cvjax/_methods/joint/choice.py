@@ -1,0 +1,116 @@
+"""Which controls the default fits, for so many draws and dimensions.
+
+Every quantity has its own controls. They are fitted alone, beside shared fields and, in a few
+dimensions, beside kernels. A ridge of r counts as r draws that call for no control. The factors
+quoted are losses of gain, which `python -m benchmarks.families` measures.
+"""
+
+from cvjax._blocks.marginal import NARROW
+from cvjax._data.sample import Sample
+from cvjax._families.base import SharedFamily
+from cvjax._families.curvature import Curvature
+from cvjax._families.design import MOST_CONTROLS, Design
+from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches
+from cvjax._families.hubs import LINEAR, QUADRATIC
+from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
+from cvjax._families.moments import BentFields, HermiteFields
+from cvjax._families.polynomials import GradientFields, PolynomialFields
+from cvjax._families.steps import Steps
+from cvjax._families.thresholds import BentKinks, Kinks
+from cvjax._methods.joint.member import Member, OwnFamilies, SharedFamilies
+
+# One acts like polynomials of every order, and one fits local detail. A single kernel between
+# them, or their sum, lost 30 times the gain on a bump.
+_KERNELS = {
+    "wide kernel": ControlFunctional(scale=8.0, ridge=1e-8),
+    "narrow kernel": ControlFunctional(scale=2.0, ridge=1e-6),
+}
+# Up to this many draws, fields overfit and need ridges, and no fit takes long.
+_SHORT = 1024
+# Sixth moments of a Gaussian are then exact.
+_HIGHEST_ORDER = 6
+# A ridge that only keeps controls that are alike from cancelling each other.
+_SLIGHT = 0.01
+
+
+def default_members(design: Design, sample: Sample) -> dict[str, Member]:
+    own = _own_for_events() if sample.thresholds else _own_for_means(design, sample)
+    alone, beside_fields, beside_kernels = own
+    members = {"own": _member({}, alone, design)}
+    if design.on_position is not None:
+        name, fields = _shared_fields(design, sample)
+        members[name] = _member(fields, beside_fields, design)
+    if design.dimension <= NARROW and design.folds.count <= MOST_CENTRES:
+        members |= {name: _member(x, beside_kernels, design) for name, x in _KERNELS.items()}
+    return members
+
+
+def _shared_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]:
+    """The richest that the draws can fit: polynomials, or else fields that bend with the hubs."""
+    d, draws = design.dimension, design.draws
+    # Least squares then adds half to the variance. The cap bounds the time.
+    most = min(draws / 3, 0.75 * MOST_CONTROLS)
+
+    def refined(families: list[SharedFamily], more: list[SharedFamily]) -> SharedFamilies:
+        for family in more:
+            families += [family] * (_size([*families, family], d) <= most)
+        return dict.fromkeys(families, 0.0)
+
+    orders = range(_HIGHEST_ORDER, 1, -1) if d <= NARROW else ()
+    for order in orders:
+        # All the fields of an order are d times as many as the gradient fields, and add less.
+        if PolynomialFields(order).size(d) <= min(most, MOST_CONTROLS / 2):
+            return f"order {order}", refined([PolynomialFields(order)], [HubFields()])
+        if order <= 3 and GradientFields(order).size(d) <= most:
+            return f"order {order}", refined([GradientFields(order)], [HubFields()])
+    affine = [Shifts(), Stretches(), HubFields()]
+    if draws > _SHORT and _size(affine, d) <= min(draws, MOST_CONTROLS):
+        return "hubs", refined(affine, [Squares(), BentShifts(0), BentShifts(1)])
+    if draws > _SHORT:
+        return "order 1", {Shifts(): 0.0}
+    # A ridge is the noise over a coefficient's square, so the rarer a family's use, the larger.
+    if _size(affine, d) <= draws:
+        return "hubs", {Shifts(): 0.1, HubFields(): 3.0, Stretches(): 30.0}
+    # The d shifts share what there is to explain. Derivatives leave far less of it.
+    return "order 1", {Shifts(): d / 5 if sample.derivatives is None else 3.0 * d}
+
+
+def _own_for_means(design: Design, sample: Sample) -> list[list[OwnFamilies]]:
+    """The choices alone, beside fields and beside kernels."""
+    axis: OwnFamilies = {HermiteFields("axis", 0, 4): 0.0}
+    smooth, bent, constant = axis, {}, {}
+    if sample.derivatives is not None:
+        smooth = axis | {HermiteFields("linear", 0, 3): 0.0, Curvature(): 0.0}
+    elif design.on_controls is not None:
+        # A fitted field itself may not stand beside shared controls. See `OwnFamily`.
+        smooth = axis | {HermiteFields("linear", 1, 3): 0.0}
+        constant = {HermiteFields("linear", 0, 0): 0.0}
+    if design.hubs is not None:
+        smooth = smooth | {BentFields(line, 0, LINEAR): _SLIGHT for line in ("linear", "axis")}
+        # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
+        # other among the draws, and leave a tail beyond them that no error bar sees.
+        bent = {BentFields("linear", LINEAR, QUADRATIC): 1.0}
+    if design.draws > _SHORT and design.dimension > NARROW:
+        # Here each further choice takes long, and gains under a tenth.
+        return [[smooth | constant], [smooth | bent], []]
+    highest = axis | {HermiteFields("axis", 5, _HIGHEST_ORDER - 1): 0.0}
+    # Steps can imitate a constant, so they get a ridge. Ten times more or less lost a third.
+    alone = [highest, smooth | constant, {Steps(alone=True): 0.1}]
+    return [alone, [{}, axis, smooth | bent, {Steps(): 0.1}], [{}, axis]]
+
+
+def _own_for_events() -> list[list[OwnFamilies]]:
+    kinks: OwnFamilies = {Kinks(): _SLIGHT}
+    return [[{Kinks(alone=True): _SLIGHT}], [kinks, kinks | {BentKinks(): _SLIGHT}], [kinks]]
+
+
+def _member(shared: SharedFamilies, choices: list[OwnFamilies], design: Design) -> Member:
+    """Keep the choices with four spare draws for each control. A kernel uses up half the draws."""
+    is_kernel = isinstance(shared, ControlFunctional)
+    spare = design.draws / 2 if is_kernel else design.draws - _size([*shared], design.dimension)
+    kept = [x for x in choices if 4 * sum(family.size for family in x) <= spare]
+    return Member(shared, kept or [{}])
+
+
+def _size(families: list[SharedFamily], dimension: int) -> int:
+    return sum(family.size(dimension) for family in families)

@@ -1,0 +1,92 @@
+"""Run an ensemble over all the quantities.
+
+They go a few at a time, so that memory is bounded. None has any effect on another.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from cvjax._data.folds import Folds, batch_sums, default_folds
+from cvjax._data.report import Report
+from cvjax._data.sample import Sample, without_integrands
+from cvjax._families.design import Design, design_of, seen_by_fits
+from cvjax._families.responses import group_size, over_groups
+from cvjax._families.rows import fold_sums
+from cvjax._methods.base import LeftOut, Trained
+from cvjax._methods.joint.control import Group, JointControl, over_all_draws
+from cvjax._methods.joint.ensemble import Ensemble
+from cvjax._methods.joint.member import Factorised, Member, factorise
+from cvjax._numerics.linalg import epsilon
+from cvjax._runtime.arrays import in_parallel, namespace, on_host
+from cvjax._runtime.limits import require_bytes
+from cvjax._runtime.memo import Memo
+
+# What the coefficients and Gram matrices of one fit take for each quantity of a group.
+_BYTES_PER_FIT = 2**18
+
+Members = Callable[[Design, Sample], dict[str, Member]]
+
+
+@on_host()
+def train(members: Members, sample: Sample) -> Trained:
+    ensemble = _ensemble(members, sample, default_folds(sample), Memo(), epsilon(sample.weights))
+
+    def fit(places: Array) -> tuple[Group, Array]:
+        group, *_, weights = ensemble.blend(places)
+        whole = ensemble.as_given(group.coefficients).of_fits(slice(-1, None))
+        return group._replace(coefficients=whole), weights
+
+    groups, weights = over_groups(fit, sample)
+    control = JointControl(ensemble.design.frame, ensemble.shared, groups)
+    return Trained(control, _report(ensemble, weights, sample))
+
+
+@on_host()
+def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) -> LeftOut:
+    size = _BYTES_PER_FIT * folds.count * group_size(sample.integrands // sample.targets)
+    require_bytes(size, f"A fit without each of {folds.count:,} folds", "Use fewer `folds`.")
+    xp, ensemble = namespace(sample), _ensemble(members, sample, folds, memo, 0.0)
+    design, draws = ensemble.design, without_integrands(sample)
+
+    def fit(places: Array) -> tuple[Array, Array, Array]:
+        group, jackknife, own, weights = ensemble.blend(places)
+        if design.folds.rows < sample.size:
+            group = group._replace(coefficients=ensemble.as_given(group.coefficients))
+            given = draws._replace(by_draw=sample.by_draw)
+            held_out, sums = over_all_draws(design.frame, ensemble.shared, group, given, folds)
+            return held_out, ensemble.as_given(jackknife).means(*sums), weights
+        shared = ensemble.factorised
+        rows = group.coefficients.of_fits(slice(-1)).values([x.basis for x in shared], own)
+        rows = rows.mT.reshape(design.weights.size, -1)[np.flatnonzero(folds.index()[1])]
+        sums = [x.sums for x in shared], fold_sums(own, design.weights), design.weights.sum(1)
+        return batch_sums(rows, draws, folds), jackknife.means(*sums), weights
+
+    def ungrouped(x: Float[Array, "groups *_ c"]) -> Array:
+        return xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., : sample.integrands]
+
+    held_out, means, weights = over_groups(fit, sample)
+    held_out, means = ungrouped(held_out), ungrouped(means)
+    return LeftOut(held_out, means[:-1], means[-1], _report(ensemble, weights, sample))
+
+
+def _ensemble(
+    choose: Members, sample: Sample, folds: Folds, memo: Memo, rounding: float
+) -> Ensemble:
+    design = design_of(sample, folds, memo)
+    members = choose(design, sample)
+
+    def factorised(name: str) -> Factorised:
+        key = name, folds, sample.derivatives is None
+        return memo.once(key, lambda: factorise(design, members[name].shared, rounding))
+
+    # Without the kernels there is one large member, which spreads its own folds over the cores.
+    together = namespace(sample) is np and len(members) > 2
+    fits = list((in_parallel if together else map)(factorised, members))
+    return Ensemble(design, seen_by_fits(sample, folds), members, fits)
+
+
+def _report(ensemble: Ensemble, weights: Float[Array, "groups c m"], sample: Sample) -> Report:
+    flat = weights.reshape(-1, weights.shape[-1])[: sample.integrands]
+    return Report(members=dict(zip(ensemble.names, flat.T)))
