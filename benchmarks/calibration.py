@@ -78,16 +78,17 @@ def simulate(rng, size, family, sampler):
 
 
 def parts_of(sample, folds, left_out):
-    """The estimate, the variance from the first two sources, its dof, g and the exposure."""
+    """The estimate, the variance from the first two sources, its dof, g and the exposure.
+
+    Last comes the variance from the first source alone.
+    """
     values = batches_of(sample, folds)
     residuals = values.minus(left_out.held_out)
-    mean, gain = residuals.average(), controlled.seen_gain(values, residuals)
-    seen = mean.variance + controlled.shared_fits(values, residuals, left_out.training_means)
-    value, exposure = (
-        sample.centre + sample.scale * mean.value,
-        controlled.exposure(values, residuals),
-    )
-    return value, seen * sample.scale**2, mean.dof, gain, exposure
+    first = residuals.average()
+    mean = controlled.with_shared_fits(first, values, residuals, left_out.training_means)
+    third = controlled.seen_gain(values, residuals), controlled.exposure(values, residuals)
+    value, unit = sample.centre + sample.scale * mean.value, sample.scale**2
+    return value, mean.variance * unit, mean.dof, *third, first.variance * unit
 
 
 def study(runs):
@@ -110,7 +111,7 @@ def study(runs):
 
 
 def stderr(rows, optimism):
-    _, seen, _, gain, exposure = rows
+    _, seen, _, gain, exposure, _ = rows
     return np.sqrt(seen * gain ** np.minimum(optimism * np.log(gain) * exposure, 0.5))
 
 
@@ -134,11 +135,11 @@ def main(runs=5):
     print(f"The best OPTIMISM is {fitted(rows):.3f}.")
     ratio = np.abs(rows[0]) / stderr(rows, controlled.OPTIMISM)
     covered = ratio <= stats.t.ppf(0.975, rows[2])
-    without = np.abs(rows[0]) <= 2 * stderr(rows, 0)
-    print("| runs | in the 95% interval | within 2 errors | the same, without the third part |")
+    two_parts, one_part = (np.abs(rows[0]) <= 2 * rows[i] ** 0.5 for i in (1, -1))
+    print("| runs | 95% interval | 2 errors | without the third part | and the second |")
     for name in "all", *dict.fromkeys(labels.T.ravel()):
         chosen = (labels == name).any(1) | (name == "all")
-        cells = (f"{x[chosen].mean():.2f}" for x in (covered, ratio <= 2, without))
+        cells = (f"{x[chosen].mean():.2f}" for x in (covered, ratio <= 2, two_parts, one_part))
         print(f"| {name} | {' | '.join(cells)} |")
 
 

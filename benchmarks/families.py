@@ -13,7 +13,8 @@ import numpy as np
 from scipy import stats
 
 import cvjax
-from cvjax._methods.joint.member import Joint
+from cvjax._methods.joint import choice
+from cvjax._methods.joint.member import Member
 
 from . import accuracy
 
@@ -27,32 +28,33 @@ FAMILIES = [
     "Curvature",
     "Steps",
 ]
-PARTS = [*FAMILIES, "PolynomialFields", "ControlFunctional", "ridge", "harm", "Conditional"]
+PARTS = [*FAMILIES, "PolynomialFields", "wide kernel", "narrow kernel", "jackknife", "Conditional"]
 
 
 def switched_off(part):
-    """A context in which the default lacks a family, a member or a correction."""
-    if part == "harm":
-        return mock.patch("cvjax._methods.joint.method.harmless_share", lambda *_: 1)
+    """A context in which the default lacks a family, a member or a step of the blend."""
+    if part == "jackknife":
+        return mock.patch("cvjax._methods.blend._JACKKNIFE", 0.0)
     if part == "Conditional":
         return mock.patch("cvjax._blocks.hierarchy.find_blocks", lambda *_: None)
-    joints, kinds = (
-        cvjax.Auto._joints,
-        {part, "GradientFields"} if part == "PolynomialFields" else {part},
-    )
+    if part in choice._KERNELS:
+        return mock.patch.object(
+            choice, "_KERNELS", {n: x for n, x in choice._KERNELS.items() if n != part}
+        )
+    if part == "PolynomialFields":
+        return mock.patch.object(choice, "_polynomial", lambda *_: None)
+    member = choice._member
 
     def kept(families):
         if not isinstance(families, dict):
-            return {} if part == "ControlFunctional" else families
-        return {x: ridge for x, ridge in families.items() if type(x).__name__ not in kinds}
+            return families
+        return {x: ridge for x, ridge in families.items() if type(x).__name__ != part}
 
-    def fewer(self, study):
-        every = joints(self, study).items()
-        return {
-            n: Joint(kept(x.shared), list(map(kept, x.choices))) for n, x in every if part not in n
-        }
+    def fewer(*arguments):
+        shared, choices = member(*arguments)
+        return Member(kept(shared), list(map(kept, choices)))
 
-    return mock.patch.object(cvjax.Auto, "_joints", fewer)
+    return mock.patch.object(choice, "_member", fewer)
 
 
 def from_arrays(case):

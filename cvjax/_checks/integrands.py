@@ -12,11 +12,11 @@ from cvjax._data.folds import default_folds
 from cvjax._data.kinds import Kinds
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches, Mean, batches_of
-from cvjax._error_bars.pareto import has_heavy_tail
+from cvjax._error_bars.pareto import has_heavy_square, has_heavy_tail
 from cvjax._error_bars.residuals import Residuals
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import constant, namespace, to_host
+from cvjax._runtime.arrays import cond, constant, namespace, to_host
 from cvjax._runtime.compile import compiled_on_device
 
 
@@ -49,13 +49,23 @@ def check_integrands(sample: Sample, kinds: Kinds, found: DrawChecks) -> Integra
     plain = Mean(plain.value, xp.maximum(plain.variance, least), plain.dof, plain.tail_k, residuals)
 
     bounded = kinds.bounded | (ranges.is_bounded(draws) & (not sample.weighted))
-    # Where the weights or a frozen chain are to blame, their own alarms say so.
     heavy = has_heavy_tail(values.terms, xp.asarray(plain.tail_k), values.count) & ~bounded
+    if sample.targets == 2 and not sample.weighted:
+        heavy = cond(heavy[1::2].any(), lambda: heavy & _confirmed(sample), lambda: heavy)
+    # Where the weights or a frozen chain are to blame, their own alarms say so.
     fewest = xp.where(found.heavy_weights | found.frozen, np.inf, effective.min())
     # A function of a quantity, such as its square, is as rare as that quantity.
     rare = rare[:: sample.targets].repeat(sample.targets)
     alarms = [tails.too_few(draws, fewest), *found.alarms]
     return IntegrandChecks(plain, heavy & ~found.heavy_weights, rare, effective, alarms)
+
+
+def _confirmed(sample: Sample) -> Bool[Array, " k"]:
+    """For pairs of a quantity and its square, false where the square's tail only looks heavy."""
+    values = to_host(constant(sample.values[:, ::2]))
+    xp = namespace(values)
+    squares = has_heavy_square(values, xp.asarray(sample.size, values.dtype))
+    return xp.stack([xp.ones_like(squares), squares], 1).ravel()
 
 
 @compiled_on_device

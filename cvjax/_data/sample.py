@@ -42,8 +42,8 @@ class Sample(eqx.Module):
         extras: The inputs for each draw that the method declares, such as the user's own controls.
         chains: The number of chains, each of the same length.
         weighted: Whether the user gave weights.
-        targets: The integrands come in runs of this many. The first of each is a quantity, and the
-            others are functions of it, such as its square. A method may share work among them.
+        targets: 2 if each quantity is followed by its square, and otherwise 1. A method may share
+            work within such a pair.
         derivatives: The model's, if it has them and `Traits.derivatives` asks for them.
         thresholds: Where indicators switch, if `Traits.thresholds` asks for that.
         by_draw: What those two add for each draw and quantity. The form of all three is private.

@@ -6,7 +6,8 @@ draw. It errs in three ways.
 1. Given the controls, the residuals have the right mean, and vary. `Batches.average` measures that.
 2. The folds share their fits, so each draw moves the estimate a second time, through the controls
    of the others. A jackknife over folds sees both effects, and the folds' own means only the first.
-   So the second is what the jackknife finds beyond those.
+   So the second is what the jackknife finds beyond those. For a blend, it takes in the choice of
+   the weights too.
 3. Both of those look only where draws fell. Further out the control is an extrapolation that
    nothing has checked, so the gain g that the residuals show is too high. A gain of g takes a
    polynomial of a degree q in proportion to log(g), and just past the edge its error grows at a
@@ -21,6 +22,8 @@ No argument fixes that constant. `python -m benchmarks.calibration` fits it, and
 above that fit, since an error bar that is too narrow does the more harm.
 """
 
+import dataclasses
+
 from jaxtyping import Array, Float
 
 from cvjax._error_bars.batches import Batches, Mean
@@ -28,7 +31,7 @@ from cvjax._error_bars.pareto import tail_index
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.arrays import by_columns, constant, namespace
 
-OPTIMISM = 0.05
+OPTIMISM = 0.04
 
 
 def controlled_mean(
@@ -47,33 +50,39 @@ def controlled_mean(
 
 
 def _controlled_mean(values: Batches, controls: Array, training_means: Array | None = None) -> Mean:
-    xp, residuals = namespace(values), values.minus(controls)
+    residuals = values.minus(controls)
     mean = residuals.average()
-    variance, dof = mean.variance, mean.dof
     if training_means is not None:
-        shared = constant(shared_fits(values, residuals, training_means))
-        variance, dof = variance + shared, _dof_with_edge(mean, shared)
-    gain = seen_gain(values, residuals)
-    variance = variance * gain ** xp.minimum(
-        OPTIMISM * xp.log(gain) * exposure(values, residuals), 0.5
-    )
-    return Mean(mean.value, variance, dof, tail_index(residuals.terms, residuals.count))
+        mean = with_shared_fits(mean, values, residuals, training_means)
+    mean = with_extrapolation(mean, values, residuals)
+    return dataclasses.replace(mean, tail_k=tail_index(residuals.terms, residuals.count))
 
 
-def _dof_with_edge(residuals: Mean, shared: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Satterthwaite's (1946) degrees of freedom, where the outermost draws rule the jackknife.
+def with_shared_fits(
+    mean: Mean, values: Batches, residuals: Batches, training_means: Array
+) -> Mean:
+    """Add the second part, with Satterthwaite's (1946) degrees of freedom.
 
     A regression with fewer controls than draws adds no more variance through its shared fits than
     its residuals have. Any more comes from the edge: a control that is nearly constant among the
     draws, and is told from the intercept only by the last few. The jackknife then measures the last
     gap between draws, which is exponential, and so has the 2 degrees of freedom of a chi-square.
     """
-    xp, variance = namespace(shared), constant(residuals.variance)
-    edge = safe_divide(xp.maximum(shared - variance, 0), shared + variance)
-    return xp.minimum(residuals.dof, 1 / ((1 - edge) ** 2 / residuals.dof + edge**2 / 2))
+    xp, own = namespace(values), constant(mean.variance)
+    shared = constant(_jackknife_excess(values, residuals, training_means))
+    edge = safe_divide(xp.maximum(shared - own, 0), shared + own)
+    dof = xp.minimum(mean.dof, 1 / ((1 - edge) ** 2 / mean.dof + edge**2 / 2))
+    return Mean(mean.value, mean.variance + shared, dof)
 
 
-def shared_fits(values: Batches, residuals: Batches, training_means: Array) -> Float[Array, " k"]:
+def with_extrapolation(mean: Mean, values: Batches, residuals: Batches) -> Mean:
+    """Multiply by the third part."""
+    xp, gain = namespace(values), seen_gain(values, residuals)
+    power = xp.minimum(OPTIMISM * xp.log(gain) * exposure(values, residuals), 0.5)
+    return Mean(mean.value, mean.variance * gain**power, mean.dof)
+
+
+def _jackknife_excess(values: Batches, residuals: Batches, training_means: Array) -> Array:
     """The jackknife's variance for folds of unequal weight, less that of the folds' means."""
     xp, share = namespace(values), values.weights.sum(1)
     jackknife = values.means_without_folds - training_means

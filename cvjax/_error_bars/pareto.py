@@ -92,6 +92,15 @@ def has_heavy_tail(
     return is_heavy(index, count) | cond(doubtful.any(), seconded, lambda: doubtful)
 
 
+def has_heavy_square(values: Float[Array, "n k"], count: Float[Array, ""]) -> Bool[Array, " k"]:
+    """Whether the index of centred values is above 1/4 by its standard error there.
+
+    Squaring doubles the index. But over the range of a few thousand draws, it also makes an
+    exponential tail look like a power, so the square's own estimate is too high.
+    """
+    return tail_index(values, count) > 0.25 + 1.25 / _tail_length(count) ** 0.5
+
+
 def _tail_length(count: Array) -> Array:
     """As in Vehtari et al. (2024)."""
     xp = namespace(count)

@@ -5,16 +5,17 @@ No integrand changes any of this.
 
 import dataclasses
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cvjax._data.folds import Folds, thin
-from cvjax._data.sample import Sample, without_integrands
+from cvjax._data.sample import Sample, with_values, without_integrands
 from cvjax._data.whitening import Whitening, standardise
+from cvjax._error_bars.batches import batches_of
 from cvjax._families.hubs import Hubs, find_hubs
 from cvjax._families.lines import Affine
 from cvjax._families.rows import Rows, standard_rows, weighted_mean
 from cvjax._fits.partial import Primal
-from cvjax._numerics.linalg import safe_divide, safe_sqrt
+from cvjax._numerics.linalg import safe_divide, safe_sqrt, solve_semidefinite
 from cvjax._runtime.arrays import constant, namespace, widest, with_dtype
 from cvjax._runtime.memo import Memo
 
@@ -35,8 +36,9 @@ class Design:
         frame: The map from the draws to z, in which a coordinate that never moves is zero.
         folds: Those of the thinned run.
         on_position: The regression on z, if the draws are enough for it.
-        on_controls: That on the controls of affine fields, if there is no `covariance`.
-        covariance: Minus the inverse of the mean Hessian of log p in z. See `field_along`.
+        on_controls: That on the controls of affine fields, unless the Hessian replaces it.
+        covariance: That of a Gaussian like the density, in z, if d^2 > n. See `field_along`.
+        is_slow: Whether the effective draws are fewer than the parameters of an affine field.
     """
 
     frame: Whitening
@@ -46,6 +48,7 @@ class Design:
     on_position: Primal | None
     on_controls: Primal | None
     covariance: Float[Array, "d d"] | None
+    is_slow: Bool[Array, ""] | bool
     hubs: Hubs | None
 
     @property
@@ -78,18 +81,23 @@ class Design:
         both, d = _coefficients(self.on_controls, values), self.dimension
         return Affine(both[..., :d], both[..., d:] if both.shape[-1] > d else None)
 
-    def field_along(self, direction: Float[Array, "fits c d"]) -> Affine:
-        """The field whose control is most like `direction . z`.
+    def field_along(
+        self, direction: Float[Array, "fits c d"], values: Float[Array, "c folds m"] | None = None
+    ) -> Affine:
+        """The field whose control is most like `direction . z`, or like `values` that follow it.
 
-        A fitted one is the better, but has seen the other folds, through which a fit that uses it
-        sees its own. Such a bias is of order d / n, beside an error of order 1 / sqrt(n). So for
-        d^2 > n the field of a Gaussian is taken, if the model's Hessian is known.
+        A fitted one gains about twice as much as a Gaussian's. But it has seen the other folds,
+        through which a fit that uses it sees its own. Such a bias is of order d / n, beside an
+        error of order 1 / sqrt(n). So for d^2 > n the Gaussian's is taken if the model's Hessian is
+        known, or if the run is slow. On a time series, that cut a bias of 1.2 errors to a third.
         """
-        if self.covariance is not None:
-            return Affine(direction @ self.covariance)
+        gaussian = direction if self.covariance is None else direction @ self.covariance
         if self.on_controls is None:
-            return Affine(direction)
-        return self.field(self.rows.dot(direction, self.rows.position))
+            return Affine(gaussian)
+        values = self.rows.dot(direction, self.rows.position) if values is None else values
+        xp, (shift, stretch) = namespace(values), self.field(values)
+        stretch = None if stretch is None else xp.where(self.is_slow, 0, stretch)
+        return Affine(xp.where(self.is_slow, gaussian, shift), stretch)
 
 
 def seen_by_fits(sample: Sample, folds: Folds) -> Sample:
@@ -112,22 +120,30 @@ def _design(sample: Sample, folds: Folds) -> Design:
     most = min(_MOST_SHARE * _fitted_draws(folds), MOST_CONTROLS)
     on_position = Primal(z, shares) if d <= most else None
     on_controls = covariance = hubs = None
-    if sample.derivatives is not None and d**2 > _fitted_draws(folds):
-        unit = safe_divide(1, frame.spread)
-        covariance = unit[:, None] * sample.derivatives.covariance * unit
-    elif on_position is not None:
+    is_slow, is_wide = False, d**2 > _fitted_draws(folds)
+    if sample.derivatives is not None:
+        spread, unit = frame.spread, safe_divide(1, frame.spread)
+        hessian = spread[:, None] * sample.derivatives.hessian * spread
+        covariance = unit[:, None] * sample.derivatives.covariance * unit if is_wide else None
+    else:
+        hessian = None if on_position is None else _coefficients(on_position, s)[-1]
+    if on_position is not None and covariance is None:
         stretches = [z * s + moves[:, None, None]] if 2 * d <= most else []
         on_controls = Primal(xp.concatenate([s, *stretches]), shares)
+        if is_wide and hessian is not None:
+            precision, identity = -(hessian + hessian.T) / 2, xp.eye(d, dtype=dtype)
+            covariance = xp.nan_to_num(solve_semidefinite(precision, identity)[0])
+            is_slow = _effective_draws(seen, frame, folds) < 2 * d
+    if hessian is not None:
+        hubs = find_hubs(z, s, shares, moves, hessian)
+    fits = on_position, on_controls, covariance, is_slow, hubs
+    return Design(frame, folds, rows, weights, *fits)
 
-    # The part of each score that is not linear in the draws.
-    if sample.derivatives is not None:
-        hessian = frame.spread[:, None] * sample.derivatives.hessian * frame.spread
-        nonlinear = weighted_mean((s - xp.tensordot(hessian, z, 1)) ** 2, shares)
-        hubs = find_hubs(z, s, shares, moves, nonlinear)
-    elif on_position is not None:
-        nonlinear = (on_position.split(s * on_position.root)[1] ** 2).sum((1, 2))
-        hubs = find_hubs(z, s, shares, moves, nonlinear)
-    return Design(frame, folds, rows, weights, on_position, on_controls, covariance, hubs)
+
+def _effective_draws(sample: Sample, frame: Whitening, folds: Folds) -> Float[Array, ""]:
+    """Those of the slowest coordinate."""
+    standard = constant(with_values(sample, frame.position(sample.shifted)))
+    return safe_divide(1, batches_of(standard, folds).average().variance.max())
 
 
 def _fitted_draws(folds: Folds) -> int:

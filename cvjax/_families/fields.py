@@ -56,9 +56,8 @@ class Squares(_PerCoordinate):
     """z_j times the affine field that best explains it, which cancels its square."""
 
     def find(self, design: Design) -> ControlFunction:
-        return eqx.Partial(
-            _squares, design.field_along(namespace(design.moves).diag(design.moves)[None])
-        )
+        axes = namespace(design.moves).diag(design.moves)
+        return eqx.Partial(_squares, design.field_along(axes[None]))
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def _stretches(moves: Float[Array, " d"], rows: Rows) -> Array:
 
 
 def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:
-    value, slopes = hubs.factors(hubs.at(rows), 0, LINEAR)
+    value, slopes = hubs.factors(hubs.at(rows), LINEAR)
     field = Field(rows.score, {hub: hubs.axes[hub, :, None, None]})
     return field.controls_times(Factor(value[hub], {hub: slopes[hub][hub]}))
 

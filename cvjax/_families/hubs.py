@@ -53,14 +53,12 @@ class Hubs(NamedTuple):
     def at(self, rows: Rows) -> Float[Array, "h folds m"]:
         return rows.dot(self.axes[None], rows.position)
 
-    def factors(
-        self, h: Float[Array, "h folds m"], start: int = 0, stop: int = QUADRATIC
-    ) -> Factor:
-        """The monomials in t, from `start` to `stop`."""
+    def factors(self, h: Float[Array, "h folds m"], count: int = QUADRATIC) -> Factor:
+        """The first `count` monomials in t."""
         xp, grown = namespace(h), _exponential(self.power, h)
         t = xp.tanh((grown - self.mean) * self.unit / _SATURATION)
         slope = (1 - t**2) * self.unit * self.power * grown
-        t, degrees = _SATURATION * t, _DEGREES[start:stop].T
+        t, degrees = _SATURATION * t, _DEGREES[:count].T
         powers = xp.stack([xp.ones_like(t), t, t * t], 1)
         parts = [powers[j, degrees[j]] for j in range(HUBS)]
         slopes = {
@@ -69,7 +67,7 @@ class Hubs(NamedTuple):
             * (slope[j] * parts[j - 1] * parts[j - 2])
             for j in range(HUBS)
         }
-        return Factor(parts[0] * parts[1] * parts[2] - self.centres[start:stop, None, None], slopes)
+        return Factor(parts[0] * parts[1] * parts[2] - self.centres[:count, None, None], slopes)
 
 
 def find_hubs(
@@ -77,10 +75,11 @@ def find_hubs(
     s: Float[Array, "d folds m"],
     weights: Float[Array, "folds m"],
     moves: Float[Array, " d"],
-    nonlinear: Float[Array, " d"],
+    hessian: Float[Array, "d d"],
 ) -> Hubs:
-    """The coordinates whose scores s are least linear in z. `nonlinear` is what a line leaves."""
+    """The coordinates whose scores s are least linear in z, where `hessian` is their slope."""
     xp, d = namespace(z), len(z)
+    nonlinear = weighted_mean((s - xp.tensordot(hessian, z, 1)) ** 2, weights)
     share = safe_divide(nonlinear, weighted_mean(s**2, weights))
     share = xp.pad(xp.where(share > _ROUNDING, share, 0) + moves, (0, HUBS))
     chosen = xp.argsort(-share, stable=True)[:HUBS]

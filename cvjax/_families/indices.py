@@ -6,14 +6,14 @@ best. In each case the controls have mean zero.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cvjax._bases.field import Field, joined
-from cvjax._data.folds import default_folds
+from cvjax._data.folds import default_folds, in_blocks
 from cvjax._data.order import sort_columns
 from cvjax._data.sample import Sample, Thresholds
 from cvjax._families.density import Scale, scale_at
@@ -23,11 +23,14 @@ from cvjax._families.lines import INDEX, Affine, Line
 from cvjax._families.responses import over_groups, responses_at
 from cvjax._families.rows import by_fold, standard_rows
 from cvjax._families.single_index import single_index
-from cvjax._families.thresholds import packed
+from cvjax._families.thresholds import FIELDS, packed
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import cond, map_over, namespace, with_dtype
 from cvjax._runtime.limits import require_bytes
 from cvjax._runtime.memo import Memo
+
+# The entries of the Jacobians that are held at once.
+_MOST_FLOATS = 2**22
 
 
 class Gradients(NamedTuple):
@@ -35,11 +38,11 @@ class Gradients(NamedTuple):
 
     Attributes:
         continuous: Finds which of them are. See `_checks/continuity.py`.
-        jacobian: From draws and, for each, some entries, to the gradients of those.
+        jacobian: Their gradients at each of some draws.
     """
 
     continuous: Callable[[], Bool[Array, " k"]]
-    jacobian: Callable[[Array, Array], Float[Array, "n k d"]]
+    jacobian: Callable[[Array], Float[Array, "n k d"]]
 
 
 class Indices(NamedTuple):
@@ -61,13 +64,13 @@ def find_indices(
     xp, search, k = namespace(sample), _IndexSearch(sample, memo), sample.integrands
     places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
     exact = xp.zeros_like(rising)
+    along = xp.zeros((*places.shape, FIELDS, *search.weights.shape), direction.dtype)
     if gradients is not None:
         exact = cond(rising.all(), lambda: exact, lambda: ~rising & gradients.continuous()[places])
-
-    def group(places: Array, direction: Array, exact: Array) -> Any:
-        return search.ingredients(places, direction, exact, gradients, thresholds[places])
-
-    found = map_over(group, places, direction, exact)
+        along = cond(
+            exact.any(), lambda: search.flows(gradients, places, direction, exact), lambda: along
+        )
+    found = map_over(search.ingredients, places, direction, exact, along, thresholds[places])
     index, cuts, scale = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:k], found)
     return Indices(
         Thresholds(cuts.ravel(), search.hubs), {"index": xp.moveaxis(index, -1, 0)}, scale
@@ -104,32 +107,27 @@ class _IndexSearch:
 
         return cond(rising.all(), lambda: (axis, rising), fitted)
 
+    def fields(self, places: Array, direction: Array, exact: Array) -> Affine:
+        """Those that best move each index. `exact` marks the quantities that are their own."""
+        design = self.design
+        if design.on_controls is None:
+            return Affine(direction)
+        own = responses_at(design, self.seen, places).values
+        linear = design.rows.dot(direction, design.rows.position)
+        return design.field(namespace(own).where(exact[:, None, None], own, linear))
+
     def ingredients(
-        self,
-        places: Array,
-        direction: Array,
-        exact: Array,
-        gradients: Gradients | None,
-        thresholds: Array,
+        self, places: Array, direction: Array, exact: Array, along: Array, thresholds: Array
     ) -> tuple[Float[Array, "k _ n"], Float[Array, "k levels"], Scale]:
-        """`exact` marks the quantities that are their own index."""
-        xp, rows, design, flag = namespace(direction), self.rows, self.design, exact[:, None, None]
+        """`along` has the `flows` of the quantities that are `exact`."""
+        xp, rows, flag = namespace(direction), self.rows, exact[:, None, None]
         u = xp.where(flag, self._values(places), rows.dot(direction, rows.position))
-        fitted = Affine(direction)
-        if design.on_controls is not None:
-            own = responses_at(design, self.seen, places).values
-            linear = design.rows.dot(direction, design.rows.position)
-            fitted = design.field(xp.where(flag, own, linear))
-        parts = Affine(fitted.shift), Affine(0 * direction, fitted.stretch), Affine(direction)
+        shift, stretch = self.fields(places, direction, exact)
+        parts = Affine(shift), Affine(0 * direction, stretch), Affine(direction)
         control, flow = joined(
             *(Line(direction, part).at(rows, self.hubs.axes)[1] for part in parts)
         )
-        flow[INDEX] = xp.broadcast_to(flow[INDEX], control.shape)
-        if gradients is not None:
-            along = cond(
-                exact.any(), lambda: self._along(gradients, places, parts), lambda: flow[INDEX]
-            )
-            flow[INDEX] = xp.where(flag[..., None], along, flow[INDEX])
+        flow[INDEX] = xp.where(flag[..., None], along, flow[INDEX])
 
         fields, raw = Field(control, flow), by_fold(self.sample.raw_values[:, places], self.index)
         cuts, scale = scale_at(thresholds, raw, u, fields, self.weights)
@@ -138,26 +136,26 @@ class _IndexSearch:
         # This array is large, and float32's rounding is far below any quantile's error.
         return index.astype(np.float32), cuts, scale
 
-    def _along(self, gradients: Gradients, places: Array, fields: tuple[Affine, ...]) -> Array:
-        """V . grad u at each draw, for u the quantity."""
+    def flows(
+        self, gradients: Gradients, places: Array, direction: Array, exact: Array
+    ) -> Float[Array, "groups k fields folds m"]:
+        """V . grad u at each draw, for u the quantity. One Jacobian serves all the groups."""
         xp, sample, frame = namespace(places), self.sample, self.design.frame
-        unit = frame.spread / sample.scale[places][:, None]
-        shift, stretch, direction = fields[0].shift, fields[1].stretch, fields[2].shift
+        unit = frame.spread / sample.scale[places][..., None]
+        shift, stretch = map_over(self.fields, places, direction, exact)
+        stretch = 0 * shift if stretch is None else stretch
 
         def of_fold(fit: Array, index: Array) -> Array:
-            draws = sample.shifted[index]
-            entries = xp.broadcast_to(places.astype(np.int32), (len(index), len(places)))
-            gradient = gradients.jacobian(draws + sample.origin, entries).astype(unit.dtype)
-            along = [xp.einsum("nkd,kd->kn", gradient, x[fit] * unit) for x in (shift, direction)]
-            stretched = 0 * along[0]
-            if stretch is not None:
-                stretched = xp.einsum(
-                    "nkd,kd,nd->kn", gradient, stretch[fit] * unit, frame.position(draws)
-                )
-            return xp.stack([along[0], stretched, along[1]], 1)
+            def of_draws(x: Array) -> Array:
+                slopes = gradients.jacobian(x + sample.origin)[:, places] * unit
+                stretched = slopes * frame.position(x)[:, None, None]
+                pairs = (slopes, shift), (stretched, stretch), (slopes, direction)
+                return xp.stack([xp.einsum("ngkd,gkd->ngk", a, b[:, fit]) for a, b in pairs], -1)
 
-        along = xp.moveaxis(map_over(of_fold, self.rows.fits, xp.asarray(self.index)), 0, 2)
-        return xp.where(xp.isfinite(along).all((1, 2, 3), keepdims=True), along, np.nan)
+            return in_blocks(of_draws, sample.shifted[index], max(_MOST_FLOATS // unit.size, 1))
+
+        along = map_over(of_fold, self.rows.fits, xp.asarray(self.index)).transpose(2, 3, 4, 0, 1)
+        return xp.where(xp.isfinite(along).all((2, 3, 4), keepdims=True), along, np.nan)
 
     def _values(self, places: Array) -> Float[Array, "k folds m"]:
         sample = self.sample

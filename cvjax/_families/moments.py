@@ -15,7 +15,7 @@ from cvjax._bases.field import Factor
 from cvjax._bases.terms import powers
 from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.design import Design
-from cvjax._families.hubs import Hubs
+from cvjax._families.hubs import LINEAR, Hubs
 from cvjax._families.lines import INDEX, Line
 from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
@@ -43,20 +43,17 @@ class HermiteFields(OwnFamily):
 
 @dataclass(frozen=True)
 class BentFields(OwnFamily):
-    """The controls of g V and g u V, for the hubs' factors g from `start` to `stop`."""
+    """The controls of t V and t u V, for the linear factor t of each hub."""
 
     line: LineName
-    start: int
-    stop: int
 
     @property
     def size(self) -> int:
-        return 2 * (self.stop - self.start)
+        return 2 * LINEAR
 
     def find(self, design: Design, responses: Responses) -> ControlFunction:
         assert design.hubs is not None
-        hubs, line = design.hubs, getattr(responses, self.line)
-        return eqx.Partial(_bent, self.start, self.stop, hubs, line)
+        return eqx.Partial(_bent, design.hubs, getattr(responses, self.line))
 
 
 def hermite(u: Array, lowest: int, highest: int) -> Factor:
@@ -75,6 +72,6 @@ def _moments(lowest: int, highest: int, line: Line, rows: Rows) -> Array:
     return field.controls_times(hermite(u, lowest, highest))
 
 
-def _bent(start: int, stop: int, hubs: Hubs, line: Line, rows: Rows) -> Array:
+def _bent(hubs: Hubs, line: Line, rows: Rows) -> Array:
     u, field = line.at(rows, hubs.axes)
-    return field.times(hermite(u, 0, 1)).crossed(hubs.factors(hubs.at(rows), start, stop))
+    return field.times(hermite(u, 0, 1)).crossed(hubs.factors(hubs.at(rows), LINEAR))

@@ -22,7 +22,7 @@ class Responses(NamedTuple):
 
     Attributes:
         sources: Their places in `Sample.by_draw`. A quantity's thresholds share one.
-        targets: Each quantity, and then the other functions of it that are wanted.
+        targets: Each quantity, and then its square if that is wanted.
         rows: The design's, with what is given for these quantities.
         axis: The coordinate that explains each best, moved along itself. The controls of this line
             are exact if that coordinate is independent of the others.
@@ -67,7 +67,8 @@ def responses_at(design: Design, seen: Sample, places: Int[Array, " k"]) -> Resp
         spread = design.frame.spread
         linear = Line(design.unit_spread(gradient * spread), Affine(field * safe_divide(1, spread)))
     elif design.on_controls is not None:
-        linear = Line(design.predictor(values), design.field(values))
+        direction = design.predictor(values)
+        linear = Line(direction, design.field_along(direction, values))
     rows = design.rows._replace(given=given)
     return Responses(seen, places, sources, targets, rows, axis, linear)
 

@@ -4,22 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from cvjax._checks.continuity import is_continuous
 from cvjax._data.sample import Sample
 from cvjax._families.indices import Gradients, Indices, find_indices
-from cvjax._families.responses import group_size
 from cvjax._inputs.curvature import ModelDerivatives, if_possible, with_derivatives
 from cvjax._inputs.layout import Layout
 from cvjax._runtime.arrays import on_host
 from cvjax._runtime.memo import Memo
 from cvjax._runtime.route import placed
-
-# The gradient of one quantity costs as much as evaluating them all. Past this many quantities times
-# that cost, which is a few seconds for 4,000 draws, their linear indices serve instead.
-_MOST_GRADIENT_WORK = 10**6
 
 
 class Calculus(NamedTuple):
@@ -54,14 +48,14 @@ class Calculus(NamedTuple):
         return find_indices(sample, thresholds, self._gradients(sample), self.memo or Memo())
 
     def _gradients(self, sample: Sample) -> Gradients | None:
-        """None without derivatives in both modes. A loop or a callback may lack one."""
-        k, flat = sample.integrands, self._flat
-        if not self.function or k * (k + sample.dimension) > _MOST_GRADIENT_WORK:
+        """None without derivatives, which a loop or a callback may lack."""
+        if not self.function:
             return None
-        vectors = jax.ShapeDtypeStruct(sample.shifted.shape, sample.weights.dtype)
-        places = jax.ShapeDtypeStruct((sample.size, group_size(k)), np.int32)
+        flat, vectors = self._flat, jax.ShapeDtypeStruct(sample.shifted.shape, sample.weights.dtype)
         along = if_possible(lambda x, step: jax.jvp(flat, (x,), (step,))[1], vectors, vectors)
-        jacobian = if_possible(jax.jacrev(lambda x, places: flat(x)[places]), vectors, places)
+        # A pass for each quantity or for each coordinate, so that the time is linear in the larger.
+        mode = jax.jacrev if sample.integrands < sample.dimension else jax.jacfwd
+        jacobian = if_possible(mode(flat), vectors)
         return along and jacobian and Gradients(lambda: is_continuous(sample, along), jacobian)
 
     def _flat(self, x: Float[Array, " d"]) -> Float[Array, " k"]:

@@ -18,7 +18,9 @@ from cvjax._error_bars.batches import Batches, batches_of
 from cvjax._methods import running
 from cvjax._methods.auto import PreparedAuto, is_default
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
-from cvjax._methods.blend import blend, fit_weights
+from cvjax._methods.blend import blend, fit_weights, stacked
+from cvjax._methods.joint.choice import default_members, members_for_marginal
+from cvjax._methods.joint.fit import Members
 from cvjax._methods.plain import Plain
 from cvjax._methods.reductions import Reduction
 from cvjax._methods.stack import convex_weights
@@ -45,14 +47,15 @@ class Marginalised(AbstractMethod):
     memo: Memo
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        raise NotImplementedError("Only a split that leaves out folds is given this method.")
+        """A fitted control cannot call the model, so it has all the coordinates."""
+        return running.train(self.method, sample, key)
 
     @running.prefers_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
-        def run(sample: Sample, memo: Memo) -> LeftOut:
-            method = PreparedAuto(memo) if is_default(self.method) else self.method
+        def run(sample: Sample, memo: Memo, members: Members = default_members) -> LeftOut:
+            method = PreparedAuto(memo, members) if is_default(self.method) else self.method
             method = method if sample.dimension else Plain()
             method._check_shapes(((sample.dimension,),))
             method.check_size(sample.size, sample.dimension)
@@ -67,7 +70,8 @@ class Marginalised(AbstractMethod):
                 for reduced, chosen, usable, complete in self.reduction.of(marginal, sample, memo):
                     if chosen.any() and np.any(usable):
                         own = values.of(values.sums[..., chosen])
-                        found = _lifted(run(reduced, memo), reduced, marginal, own, folds)
+                        found = run(reduced, memo, members_for_marginal)
+                        found = _lifted(found, reduced, marginal, own, folds)
                         members.append(_padded(found, chosen, usable))
                         settled[chosen] |= complete & (reduced.dimension <= NARROW)
             if not members:
@@ -153,13 +157,12 @@ def _controls(found: LeftOut) -> tuple[Any, Any, Any]:
 def _blended(conditional: list[LeftOut], joint: LeftOut | None, values: Batches) -> LeftOut:
     """As `Stack` does. The fit of all the coordinates shares its weight among its own members."""
     members = [*conditional, joint] if joint else conditional
-    stacks: Any = [np.stack([np.zeros_like(x[0]), *x], -1) for x in zip(*map(_controls, members))]
+    stacks = stacked([LeftOut(*map(np.zeros_like, _controls(members[0]))), *members])
     usable: Any = np.ones(len(members) + 1, bool)
-    weights = fit_weights(convex_weights, values, stacks[0], stacks[1], usable)
+    weights = fit_weights(convex_weights, values, *stacks[:2], usable)
     plain, *others = weights[-1].T
     shares = {"plain": plain, "conditional": np.sum(others[: len(conditional)], 0)}
     for name, share in joint.report.members.items() if joint else ():
         shares[name] = shares.get(name, 0) + others[-1] * np.nan_to_num(share)
     alarms = tuple(x for member in members for x in member.report.alarms)
-    held_out, means, whole = blend(stacks[0], stacks[1], stacks[2], weights)
-    return LeftOut(held_out, means, whole, Report(members[0].report.details, shares, alarms))
+    return LeftOut(*blend(*stacks, weights), Report(members[0].report.details, shares, alarms))

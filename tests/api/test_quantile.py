@@ -217,3 +217,15 @@ def test_a_sharply_curved_map_from_the_index_is_allowed_for():
         result = cvjax.probability(np.exp(4 * x[:, 0]), x, score=-x, below=np.exp(-4.0))
         found.append((result.value - special.ndtr(-1)) / result.stderr)
     assert np.sqrt(np.mean(np.square(found))) < 2
+
+
+@unchecked
+def test_a_curved_quantile_does_not_depend_on_how_many_others_are_asked_for():
+    x = np.random.default_rng(0).normal(size=(160, 2))
+
+    def crowd(v):
+        return jnp.r_[v[0] + v[1] ** 2, v[0] * np.arange(1, 1100)]
+
+    alone = cvjax.quantile(lambda v: crowd(v)[0], x, score=-x, q=0.5)
+    among = cvjax.quantile(crowd, x, score=-x, q=0.5)
+    np.testing.assert_allclose([among.value[0], among.stderr[0]], [alone.value, alone.stderr], 1e-3)

@@ -42,6 +42,18 @@ def test_one_warning_names_every_heavy_quantity_and_no_other():
     assert table.loc["wild", "tail_k"] > 0.7 > table.loc["tame[0]", "tail_k"]
 
 
+@pytest.mark.parametrize("law, least, most", [(stats.gumbel_r, 0, 1), (stats.t(2.2), 6, 12)])
+def test_an_sd_is_heavy_only_if_its_quantity_has_no_fourth_moment(law, least, most):
+    """The square of an exponential tail looks like a power, above all in a slow chain."""
+    x = autoregression(np.random.default_rng(0), (12, 4, 1000, 1), 0.5)
+    options = {"chains": True, "method": cvjax.Polynomial(0), "var_names": "y"}
+    tables = (
+        said(lambda x=x: cvjax.summary(x, derived={"y": law.ppf(stats.norm.cdf(x))}, **options))[0]
+        for x in x
+    )
+    assert least <= sum("heavy_tail" in table.attrs["findings"] for table in tables) <= most
+
+
 def test_heavy_weights_are_named():
     x = 0.4 * chains()
     result, messages = said(lambda: of_chains(x, log_weights=(0.4**-2 - 1) / 2 * (x**2).sum(-1)))

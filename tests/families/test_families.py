@@ -6,51 +6,59 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cvjax._families.coordinates import BentShifts, Shifts, Squares, Stretches
-from cvjax._families.study import Responses, Studies, Study
-from scipy import stats
+from scipy import special, stats
 
 from cvjax._bases.field import Field
 from cvjax._data.folds import Folds, default_folds, thin
 from cvjax._data.sample import Derivatives
 from cvjax._families import single_index
 from cvjax._families.density import stein_density
-from cvjax._families.hubs import HubFields
+from cvjax._families.design import design_of, seen_by_fits
+from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches
 from cvjax._families.indices import find_indices
 from cvjax._families.kernel import ControlFunctional
 from cvjax._families.lines import INDEX
 from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
+from cvjax._families.responses import responses_at
 from cvjax._families.rows import Rows
 from cvjax._families.steps import Steps
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
-from tests.helpers import quick_jit, sample_of
+from cvjax._runtime.memo import Memo
+from tests.helpers import autoregression, quick_jit, sample_of
 
 DIMENSION = 4
 SHARED = [Shifts(), Stretches(), BentShifts(1), Squares(), HubFields()]
 SHARED += [GradientFields(2), GradientFields(3), PolynomialFields(3)]
-OWN = [
-    HermiteFields("nearest", 0, 4),
-    HermiteFields("fitted", 1, 3),
-    HermiteFields("gaussian", 0, 4),
-    Steps(),
-    Steps(True),
-]
-OWN += [BentFields("nearest", 0, 3), BentFields("fitted", 3, 9)]
+OWN = [HermiteFields("axis", 0, 4), HermiteFields("linear", 0, 3), Steps(), Steps(True)]
+OWN += [BentFields("axis"), BentFields("linear")]
+
+
+def prepared(sample, folds=None):
+    """The design, and all the quantities."""
+    with on_host():
+        folds = folds or default_folds(sample)
+        design = design_of(sample, folds, Memo())
+        return design, responses_at(
+            design, seen_by_fits(sample, folds), np.arange(sample.integrands)
+        )
 
 
 @pytest.fixture(scope="module")
-def study():
+def sample():
     rng = np.random.default_rng(0)
     g, mixing = rng.gamma(3.0, size=(400, DIMENSION)), np.eye(4) + 0.3 * rng.normal(size=(4, 4))
     x = np.log(g) @ mixing.T
     sample = sample_of(np.c_[np.tanh(x.sum(1)), x[:, 1]], x, (3 - g) @ np.linalg.inv(mixing))
     covariance = mixing @ mixing.T / 3
     derivatives = Derivatives(-np.linalg.inv(covariance), covariance, *rng.normal(size=(2, 2, 4)))
-    sample = sample._replace(derivatives=derivatives)
-    with on_host():
-        return Study(sample, default_folds(sample))
+    return sample._replace(derivatives=derivatives)
+
+
+@pytest.fixture(scope="module")
+def design(sample):
+    return prepared(sample)[0]
 
 
 def assert_stein_controls(controls, count):
@@ -71,29 +79,44 @@ def assert_stein_controls(controls, count):
 
 
 @pytest.mark.parametrize("family", SHARED, ids=repr)
-def test_shared_families_are_stein_controls(family, study):
-    assert_stein_controls(family.find(study), family.size(DIMENSION))
+def test_shared_families_are_stein_controls(family, design):
+    assert_stein_controls(family.find(design), family.size(DIMENSION))
 
 
 @pytest.mark.parametrize("family", [Squares(), HubFields()], ids=repr)
-def test_shared_fields_come_from_the_hessian_if_the_draws_are_few_for_the_dimension(family, study):
+def test_shared_fields_come_from_the_hessian_if_the_draws_are_few_for_the_dimension(
+    family, sample, design
+):
     """Fitted ones differ between folds, which biased the means of a time series of 205 values."""
-    few = Study(thin(study.sample, 16), Folds(16, 4))
+    few, _ = prepared(thin(sample, 16), Folds(16, 4))
     assert_stein_controls(family.find(few), family.size(DIMENSION))
-    for each, same in (few, True), (study, False):
+    for each, same in (few, True), (design, False):
         controls, rows = family.find(each), each.rows
         assert np.allclose(controls(rows), controls(rows._replace(fits=0 * rows.fits))) == same
 
 
+def test_a_slow_run_in_many_dimensions_gets_the_same_fields_in_every_fold():
+    """With stored scores, fitted ones biased the means of a time series by an error bar."""
+    for rho, same in (0.95, True), (0.0, False):
+        z = autoregression(np.random.default_rng(0), (1200, 40), rho)
+        x = np.log(special.gammaincinv(9, special.ndtr(z)))
+        design, responses = prepared(sample_of(x[:, :1], x, 9 - np.exp(x)))
+        for controls in Squares().find(design), BentFields("linear").find(design, responses):
+            first = design.rows._replace(fits=0 * design.rows.fits)
+            assert np.allclose(controls(design.rows), controls(first), atol=1e-6) == same
+
+
+@pytest.mark.parametrize("derivatives", [True, False])
 @pytest.mark.parametrize("family", OWN, ids=repr)
-def test_own_families_are_stein_controls(family, study):
-    assert_stein_controls(family.find(Responses(study, np.arange(2))), 2 * family.size)
+def test_own_families_are_stein_controls(family, derivatives, sample):
+    given = sample if derivatives else sample._replace(derivatives=None)
+    assert_stein_controls(family.find(*prepared(given)), 2 * family.size)
 
 
-def test_kernel_sections_are_stein_controls(study):
-    z, s = (x[:, :2, :3] for x in study.rows[:2])
+def test_kernel_sections_are_stein_controls(design):
+    z, s = (x[:, :2, :3] for x in design.rows[:2])
     centres = Rows(z, s, {}, np.arange(2))
-    assert_stein_controls(ControlFunctional(2.0, 1e-6).find(study, centres), 6)
+    assert_stein_controls(ControlFunctional(2.0, 1e-6).find(design, centres), 6)
 
 
 @pytest.mark.parametrize("family", [Kinks(), BentKinks()], ids=repr)
@@ -101,10 +124,9 @@ def test_kinked_controls_have_mean_zero(family):
     g = np.random.default_rng(0).gamma(3.0, size=(30_000, DIMENSION))
     sample = sample_of(np.c_[g[:, 0], np.log(g).sum(1)], np.log(g), 3 - g)
     with on_host():
-        thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), None, Studies())
-        sample = sample._replace(thresholds=thresholds, by_draw=by_draw)
-        quantities = Responses(Study(sample, default_folds(sample)), np.arange(2))
-    controls = family.find(quantities)(quantities.rows).reshape(2 * family.size, -1)
+        thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), None, Memo())
+    design, responses = prepared(sample._replace(thresholds=thresholds, by_draw=by_draw))
+    controls = family.find(design, responses)(responses.rows).reshape(2 * family.size, -1)
     assert np.abs(stats.ttest_1samp(controls, 0, 1).statistic).max() < 4
 
 
@@ -120,15 +142,16 @@ def test_a_search_that_only_fits_noise_gives_way_to_the_linear_predictor():
     """The search sees every fold, so with many dimensions its direction would bias the mean."""
     x = np.random.default_rng(0).normal(size=(400, 150))
     sample = sample_of((x[:, :30].sum(1) + 2 * x[:, 40] * x[:, 41])[:, None], x, -x)
+    design, responses = prepared(sample)
     with on_host():
-        quantities = Responses(Study(sample, default_folds(sample)), np.arange(1))
-        np.testing.assert_allclose(quantities.curved, quantities.fitted.direction)
+        found = single_index.single_index(design, responses)
+    np.testing.assert_allclose(found, responses.linear.direction)
 
 
 @pytest.mark.repeats
 def test_a_curve_through_few_distinct_values_is_found_in_float32(float32):
     """The Gram matrix of the steps is then singular, and rounding makes it indefinite."""
     u = np.random.default_rng(0).poisson(1, (1, 16, 512)).clip(0, 2).astype(np.float32) - 1
-    study = types.SimpleNamespace(weights=np.full((16, 512), 1 / u.size, np.float32))
-    fitted, _ = quick_jit(lambda u: single_index._curve(study, u, u**2))(u)
+    design = types.SimpleNamespace(weights=np.full((16, 512), 1 / u.size, np.float32))
+    fitted, _ = quick_jit(lambda u: single_index._curve(design, u, u**2))(u)
     np.testing.assert_allclose(fitted, u**2, atol=0.01)

@@ -18,7 +18,6 @@ from tests.helpers import (
     coverage,
     normal,
     quick_jit,
-    said,
     smooth,
     true_gain,
     unchecked,
@@ -78,11 +77,8 @@ def test_the_default_gains_and_covers(target, gain):
     assert "carried by" in str(results[0]) and "%" in str(results[0])
 
 
-TOO_WIDE = pytest.mark.xfail(strict=True, reason="Past a gain of 100,000 the error bar is a guess.")
-
-
 @unchecked
-@pytest.mark.parametrize("target", [curve, hierarchy, pytest.param(skewed, marks=TOO_WIDE)])
+@pytest.mark.parametrize("target", [curve, hierarchy, skewed])
 def test_the_defaults_errors_are_of_the_right_size(target):
     assert_calibrated(*repeated(target))
 
@@ -146,22 +142,23 @@ def test_derivatives_cause_no_bias_where_they_are_of_no_use(name, truth):
     assert stats.gmean(result.variance_reduction) > 10
 
 
-def test_a_funnel_is_named():
-    _, x, s, _ = hierarchy(np.random.default_rng(0), 1000, 21, sd=1.0)
-    result, messages = said(lambda: cvjax.estimate(x[:, 0], x, score=s))
-    assert result.findings["funnel"] and any("funnel along x[0]," in m for m in messages)
-    assert abs(result.value) < 3 * result.stderr
+def funnel(rng):
+    """Eight effects with an exponential scale, whose scores have no variance."""
+    scale, z = rng.exponential(size=(2000, 1)), rng.normal(size=(2000, 8))
+    mean = rng.normal(size=(2000, 1))
+    pulls = z.sum(1, keepdims=True) / scale - mean, (z**2 - 1).sum(1, keepdims=True) + 1 - scale
+    return (
+        np.c_[mean, scale],
+        np.c_[mean, np.log(scale), mean + scale * z],
+        np.c_[*pulls, -z / scale],
+    )
 
 
-def test_scores_that_level_off_are_no_funnel():
-    """The sd of the others falls from 2.5 to 1 along u, and no further: u is a log dispersion."""
-    rng = np.random.default_rng(0)
-    u, z = np.log(rng.exponential(size=(4000, 1))), rng.normal(size=(4000, 4))
-    share = special.expit(3 * u)
-    sd = 1 + 1.5 * share
-    slope = 1 - np.exp(u) + (z**2 - 1).sum(1, keepdims=True) * 4.5 * share * (1 - share) / sd
-    result = cvjax.estimate(u[:, 0], np.c_[u, sd * z], score=np.c_[slope, -z / sd])
-    assert not result.findings["funnel"] and abs(result.value + np.euler_gamma) < 3 * result.stderr
+def test_exact_draws_from_a_funnel_keep_their_gain_and_raise_no_warning():
+    """One draw deep in the neck throws a member far off, which only its own fold can show."""
+    runs = (funnel(np.random.default_rng(seed)) for seed in range(6))
+    results = [cvjax.estimate(f, x, score=s) for f, x, s in runs]
+    assert true_gain(results, [0, 1]).min() > 2 and coverage(results, [0, 1]) > 0.8
 
 
 def test_no_quantity_affects_another():

@@ -103,9 +103,7 @@ def test_a_product_of_effects_gets_the_fit_of_all_coordinates_and_affects_no_oth
     np.testing.assert_allclose(both.stderr[1], alone.stderr, 0.01)
 
 
-@unchecked
 def test_a_stored_row_is_not_taken_for_a_function():
-    """The stored row keeps its blocks, and so the warning of their funnel."""
     derived = {"stored": X[..., 2], "computed": lambda v: v[2]}
     table = cvjax.summary(
         X, MODEL.logdensity, chains=True, derived=derived, var_names=list(derived)

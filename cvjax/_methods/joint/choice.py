@@ -11,7 +11,6 @@ from cvjax._families.base import SharedFamily
 from cvjax._families.curvature import Curvature
 from cvjax._families.design import MOST_CONTROLS, Design
 from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches
-from cvjax._families.hubs import LINEAR, QUADRATIC
 from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
@@ -45,6 +44,18 @@ def default_members(design: Design, sample: Sample) -> dict[str, Member]:
     return members
 
 
+def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
+    """Those for g, once blocks are integrated out.
+
+    There are then many quantities, and each is smooth in g. If g is narrow, their own controls take
+    three quarters of the time, and add a fifth to the gain.
+    """
+    members = default_members(design, sample)
+    if design.dimension > NARROW or sample.thresholds:
+        return members
+    return {name: Member(x.shared, [{}]) for name, x in members.items() if name != "own"}
+
+
 def _shared_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]:
     """The richest that the draws can fit: polynomials, or else fields that bend with the hubs."""
     d, draws = design.dimension, design.draws
@@ -56,13 +67,8 @@ def _shared_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]
             families += [family] * (_size([*families, family], d) <= most)
         return dict.fromkeys(families, 0.0)
 
-    orders = range(_HIGHEST_ORDER, 1, -1) if d <= NARROW else ()
-    for order in orders:
-        # All the fields of an order are d times as many as the gradient fields, and add less.
-        if PolynomialFields(order).size(d) <= min(most, MOST_CONTROLS / 2):
-            return f"order {order}", refined([PolynomialFields(order)], [HubFields()])
-        if order <= 3 and GradientFields(order).size(d) <= most:
-            return f"order {order}", refined([GradientFields(order)], [HubFields()])
+    if polynomial := _polynomial(d, most):
+        return f"order {polynomial.order}", refined([polynomial], [HubFields()])
     affine = [Shifts(), Stretches(), HubFields()]
     if draws > _SHORT and _size(affine, d) <= min(draws, MOST_CONTROLS):
         return "hubs", refined(affine, [Squares(), BentShifts(0), BentShifts(1)])
@@ -75,28 +81,39 @@ def _shared_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]
     return "order 1", {Shifts(): d / 5 if sample.derivatives is None else 3.0 * d}
 
 
+def _polynomial(d: int, most: float) -> PolynomialFields | GradientFields | None:
+    """The highest order with at `most` so many controls, if the draws fill the space."""
+    for order in range(_HIGHEST_ORDER, 1, -1) if d <= NARROW else ():
+        # All the fields of an order are several times as many as the gradients, and add less.
+        if PolynomialFields(order).size(d) <= min(most, MOST_CONTROLS / 2):
+            return PolynomialFields(order)
+        if order <= 3 and GradientFields(order).size(d) <= most:
+            return GradientFields(order)
+    return None
+
+
 def _own_for_means(design: Design, sample: Sample) -> list[list[OwnFamilies]]:
     """The choices alone, beside fields and beside kernels."""
     axis: OwnFamilies = {HermiteFields("axis", 0, 4): 0.0}
-    smooth, bent, constant = axis, {}, {}
+    linear: OwnFamilies = {}
+    constant: OwnFamilies = {}
     if sample.derivatives is not None:
-        smooth = axis | {HermiteFields("linear", 0, 3): 0.0, Curvature(): 0.0}
+        linear = {HermiteFields("linear", 0, 3): 0.0, Curvature(): 0.0}
     elif design.on_controls is not None:
         # A fitted field itself may not stand beside shared controls. See `OwnFamily`.
-        smooth = axis | {HermiteFields("linear", 1, 3): 0.0}
+        linear = {HermiteFields("linear", 1, 3): 0.0}
         constant = {HermiteFields("linear", 0, 0): 0.0}
+    both = axis | linear
     if design.hubs is not None:
-        smooth = smooth | {BentFields(line, 0, LINEAR): _SLIGHT for line in ("linear", "axis")}
-        # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
-        # other among the draws, and leave a tail beyond them that no error bar sees.
-        bent = {BentFields("linear", LINEAR, QUADRATIC): 1.0}
+        linear |= {BentFields("linear"): _SLIGHT}
+        both |= linear | {BentFields("axis"): _SLIGHT}
     if design.draws > _SHORT and design.dimension > NARROW:
-        # Here each further choice takes long, and gains under a tenth.
-        return [[smooth | constant], [smooth | bent], []]
+        # Here each control takes long, and the others gain under a tenth.
+        return [[both | constant], [linear], []]
     highest = axis | {HermiteFields("axis", 5, _HIGHEST_ORDER - 1): 0.0}
     # Steps can imitate a constant, so they get a ridge. Ten times more or less lost a third.
-    alone = [highest, smooth | constant, {Steps(alone=True): 0.1}]
-    return [alone, [{}, axis, smooth | bent, {Steps(): 0.1}], [{}, axis]]
+    alone = [highest, both | constant, {Steps(alone=True): 0.1}]
+    return [alone, [{}, axis, both, {Steps(): 0.1}], [{}, axis]]
 
 
 def _own_for_events() -> list[list[OwnFamilies]]:
