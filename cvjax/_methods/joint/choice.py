@@ -68,7 +68,10 @@ def _shared_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]
         return dict.fromkeys(families, 0.0)
 
     if polynomial := _polynomial(d, most):
-        return f"order {polynomial.order}", refined([polynomial], [HubFields()])
+        # Quadratic fields already bend with every coordinate. Beside them, the hubs' are so nearly
+        # redundant that the fit's mean is unsteady.
+        bends = isinstance(polynomial, PolynomialFields) and polynomial.order > 2
+        return f"order {polynomial.order}", refined([polynomial], [] if bends else [HubFields()])
     affine = [Shifts(), Stretches(), HubFields()]
     if draws > _SHORT and _size(affine, d) <= min(draws, MOST_CONTROLS):
         return "hubs", refined(affine, [Squares(), BentShifts(0), BentShifts(1)])
