@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from cvjax._numerics.linalg import safe_divide, softmax
 from cvjax._runtime.arrays import by_columns, cond, namespace
 
-# The size of the grid of Zhang and Stephens (2009) for the longest tail here, which has 96 terms.
+# The size of the grid of Zhang and Stephens (2009) for a tail of 96 terms, as in 1,024 batches.
 _GRID = 30
 
 
@@ -96,9 +96,11 @@ def has_heavy_square(values: Float[Array, "n k"], count: Float[Array, ""]) -> Bo
     """Whether the index of centred values is above 1/4 by its standard error there.
 
     Squaring doubles the index. But over the range of a few thousand draws, it also makes an
-    exponential tail look like a power, so the square's own estimate is too high.
+    exponential tail look like a power, so the square's own estimate is too high. An index that
+    cannot be told clears nothing.
     """
-    return tail_index(values, count) > 0.25 + 1.25 / _tail_length(count) ** 0.5
+    index = tail_index(values, count)
+    return (index == 0) | (index > 0.25 + 1.25 / _tail_length(count) ** 0.5)
 
 
 def _tail_length(count: Array) -> Array:

@@ -32,8 +32,7 @@ class OwnFamily(abc.ABC):
     Each fold's field is fitted to the other folds. Shared controls already span such a field, so a
     joint fit could only use the differences between the folds' fields. Those depend on the left-out
     draws, and would bias the estimate. So beside shared controls, a field is only ever multiplied
-    by factors of mean zero. Likewise, no family splits a fitted field into its shift and its
-    stretch: their errors cancel in the sum, and separate coefficients would undo that.
+    by factors of mean zero.
     """
 
     @property

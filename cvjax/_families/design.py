@@ -25,7 +25,7 @@ MOST_CONTROLS = 1280
 _MOST_DRAWS = 8192
 # Least squares with p controls and n draws multiplies the variance by about 1 / (1 - p / n).
 # Past this share that is over 3, which is as much as such a fit often gains.
-_MOST_SHARE = 0.7
+MOST_SHARE = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,11 +76,6 @@ class Design:
         index = self.rows.dot(direction[-1:], self.rows.position)
         return direction * safe_divide(1, safe_sqrt(self.mean(index**2)))[:, None]
 
-    def field(self, values: Float[Array, "c folds m"]) -> Affine:
-        """The field whose control explains the values best."""
-        both, d = _coefficients(self.on_controls, values), self.dimension
-        return Affine(both[..., :d], both[..., d:] if both.shape[-1] > d else None)
-
     def field_along(
         self, direction: Float[Array, "fits c d"], values: Float[Array, "c folds m"] | None = None
     ) -> Affine:
@@ -89,15 +84,16 @@ class Design:
         A fitted one gains about twice as much as a Gaussian's. But it has seen the other folds,
         through which a fit that uses it sees its own. Such a bias is of order d / n, beside an
         error of order 1 / sqrt(n). So for d^2 > n the Gaussian's is taken if the model's Hessian is
-        known, or if the run is slow. On a time series, that cut a bias of 1.2 errors to a third.
+        known, or if the run is slow. That one is the same in every fold. On a time series with
+        stored scores, it cut the bias from 0.6 errors to 0.2.
         """
         gaussian = direction if self.covariance is None else direction @ self.covariance
         if self.on_controls is None:
             return Affine(gaussian)
         values = self.rows.dot(direction, self.rows.position) if values is None else values
-        xp, (shift, stretch) = namespace(values), self.field(values)
-        stretch = None if stretch is None else xp.where(self.is_slow, 0, stretch)
-        return Affine(xp.where(self.is_slow, gaussian, shift), stretch)
+        xp, both, d = namespace(values), _coefficients(self.on_controls, values), self.dimension
+        stretch = xp.where(self.is_slow, 0, both[..., d:]) if both.shape[-1] > d else None
+        return Affine(xp.where(self.is_slow, gaussian, both[..., :d]), stretch)
 
 
 def seen_by_fits(sample: Sample, folds: Folds) -> Sample:
@@ -117,7 +113,7 @@ def _design(sample: Sample, folds: Folds) -> Design:
     weights, moves = seen.weights[index] * real, (frame.spread > 0).astype(dtype)
 
     (z, s, *_), shares = constant((rows, weights))
-    most = min(_MOST_SHARE * _fitted_draws(folds), MOST_CONTROLS)
+    most = min(MOST_SHARE * _fitted_draws(folds), MOST_CONTROLS)
     on_position = Primal(z, shares) if d <= most else None
     on_controls = covariance = hubs = None
     is_slow, is_wide = False, d**2 > _fitted_draws(folds)

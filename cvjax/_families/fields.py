@@ -91,7 +91,7 @@ def _stretches(moves: Float[Array, " d"], rows: Rows) -> Array:
 
 
 def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:
-    value, slopes = hubs.factors(hubs.at(rows), LINEAR)
+    value, slopes = hubs.factors(hubs.at(rows), range(LINEAR))
     field = Field(rows.score, {hub: hubs.axes[hub, :, None, None]})
     return field.controls_times(Factor(value[hub], {hub: slopes[hub][hub]}))
 

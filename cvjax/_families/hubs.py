@@ -27,6 +27,7 @@ _DEGREES = np.array(
     ]
 )
 LINEAR, QUADRATIC = HUBS, len(_DEGREES)
+_ALL = range(QUADRATIC)
 # A hub saturates at this many standard deviations, so that a draw in its tail has bounded leverage.
 _SATURATION = 3.5
 # A score with less than this share of its variance left by a line is linear, but for rounding.
@@ -53,12 +54,12 @@ class Hubs(NamedTuple):
     def at(self, rows: Rows) -> Float[Array, "h folds m"]:
         return rows.dot(self.axes[None], rows.position)
 
-    def factors(self, h: Float[Array, "h folds m"], count: int = QUADRATIC) -> Factor:
-        """The first `count` monomials in t."""
+    def factors(self, h: Float[Array, "h folds m"], which: range = _ALL) -> Factor:
+        """The monomials in t at those places."""
         xp, grown = namespace(h), _exponential(self.power, h)
         t = xp.tanh((grown - self.mean) * self.unit / _SATURATION)
         slope = (1 - t**2) * self.unit * self.power * grown
-        t, degrees = _SATURATION * t, _DEGREES[:count].T
+        t, degrees = _SATURATION * t, _DEGREES[list(which)].T
         powers = xp.stack([xp.ones_like(t), t, t * t], 1)
         parts = [powers[j, degrees[j]] for j in range(HUBS)]
         slopes = {
@@ -67,7 +68,8 @@ class Hubs(NamedTuple):
             * (slope[j] * parts[j - 1] * parts[j - 2])
             for j in range(HUBS)
         }
-        return Factor(parts[0] * parts[1] * parts[2] - self.centres[:count, None, None], slopes)
+        centres = self.centres[which.start : which.stop, None, None]
+        return Factor(parts[0] * parts[1] * parts[2] - centres, slopes)
 
 
 def find_hubs(
@@ -79,7 +81,8 @@ def find_hubs(
 ) -> Hubs:
     """The coordinates whose scores s are least linear in z, where `hessian` is their slope."""
     xp, d = namespace(z), len(z)
-    nonlinear = weighted_mean((s - xp.tensordot(hessian, z, 1)) ** 2, weights)
+    left = s - xp.tensordot(hessian, z, 1)
+    nonlinear = weighted_mean((left - weighted_mean(left, weights)[:, None, None]) ** 2, weights)
     share = safe_divide(nonlinear, weighted_mean(s**2, weights))
     share = xp.pad(xp.where(share > _ROUNDING, share, 0) + moves, (0, HUBS))
     chosen = xp.argsort(-share, stable=True)[:HUBS]

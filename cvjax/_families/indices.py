@@ -110,11 +110,11 @@ class _IndexSearch:
     def fields(self, places: Array, direction: Array, exact: Array) -> Affine:
         """Those that best move each index. `exact` marks the quantities that are their own."""
         design = self.design
-        if design.on_controls is None:
-            return Affine(direction)
         own = responses_at(design, self.seen, places).values
         linear = design.rows.dot(direction, design.rows.position)
-        return design.field(namespace(own).where(exact[:, None, None], own, linear))
+        return design.field_along(
+            direction, namespace(own).where(exact[:, None, None], own, linear)
+        )
 
     def ingredients(
         self, places: Array, direction: Array, exact: Array, along: Array, thresholds: Array

@@ -15,7 +15,7 @@ from cvjax._bases.field import Factor
 from cvjax._bases.terms import powers
 from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.design import Design
-from cvjax._families.hubs import LINEAR, Hubs
+from cvjax._families.hubs import LINEAR, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Line
 from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
@@ -23,6 +23,7 @@ from cvjax._runtime.arrays import namespace
 
 # The lines of `Responses`.
 LineName = Literal["axis", "linear"]
+_FACTORS = {1: range(LINEAR), 2: range(LINEAR, QUADRATIC)}
 
 
 @dataclass(frozen=True)
@@ -43,17 +44,18 @@ class HermiteFields(OwnFamily):
 
 @dataclass(frozen=True)
 class BentFields(OwnFamily):
-    """The controls of t V and t u V, for the linear factor t of each hub."""
+    """The controls of t V and t u V, for the hubs' factors t of one degree, which is 1 or 2."""
 
     line: LineName
+    degree: int = 1
 
     @property
     def size(self) -> int:
-        return 2 * LINEAR
+        return 2 * len(_FACTORS[self.degree])
 
     def find(self, design: Design, responses: Responses) -> ControlFunction:
         assert design.hubs is not None
-        return eqx.Partial(_bent, design.hubs, getattr(responses, self.line))
+        return eqx.Partial(_bent, self.degree, design.hubs, getattr(responses, self.line))
 
 
 def hermite(u: Array, lowest: int, highest: int) -> Factor:
@@ -72,6 +74,6 @@ def _moments(lowest: int, highest: int, line: Line, rows: Rows) -> Array:
     return field.controls_times(hermite(u, lowest, highest))
 
 
-def _bent(hubs: Hubs, line: Line, rows: Rows) -> Array:
+def _bent(degree: int, hubs: Hubs, line: Line, rows: Rows) -> Array:
     u, field = line.at(rows, hubs.axes)
-    return field.times(hermite(u, 0, 1)).crossed(hubs.factors(hubs.at(rows), LINEAR))
+    return field.times(hermite(u, 0, 1)).crossed(hubs.factors(hubs.at(rows), _FACTORS[degree]))

@@ -25,8 +25,8 @@ from cvjax._runtime.arrays import constant, namespace
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import SizeError, require_instance
 
-# The jackknife has only a term for each fold, so it counts for less. On 19 targets, leaving it out
-# lost 5% of the gain, and so did twice this.
+# The jackknife has only a term for each fold, so it counts for less. On 19 targets, a weight of 0
+# or of 2/3 lost 5% of the gain.
 _JACKKNIFE = 1 / 3
 
 

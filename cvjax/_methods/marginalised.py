@@ -18,12 +18,11 @@ from cvjax._error_bars.batches import Batches, batches_of
 from cvjax._methods import running
 from cvjax._methods.auto import PreparedAuto, is_default
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
-from cvjax._methods.blend import blend, fit_weights, stacked
 from cvjax._methods.joint.choice import default_members, members_for_marginal
 from cvjax._methods.joint.fit import Members
 from cvjax._methods.plain import Plain
 from cvjax._methods.reductions import Reduction
-from cvjax._methods.stack import convex_weights
+from cvjax._methods.stack import stacked_with_plain
 from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.arrays import on_host, to_host
 from cvjax._runtime.memo import Memo
@@ -66,7 +65,7 @@ class Marginalised(AbstractMethod):
             values = to_host(batches_of(sample._replace(by_draw={}), folds))
             members, settled = [], np.zeros(sample.integrands, bool)
             for place, marginal in enumerate(self.hierarchy.marginals(folds)):
-                memo = self.memo.once((Marginal, place), Memo)
+                memo = self.memo.once((Marginal, folds, place), Memo)
                 for reduced, chosen, usable, complete in self.reduction.of(marginal, sample, memo):
                     if chosen.any() and np.any(usable):
                         own = values.of(values.sums[..., chosen])
@@ -157,12 +156,9 @@ def _controls(found: LeftOut) -> tuple[Any, Any, Any]:
 def _blended(conditional: list[LeftOut], joint: LeftOut | None, values: Batches) -> LeftOut:
     """As `Stack` does. The fit of all the coordinates shares its weight among its own members."""
     members = [*conditional, joint] if joint else conditional
-    stacks = stacked([LeftOut(*map(np.zeros_like, _controls(members[0]))), *members])
-    usable: Any = np.ones(len(members) + 1, bool)
-    weights = fit_weights(convex_weights, values, *stacks[:2], usable)
-    plain, *others = weights[-1].T
+    controls, (plain, *others) = stacked_with_plain(members, values)
     shares = {"plain": plain, "conditional": np.sum(others[: len(conditional)], 0)}
     for name, share in joint.report.members.items() if joint else ():
         shares[name] = shares.get(name, 0) + others[-1] * np.nan_to_num(share)
     alarms = tuple(x for member in members for x in member.report.alarms)
-    return LeftOut(*blend(*stacks, weights), Report(members[0].report.details, shares, alarms))
+    return LeftOut(*controls, Report(members[0].report.details, shares, alarms))

@@ -45,7 +45,8 @@ class Combined(AbstractSplit):
 class CrossFit(AbstractSplit):
     """Each contiguous block is averaged under a fit to the others.
 
-    Pick it for a flexible method: no draw is corrected by a fit that has seen it.
+    Pick it for a flexible method: no draw is corrected by a fit that has seen it. Only a blend's
+    few weights come from all the draws.
 
     Attributes:
         folds: The number of blocks, or None for the number that suits the method. With as many

@@ -5,8 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cvjax._methods.base import AbstractMethod
-from cvjax._methods.blend import AbstractBlend, checked_methods, pick_best
+from cvjax._error_bars.batches import Batches
+from cvjax._methods.base import AbstractMethod, LeftOut
+from cvjax._methods.blend import (
+    AbstractBlend,
+    blend,
+    checked_methods,
+    fit_weights,
+    pick_best,
+    stacked,
+)
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, repeat
@@ -36,6 +44,17 @@ class Stack(AbstractBlend):
 
     def _weigh(self, products: Array, usable: Array) -> Array:
         return convex_weights(products, usable)
+
+
+def stacked_with_plain(
+    members: list[LeftOut], values: Batches
+) -> tuple[tuple[Array, Array, Array], Float[Array, "members k"]]:
+    """The controls of their blend, and the weights of the plain mean and of each member."""
+    xp, first = namespace(values), members[0]
+    plain = LeftOut(*map(xp.zeros_like, (first.held_out, first.training_means, first.whole)))
+    controls, succeeded = stacked([plain, *members]), xp.ones(len(members) + 1, bool)
+    weights = fit_weights(convex_weights, values, *controls[:2], succeeded)
+    return blend(*controls, weights), weights[-1].T
 
 
 def convex_weights(

@@ -32,7 +32,7 @@ DIMENSION = 4
 SHARED = [Shifts(), Stretches(), BentShifts(1), Squares(), HubFields()]
 SHARED += [GradientFields(2), GradientFields(3), PolynomialFields(3)]
 OWN = [HermiteFields("axis", 0, 4), HermiteFields("linear", 0, 3), Steps(), Steps(True)]
-OWN += [BentFields("axis"), BentFields("linear")]
+OWN += [BentFields("axis"), BentFields("linear", 2)]
 
 
 def prepared(sample, folds=None):

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import cvjax
+from cvjax._data.folds import Folds
+from cvjax._families.design import seen_by_fits
 from cvjax._methods.stack import convex_weights
 from cvjax._runtime import limits
 from tests.helpers import (
@@ -18,6 +20,7 @@ from tests.helpers import (
     coverage,
     normal,
     quick_jit,
+    sample_of,
     smooth,
     true_gain,
     unchecked,
@@ -197,6 +200,16 @@ def test_a_long_run_is_thinned_by_its_weights(float32):
     logs = np.where(np.arange(16384) % 2, 0, -np.inf)
     result = cvjax.estimate(np.cos(x[:, 0]), x, score=-x, log_weights=logs)
     assert abs(result.value - np.exp(-0.5)) < 4 * result.stderr < 3e-5
+
+
+@unchecked
+def test_a_fit_to_a_thinned_run_does_no_harm_at_the_draws_that_it_did_not_see():
+    x = np.random.default_rng(0).normal(size=(20_000, 1))
+    seen = np.isin(x, seen_by_fits(sample_of(x, x, -x), Folds(len(x), 16)).draws)
+    x[np.flatnonzero(~seen)[::3000]] = 30
+    result = cvjax.estimate(np.cos(x), x, score=-x, fallback=False)
+    assert abs(result.value - np.exp(-0.5)) < 4 * result.plain_stderr
+    assert result.stderr < 2 * result.plain_stderr
 
 
 def test_too_many_folds_are_refused(monkeypatch):

@@ -1,15 +1,15 @@
 """Which controls the default fits, for so many draws and dimensions.
 
 Every quantity has its own controls. They are fitted alone, beside shared fields and, in a few
-dimensions, beside kernels. A ridge of r counts as r draws that call for no control. The factors
-quoted are losses of gain, which `python -m benchmarks.families` measures.
+dimensions, beside kernels. A ridge of r counts as r draws that call for no control.
+`python -m benchmarks.families` measures what each family adds.
 """
 
 from cvjax._blocks.marginal import NARROW
 from cvjax._data.sample import Sample
 from cvjax._families.base import SharedFamily
 from cvjax._families.curvature import Curvature
-from cvjax._families.design import MOST_CONTROLS, Design
+from cvjax._families.design import MOST_CONTROLS, MOST_SHARE, Design
 from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches
 from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.moments import BentFields, HermiteFields
@@ -32,8 +32,10 @@ _HIGHEST_ORDER = 6
 _SLIGHT = 0.01
 
 
-def default_members(design: Design, sample: Sample) -> dict[str, Member]:
-    own = _own_for_events() if sample.thresholds else _own_for_means(design, sample)
+def default_members(design: Design, sample: Sample, has_model: bool = False) -> dict[str, Member]:
+    """`has_model` says that the model's blocks were used, if its derivatives do not say so."""
+    has_model = has_model or sample.derivatives is not None
+    own = _own_for_events() if sample.thresholds else _own_for_means(design, sample, has_model)
     alone, beside_fields, beside_kernels = own
     members = {"own": _member({}, alone, design)}
     if design.on_position is not None:
@@ -45,12 +47,12 @@ def default_members(design: Design, sample: Sample) -> dict[str, Member]:
 
 
 def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
-    """Those for g, once blocks are integrated out.
+    """Those for the coordinates that are left once blocks are integrated out.
 
-    There are then many quantities, and each is smooth in g. If g is narrow, their own controls take
-    three quarters of the time, and add a fifth to the gain.
+    If those are few, the shared controls are fitted alone. Own controls would take three quarters
+    of the time, and add a fifth to the gain.
     """
-    members = default_members(design, sample)
+    members = default_members(design, sample, has_model=True)
     if design.dimension > NARROW or sample.thresholds:
         return members
     return {name: Member(x.shared, [{}]) for name, x in members.items() if name != "own"}
@@ -68,16 +70,16 @@ def _shared_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]
         return dict.fromkeys(families, 0.0)
 
     if polynomial := _polynomial(d, most):
-        # Quadratic fields already bend with every coordinate. Beside them, the hubs' are so nearly
-        # redundant that the fit's mean is unsteady.
+        # If every quadratic field is there, the hubs' are so nearly redundant that they make the
+        # fit's mean unsteady.
         bends = isinstance(polynomial, PolynomialFields) and polynomial.order > 2
         return f"order {polynomial.order}", refined([polynomial], [] if bends else [HubFields()])
     affine = [Shifts(), Stretches(), HubFields()]
-    if draws > _SHORT and _size(affine, d) <= min(draws, MOST_CONTROLS):
+    if draws > _SHORT and _size(affine, d) <= min(MOST_SHARE * draws, MOST_CONTROLS):
         return "hubs", refined(affine, [Squares(), BentShifts(0), BentShifts(1)])
     if draws > _SHORT:
         return "order 1", {Shifts(): 0.0}
-    # A ridge is the noise over a coefficient's square, so the rarer a family's use, the larger.
+    # The best ridge is the noise over a coefficient's square, and most stretches add little.
     if _size(affine, d) <= draws:
         return "hubs", {Shifts(): 0.1, HubFields(): 3.0, Stretches(): 30.0}
     # The d shifts share what there is to explain. Derivatives leave far less of it.
@@ -95,27 +97,33 @@ def _polynomial(d: int, most: float) -> PolynomialFields | GradientFields | None
     return None
 
 
-def _own_for_means(design: Design, sample: Sample) -> list[list[OwnFamilies]]:
+def _own_for_means(design: Design, sample: Sample, has_model: bool) -> list[list[OwnFamilies]]:
     """The choices alone, beside fields and beside kernels."""
     axis: OwnFamilies = {HermiteFields("axis", 0, 4): 0.0}
     linear: OwnFamilies = {}
-    constant: OwnFamilies = {}
+    only_alone: OwnFamilies = {}
+    quadratic: OwnFamilies = {}
     if sample.derivatives is not None:
         linear = {HermiteFields("linear", 0, 3): 0.0, Curvature(): 0.0}
     elif design.on_controls is not None:
         # A fitted field itself may not stand beside shared controls. See `OwnFamily`.
         linear = {HermiteFields("linear", 1, 3): 0.0}
-        constant = {HermiteFields("linear", 0, 0): 0.0}
+        only_alone = {HermiteFields("linear", 0, 0): 0.0}
     both = axis | linear
     if design.hubs is not None:
         linear |= {BentFields("linear"): _SLIGHT}
         both |= linear | {BentFields("axis"): _SLIGHT}
+        # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
+        # other among the draws, and leave a tail beyond them that no error bar sees.
+        quadratic = {BentFields("linear", degree=2): 1.0}
     if design.draws > _SHORT and design.dimension > NARROW:
-        # Here each control takes long, and the others gain under a tenth.
-        return [[both | constant], [linear], []]
-    highest = axis | {HermiteFields("axis", 5, _HIGHEST_ORDER - 1): 0.0}
-    # Steps can imitate a constant, so they get a ridge. Ten times more or less lost a third.
-    alone = [highest, both | constant, {Steps(alone=True): 0.1}]
+        # Each control beside so many shared ones takes long. With the model, those past `linear`
+        # add under a tenth to the gain. With stored scores they can double it.
+        return [[both | only_alone], [linear if has_model else both | quadratic], []]
+    # A field of degree 5 is exact for a sixth moment.
+    highest = axis | {HermiteFields("axis", 5, 5): 0.0}
+    # Steps can imitate a constant, so they get a ridge. A fifth of it lost a third on a sine.
+    alone = [highest, both | only_alone, {Steps(alone=True): 0.1}]
     return [alone, [{}, axis, both, {Steps(): 0.1}], [{}, axis]]
 
 

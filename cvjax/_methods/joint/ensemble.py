@@ -23,7 +23,7 @@ class Blended(NamedTuple):
 
     Attributes:
         group: Each fit, under the weights that all the folds chose.
-        jackknife: Each fit, under the weights that its own folds chose. See `blend.blend`.
+        jackknife: Each fit, under the weights that were chosen without its fold. See `blend.blend`.
         own: The own controls at the design's rows.
         weights: Those of the plain mean and of each member.
     """

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, without_integrands
+from cvjax._error_bars.batches import batches_of
 from cvjax._families.design import Design, design_of, seen_by_fits
 from cvjax._families.responses import group_size, over_groups
 from cvjax._families.rows import fold_sums
@@ -18,8 +19,9 @@ from cvjax._methods.base import LeftOut, Trained
 from cvjax._methods.joint.control import Group, JointControl, over_all_draws
 from cvjax._methods.joint.ensemble import Ensemble
 from cvjax._methods.joint.member import Factorised, Member, factorise
+from cvjax._methods.stack import stacked_with_plain
 from cvjax._numerics.linalg import epsilon
-from cvjax._runtime.arrays import in_parallel, namespace, on_host
+from cvjax._runtime.arrays import in_parallel, namespace, on_host, with_dtype
 from cvjax._runtime.limits import require_bytes
 from cvjax._runtime.memo import Memo
 
@@ -49,10 +51,11 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
     require_bytes(size, f"A fit without each of {folds.count:,} folds", "Use fewer `folds`.")
     xp, ensemble = namespace(sample), _ensemble(members, sample, folds, memo, 0.0)
     design, draws = ensemble.design, without_integrands(sample)
+    thinned = design.folds.rows < sample.size
 
     def fit(places: Array) -> tuple[Array, Array, Array]:
         group, jackknife, own, weights = ensemble.blend(places)
-        if design.folds.rows < sample.size:
+        if thinned:
             group = group._replace(coefficients=ensemble.as_given(group.coefficients))
             given = draws._replace(by_draw=sample.by_draw)
             held_out, sums = over_all_draws(design.frame, ensemble.shared, group, given, folds)
@@ -68,7 +71,18 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
 
     held_out, means, weights = over_groups(fit, sample)
     held_out, means = ungrouped(held_out), ungrouped(means)
-    return LeftOut(held_out, means[:-1], means[-1], _report(ensemble, weights, sample))
+    found = LeftOut(held_out, means[:-1], means[-1], _report(ensemble, weights, sample))
+    return _checked_on_all_draws(found, sample, folds) if thinned else found
+
+
+def _checked_on_all_draws(found: LeftOut, sample: Sample, folds: Folds) -> LeftOut:
+    """A fit to a thinned run can go wild at the draws that it did not see, as in a heavy tail."""
+    values = with_dtype(batches_of(sample._replace(by_draw={}), folds), found.held_out.dtype)
+    controls, (plain, kept) = stacked_with_plain([found], values)
+    members = {
+        name: kept * x + plain * (name == "plain") for name, x in found.report.members.items()
+    }
+    return LeftOut(*controls, Report(members=members))
 
 
 def _ensemble(
