@@ -129,7 +129,7 @@ class Correction:
         return self._sum(function, points, on_points(function.function, points))
 
     def _sum(self, function: Differenced, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        total = function.slopes(points, values, self._directions).sum(0)
+        total = function.slopes(points, values, self._directions, self.narrowing).sum(0)
         return np.where(np.isfinite(total), total * self._size, 0)
 
 

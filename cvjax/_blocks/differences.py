@@ -10,6 +10,8 @@ from cvjax._blocks.gaussians import Function, on_points
 # Steps in sds, for float64 and float32. Each is near the root of its rounding error, allowing for
 # draws that lie many sds from zero.
 _STEPS = (1e-6, 1e-3)
+# A one-sided difference over this step is still good to two digits.
+_LONGEST = 1e-2
 # A central difference over this step is good to five digits in either type.
 _REFERENCE = 4e-3
 
@@ -44,13 +46,18 @@ class Differenced(NamedTuple):
         points: Float[np.ndarray, "k m d"],
         values: Float[np.ndarray, "k m c"],
         directions: Float[np.ndarray, "k m d"],
+        narrowing: Float[np.ndarray, " m"],
     ) -> Float[np.ndarray, "k m c"]:
         """The derivatives along `directions` of at most about an sd, given the `values` there.
 
         A step that crosses a jump shows no slope, and counts as 0. Its change is of order 1, where
         a slope's is of the order of the step, and the line is drawn halfway between in logs.
+
+        Rounding does not shrink with the sd. So where that is `narrowing` times below its usual
+        size, the step is as many times longer.
         """
-        changes = on_points(self.function, points + self.step * directions) - values
-        jumps = abs(changes) > self.step**0.5 * (self.spread + np.ptp(values, axis=0))
+        step = np.clip(self.step * narrowing, self.step, _LONGEST)[:, None]
+        changes = on_points(self.function, points + step * directions) - values
+        jumps = abs(changes) > step**0.5 * (self.spread + np.ptp(values, axis=0))
         changes[jumps] = 0
-        return changes / self.step
+        return changes / step

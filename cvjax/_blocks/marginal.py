@@ -30,8 +30,8 @@ _PILOT = 16
 # Even order 2 then leaves only a hundredth of a block's variance.
 _SLIGHT_MISFIT = 0.01
 # Where a block is r times narrower than usual, rounding moves a corrected score by about
-# r^2 / 10^10. So a further point is dropped past this r.
-_SHARPEST = 1e3
+# r^2 / 10^14. So a further point is dropped past this r.
+_SHARPEST = 1e5
 # The numbers in the points of one batch, which then stays near a processor's cache.
 BATCH_FLOATS = 2**18
 

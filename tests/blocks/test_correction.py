@@ -66,7 +66,9 @@ def test_a_step_across_a_jump_is_no_slope():
     x = np.random.default_rng(0).normal(size=(32, 1))
     function = Differenced.of(lambda x: x + (x > 0), x)
     points = np.array([-1e-9, -1.0]).reshape(2, 1, 1)
-    assert function.slopes(points, points, 1 + 0 * points).ravel() == pytest.approx([0, 1])
+    assert function.slopes(points, points, 1 + 0 * points, np.ones(1)).ravel() == pytest.approx(
+        [0, 1]
+    )
 
 
 @given(st.integers(40, 20_000), st.integers(2, 40), st.integers(1024, 5000), st.integers(0, 2))

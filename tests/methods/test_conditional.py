@@ -141,6 +141,15 @@ def test_a_neck_that_the_sampler_missed_is_named_and_the_fit_reaches_into_it():
     assert covered and all(covered)
 
 
+def test_exact_draws_from_a_funnel_cover_though_they_lack_its_last_thousandth():
+    """Only the further points reach there, and rounding must not spoil their scores."""
+    model = Groups(8, shape=1.0)
+    runs = (model.draws(seed, 4000) for seed in range(8))
+    results = [cvjax.estimate(lambda v: jnp.exp(v[1] / 2), x, model.logdensity) for x in runs]
+    errors = np.array([(r.value - special.gamma(1.5)) / r.stderr for r in results])
+    assert np.all(abs(errors) < 3) and min(r.variance_reduction for r in results) > 1000
+
+
 def test_a_model_that_raises_away_from_the_draws_gets_the_other_fits():
     limit = abs(X[..., 2:]).max() + 0.01
 

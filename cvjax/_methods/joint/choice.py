@@ -1,9 +1,11 @@
 """Which controls the default fits, for so many draws and dimensions.
 
-Every quantity has its own controls. They are fitted alone, beside shared fields and, in a few
-dimensions, beside kernels. A ridge of r counts as r draws that call for no control.
-`python -m benchmarks.families` measures what each family adds.
+Every quantity has its own controls. They are fitted alone, and beside shared affine fields. In a
+few dimensions they are also fitted beside polynomials and kernels. A ridge of r counts as r draws
+that call for no control. `python -m benchmarks.families` measures what each family adds.
 """
+
+from typing import NamedTuple
 
 from cvjax._blocks.marginal import NARROW
 from cvjax._data.sample import Sample
@@ -32,17 +34,29 @@ _HIGHEST_ORDER = 6
 _SLIGHT = 0.01
 
 
+class _Choices(NamedTuple):
+    """Sets of a quantity's own controls, for each kind of member. Each set is one fit."""
+
+    alone: list[OwnFamilies]
+    beside_affine: list[OwnFamilies]
+    beside_polynomials: list[OwnFamilies]
+    beside_kernels: list[OwnFamilies]
+
+
 def default_members(design: Design, sample: Sample, has_model: bool = False) -> dict[str, Member]:
     """`has_model` says that the model's blocks were used, if its derivatives do not say so."""
     has_model = has_model or sample.derivatives is not None
     own = _own_for_events() if sample.thresholds else _own_for_means(design, sample, has_model)
-    alone, beside_fields, beside_kernels = own
-    members = {"own": _member({}, alone, design)}
+    members = {"own": _member({}, own.alone, design)}
     if design.on_position is not None:
-        name, fields = _shared_fields(design, sample)
-        members[name] = _member(fields, beside_fields, design)
-    if design.dimension <= NARROW and design.folds.count <= MOST_CENTRES:
-        members |= {name: _member(x, beside_kernels, design) for name, x in _KERNELS.items()}
+        name, fields = _affine_fields(design, sample)
+        members[name] = _member(fields, own.beside_affine, design)
+    if design.dimension > NARROW:
+        return members
+    if family := _polynomial(design):
+        members[f"order {family.order}"] = _member({family: 0.0}, own.beside_polynomials, design)
+    if design.folds.count <= MOST_CENTRES:
+        members |= {name: _member(x, own.beside_kernels, design) for name, x in _KERNELS.items()}
     return members
 
 
@@ -58,37 +72,27 @@ def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
     return {name: Member(x.shared, [{}]) for name, x in members.items() if name != "own"}
 
 
-def _shared_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]:
-    """The richest that the draws can fit: polynomials, or else fields that bend with the hubs."""
-    d, draws = design.dimension, design.draws
-    # Least squares then adds half to the variance. The cap bounds the time.
-    most = min(draws / 3, 0.75 * MOST_CONTROLS)
-
-    def refined(families: list[SharedFamily], more: list[SharedFamily]) -> SharedFamilies:
-        for family in more:
-            families += [family] * (_size([*families, family], d) <= most)
-        return dict.fromkeys(families, 0.0)
-
-    if polynomial := _polynomial(d, most):
-        # If every quadratic field is there, the hubs' are so nearly redundant that they make the
-        # fit's mean unsteady.
-        bends = isinstance(polynomial, PolynomialFields) and polynomial.order > 2
-        return f"order {polynomial.order}", refined([polynomial], [] if bends else [HubFields()])
-    affine = [Shifts(), Stretches(), HubFields()]
-    if draws > _SHORT and _size(affine, d) <= min(MOST_SHARE * draws, MOST_CONTROLS):
-        return "hubs", refined(affine, [Squares(), BentShifts(0), BentShifts(1)])
-    if draws > _SHORT:
-        return "order 1", {Shifts(): 0.0}
-    # The best ridge is the noise over a coefficient's square, and most stretches add little.
-    if _size(affine, d) <= draws:
+def _affine_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]:
+    """Those that bend with the hubs if the draws can fit them, and otherwise the shifts alone."""
+    d, draws, families = design.dimension, design.draws, [Shifts(), Stretches(), HubFields()]
+    if draws <= _SHORT and _size(families, d) <= draws:
+        # The best ridge is the noise over a coefficient's square, and most stretches add little.
         return "hubs", {Shifts(): 0.1, HubFields(): 3.0, Stretches(): 30.0}
-    # The d shifts share what there is to explain. Derivatives leave far less of it.
-    return "order 1", {Shifts(): d / 5 if sample.derivatives is None else 3.0 * d}
+    if draws <= _SHORT:
+        # The d shifts share what there is to explain. Derivatives leave far less of it.
+        return "order 1", {Shifts(): d / 5 if sample.derivatives is None else 3.0 * d}
+    if _size(families, d) > min(MOST_SHARE * draws, MOST_CONTROLS):
+        return "order 1", {Shifts(): 0.0}
+    for family in Squares(), BentShifts(0), BentShifts(1):
+        if _size([*families, family], d) <= _most_refining(design):
+            families.append(family)
+    return "hubs", dict.fromkeys(families, 0.0)
 
 
-def _polynomial(d: int, most: float) -> PolynomialFields | GradientFields | None:
-    """The highest order with at `most` so many controls, if the draws fill the space."""
-    for order in range(_HIGHEST_ORDER, 1, -1) if d <= NARROW else ():
+def _polynomial(design: Design) -> PolynomialFields | GradientFields | None:
+    """The highest order that the draws can fit."""
+    d, most = design.dimension, _most_refining(design)
+    for order in range(_HIGHEST_ORDER, 1, -1):
         # All the fields of an order are several times as many as the gradients, and add less.
         if PolynomialFields(order).size(d) <= min(most, MOST_CONTROLS / 2):
             return PolynomialFields(order)
@@ -97,8 +101,12 @@ def _polynomial(d: int, most: float) -> PolynomialFields | GradientFields | None
     return None
 
 
-def _own_for_means(design: Design, sample: Sample, has_model: bool) -> list[list[OwnFamilies]]:
-    """The choices alone, beside fields and beside kernels."""
+def _most_refining(design: Design) -> float:
+    """With so many controls, least squares adds half to the variance. The cap bounds the time."""
+    return min(design.draws / 3, 0.75 * MOST_CONTROLS)
+
+
+def _own_for_means(design: Design, sample: Sample, has_model: bool) -> _Choices:
     axis: OwnFamilies = {HermiteFields("axis", 0, 4): 0.0}
     linear: OwnFamilies = {}
     only_alone: OwnFamilies = {}
@@ -119,17 +127,18 @@ def _own_for_means(design: Design, sample: Sample, has_model: bool) -> list[list
     if design.draws > _SHORT and design.dimension > NARROW:
         # Each control beside so many shared ones takes long. With the model, those past `linear`
         # add under a tenth to the gain. With stored scores they can double it.
-        return [[both | only_alone], [linear if has_model else both | quadratic], []]
+        return _Choices([both | only_alone], [linear if has_model else both | quadratic], [], [])
     # A field of degree 5 is exact for a sixth moment.
     highest = axis | {HermiteFields("axis", 5, 5): 0.0}
     # Steps can imitate a constant, so they get a ridge. A fifth of it lost a third on a sine.
     alone = [highest, both | only_alone, {Steps(alone=True): 0.1}]
-    return [alone, [{}, axis, both, {Steps(): 0.1}], [{}, axis]]
+    return _Choices(alone, [{}, axis, both | quadratic], [{}, axis, {Steps(): 0.1}], [{}, axis])
 
 
-def _own_for_events() -> list[list[OwnFamilies]]:
+def _own_for_events() -> _Choices:
     kinks: OwnFamilies = {Kinks(): _SLIGHT}
-    return [[{Kinks(alone=True): _SLIGHT}], [kinks, kinks | {BentKinks(): _SLIGHT}], [kinks]]
+    beside_fields = [kinks, kinks | {BentKinks(): _SLIGHT}]
+    return _Choices([{Kinks(alone=True): _SLIGHT}], beside_fields, beside_fields, [kinks])
 
 
 def _member(shared: SharedFamilies, choices: list[OwnFamilies], design: Design) -> Member:
