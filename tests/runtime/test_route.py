@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import cvjax
+from cvjax._methods.joint import choice
 from tests.helpers import compilations, normal, sample_of
 
 LINEAR = cvjax.Polynomial(1)
@@ -61,18 +62,17 @@ def test_our_fits_compile_nothing_when_called_with_jax_arrays(method):
     assert not programs
 
 
-class Watching(cvjax.Auto):
-    def _joints(self, study):
-        seen.append(study.sample.derivatives.covariance)
-        return super()._joints(study)
-
-
 @pytest.mark.parametrize("most", [10, 10_000])
-@pytest.mark.parametrize("method", [Watching(), cvjax.Select([Watching()])])
+@pytest.mark.parametrize("method", [cvjax.Auto(), cvjax.Select([cvjax.Auto()])])
 def test_the_default_gets_its_derivatives_unrounded(method, most, monkeypatch, float32):
     monkeypatch.setattr("cvjax._runtime.route.NUMPY_DRAWS", most)
-    x = normal()[1].astype(np.float32)
-    seen.clear()
+    x, seen, members = normal()[1].astype(np.float32), [], choice._own_for_means
+
+    def watching(design, sample, *others):
+        seen.append(sample.derivatives.covariance)
+        return members(design, sample, *others)
+
+    monkeypatch.setattr(choice, "_own_for_means", watching)
     cvjax.estimate(jnp.sin, x, lambda x: -x @ x / 2, method=method)
     (covariance,) = seen
     assert covariance.dtype == np.float64 and (covariance != covariance.astype(np.float32)).any()
