@@ -18,8 +18,8 @@ draw. It errs in three ways.
 
        exp(OPTIMISM * log(g)^2 * (1 - 3 / K) / sqrt(m)),   and at most by sqrt(g).
 
-No argument fixes that constant. `python -m benchmarks.calibration` fits it, and ours is a quarter
-above that fit, since an error bar that is too narrow does the more harm.
+No argument fixes that constant. `python -m benchmarks.calibration` fits 0.015 to a mixture of
+targets. Ours is higher, so that the hardest of them cover too: slow chains, and gains over 100,000.
 """
 
 import dataclasses

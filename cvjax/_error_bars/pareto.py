@@ -71,19 +71,19 @@ def hill_index(sizes: Float[Array, "terms k"], count: Float[Array, ""]) -> Float
 
 
 def is_heavy(index: Array, count: Float[Array, ""]) -> Bool[Array, "..."]:
-    """Whether `index` is above 0.5 by its standard error there, which is 1.5 / sqrt(m)."""
-    return index > 0.5 + 1.5 / _tail_length(count) ** 0.5
+    """Whether `index` is above 0.5 by its standard error there."""
+    return index > 0.5 + _error_at_half(count)
 
 
 def has_heavy_tail(
     terms: Float[Array, "terms k"], index: Float[Array, " k"], count: Float[Array, ""]
 ) -> Bool[Array, " k"]:
-    """`is_heavy`, or above 0.5 at all where Hill's estimate from the median is clearly above 0.7.
+    """`is_heavy`, or not clearly below 0.5 where Hill's estimate is clearly above 0.7.
 
     The runs that miss the largest draws have both the lowest index and the worst error, so a margin
     for chance alone would pass just those. The bound of 0.7 is that of Vehtari et al. (2024).
     """
-    xp, doubtful = namespace(terms), index > 0.5
+    xp, doubtful = namespace(terms), index > 0.5 - _error_at_half(count)
 
     def seconded() -> Array:
         hill = hill_index(terms - xp.median(terms, 0), count)
@@ -101,6 +101,11 @@ def has_heavy_square(values: Float[Array, "n k"], count: Float[Array, ""]) -> Bo
     """
     index = tail_index(values, count)
     return (index == 0) | (index > 0.25 + 1.25 / _tail_length(count) ** 0.5)
+
+
+def _error_at_half(count: Array) -> Array:
+    """The standard error of `tail_index` is (1 + k) / sqrt(m)."""
+    return 1.5 / _tail_length(count) ** 0.5
 
 
 def _tail_length(count: Array) -> Array:

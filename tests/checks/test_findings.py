@@ -54,6 +54,15 @@ def test_an_sd_is_heavy_only_if_its_quantity_has_no_fourth_moment(law, least, mo
     assert least <= sum("heavy_tail" in table.attrs["findings"] for table in tables) <= most
 
 
+def test_a_lognormal_tail_is_named_in_the_runs_that_lack_its_largest_draws():
+    """Those runs have the lowest index, and the worst error."""
+    x = np.random.default_rng(1).normal(size=(60, 1000, 1))
+    mildest = x[np.argsort(x.max((1, 2)))[:12]]
+    plain = cvjax.Polynomial(0)
+    results = [said(lambda x=x: cvjax.estimate(np.exp(2 * x), x, method=plain))[0] for x in mildest]
+    assert sum(bool(result.findings["heavy_tail"]) for result in results) >= 9
+
+
 def test_heavy_weights_are_named():
     x = 0.4 * chains()
     result, messages = said(lambda: of_chains(x, log_weights=(0.4**-2 - 1) / 2 * (x**2).sum(-1)))
