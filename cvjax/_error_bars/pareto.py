@@ -83,7 +83,9 @@ def has_heavy_tail(
     The runs that miss the largest draws have both the lowest index and the worst error, so a margin
     for chance alone would pass just those. The bound of 0.7 is that of Vehtari et al. (2024).
     """
-    xp, doubtful = namespace(terms), index > 0.5 - _error_at_half(count)
+    xp = namespace(terms)
+    # In a short run the tail is a fifth of the terms, and Hill's estimate overstates it too much.
+    doubtful = index > 0.5 - xp.where(_tail_length(count) < count / 5, _error_at_half(count), 0)
 
     def seconded() -> Array:
         hill = hill_index(terms - xp.median(terms, 0), count)
