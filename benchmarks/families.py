@@ -23,6 +23,7 @@ FAMILIES = [
     "HubFields",
     "Squares",
     "BentShifts",
+    "TemperedShifts",
     "HermiteFields",
     "BentFields",
     "Curvature",
@@ -101,6 +102,17 @@ def mixed(rng, dimension=40):
     return {"f": lambda x: x[:4], "draws": x, "logdensity": logdensity}
 
 
+def funnel(rng, draws=4000):
+    """Eight centred effects with an exponential scale, each observed as 0. Drawn by rejection."""
+    scale, mean = rng.exponential(size=(8 * draws, 1)), rng.normal(size=(8 * draws, 1))
+    z, noise = rng.normal(size=(8 * draws, 8)), np.linspace(2, 4, 8) ** 2
+    effects = mean + scale * z
+    kept = np.flatnonzero((effects**2 / noise).sum(1) < 2 * rng.exponential(size=len(z)))[:draws]
+    pulls = z.sum(1, keepdims=True) / scale - mean, (z**2 - 1).sum(1, keepdims=True) + 1 - scale
+    x, score = np.c_[mean, np.log(scale), effects], np.c_[*pulls, -z / scale - effects / noise]
+    return {"f": x[kept][:, [0, 2]], "draws": x[kept], "score": score[kept]}
+
+
 CASES = {
     "Smooth (200, 3)": from_arrays(accuracy.gaussian),
     "Student (400, 2)": from_arrays(accuracy.tails),
@@ -109,6 +121,7 @@ CASES = {
     "Chain (400, 31)": lambda rng: hierarchy(rng, 400),
     "Chain (2,000, 31)": lambda rng: hierarchy(rng, 2000),
     "Pairs (2,000, 30)": products,
+    "Funnel (4,000, 10)": funnel,
 }
 
 

@@ -87,19 +87,16 @@ class CheckedDraws:
         check = compiled(check_draws) if is_traced(sample) else check_draws
         self.checks = check(sample, tested, inputs.controls, not inputs.disorder)
         self.sample = _moving_only(sample, moving) if moving else sample
-        self.memo, self._curvature = memo, []
-        self._hierarchy: list[Hierarchy | None] = []
+        self.memo, self._of_model = memo, Memo()
 
     def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
         """It is found when it is first needed."""
-        if not self._curvature:
-            self._curvature = [find_curvature(route.placed(self.sample), density(), layout)]
-        return self._curvature[0]
+        return self._of_model.once(
+            "curvature", lambda: find_curvature(route.placed(self.sample), density(), layout)
+        )
 
     def hierarchy(self, source: Source, density: Function | None) -> Hierarchy | None:
-        if not self._hierarchy:
-            self._hierarchy = [hierarchy_of(self.sample, source, density)]
-        return self._hierarchy[0]
+        return self._of_model.once("hierarchy", lambda: hierarchy_of(self.sample, source, density))
 
 
 def checked_draws(kept: CheckedDraws | None, inputs: Inputs) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from cvjax._data.folds import Folds, by_rows, sweep
 from cvjax._data.sample import Sample
@@ -105,6 +105,17 @@ def moments_of(
     # In XLA, joining the rows would cost a slow pass, so the ones go last and then move first.
     rest = xp.concatenate([values.T, xp.ones_like(weights)[None]]) * scale
     return Moments(xp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
+
+
+def nearest_coordinates(
+    z: Float[Array, "d n"], values: Float[Array, "k n"], weights: Float[Array, " n"]
+) -> Int[Array, " k"]:
+    """The centred coordinate that explains the most of each row, by a line and a parabola."""
+    weighted, square = (values - (values @ weights)[:, None]) * weights, z * z
+    second, fourth = square @ weights, (square * square) @ weights
+    explained = safe_divide((weighted @ z.T) ** 2, second)
+    explained += safe_divide((weighted @ square.T) ** 2, fourth - second**2)
+    return namespace(explained).argmax(explained, 1)
 
 
 def gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:

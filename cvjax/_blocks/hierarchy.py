@@ -11,6 +11,7 @@ from cvjax._blocks.marginal import NARROW, Marginal
 from cvjax._blocks.structure import Blocks, find_blocks, spread_draws
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample
+from cvjax._runtime.memo import Memo
 
 # Enough draws to see how a function is rounded, and whether it gives the values at hand.
 _TRIALS = 32
@@ -29,7 +30,7 @@ class Hierarchy:
     def __init__(self, draws: Sample, score: Function, exact_score: Callable[[], Function]) -> None:
         """`exact_score` gives the score with all the digits that it can have, at some cost."""
         self._draws, self._score, self._exact_score = draws, score, exact_score
-        self._marginals: dict[Folds, list[Marginal]] = {}
+        self._marginals = Memo()
         self.rows = spread_draws(np.flatnonzero(draws.weights > 0), _TRIALS)
         self.trials = np.asarray(draws.shifted[self.rows], float)
 
@@ -47,14 +48,14 @@ class Hierarchy:
 
     def marginals(self, folds: Folds) -> list[Marginal]:
         """One for each set. There are none if the model refuses the nodes, or has changed."""
-        if folds not in self._marginals:
-            try:
-                score = self._checked_score() if self.sets else None
-                found = [Marginal(score, x, self._draws, folds) for x in self.sets] if score else []
-            except Refused:
-                found = []
-            self._marginals[folds] = found
-        return self._marginals[folds]
+        return self._marginals.once(folds, lambda: self._integrated(folds))
+
+    def _integrated(self, folds: Folds) -> list[Marginal]:
+        try:
+            score = self._checked_score() if self.sets else None
+            return [Marginal(score, x, self._draws, folds) for x in self.sets] if score else []
+        except Refused:
+            return []
 
     def _checked_score(self) -> Differenced | None:
         """The most exact function that still gives the scores that were checked.

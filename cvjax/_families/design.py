@@ -39,6 +39,7 @@ class Design:
         on_controls: That on the controls of affine fields, unless the Hessian replaces it.
         covariance: That of a Gaussian like the density, in z, if d^2 > n. See `field_along`.
         is_slow: Whether the effective draws are fewer than the parameters of an affine field.
+        fits: Each member's factorisation, kept for the next question.
     """
 
     frame: Whitening
@@ -50,6 +51,7 @@ class Design:
     covariance: Float[Array, "d d"] | None
     is_slow: Bool[Array, ""] | bool
     hubs: Hubs | None
+    fits: Memo = dataclasses.field(default_factory=Memo)
 
     @property
     def dimension(self) -> int:
@@ -132,8 +134,7 @@ def _design(sample: Sample, folds: Folds) -> Design:
             is_slow = _effective_draws(seen, frame, folds) < 2 * d
     if hessian is not None:
         hubs = find_hubs(z, s, shares, moves, hessian)
-    fits = on_position, on_controls, covariance, is_slow, hubs
-    return Design(frame, folds, rows, weights, *fits)
+    return Design(frame, folds, rows, weights, on_position, on_controls, covariance, is_slow, hubs)
 
 
 def _effective_draws(sample: Sample, frame: Whitening, folds: Folds) -> Float[Array, ""]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.field import Factor, Field, joined
@@ -15,7 +16,7 @@ from cvjax._families.design import Design
 from cvjax._families.hubs import HUBS, LINEAR, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Affine
 from cvjax._families.rows import Rows
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import constant, namespace
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,28 @@ class BentShifts(_PerCoordinate):
     def find(self, design: Design) -> ControlFunction:
         assert design.hubs is not None
         return eqx.Partial(_bent, self.hub, design.hubs)
+
+
+@dataclass(frozen=True)
+class TemperedShifts(_PerCoordinate):
+    """h follows the variance of z_j given the others, where that shrinks as in a funnel.
+
+    The exact field of a Gaussian is its variance, or 1 / s_j^2. Let u be the other coordinate along
+    which log |s_j| falls fastest, turned so that its slope is -k. Then 1 + h, for
+
+        h = tanh(k (u - 1)),
+
+    is in proportion to exp(2 k u) in the neck, where it tames the score. It levels off one sd above
+    the mean, as the data come to bound z_j. To do so at the mean lost 5 times on eight schools.
+    """
+
+    def find(self, design: Design) -> ControlFunction:
+        xp, d = namespace(design.moves), design.dimension
+        z, s, weights = constant((design.rows.position, design.rows.score, design.weights))
+        sizes = xp.log(xp.where(s == 0, 1, abs(s))) * weights
+        slopes = -xp.tensordot(sizes, z, ((1, 2), (1, 2))) * (1 - xp.eye(d, dtype=z.dtype))
+        steepest = xp.argmax(abs(slopes), 1, keepdims=True) == np.arange(d)
+        return eqx.Partial(_tempered, slopes * steepest)
 
 
 @dataclass(frozen=True)
@@ -94,6 +117,12 @@ def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:
     value, slopes = hubs.factors(hubs.at(rows), range(LINEAR))
     field = Field(rows.score, {hub: hubs.axes[hub, :, None, None]})
     return field.controls_times(Factor(value[hub], {hub: slopes[hub][hub]}))
+
+
+def _tempered(slopes: Float[Array, "d d"], rows: Rows) -> Array:
+    """No h depends on its own coordinate, so the fields have no divergence."""
+    growth = rows.dot(slopes[None], rows.position) - abs(slopes).sum(1)[:, None, None]
+    return namespace(growth).tanh(growth) * rows.score
 
 
 def _squares(fields: Affine, rows: Rows) -> Array:

@@ -37,11 +37,11 @@ class Gradients(NamedTuple):
     """What is known of the quantities as a function.
 
     Attributes:
-        continuous: Finds which of them are. See `_checks/continuity.py`.
+        continuous: Which of them are. See `_checks/continuity.py`.
         jacobian: Their gradients at each of some draws.
     """
 
-    continuous: Callable[[], Bool[Array, " k"]]
+    continuous: Bool[Array, " k"]
     jacobian: Callable[[Array], Float[Array, "n k d"]]
 
 
@@ -56,20 +56,25 @@ class Indices(NamedTuple):
 def find_indices(
     sample: Sample,
     thresholds: Float[Array, "k levels"],
-    gradients: Gradients | None,
     memo: Memo,
+    gradients: Callable[[], Gradients | None] = lambda: None,
 ) -> Indices:
+    """The `gradients` take a compilation, so they are asked for only if some quantity is curved."""
     what = f"The thresholds of {sample.integrands:,} quantities"
     require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
     xp, search, k = namespace(sample), _IndexSearch(sample, memo), sample.integrands
-    places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
-    exact = xp.zeros_like(rising)
-    along = xp.zeros((*places.shape, FIELDS, *search.weights.shape), direction.dtype)
-    if gradients is not None:
-        exact = cond(rising.all(), lambda: exact, lambda: ~rising & gradients.continuous()[places])
-        along = cond(
-            exact.any(), lambda: search.flows(gradients, places, direction, exact), lambda: along
-        )
+    places, (line, rising) = over_groups(lambda x: (x, search.line(x)), sample)
+    none = xp.zeros_like(rising)
+    still = xp.zeros((*places.shape, FIELDS, *search.weights.shape), line.dtype)
+
+    def curved() -> tuple[Array, Array, Array]:
+        if (known := gradients()) is None:
+            return map_over(search.curve, places, line, rising), none, still
+        exact = ~rising & known.continuous[places]
+        along = cond(exact.any(), lambda: search.flows(known, places, line, exact), lambda: still)
+        return map_over(search.curve, places, line, rising | exact), exact, along
+
+    direction, exact, along = cond(rising.all(), lambda: (line, none, still), curved)
     found = map_over(search.ingredients, places, direction, exact, along, thresholds[places])
     index, cuts, scale = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:k], found)
     return Indices(
@@ -90,8 +95,8 @@ class _IndexSearch:
         axes, zero = xp.zeros((HUBS, sample.dimension), dtype), xp.zeros((HUBS, 1, 1), dtype)
         self.hubs = design.hubs or Hubs(axes, zero, zero, zero, xp.zeros(QUADRATIC, dtype))
 
-    def direction(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
-        """That of a linear index, and whether the quantity rises with it."""
+    def line(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
+        """An axis or the linear predictor, and whether the quantity rises with it."""
         responses, values = responses_at(self.design, self.seen, places), self._values(places)
         xp, axis = namespace(values), responses.axis.direction
         axis, rising = self._oriented(
@@ -102,10 +107,19 @@ class _IndexSearch:
 
         def fitted() -> tuple[Array, Array]:
             line, straight = self._oriented(self.design.predictor(responses.values), values)
-            curve = xp.where(straight[:, None], line, single_index(self.design, responses))
-            return self._oriented(xp.where(rising[:, None], axis, curve), values)
+            return xp.where(rising[:, None], axis, line), rising | straight
 
         return cond(rising.all(), lambda: (axis, rising), fitted)
+
+    def curve(self, places: Array, line: Array, settled: Array) -> Float[Array, "fits k d"]:
+        """The direction that best tracks each quantity whose index is not yet `settled`."""
+
+        def searched() -> Array:
+            found = single_index(self.design, responses_at(self.design, self.seen, places))
+            found = namespace(line).where(settled[:, None], line, found)
+            return self._oriented(found, self._values(places))[0]
+
+        return cond(settled.all(), lambda: line, searched)
 
     def fields(self, places: Array, direction: Array, exact: Array) -> Affine:
         """Those that best move each index. `exact` marks the quantities that are their own."""

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cvjax._bases.regression import nearest_coordinates
 from cvjax._data.sample import Sample
 from cvjax._families.design import Design
 from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Rows, by_fold
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import constant, map_over, namespace
+from cvjax._runtime.memo import Memo
 
 # Enough quantities for matrix products to run at full speed, and few enough to stay near the cache.
 _GROUP = 16
@@ -24,23 +26,55 @@ class Responses(NamedTuple):
         sources: Their places in `Sample.by_draw`. A quantity's thresholds share one.
         targets: Each quantity, and then its square if that is wanted.
         rows: The design's, with what is given for these quantities.
-        axis: The coordinate that explains each best, moved along itself. The controls of this line
-            are exact if that coordinate is independent of the others.
-        linear: The best linear index, and the field whose control is most like the quantity. They
-            are exact for a Gaussian.
+        lines: Each is found if a family asks for it, since that takes a regression.
     """
 
+    design: Design
     sample: Sample
     places: Int[Array, " k"]
     sources: Int[Array, " k"]
     targets: Float[Array, "k t folds m"]
     rows: Rows
-    axis: Line
-    linear: Line
+    lines: Memo
 
     @property
     def values(self) -> Float[Array, "k folds m"]:
         return constant(self.targets[:, 0])
+
+    @property
+    def axis(self) -> Line:
+        """The coordinate that explains each best, moved along itself.
+
+        The controls of this line are exact if that coordinate is independent of the others.
+        """
+        return self.lines.once("axis", self._axis)
+
+    @property
+    def linear(self) -> Line:
+        """The best linear index, and the field whose control is most like the quantity.
+
+        They are exact for a Gaussian.
+        """
+        return self.lines.once("linear", self._linear)
+
+    def _axis(self) -> Line:
+        design, values = self.design, self.values
+        z, weights = constant((design.rows.position, design.weights))
+        flat = (x.reshape(len(x), -1) for x in (z, values))
+        nearest = nearest_coordinates(*flat, weights.ravel())
+        axis = (nearest[:, None] == np.arange(len(z))) * design.moves
+        return Line(axis[None], Affine(axis[None]))
+
+    def _linear(self) -> Line:
+        design, spread = self.design, self.design.frame.spread
+        if self.sample.derivatives is not None:
+            # The mean gradient a, and the field C a, where -inv(C) is the mean Hessian of log p.
+            a, field = (x[self.places][None] for x in self.sample.derivatives[2:])
+            return Line(design.unit_spread(a * spread), Affine(field * safe_divide(1, spread)))
+        if design.on_controls is None:
+            return self.axis
+        direction = design.predictor(self.values)
+        return Line(direction, design.field_along(direction, self.values))
 
 
 def responses_at(design: Design, seen: Sample, places: Int[Array, " k"]) -> Responses:
@@ -58,32 +92,8 @@ def responses_at(design: Design, seen: Sample, places: Int[Array, " k"]) -> Resp
     quantities = max([1, *(x.shape[1] for x in seen.by_draw.values())])
     sources = places * quantities // (seen.integrands // count)
     given = {name: by_fold(taken(x[:, sources]), index) for name, x in seen.by_draw.items()}
-
-    values = constant(targets[:, 0])
-    axis = linear = _nearest_axis(design, values)
-    if seen.derivatives is not None:
-        # The mean gradient a, and the field C a, where -inv(C) is the mean Hessian of log p.
-        gradient, field = (x[places][None] for x in seen.derivatives[2:])
-        spread = design.frame.spread
-        linear = Line(design.unit_spread(gradient * spread), Affine(field * safe_divide(1, spread)))
-    elif design.on_controls is not None:
-        direction = design.predictor(values)
-        linear = Line(direction, design.field_along(direction, values))
     rows = design.rows._replace(given=given)
-    return Responses(seen, places, sources, targets, rows, axis, linear)
-
-
-def _nearest_axis(design: Design, values: Float[Array, "k folds m"]) -> Line:
-    """That of the coordinate that explains the most by a line and a parabola."""
-    xp, weights = namespace(values), constant(design.weights).ravel()
-    z = constant(design.rows.position).reshape(design.dimension, -1)
-    weighted = (values - design.mean(values)[:, None, None]).reshape(len(values), -1) * weights
-    square = z * z
-    second, fourth = square @ weights, (square * square) @ weights
-    explained = safe_divide((weighted @ z.T) ** 2, second)
-    explained += safe_divide((weighted @ square.T) ** 2, fourth - second**2)
-    axis = (xp.argmax(explained, 1)[:, None] == np.arange(len(z))) * design.moves
-    return Line(axis[None], Affine(axis[None]))
+    return Responses(design, seen, places, sources, targets, rows, Memo())
 
 
 def over_groups(function: Callable[[Array], Any], sample: Sample) -> Any:

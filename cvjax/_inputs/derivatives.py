@@ -45,7 +45,8 @@ class Calculus(NamedTuple):
     def indices(self, sample: Sample, thresholds: Float[Array, "k levels"]) -> Indices | None:
         if not self.kinks:
             return None
-        return find_indices(sample, thresholds, self._gradients(sample), self.memo or Memo())
+        memo = self.memo or Memo()
+        return find_indices(sample, thresholds, memo, lambda: self._gradients(sample))
 
     def _gradients(self, sample: Sample) -> Gradients | None:
         """None without derivatives, which a loop or a callback may lack."""
@@ -56,7 +57,7 @@ class Calculus(NamedTuple):
         # A pass for each quantity or for each coordinate, so that the time is linear in the larger.
         mode = jax.jacrev if sample.integrands < sample.dimension else jax.jacfwd
         jacobian = if_possible(mode(flat), vectors)
-        return along and jacobian and Gradients(lambda: is_continuous(sample, along), jacobian)
+        return along and jacobian and Gradients(is_continuous(sample, along), jacobian)
 
     def _flat(self, x: Float[Array, " d"]) -> Float[Array, " k"]:
         assert self.function is not None

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from cvjax._bases.regression import nearest_coordinates
 from cvjax._bases.terms import padded
 from cvjax._data.folds import Folds, thin
 from cvjax._data.report import Report
@@ -44,26 +45,15 @@ class PerIntegrand(AbstractMethod):
 
     def _coordinates(self, sample: Sample) -> Int[Array, "k m"]:
         if self.subsets is None:
-            return nearest_coordinates(sample)[:, None]
+            few = jax.lax.stop_gradient(thin(sample, 4096))
+            z = standardise(few.shifted, few.weights).position(few.shifted)
+            return nearest_coordinates(z.T, few.values.T, few.weights)[:, None]
         if len(self.subsets) != sample.integrands:
             raise ValueError(
                 f"`subset` has {len(self.subsets)} lists of coordinates, but `f` has "
                 f"{sample.integrands} entries. Give one list for each, or one flat list for all."
             )
         return jnp.asarray(padded(self.subsets, -1))
-
-
-def nearest_coordinates(sample: Sample) -> Int[Array, " k"]:
-    """The coordinate that explains the most of each integrand, by a line and a parabola."""
-    few = jax.lax.stop_gradient(thin(sample, 4096))
-    z = standardise(few.shifted, few.weights).position(few.shifted)
-    weighted = few.values.T * few.weights
-
-    def explained(columns: Array) -> Array:
-        centred = columns - few.weights @ columns
-        return (weighted @ centred) ** 2 / (few.weights @ centred**2 + 1e-20)
-
-    return jnp.argmax(explained(z) + explained(z**2), 1)
 
 
 class _Separate(eqx.Module):

@@ -111,7 +111,7 @@ class Indicators(Reduction):
             events = reduced(of_g)
             if self.kinks:
                 quantities = with_values(marginal.sample, values[:, of_g])
-                kinks = find_indices(quantities, self.thresholds[of_g], None, memo)
+                kinks = find_indices(quantities, self.thresholds[of_g], memo)
                 kinked = events.sample._replace(thresholds=kinks.thresholds, by_draw=kinks.by_draw)
                 # Unless a quantity is smooth in its index, the kink's place is known only to lie
                 # between two rows. These are fewer than the draws, so that would be a bias.

@@ -14,7 +14,7 @@ from cvjax._data.sample import Derivatives
 from cvjax._families import single_index
 from cvjax._families.density import stein_density
 from cvjax._families.design import design_of, seen_by_fits
-from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches
+from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches, TemperedShifts
 from cvjax._families.indices import find_indices
 from cvjax._families.kernel import ControlFunctional
 from cvjax._families.lines import INDEX
@@ -29,7 +29,7 @@ from cvjax._runtime.memo import Memo
 from tests.helpers import autoregression, quick_jit, sample_of
 
 DIMENSION = 4
-SHARED = [Shifts(), Stretches(), BentShifts(1), Squares(), HubFields()]
+SHARED = [Shifts(), Stretches(), BentShifts(1), TemperedShifts(), Squares(), HubFields()]
 SHARED += [GradientFields(2), GradientFields(3), PolynomialFields(3)]
 OWN = [HermiteFields("axis", 0, 4), HermiteFields("linear", 0, 3), Steps(), Steps(True)]
 OWN += [BentFields("axis"), BentFields("linear", 2)]
@@ -124,7 +124,7 @@ def test_kinked_controls_have_mean_zero(family):
     g = np.random.default_rng(0).gamma(3.0, size=(30_000, DIMENSION))
     sample = sample_of(np.c_[g[:, 0], np.log(g).sum(1)], np.log(g), 3 - g)
     with on_host():
-        thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), None, Memo())
+        thresholds, by_draw, _ = find_indices(sample, np.array([[1.0], [4.0]]), Memo())
     design, responses = prepared(sample._replace(thresholds=thresholds, by_draw=by_draw))
     controls = family.find(design, responses)(responses.rows).reshape(2 * family.size, -1)
     assert np.abs(stats.ttest_1samp(controls, 0, 1).statistic).max() < 4

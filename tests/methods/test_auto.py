@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import cvjax
+from benchmarks import families
 from cvjax._data.folds import Folds
 from cvjax._families.design import seen_by_fits
 from cvjax._methods.stack import convex_weights
@@ -162,6 +163,31 @@ def test_exact_draws_from_a_funnel_keep_their_gain_and_raise_no_warning():
     runs = (funnel(np.random.default_rng(seed)) for seed in range(6))
     results = [cvjax.estimate(f, x, score=s) for f, x, s in runs]
     assert true_gain(results, [0, 1]).min() > 2 and coverage(results, [0, 1]) > 0.8
+
+
+def test_stored_scores_in_a_funnel_with_data_gain_more_than_a_quadratic():
+    """The exact field varies with the square of the scale. By symmetry the means are 0."""
+    runs = [families.funnel(np.random.default_rng(seed)) for seed in range(10)]
+    ours = [cvjax.estimate(**run) for run in runs]
+    quadratic = [cvjax.estimate(**run, method=cvjax.Polynomial(2), fallback=False) for run in runs]
+    assert (true_gain(ours, 0) > true_gain(quadratic, 0)).all() and coverage(ours, 0) > 0.8
+
+
+def test_a_wide_funnel_is_covered():
+    _, x, s, _ = hierarchy(np.random.default_rng(0), 1000, 21, sd=1.0)
+    result = cvjax.estimate(x[:, 0], x, score=s)
+    assert abs(result.value) < 3 * result.stderr
+
+
+def test_scores_that_level_off_are_covered():
+    """The sd of the others falls from 2.5 to 1 along u, and no further: u is a log dispersion."""
+    rng = np.random.default_rng(0)
+    u, z = np.log(rng.exponential(size=(4000, 1))), rng.normal(size=(4000, 4))
+    share = special.expit(3 * u)
+    sd = 1 + 1.5 * share
+    slope = 1 - np.exp(u) + (z**2 - 1).sum(1, keepdims=True) * 4.5 * share * (1 - share) / sd
+    result = cvjax.estimate(u[:, 0], np.c_[u, sd * z], score=np.c_[slope, -z / sd])
+    assert abs(result.value + np.euler_gamma) < 3 * result.stderr
 
 
 def test_no_quantity_affects_another():

@@ -12,7 +12,7 @@ from cvjax._data.sample import Sample
 from cvjax._families.base import SharedFamily
 from cvjax._families.curvature import Curvature
 from cvjax._families.design import MOST_CONTROLS, MOST_SHARE, Design
-from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches
+from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches, TemperedShifts
 from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
@@ -83,7 +83,7 @@ def _affine_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]
         return "order 1", {Shifts(): d / 5 if sample.derivatives is None else 3.0 * d}
     if _size(families, d) > min(MOST_SHARE * draws, MOST_CONTROLS):
         return "order 1", {Shifts(): 0.0}
-    for family in Squares(), BentShifts(0), BentShifts(1):
+    for family in Squares(), BentShifts(0), BentShifts(1), TemperedShifts():
         if _size([*families, family], d) <= _most_refining(design):
             families.append(family)
     return "hubs", dict.fromkeys(families, 0.0)

@@ -25,12 +25,14 @@ class Blended(NamedTuple):
         group: Each fit, under the weights that all the folds chose.
         jackknife: Each fit, under the weights that were chosen without its fold. See `blend.blend`.
         own: The own controls at the design's rows.
+        own_sums: Their `fold_sums`.
         weights: Those of the plain mean and of each member.
     """
 
     group: Group
     jackknife: Coefficients
     own: Float[Array, "k q folds m"]
+    own_sums: Float[Array, "folds k q"]
     weights: Float[Array, "c members"]
 
 
@@ -72,7 +74,7 @@ class Ensemble:
         plain, *weights = self._weights(targets, held_out, means)
         group = Group(responses.sources, controls, _mixed(fits, [w[:, -1:] for w in weights]))
         totals = xp.stack([w[:, -1].sum(0).ravel() for w in (plain, *weights)], 1)
-        return Blended(group, _mixed(fits, weights), own, totals)
+        return Blended(group, _mixed(fits, weights), own, sums, totals)
 
     def as_given(self, coefficients: Coefficients) -> Coefficients:
         """Those of each of `self.shared`."""
