@@ -54,15 +54,17 @@ class BentShifts(_PerCoordinate):
 
 @dataclass(frozen=True)
 class TemperedShifts(_PerCoordinate):
-    """h follows the variance of z_j given the others, where that shrinks as in a funnel.
+    """Shifts that can fade away in the neck of a funnel, where the scores are huge.
 
-    The exact field of a Gaussian is its variance, or 1 / s_j^2. Let u be the other coordinate along
-    which log |s_j| falls fastest, turned so that its slope is -k. Then 1 + h, for
+    The exact field of a Gaussian is its variance, 1 / E[s_j^2]. Let u be the other standard
+    coordinate that most affects log |s_j|, with the sign that makes their covariance -k < 0. Then
 
-        h = tanh(k (u - 1)),
+        h = tanh(k (u - 1)).
 
-    is in proportion to exp(2 k u) in the neck, where it tames the score. It levels off one sd above
-    the mean, as the data come to bound z_j. To do so at the mean lost 5 times on eight schools.
+    With the plain shift added, 1 + h falls as exp(2 k u) in the neck, as the variance does. It
+    levels off one sd above the mean of u, since a wide prior leaves the variance to the data. On
+    eight schools, levelling off at the mean gave a fifth of the gain. With no funnel, k is small
+    and h is nearly a line in u.
     """
 
     def find(self, design: Design) -> ControlFunction:

@@ -5,6 +5,7 @@ itself, if that is continuous and its gradient is known, or else the linear inde
 best. In each case the controls have mean zero.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -63,18 +64,18 @@ def find_indices(
     what = f"The thresholds of {sample.integrands:,} quantities"
     require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
     xp, search, k = namespace(sample), _IndexSearch(sample, memo), sample.integrands
-    places, (line, rising) = over_groups(lambda x: (x, search.line(x)), sample)
+    places, (direction, rising) = over_groups(lambda x: (x, search.direction(x)), sample)
     none = xp.zeros_like(rising)
-    still = xp.zeros((*places.shape, FIELDS, *search.weights.shape), line.dtype)
+    still = xp.zeros((*places.shape, FIELDS, *search.weights.shape), direction.dtype)
 
-    def curved() -> tuple[Array, Array, Array]:
+    def curved() -> tuple[Array, Array]:
         if (known := gradients()) is None:
-            return map_over(search.curve, places, line, rising), none, still
+            return none, still
         exact = ~rising & known.continuous[places]
-        along = cond(exact.any(), lambda: search.flows(known, places, line, exact), lambda: still)
-        return map_over(search.curve, places, line, rising | exact), exact, along
+        flows = functools.partial(search.flows, known, places, direction, exact)
+        return exact, cond(exact.any(), flows, lambda: still)
 
-    direction, exact, along = cond(rising.all(), lambda: (line, none, still), curved)
+    exact, along = cond(rising.all(), lambda: (none, still), curved)
     found = map_over(search.ingredients, places, direction, exact, along, thresholds[places])
     index, cuts, scale = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:k], found)
     return Indices(
@@ -95,8 +96,8 @@ class _IndexSearch:
         axes, zero = xp.zeros((HUBS, sample.dimension), dtype), xp.zeros((HUBS, 1, 1), dtype)
         self.hubs = design.hubs or Hubs(axes, zero, zero, zero, xp.zeros(QUADRATIC, dtype))
 
-    def line(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
-        """An axis or the linear predictor, and whether the quantity rises with it."""
+    def direction(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
+        """That of a linear index, and whether the quantity rises with it."""
         responses, values = responses_at(self.design, self.seen, places), self._values(places)
         xp, axis = namespace(values), responses.axis.direction
         axis, rising = self._oriented(
@@ -107,19 +108,10 @@ class _IndexSearch:
 
         def fitted() -> tuple[Array, Array]:
             line, straight = self._oriented(self.design.predictor(responses.values), values)
-            return xp.where(rising[:, None], axis, line), rising | straight
+            curve = xp.where(straight[:, None], line, single_index(self.design, responses))
+            return self._oriented(xp.where(rising[:, None], axis, curve), values)
 
         return cond(rising.all(), lambda: (axis, rising), fitted)
-
-    def curve(self, places: Array, line: Array, settled: Array) -> Float[Array, "fits k d"]:
-        """The direction that best tracks each quantity whose index is not yet `settled`."""
-
-        def searched() -> Array:
-            found = single_index(self.design, responses_at(self.design, self.seen, places))
-            found = namespace(line).where(settled[:, None], line, found)
-            return self._oriented(found, self._values(places))[0]
-
-        return cond(settled.all(), lambda: line, searched)
 
     def fields(self, places: Array, direction: Array, exact: Array) -> Affine:
         """Those that best move each index. `exact` marks the quantities that are their own."""

@@ -58,11 +58,10 @@ class Responses(NamedTuple):
         return self.lines.once("linear", self._linear)
 
     def _axis(self) -> Line:
-        design, values = self.design, self.values
-        z, weights = constant((design.rows.position, design.weights))
-        flat = (x.reshape(len(x), -1) for x in (z, values))
-        nearest = nearest_coordinates(*flat, weights.ravel())
-        axis = (nearest[:, None] == np.arange(len(z))) * design.moves
+        design, xp = self.design, namespace(self.targets)
+        z, values = (x.reshape(len(x), -1) for x in (constant(design.rows.position), self.values))
+        nearest = nearest_coordinates(z, values, constant(design.weights).ravel())
+        axis = (nearest[:, None] == xp.arange(len(z))) * design.moves
         return Line(axis[None], Affine(axis[None]))
 
     def _linear(self) -> Line:
