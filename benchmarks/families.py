@@ -28,6 +28,7 @@ FAMILIES = [
     "BentFields",
     "Curvature",
     "Steps",
+    "AxisSteps",
 ]
 PARTS = [*FAMILIES, "PolynomialFields", "wide kernel", "narrow kernel", "jackknife", "Conditional"]
 
@@ -102,6 +103,12 @@ def mixed(rng, dimension=40):
     return {"f": lambda x: x[:4], "draws": x, "logdensity": logdensity}
 
 
+def skewed(rng):
+    """Independent log-gamma variables, whose left tails are long."""
+    g = rng.gamma(2.0, size=(2500, 30))
+    return {"f": np.cos(np.log(g[:, :3])), "draws": np.log(g), "score": 2 - g}
+
+
 def funnel(rng, draws=4000):
     """Eight centred effects with an exponential scale, each observed as 0. Drawn by rejection."""
     scale, mean = rng.exponential(size=(8 * draws, 1)), rng.normal(size=(8 * draws, 1))
@@ -121,6 +128,7 @@ CASES = {
     "Chain (400, 31)": lambda rng: hierarchy(rng, 400),
     "Chain (2,000, 31)": lambda rng: hierarchy(rng, 2000),
     "Pairs (2,000, 30)": products,
+    "Skewed (2,500, 30)": skewed,
     "Funnel (4,000, 10)": funnel,
 }
 

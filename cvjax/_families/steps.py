@@ -13,6 +13,7 @@ from cvjax._families.lines import Affine, Line
 from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
 from cvjax._families.single_index import SHAPES, shapes_of, single_index
+from cvjax._runtime.arrays import namespace
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,19 @@ class Steps(OwnFamily):
         shifts = direction, design.field_along(direction).shift
         lines = [Line(direction, Affine(shift)) for shift in shifts]
         return eqx.Partial(_steps, self.alone, centres, lines)
+
+
+@dataclass(frozen=True)
+class AxisSteps(OwnFamily):
+    """The same with no shared controls, along the nearest axis alone. That takes no search."""
+
+    @property
+    def size(self) -> int:
+        return SHAPES
+
+    def find(self, design: Design, responses: Responses) -> ControlFunction:
+        centres = namespace(design.weights).zeros((1, SHAPES), design.weights.dtype)
+        return eqx.Partial(_steps, True, centres, [responses.axis])
 
 
 def _steps(alone: bool, centres: Float[Array, "k shapes"], lines: list[Line], rows: Rows) -> Array:

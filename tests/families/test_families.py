@@ -22,7 +22,7 @@ from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.responses import responses_at
 from cvjax._families.rows import Rows
-from cvjax._families.steps import Steps
+from cvjax._families.steps import AxisSteps, Steps
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
 from cvjax._runtime.memo import Memo
@@ -32,7 +32,7 @@ DIMENSION = 4
 SHARED = [Shifts(), Stretches(), BentShifts(1), TemperedShifts(), Squares(), HubFields()]
 SHARED += [GradientFields(2), GradientFields(3), PolynomialFields(3)]
 OWN = [HermiteFields("axis", 0, 4), HermiteFields("linear", 0, 3), Steps(), Steps(True)]
-OWN += [BentFields("axis"), BentFields("linear", 2)]
+OWN += [BentFields("axis"), BentFields("linear", 2), AxisSteps()]
 
 
 def prepared(sample, folds=None):

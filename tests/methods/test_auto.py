@@ -190,6 +190,13 @@ def test_scores_that_level_off_are_covered():
     assert abs(result.value + np.euler_gamma) < 3 * result.stderr
 
 
+def test_a_bounded_curve_in_a_long_tail_is_covered_in_many_dimensions():
+    """A quartic fits the cosine at every draw, and misses it beyond. Its intervals covered half."""
+    runs = (np.random.default_rng(seed).gamma(2.0, size=(2500, 24)) for seed in range(100, 108))
+    results = [cvjax.estimate(np.cos(np.log(g[:, :6])), np.log(g), score=2 - g) for g in runs]
+    assert coverage(results, special.gamma(2 + 1j).real) > 0.85
+
+
 def test_no_quantity_affects_another():
     f, x, s, _ = hierarchy(np.random.default_rng(0), 300, 21)
     alone = cvjax.estimate(f[:, 1], x, score=s)

@@ -16,7 +16,7 @@ from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stret
 from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
-from cvjax._families.steps import Steps
+from cvjax._families.steps import AxisSteps, Steps
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._methods.joint.member import Member, OwnFamilies, SharedFamilies
 
@@ -32,6 +32,8 @@ _SHORT = 1024
 _HIGHEST_ORDER = 6
 # A ridge that only keeps controls that are alike from cancelling each other.
 _SLIGHT = 0.01
+# Steps can imitate a constant, so they get a ridge. A fifth of it lost a third on a sine.
+_STEP_RIDGE = 0.1
 
 
 class _Choices(NamedTuple):
@@ -127,12 +129,15 @@ def _own_for_means(design: Design, sample: Sample, has_model: bool) -> _Choices:
     if design.draws > _SHORT and design.dimension > NARROW:
         # Each control beside so many shared ones takes long. With the model, those past `linear`
         # add under a tenth to the gain. With stored scores they can double it.
-        return _Choices([both | only_alone], [linear if has_model else both | quadratic], [], [])
+        beside_affine = linear if has_model else both | quadratic
+        # Polynomials alone can fit every draw and run wild just beyond them, where steps stay flat.
+        return _Choices([both | only_alone, {AxisSteps(): _STEP_RIDGE}], [beside_affine], [], [])
     # A field of degree 5 is exact for a sixth moment.
     highest = axis | {HermiteFields("axis", 5, 5): 0.0}
-    # Steps can imitate a constant, so they get a ridge. A fifth of it lost a third on a sine.
-    alone = [highest, both | only_alone, {Steps(alone=True): 0.1}]
-    return _Choices(alone, [{}, axis, both | quadratic], [{}, axis, {Steps(): 0.1}], [{}, axis])
+    alone = [highest, both | only_alone, {Steps(alone=True): _STEP_RIDGE}]
+    return _Choices(
+        alone, [{}, axis, both | quadratic], [{}, axis, {Steps(): _STEP_RIDGE}], [{}, axis]
+    )
 
 
 def _own_for_events() -> _Choices:
