@@ -28,9 +28,8 @@ FAMILIES = [
     "BentFields",
     "Curvature",
     "Steps",
-    "AxisSteps",
 ]
-PARTS = [*FAMILIES, "PolynomialFields", "wide kernel", "narrow kernel", "jackknife", "Conditional"]
+PARTS = [*FAMILIES, "PolynomialFields", "kernel", "jackknife", "Conditional"]
 
 
 def switched_off(part):
@@ -39,10 +38,8 @@ def switched_off(part):
         return mock.patch("cvjax._methods.blend._JACKKNIFE", 0.0)
     if part == "Conditional":
         return mock.patch("cvjax._blocks.hierarchy.find_blocks", lambda *_: None)
-    if part in choice._KERNELS:
-        return mock.patch.object(
-            choice, "_KERNELS", {n: x for n, x in choice._KERNELS.items() if n != part}
-        )
+    if part == "kernel":
+        return mock.patch.object(choice, "MOST_CENTRES", 0)
     if part == "PolynomialFields":
         return mock.patch.object(choice, "_polynomial", lambda *_: None)
     member = choice._member

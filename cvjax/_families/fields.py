@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cvjax._bases.field import Factor, Field, joined
 from cvjax._families.base import ControlFunction, SharedFamily
@@ -72,8 +72,8 @@ class TemperedShifts(_PerCoordinate):
         z, s, weights = constant((design.rows.position, design.rows.score, design.weights))
         sizes = xp.log(xp.where(s == 0, 1, abs(s))) * weights
         slopes = -xp.tensordot(sizes, z, ((1, 2), (1, 2))) * (1 - xp.eye(d, dtype=z.dtype))
-        steepest = xp.argmax(abs(slopes), 1, keepdims=True) == np.arange(d)
-        return eqx.Partial(_tempered, slopes * steepest)
+        partners = xp.argmax(abs(slopes), 1)
+        return eqx.Partial(_tempered, partners, slopes[np.arange(d), partners][:, None, None])
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,9 @@ def _bent(hub: int, hubs: Hubs, rows: Rows) -> Array:
     return field.controls_times(Factor(value[hub], {hub: slopes[hub][hub]}))
 
 
-def _tempered(slopes: Float[Array, "d d"], rows: Rows) -> Array:
+def _tempered(partners: Int[Array, " d"], slopes: Float[Array, "d 1 1"], rows: Rows) -> Array:
     """No h depends on its own coordinate, so the fields have no divergence."""
-    growth = rows.dot(slopes[None], rows.position) - abs(slopes).sum(1)[:, None, None]
+    growth = slopes * rows.position[partners] - abs(slopes)
     return namespace(growth).tanh(growth) * rows.score
 
 

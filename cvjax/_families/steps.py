@@ -25,34 +25,32 @@ class Steps(OwnFamily):
 
     Attributes:
         alone: Whether there are no shared controls. Then g may be constant too.
+        on_axis: Whether the nearest axis is the direction and the only field. That needs no search.
     """
 
     alone: bool = False
+    on_axis: bool = False
 
     @property
     def size(self) -> int:
-        return 2 * (SHAPES - 1 + self.alone)
+        return (2 - self.on_axis) * (SHAPES - 1 + self.alone)
 
     def find(self, design: Design, responses: Responses) -> ControlFunction:
-        direction = single_index(design, responses)
-        u = design.rows.dot(direction, design.rows.position)
-        centres = design.mean(shapes_of(u[:, None]).value) * (not self.alone)
-        shifts = direction, design.field_along(direction).shift
-        lines = [Line(direction, Affine(shift)) for shift in shifts]
+        if self.on_axis:
+            lines = [responses.axis]
+        else:
+            lines = responses.lines.once("steps", lambda: _searched(design, responses))
+        centres = namespace(design.weights).zeros((1, SHAPES), design.weights.dtype)
+        if not self.alone:
+            u = design.rows.dot(lines[0].direction, design.rows.position)
+            centres = design.mean(shapes_of(u[:, None]).value)
         return eqx.Partial(_steps, self.alone, centres, lines)
 
 
-@dataclass(frozen=True)
-class AxisSteps(OwnFamily):
-    """The same with no shared controls, along the nearest axis alone. That takes no search."""
-
-    @property
-    def size(self) -> int:
-        return SHAPES
-
-    def find(self, design: Design, responses: Responses) -> ControlFunction:
-        centres = namespace(design.weights).zeros((1, SHAPES), design.weights.dtype)
-        return eqx.Partial(_steps, True, centres, [responses.axis])
+def _searched(design: Design, responses: Responses) -> list[Line]:
+    direction = single_index(design, responses)
+    shifts = direction, design.field_along(direction).shift
+    return [Line(direction, Affine(shift)) for shift in shifts]
 
 
 def _steps(alone: bool, centres: Float[Array, "k shapes"], lines: list[Line], rows: Rows) -> Array:

@@ -81,6 +81,11 @@ class Kriging:
         rest = whitened - self.basis @ (self.basis.T @ whitened)
         return solve_lower(self.factor, rest, transpose=True)
 
+    def root_of_precision(self) -> Float[Array, "n n"]:
+        """H = (I - basis basis') inv(L), so that Q = H' H at unit diagonal."""
+        inverse = invert_lower(self.factor)
+        return inverse - self.basis @ (self.basis.T @ inverse)
+
     def blocks(self, folds: Folds) -> Float[Array, "folds m m"]:
         """Each Q[b, b] at unit diagonal, and the identity in a short fold's padding."""
         rows, real = folds.index()

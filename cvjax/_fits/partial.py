@@ -13,14 +13,14 @@ nothing.
 """
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.regression import gram, long_gram
-from cvjax._numerics.lapack import invert_lower, solve_lower, solve_positive
+from cvjax._fits.kriging import Kriging
+from cvjax._numerics.lapack import solve_among, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, map_over, namespace, with_dtype
 
@@ -89,23 +89,22 @@ class Primal(Shared):
     ridged: bool = eqx.field(static=True)
 
     def __init__(
-        self, controls: Float[Array, "_ folds m"], weights: Array, penalties: Any = 0.0
+        self, controls: Float[Array, "_ folds m"], weights: Array, penalties: Array | None = None
     ) -> None:
         """A penalty counts draws at which one control has its usual size, and all else is 0."""
         xp, (folds, length), size = namespace(controls), weights.shape, len(controls) + 1
         flat, shares = controls.reshape(size - 1, weights.size), constant(weights).ravel()
         # Scaled by its raw size, a control that is nearly constant is held back by the ridge.
         self.unit = safe_divide(1, safe_sqrt(constant(flat) ** 2 @ shares))
-        self.root, self.ridged = safe_sqrt(weights), bool(np.any(penalties))
+        self.root, self.ridged = safe_sqrt(weights), penalties is not None
         scaled = xp.pad(flat * self.unit[:, None], ((1, 0), (0, 0)))
         # The first row becomes the intercept's, and the others are centred.
         shift = (np.arange(size) == 0) - constant(scaled) @ shares
         blocks = scaled.reshape(size, folds, length).swapaxes(0, 1)
 
-        ridge = np.r_[0, np.broadcast_to(penalties, size - 1)].astype(shares.dtype) * (
-            shares @ shares
-        )
-        matrix = long_gram((scaled + shift[:, None]) * self.root.ravel()) + xp.diag(ridge)
+        matrix = long_gram((scaled + shift[:, None]) * self.root.ravel())
+        if penalties is not None:
+            matrix += xp.diag(xp.pad(penalties, (1, 0)) * (shares @ shares))
         # The Gram matrix squares the condition number, so the least ridge is well above rounding.
         self.factor, _ = jittered_cholesky(
             matrix, max(4 * size**0.5 * epsilon(matrix), _LEAST_RIDGE)
@@ -148,9 +147,9 @@ class Primal(Shared):
 
 
 class Dual(Shared):
-    """Kernel regression, whose controls are the kernel's sections at the rows.
+    """A `Kriging` with a constant trend. Its controls are the kernel's sections at the rows.
 
-    With L L' = I + K / ridge, and t the unit vector along inv(L) 1, Q = inv(L)' (I - t t') inv(L).
+    Each row is divided by the sd of its noise, and Q = half' half is the precision in those units.
     """
 
     root: Float[Array, "folds m"]
@@ -159,18 +158,11 @@ class Dual(Shared):
     half: Float[Array, "n n"]
     unit: Float[Array, "fits 1 n"]
 
-    def __init__(self, kernel: Float[Array, "n n"], weights: Array, ridge: float) -> None:
-        """`ridge` is relative to the kernel's diagonal, at a row of the usual weight."""
-        xp, (folds, length), size = namespace(kernel), weights.shape, len(kernel)
-        shares = constant(weights).ravel()
-        relative = shares * safe_divide(shares.sum(), shares @ shares)
-        root = safe_sqrt(safe_divide(relative, constant(xp.diagonal(kernel))))
-        scaled = root[:, None] * kernel * root
-        factor, ridge_used = jittered_cholesky(scaled, max(ridge, size * epsilon(kernel)))
-        inverse = invert_lower(factor) * ridge_used**0.5
-        trend = inverse @ root
-        self.half = inverse - xp.outer(trend, safe_divide(trend, trend @ trend) @ inverse)
-        self.root, precision = root.reshape(weights.shape), gram(self.half.T)
+    def __init__(self, kriging: Kriging, folds: int) -> None:
+        xp, size, sd = namespace(kriging), len(kriging.noise), constant(kriging.noise) ** 0.5
+        length, root = size // folds, safe_divide(1, sd)
+        self.half = kriging.root_of_precision() * xp.where(sd > 0, kriging.unit[:, 0] * sd, 1)
+        self.root, precision = root.reshape(folds, length), gram(self.half.T)
         self.gain = precision.reshape(size, folds, length)
         blocks = precision.reshape(folds, length, folds, length)[
             np.arange(folds), :, np.arange(folds)
@@ -179,7 +171,7 @@ class Dual(Shared):
         self.inflation = (solve_positive(blocks, identity) - identity,)
         # A section at a left-out row has the coefficient zero, to the last digit.
         kept = np.arange(folds + 1)[:, None, None] != np.arange(size) // length
-        self.unit = kept * root / ridge_used
+        self.unit = kept * root
 
     def split(self, columns: Array) -> tuple[Array, Array, Array, Array]:
         white = columns.reshape(len(columns), self.root.size) @ self.half.T
@@ -198,8 +190,8 @@ def fit_jointly(
     narrowed: Shared,
     targets: Float[Array, "k t folds m"],
     own: Float[Array, "k q folds m"],
-    penalties: Float[np.ndarray, "tries q"],
-) -> tuple[Float[Array, "tries fits k t p"], Float[Array, "tries fits k t q"]]:
+    penalties: Float[Array, "choices q"],
+) -> tuple[Float[Array, "choices fits k t p"], Float[Array, "choices fits k t q"]]:
     """The shared and the own coefficients, for each row of `penalties`. Infinity leaves one out."""
     xp, (k, t, folds, length), q = namespace(targets), targets.shape, own.shape[1]
     dtype, root = targets.dtype, shared.root
@@ -226,13 +218,12 @@ def fit_jointly(
     rounding = max(30 * epsilon(x_left), 1e-10) * (diagonal + 1e-3 * sizes) + (sizes == 0)
     draws = constant(safe_divide((root**2).sum() ** 2, (root**4).sum()))
 
-    def solve(penalty: np.ndarray) -> Array:
-        used = np.flatnonzero(np.isfinite(penalty))
-        ridge = rounding[:, used] + sizes[:, used] * penalty[used].astype(dtype) / draws
-        system = grams[..., used[:, None], used] + ridge[..., None] * np.eye(len(used), dtype=dtype)
-        return solve_positive(system, cross[:, :, used]).mT @ np.eye(q, dtype=dtype)[used]
+    def solve(penalty: Float[Array, " q"]) -> Array:
+        used = xp.isfinite(penalty)
+        ridge = rounding + sizes * xp.where(used, penalty, 0) / draws
+        return solve_among(grams + ridge[..., None] * np.eye(q, dtype=dtype), cross, used).mT
 
-    slopes = xp.stack([solve(penalty) for penalty in penalties])
+    slopes = map_over(solve, xp.asarray(penalties, dtype), work=0)
     whole = (y_whole - slopes @ x_whole).reshape(len(slopes), folds + 1, k * t, -1)
     errors = (y_errors - xp.asarray(slopes[:, :-1], x_errors.dtype) @ x_errors).reshape(
         len(slopes), folds, k * t, length

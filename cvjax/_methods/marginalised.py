@@ -64,7 +64,8 @@ class Marginalised(AbstractMethod):
         with on_host():
             values = to_host(batches_of(sample._replace(by_draw={}), folds))
             members, settled = [], np.zeros(sample.integrands, bool)
-            for place, marginal in enumerate(self.hierarchy.marginals(folds)):
+            marginals = self.hierarchy.marginals(folds)
+            for place, marginal in enumerate(marginals):
                 memo = self.memo.once((Marginal, folds, place), Memo)
                 for reduced, chosen, usable, complete in self.reduction.of(marginal, sample, memo):
                     if chosen.any() and np.any(usable):
@@ -76,7 +77,9 @@ class Marginalised(AbstractMethod):
             if not members:
                 return run(self.joint(sample) if self.joint else sample, self.memo)
             blended = _blended(members, None, values)
-            if not self.joint or not (poor := _poor(blended, settled, values, sample)).any():
+            narrowest = min(marginal.sample.dimension for marginal in marginals)
+            poor = _poor(blended, settled, values, sample, narrowest)
+            if not self.joint or not poor.any():
                 return blended
             found = run(select_quantities(self.joint(sample), poor), self.memo)
             columns = poor.repeat(sample.integrands // len(poor))
@@ -88,15 +91,17 @@ class Marginalised(AbstractMethod):
 
 
 def _poor(
-    found: LeftOut, settled: Bool[np.ndarray, " k"], values: Batches, sample: Sample
+    found: LeftOut, settled: Bool[np.ndarray, " k"], values: Batches, sample: Sample, narrowest: int
 ) -> Bool[np.ndarray, " quantities"]:
     """The quantities that a fit of all the coordinates may do better for.
 
-    An integrand is `settled` if only a narrow g is left in it, which that fit would face too. With
-    few coordinates in all, that fit reaches higher orders than the nodes do, and is always tried.
+    An integrand is `settled` if only a narrow g is left in it, which that fit would face too. That
+    fit is always tried if it has few coordinates, where it reaches higher orders than the nodes do.
+    So it is if even the `narrowest` g keeps half of them, as in a time series: the problem is then
+    not much larger, and that fit has the model's derivatives.
     """
     plain, left = (x.average().variance for x in (values, values.minus(found.held_out)))
-    poor = ((_AMPLE * left > plain) & ~settled) | (sample.dimension <= NARROW)
+    poor = ((_AMPLE * left > plain) & ~settled) | (sample.dimension <= max(NARROW, 2 * narrowest))
     counts = [x.shape[1] for x in sample.by_draw.values()]
     return np.any(
         np.reshape(poor, (counts[0] if counts else len(poor) // sample.targets, -1)), axis=1

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cvjax._runtime.arrays import namespace
 
@@ -157,6 +157,22 @@ def solve_positive(
     return jax.lax.custom_linear_solve(
         lambda x: matrix @ x, right, lambda _, right: solve(matrix, right), symmetric=True
     )
+
+
+def _host_solve_among(matrix: np.ndarray, right: np.ndarray, used: np.ndarray) -> np.ndarray:
+    at, solution = np.flatnonzero(used), np.zeros_like(right)
+    solution[..., at, :] = _host_solve(matrix[..., at[:, None], at], right[..., at, :])
+    return solution
+
+
+@_on_numpy(_host_solve_among)
+def solve_among(
+    matrix: Float[Array, "*batch p p"], right: Float[Array, "*batch p k"], used: Bool[Array, " p"]
+) -> Float[Array, "*batch p k"]:
+    """`solve_positive` for the unknowns that are `used`. The others are zero."""
+    identity = jnp.eye(len(used), dtype=matrix.dtype)
+    matrix = jnp.where(used[:, None] & used, matrix, identity)
+    return solve_positive(matrix, jnp.where(used[:, None], right, 0))
 
 
 @_on_numpy(_host_solve)

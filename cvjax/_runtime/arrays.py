@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import importlib
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -196,6 +197,30 @@ def map_over(
         )
         stacked = list(map(np.stack, zip(*results)))
     return outputs[0][1].unflatten(_filled(outputs[0][0], stacked))
+
+
+def map_padded(function: Callable[[Any], PyTree], items: list[Any]) -> list[PyTree]:
+    """`function` of each item. In JAX, items that differ only in their arrays share one loop.
+
+    Their arrays are then padded with zeros to the same shapes, and their results stay padded.
+    """
+    if namespace(items) is np:
+        return in_parallel(function, items)
+
+    def stacked(*leaves: Any) -> Any:
+        if not eqx.is_array(leaves[0]):
+            return leaves[0]
+        shape = np.max([x.shape for x in leaves], 0)
+        return jnp.stack([jnp.pad(x, [(0, n) for n in shape - x.shape]) for x in leaves])
+
+    forms = [eqx.filter(item, eqx.is_array, replace=0, inverse=True) for item in items]
+    results: list[Any] = [None] * len(items)
+    for first in {forms.index(form) for form in forms}:
+        alike = [place for place, form in enumerate(forms) if form == forms[first]]
+        found = map_over(function, jax.tree.map(stacked, *(items[place] for place in alike)))
+        for row, place in enumerate(alike):
+            results[place] = jax.tree.map(operator.itemgetter(row), found)
+    return results
 
 
 def _filled(leaves: list[Any], arrays: list[Any]) -> list[Any]:

@@ -1,7 +1,7 @@
 """Which controls the default fits, for so many draws and dimensions.
 
 Every quantity has its own controls. They are fitted alone, and beside shared affine fields. In a
-few dimensions they are also fitted beside polynomials and kernels. A ridge of r counts as r draws
+few dimensions they are also fitted beside polynomials and a kernel. A ridge of r counts as r draws
 that call for no control. `python -m benchmarks.families` measures what each family adds.
 """
 
@@ -16,16 +16,10 @@ from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stret
 from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
-from cvjax._families.steps import AxisSteps, Steps
+from cvjax._families.steps import Steps
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._methods.joint.member import Member, OwnFamilies, SharedFamilies
 
-# One acts like polynomials of every order, and one fits local detail. A single kernel between
-# them, or their sum, lost 30 times the gain on a bump.
-_KERNELS = {
-    "wide kernel": ControlFunctional(scale=8.0, ridge=1e-8),
-    "narrow kernel": ControlFunctional(scale=2.0, ridge=1e-6),
-}
 # Up to this many draws, fields overfit and need ridges, and no fit takes long.
 _SHORT = 1024
 # Sixth moments of a Gaussian are then exact.
@@ -42,7 +36,7 @@ class _Choices(NamedTuple):
     alone: list[OwnFamilies]
     beside_affine: list[OwnFamilies]
     beside_polynomials: list[OwnFamilies]
-    beside_kernels: list[OwnFamilies]
+    beside_kernel: list[OwnFamilies]
 
 
 def default_members(design: Design, sample: Sample, has_model: bool = False) -> dict[str, Member]:
@@ -58,20 +52,20 @@ def default_members(design: Design, sample: Sample, has_model: bool = False) -> 
     if family := _polynomial(design):
         members[f"order {family.order}"] = _member({family: 0.0}, own.beside_polynomials, design)
     if design.folds.count <= MOST_CENTRES:
-        members |= {name: _member(x, own.beside_kernels, design) for name, x in _KERNELS.items()}
+        members["kernel"] = _member(ControlFunctional(), own.beside_kernel, design)
     return members
 
 
 def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
     """Those for the coordinates that are left once blocks are integrated out.
 
-    If those are few, the shared controls are fitted alone. Own controls would take three quarters
-    of the time, and add a fifth to the gain.
+    If the draws can fit every quadratic field on those, the shared controls are fitted alone. Own
+    controls would take three quarters of the time, and add a fifth to the gain.
     """
     members = default_members(design, sample, has_model=True)
-    if design.dimension > NARROW or sample.thresholds:
+    if PolynomialFields(3).size(design.dimension) > _most_refining(design) or sample.thresholds:
         return members
-    return {name: Member(x.shared, [{}]) for name, x in members.items() if name != "own"}
+    return {name: Member(x.shared, [{}]) for name, x in members.items()}
 
 
 def _affine_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]:
@@ -131,7 +125,12 @@ def _own_for_means(design: Design, sample: Sample, has_model: bool) -> _Choices:
         # add under a tenth to the gain. With stored scores they can double it.
         beside_affine = linear if has_model else both | quadratic
         # Polynomials alone can fit every draw and run wild just beyond them, where steps stay flat.
-        return _Choices([both | only_alone, {AxisSteps(): _STEP_RIDGE}], [beside_affine], [], [])
+        return _Choices(
+            [both | only_alone, {Steps(alone=True, on_axis=True): _STEP_RIDGE}],
+            [beside_affine],
+            [],
+            [],
+        )
     # A field of degree 5 is exact for a sixth moment.
     highest = axis | {HermiteFields("axis", 5, 5): 0.0}
     alone = [highest, both | only_alone, {Steps(alone=True): _STEP_RIDGE}]

@@ -13,9 +13,9 @@ from cvjax._families.responses import responses_at
 from cvjax._families.rows import fold_sums
 from cvjax._methods.blend import fit_weights
 from cvjax._methods.joint.control import Coefficients, Group, own_values
-from cvjax._methods.joint.member import Factorised, Member
+from cvjax._methods.joint.member import Factorised, Member, SharedControls, find_shared
 from cvjax._methods.stack import convex_weights
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import constant, map_padded, namespace
 
 
 class Blended(NamedTuple):
@@ -37,14 +37,24 @@ class Blended(NamedTuple):
 
 
 class Ensemble:
-    """The `members` by name, their `factorised` shared controls, and the sample that they see."""
+    """The `members` by name, on the sample that the fits see. `rounding` is for `find_shared`."""
 
     def __init__(
-        self, design: Design, seen: Sample, members: dict[str, Member], factorised: list[Factorised]
+        self, design: Design, seen: Sample, members: dict[str, Member], rounding: float
     ) -> None:
-        self.design, self._seen, self.factorised = design, seen, factorised
-        self.names = ["plain", *members]
-        self.shared = [controls for member in factorised for controls in member.controls]
+        self.design, self._seen, self.names = design, seen, ["plain", *members]
+        # Of two members, one has no shared controls and the other may have a thousand. Padding
+        # would double the work, and in NumPy the large one spreads its own folds over the cores.
+        self._each = map_padded if len(members) > 2 else lambda f, items: list(map(f, items))
+
+        def factorised() -> tuple[tuple[SharedControls, ...], list[Factorised]]:
+            controls, steps = zip(
+                *(find_shared(design, x.shared, rounding) for x in members.values())
+            )
+            return controls, self._each(lambda factorise: factorise(design), list(steps))
+
+        self._controls, self.factorised = design.fits.once(tuple(members), factorised)
+        self.shared = [function for member in self._controls for function in member.functions]
         choices = [member.choices for member in members.values()]
         self._families = list(dict.fromkeys(itertools.chain(*itertools.chain(*choices))))
         # For each member, a ridge for each choice and own control. Infinity leaves one out.
@@ -60,29 +70,40 @@ class Ensemble:
         controls = [family.find(self.design, responses) for family in self._families]
         own = xp.concatenate(own_values(controls, responses.rows, len(places)), 1)
 
-        fits, held_out, means = [], [], []
         sums, shares = fold_sums(own, self.design.weights), self.design.weights.sum(1)
+
+        def fit(item: tuple[Factorised, Array, Array, Array, Array]) -> tuple[Array, ...]:
+            member, mine, sums, penalties, back = item
+            shared, slopes = member.fit(targets, mine, penalties)
+            fixed = constant(Coefficients([shared], slopes))
+            held_out = self._batches(fixed.of_fits(slice(-1)).values([member.basis], mine))
+            return shared, slopes @ back, held_out, fixed.means([member.sums], sums, shares)[:, :-1]
+
+        items = []
         for member, penalties in zip(self.factorised, self._penalties):
+            # A member projects only the own controls that some choice of its uses.
             used = np.flatnonzero(np.isfinite(penalties).any(0))
             mine = own if len(used) == own.shape[1] else own[:, used]
-            shared, slopes = member.fit(targets, mine, penalties[:, used])
-            fixed = constant(Coefficients([shared], slopes))
-            held_out.append(self._batches(fixed.of_fits(slice(-1)).values([member.basis], mine)))
-            means.append(fixed.means([member.sums], sums[..., used], shares)[:, :-1])
-            fits.append((shared, slopes @ np.eye(own.shape[1], dtype=own.dtype)[used]))
+            back = np.eye(own.shape[1], dtype=own.dtype)[used]
+            items.append(
+                (member, mine, sums[..., used], penalties[:, used].astype(own.dtype), back)
+            )
+        found = self._each(fit, items)
+        found = [[x[: len(rows)] for x in member] for member, rows in zip(found, self._penalties)]
+        *fits, held_out, means = map(list, zip(*found))
 
         plain, *weights = self._weights(targets, held_out, means)
-        group = Group(responses.sources, controls, _mixed(fits, [w[:, -1:] for w in weights]))
+        group = Group(responses.sources, controls, _mixed(*fits, [w[:, -1:] for w in weights]))
         totals = xp.stack([w[:, -1].sum(0).ravel() for w in (plain, *weights)], 1)
-        return Blended(group, _mixed(fits, weights), own, sums, totals)
+        return Blended(group, _mixed(*fits, weights), own, sums, totals)
 
     def as_given(self, coefficients: Coefficients) -> Coefficients:
         """Those of each of `self.shared`."""
         xp, parts = namespace(coefficients), []
-        for member, shared in zip(self.factorised, coefficients.shared):
+        for member, controls, shared in zip(self.factorised, self._controls, coefficients.shared):
             fits, k, t, _ = shared.shape
             given = member.regression.as_given(shared.reshape(fits, k * t, -1))
-            ends = list(itertools.accumulate(member.sizes))
+            ends = list(itertools.accumulate(controls.sizes))
             parts += xp.split(given.reshape(fits, k, t, given.shape[-1]), ends, -1)[:-1]
         return coefficients._replace(shared=parts)
 
@@ -105,11 +126,16 @@ class Ensemble:
         depth = -(-length // self.design.folds.batches_per_fold)
         padding = [(0, 0)] * (rows.ndim - 1) + [(0, -length % depth)]
         weighted = xp.pad(rows * self.design.weights[:, None], padding)
-        return xp.stack([weighted[..., i::depth] for i in range(depth)]).sum(0).mT
+        batches = weighted.reshape(-1, depth) @ xp.ones(depth, weighted.dtype)
+        return batches.reshape(*rows.shape[:-1], -1).mT
 
 
-def _mixed(fits: list[tuple[Array, Array]], weights: list[Array]) -> Coefficients:
+def _mixed(shared: list[Array], own: list[Array], weights: list[Array]) -> Coefficients:
     """The weighted sum over members and choices. A fit that failed has no weight."""
-    xp = namespace(fits)
-    sums = [[(xp.where(w > 0, x, 0) * w).sum(0) for x in fit] for w, fit in zip(weights, fits)]
-    return Coefficients([shared for shared, _ in sums], xp.stack([own for _, own in sums]).sum(0))
+    xp = namespace(own)
+
+    def mixed(choices: Array, weights: Array) -> Array:
+        return (xp.where(weights > 0, choices, 0) * weights).sum(0)
+
+    every = xp.concatenate(own), xp.concatenate(weights)
+    return Coefficients(list(map(mixed, shared, weights)), mixed(*every))

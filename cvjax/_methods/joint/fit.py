@@ -17,10 +17,10 @@ from cvjax._families.responses import group_size, over_groups
 from cvjax._methods.base import LeftOut, Trained
 from cvjax._methods.joint.control import Group, JointControl, over_all_draws
 from cvjax._methods.joint.ensemble import Ensemble
-from cvjax._methods.joint.member import Factorised, Member, factorise
+from cvjax._methods.joint.member import Member
 from cvjax._methods.stack import stacked_with_plain
 from cvjax._numerics.linalg import epsilon
-from cvjax._runtime.arrays import in_parallel, namespace, on_host, with_dtype
+from cvjax._runtime.arrays import namespace, on_host, with_dtype
 from cvjax._runtime.limits import require_bytes
 from cvjax._runtime.memo import Memo
 
@@ -88,15 +88,7 @@ def _ensemble(
     choose: Members, sample: Sample, folds: Folds, memo: Memo, rounding: float
 ) -> Ensemble:
     design = design_of(sample, folds, memo)
-    members = choose(design, sample)
-
-    def factorised(name: str) -> Factorised:
-        return design.fits.once(name, lambda: factorise(design, members[name].shared, rounding))
-
-    # Without the kernels there is one large member, which spreads its own folds over the cores.
-    together = namespace(sample) is np and len(members) > 2
-    fits = list((in_parallel if together else map)(factorised, members))
-    return Ensemble(design, seen_by_fits(sample, folds), members, fits)
+    return Ensemble(design, seen_by_fits(sample, folds), choose(design, sample), rounding)
 
 
 def _report(ensemble: Ensemble, weights: Float[Array, "groups c m"], sample: Sample) -> Report:

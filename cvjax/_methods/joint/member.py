@@ -1,7 +1,13 @@
-"""One member of the blend: shared controls, fitted jointly with a few choices of own ones."""
+"""One member of the blend: shared controls, fitted jointly with a few choices of own ones.
 
+Once its controls have been evaluated, a member is only arrays. Padding them with zeros changes no
+fit, so one traced loop can serve members of different sizes.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -10,9 +16,11 @@ from cvjax._families.base import ControlFunction, OwnFamily, SharedFamily
 from cvjax._families.design import Design
 from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.rows import Rows, fold_sums
+from cvjax._fits.kriging import krige
 from cvjax._fits.partial import Dual, Primal, Shared, fit_jointly
 from cvjax._numerics.distinct import first_occurrence
-from cvjax._runtime.arrays import namespace
+from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import constant, namespace
 
 # Each family comes with a ridge on its controls, which is counted in draws.
 OwnFamilies = dict[OwnFamily, float]
@@ -30,15 +38,11 @@ class Factorised(NamedTuple):
     """A member's shared controls, ready for any quantity and any own controls.
 
     Attributes:
-        controls: Those of each family, in the order of `Shared.as_given`.
-        sizes: How many each family has.
         basis: Combinations of them at the design's rows, to which the coefficients refer.
         sums: The `fold_sums` of those.
         places: The rows of each fold that the fit sees, or None for all.
     """
 
-    controls: list[ControlFunction]
-    sizes: list[int]
     basis: Float[Array, "p folds m"]
     sums: Float[Array, "folds p"]
     regression: Shared
@@ -49,35 +53,59 @@ class Factorised(NamedTuple):
         self,
         targets: Float[Array, "k t folds m"],
         own: Float[Array, "k q folds m"],
-        penalties: Float[np.ndarray, "choices q"],
+        penalties: Float[Array, "choices q"],
     ) -> tuple[Float[Array, "choices fits k t p"], Float[Array, "choices fits k t q"]]:
         """The shared and the own coefficients."""
         rows = _at(self.places, targets), _at(self.places, own)
         return fit_jointly(self.regression, self.narrowed, *rows, penalties)
 
 
-def factorise(design: Design, shared: SharedFamilies, rounding: float) -> Factorised:
-    """`rounding` is that of the type in which a control will be evaluated later, if any."""
-    rows, weights, places = design.rows, design.weights, None
+class SharedControls(NamedTuple):
+    """Those of each family, in the order of `Shared.as_given`, and how many each has."""
+
+    functions: list[ControlFunction]
+    sizes: list[int]
+
+
+def find_shared(
+    design: Design, shared: SharedFamilies, rounding: float
+) -> tuple[SharedControls, Callable[[Design], Factorised]]:
+    """The controls, and a pytree that factorises them.
+
+    `rounding` is that of the type in which a control will be evaluated later, if any.
+    """
+    xp, rows = namespace(design.weights), design.rows
     if isinstance(shared, ControlFunctional):
-        places, weights = pick(weights, max(MOST_CENTRES // len(weights), 1))
+        places, weights = pick(design.weights, max(MOST_CENTRES // design.folds.count, 1))
         centres = Rows(_at(places, rows.position), _at(places, rows.score), {}, rows.fits)
-        controls, sizes = [shared.find(design, centres)], [weights.size]
-        basis = controls[0](rows)
-        kernel = _at(places, basis).reshape(weights.size, -1)
+        sections, weights = shared.find(design, centres), weights * _in_one_fold(centres, weights)
         # A smaller ridge gives large coefficients, whose sum would be lost to rounding.
         ridge = max(shared.ridge, weights.size * rounding)
-        regression = Dual(kernel, weights * _in_one_fold(centres, weights), ridge)
-    else:
-        controls = [family.find(design) for family in shared]
-        parts = [family(rows) for family in controls]
-        sizes = list(map(len, parts))
-        penalties = np.repeat([0.0, *shared.values()], [0, *sizes])
-        every = namespace(weights).concatenate([rows.score[:0], *parts])
-        regression = Primal(every, weights, penalties)
-        basis = regression.basis
-    sums = fold_sums(basis, design.weights)
-    return Factorised(controls, sizes, basis, sums, regression, regression.narrowed(), places)
+        factorise = eqx.Partial(_by_kriging, sections, places, weights, ridge)
+        return SharedControls([sections], [weights.size]), factorise
+    functions = [family.find(design) for family in shared]
+    parts = [family(rows) for family in functions]
+    sizes, ridges = list(map(len, parts)), list(shared.values())
+    penalties = np.repeat(ridges, sizes).astype(rows.score.dtype) if any(ridges) else None
+    factorise = eqx.Partial(_by_ridge, xp.concatenate([rows.score[:0], *parts]), penalties)
+    return SharedControls(functions, sizes), factorise
+
+
+def _by_ridge(controls: Array, penalties: Array | None, design: Design) -> Factorised:
+    fit = Primal(controls, design.weights, penalties)
+    return Factorised(fit.basis, fold_sums(fit.basis, design.weights), fit, fit.narrowed(), None)
+
+
+def _by_kriging(
+    sections: ControlFunction, places: Array, weights: Array, ridge: float, design: Design
+) -> Factorised:
+    """`ridge` is the noise over the kernel's diagonal, at a row of the usual weight."""
+    xp, basis, shares = namespace(weights), sections(design.rows), constant(weights).ravel()
+    kernel, ones = _at(places, basis).reshape(weights.size, -1), xp.ones_like(shares)[:, None]
+    usual = safe_divide(shares @ shares, shares.sum())
+    noise = ridge * constant(xp.diagonal(kernel)) * safe_divide(usual, shares)
+    fit = Dual(krige(kernel, ones, ones[:, :0], shares > 0, noise), len(weights))
+    return Factorised(basis, fold_sums(basis, design.weights), fit, fit, places)
 
 
 def _at(places: Int[Array, "folds seen"] | None, array: Float[Array, "*_ folds m"]) -> Array:
