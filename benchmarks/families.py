@@ -29,7 +29,7 @@ FAMILIES = [
     "Curvature",
     "Steps",
 ]
-PARTS = [*FAMILIES, "PolynomialFields", "kernel", "jackknife", "Conditional"]
+PARTS = [*FAMILIES, "PolynomialFields", "wide kernel", "narrow kernel", "jackknife", "Conditional"]
 
 
 def switched_off(part):
@@ -38,8 +38,10 @@ def switched_off(part):
         return mock.patch("cvjax._methods.blend._JACKKNIFE", 0.0)
     if part == "Conditional":
         return mock.patch("cvjax._blocks.hierarchy.find_blocks", lambda *_: None)
-    if part == "kernel":
-        return mock.patch.object(choice, "MOST_CENTRES", 0)
+    if part in choice._KERNELS:
+        return mock.patch.object(
+            choice, "_KERNELS", {n: x for n, x in choice._KERNELS.items() if n != part}
+        )
     if part == "PolynomialFields":
         return mock.patch.object(choice, "_polynomial", lambda *_: None)
     member = choice._member
@@ -100,10 +102,10 @@ def mixed(rng, dimension=40):
     return {"f": lambda x: x[:4], "draws": x, "logdensity": logdensity}
 
 
-def skewed(rng):
+def skewed(rng, dimension=30, count=3):
     """Independent log-gamma variables, whose left tails are long."""
-    g = rng.gamma(2.0, size=(2500, 30))
-    return {"f": np.cos(np.log(g[:, :3])), "draws": np.log(g), "score": 2 - g}
+    g = rng.gamma(2.0, size=(2500, dimension))
+    return {"f": np.cos(np.log(g[:, :count])), "draws": np.log(g), "score": 2 - g}
 
 
 def funnel(rng, draws=4000):

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from cvjax._numerics.lapack import invert_lower, qr
+from cvjax._numerics.lapack import eigh, invert_lower, qr
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, location_and_scale, safe_divide
 from cvjax._runtime.arrays import constant, namespace, record, repeat
 
@@ -64,6 +64,19 @@ def decorrelate(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whit
     shrunk = matrix * xp.where(identity > 0, 1, 1 - shrinkage)
     factor, _ = jittered_cholesky(shrunk, 100 * epsilon(matrix))
     return Whitening(frame.mean, frame.spread, invert_lower(factor), factor)
+
+
+def gaussian_root(
+    hessian: Float[Array, "d d"], centred: Float[Array, "n d"], weights: Float[Array, " n"]
+) -> Float[Array, "d d"]:
+    """R, where C = R R' is the covariance of a Gaussian with about this Hessian of log p.
+
+    An estimate of a Hessian may curve the wrong way. By Cramer and Rao's bound, C is at most the
+    draws' variance along each axis. That is noisy, so C may be twice as much.
+    """
+    curvature, axes = eigh(-(hessian + hessian.T) / 2)
+    least = safe_divide(0.5, weights @ (centred @ axes) ** 2)
+    return axes * safe_divide(1, namespace(axes).maximum(curvature, least)) ** 0.5
 
 
 def principal_axes(

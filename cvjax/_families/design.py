@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float
 
 from cvjax._data.folds import Folds, thin
 from cvjax._data.sample import Sample, with_values, without_integrands
-from cvjax._data.whitening import Whitening, standardise
+from cvjax._data.whitening import Whitening, gaussian_root, standardise
 from cvjax._error_bars.batches import batches_of
 from cvjax._families.hubs import Hubs, find_hubs
 from cvjax._families.lines import Affine
 from cvjax._families.rows import Rows, standard_rows, weighted_mean
 from cvjax._fits.partial import Primal
-from cvjax._numerics.linalg import safe_divide, safe_sqrt, solve_semidefinite
-from cvjax._runtime.arrays import constant, namespace, widest, with_dtype
+from cvjax._numerics.linalg import safe_divide, safe_sqrt
+from cvjax._runtime.arrays import cond, constant, namespace, widest, with_dtype
 from cvjax._runtime.memo import Memo
 
 # A fit costs n p^2, and each quantity n p. Past this p, that is more than sampling.
@@ -129,9 +129,10 @@ def _design(sample: Sample, folds: Folds) -> Design:
         stretches = [z * s + moves[:, None, None]] if 2 * d <= most else []
         on_controls = Primal(xp.concatenate([s, *stretches]), shares)
         if is_wide and hessian is not None:
-            precision, identity = -(hessian + hessian.T) / 2, xp.eye(d, dtype=dtype)
-            covariance = xp.nan_to_num(solve_semidefinite(precision, identity)[0])
             is_slow = _effective_draws(seen, frame, folds) < 2 * d
+            fitted = hessian, z.reshape(d, -1).T, shares.ravel()
+            root = cond(is_slow, lambda: gaussian_root(*fitted), lambda: 0 * fitted[0])
+            covariance = xp.nan_to_num(root @ root.T)
     if hessian is not None:
         hubs = find_hubs(z, s, shares, moves, hessian)
     return Design(frame, folds, rows, weights, on_position, on_controls, covariance, is_slow, hubs)

@@ -14,23 +14,21 @@ from cvjax.kernels._stein import Points, SteinKernel
 
 # The most draws that a kernel is fitted to. The time grows as their cube.
 MOST_CENTRES = 1024
-# The kernel's scale over the dimension, in whitened coordinates. In more dimensions the draws show
-# less detail, so it grows faster than their radius. On 16 targets, 1.5 gained as much. A second
-# kernel, three times as wide, added 6% to the gain and doubled the time.
-_SCALE = 1.25
 
 
 class ControlFunctional(NamedTuple):
-    """It acts like polynomials of every order, with a penalty that grows with the degree.
+    """A wide one acts like polynomials of every order, with a penalty that grows with the degree.
 
     Attributes:
-        ridge: Relative to the diagonal. This one leaves half the digits of float64.
+        scale: In units of the draws' radius.
+        ridge: Relative to the diagonal.
     """
 
-    ridge: float = 1e-8
+    scale: float
+    ridge: float
 
     def find(self, design: Design, centres: Rows) -> ControlFunction:
-        frame = uncorrelated(design).stretched(_SCALE * design.dimension)
+        frame = uncorrelated(design).stretched(self.scale * design.dimension**0.5)
         kernel = SteinKernel(InverseMultiquadric(), frame, 1.0, order=1)
         return eqx.Partial(_sections, kernel, Points(*centres.in_frame(frame)))
 

@@ -26,7 +26,8 @@ class Responses(NamedTuple):
         sources: Their places in `Sample.by_draw`. A quantity's thresholds share one.
         targets: Each quantity, and then its square if that is wanted.
         rows: The design's, with what is given for these quantities.
-        lines: Each is found if a family asks for it, since that takes a regression.
+        lines: Each is found if a family asks for it, since that takes a regression. Under
+            `jit`, a line that is first asked for inside a `cond` must not be used outside it.
     """
 
     design: Design

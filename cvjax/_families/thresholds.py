@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from cvjax._bases.field import Factor, Field, joined
 from cvjax._families.base import ControlFunction, OwnFamily
 from cvjax._families.design import Design
-from cvjax._families.hubs import HUBS, QUADRATIC, Hubs
+from cvjax._families.hubs import HUBS, LINEAR, Hubs
 from cvjax._families.lines import INDEX
 from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
@@ -45,11 +45,14 @@ class Kinks(OwnFamily):
 
 @dataclass(frozen=True)
 class BentKinks(OwnFamily):
-    """The Gaussian answer along the fitted field and along the direction, bent by the hubs."""
+    """The Gaussian answer along the fitted field and along the direction, bent by each hub.
+
+    Their products too would add 3% to the gain, and a third to the time.
+    """
 
     @property
     def size(self) -> int:
-        return 2 * QUADRATIC
+        return 2 * LINEAR
 
     def find(self, design: Design, responses: Responses) -> ControlFunction:
         assert responses.sample.thresholds is not None
@@ -93,7 +96,7 @@ def _bent_kinks(t: Array, hubs: Hubs, rows: Rows) -> Array:
     u, control, along, *flows, h = _unpacked(rows)
     control, along = (joined(x[:, :1] + x[:, 1:2], x[:, 2:]) for x in (control, along))
     fields = Field(control, {INDEX: along} | dict(enumerate(flows)))
-    return fields.times(_gaussian_answer(u, t)).crossed(hubs.factors(h[0]))
+    return fields.times(_gaussian_answer(u, t)).crossed(hubs.factors(h[0], range(LINEAR)))
 
 
 def _gaussian_answer(u: Array, t: Array) -> Factor:

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 
 from cvjax._data.folds import thin
 from cvjax._data.sample import Derivatives, Sample
+from cvjax._data.whitening import gaussian_root
 from cvjax._inputs.evaluate import Function
 from cvjax._inputs.layout import Layout
-from cvjax._numerics.lapack import eigh
 from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.arrays import constant, namespace, with_dtype
 from cvjax._runtime.sharding import is_on_cpu
@@ -81,10 +81,7 @@ def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDer
         shares = shares * xp.isfinite(first).all((1, 2))
         shares = safe_divide(shares, shares.sum())
         hessian = xp.tensordot(shares, _finite(first), 1) * spread
-        curvature, axes = eigh(-(hessian + hessian.T) / 2)
-        # By Cramer and Rao's bound, C is at most the variance, and this estimate of that is noisy.
-        least = safe_divide(0.5, weights @ ((x - mean) * unit @ axes) ** 2)
-        root = spread[:, None] * axes * safe_divide(1, xp.maximum(curvature, least)) ** 0.5
+        root = spread[:, None] * gaussian_root(hessian, (x - mean) * unit, weights)
         return shares, hessian * unit * unit[:, None], root
 
     # A field that depends on the draws biases its control by about 1 / n. After a Newton step, the

@@ -22,7 +22,7 @@ from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
 from cvjax._families.responses import responses_at
 from cvjax._families.rows import Rows
-from cvjax._families.steps import AxisSteps, Steps
+from cvjax._families.steps import Steps
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._runtime.arrays import on_host
 from cvjax._runtime.memo import Memo
@@ -32,7 +32,7 @@ DIMENSION = 4
 SHARED = [Shifts(), Stretches(), BentShifts(1), TemperedShifts(), Squares(), HubFields()]
 SHARED += [GradientFields(2), GradientFields(3), PolynomialFields(3)]
 OWN = [HermiteFields("axis", 0, 4), HermiteFields("linear", 0, 3), Steps(), Steps(True)]
-OWN += [BentFields("axis"), BentFields("linear", 2), AxisSteps()]
+OWN += [BentFields("axis"), BentFields("linear", 2), Steps(alone=True, on_axis=True)]
 
 
 def prepared(sample, folds=None):
@@ -155,3 +155,12 @@ def test_a_curve_through_few_distinct_values_is_found_in_float32(float32):
     design = types.SimpleNamespace(weights=np.full((16, 512), 1 / u.size, np.float32))
     fitted, _ = quick_jit(lambda u: single_index._curve(design, u, u**2))(u)
     np.testing.assert_allclose(fitted, u**2, atol=0.01)
+
+
+def test_a_hessian_that_curves_the_wrong_way_spoils_no_other_axis():
+    """One ridge for the whole matrix would shrink the wide axes, which matter most."""
+    rng, variances = np.random.default_rng(0), np.array([1.0, 0.01, 50.0])
+    axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    z = rng.normal(size=(4000, 3)) * variances**0.5 @ axes.T
+    root = gaussian_root(axes * [0.5, -100, -0.02] @ axes.T, z, np.full(4000, 1 / 4000))
+    np.testing.assert_allclose(axes.T @ root @ root.T @ axes, np.diag([2, 0.01, 50]), 0.1, 1e-9)

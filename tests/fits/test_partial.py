@@ -1,12 +1,15 @@
 """Joint fits without each fold, against solving each of them from the start."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cvjax._fits.kriging import krige
 from cvjax._fits.partial import Dual, Primal, fit_jointly
+from cvjax._runtime.arrays import map_padded
 
 FOLDS, LENGTH = 4, 12
 SIZE = FOLDS * LENGTH
@@ -26,7 +29,7 @@ def kept(fit):
 @given(st.integers(0, 10**6), st.sampled_from([0, 3, 20]), st.sampled_from([0.0, 2.0]))
 def test_each_fit_is_the_ridge_regression_on_the_other_folds(seed, size, penalty):
     weights, controls, targets, own = problem(seed, size)
-    shared = Primal(controls, weights, penalty)
+    shared = Primal(controls, weights, np.full(size, penalty) if penalty else None)
     beta, gamma = fit_jointly(shared, shared, targets, own, np.array([[0, np.inf, 0]]))
     w, flat = weights.ravel(), controls.reshape(size, SIZE)
     for fit in range(FOLDS + 1):
@@ -42,14 +45,15 @@ def test_each_fit_is_the_ridge_regression_on_the_other_folds(seed, size, penalty
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_each_fit_is_the_kernel_regression_on_the_other_folds(xp):
     _, features, targets, own = problem(0, 30)
-    features, weights = features.reshape(30, -1), np.full((FOLDS, LENGTH), 1 / SIZE)
+    features, active, ones = features.reshape(30, -1), np.arange(SIZE) % 7 > 0, xp.ones((SIZE, 1))
     kernel = features.T @ features
-    shared = Dual(xp.asarray(kernel), xp.asarray(weights), 0.1)
+    kriging = krige(xp.asarray(kernel), ones, ones[:, :0], active, 0.1 * kernel.diagonal())
+    shared = Dual(kriging, FOLDS)
     dual, gamma = fit_jointly(
         shared, shared, xp.asarray(targets), xp.asarray(own), np.zeros((1, 3))
     )
     for fit in range(FOLDS + 1):
-        rows = kept(fit)
+        rows = kept(fit) & active
         trend = np.r_[np.ones((1, SIZE)), own[0].reshape(3, -1)][:, rows]
         matrix = (kernel + 0.1 * np.diag(kernel.diagonal()))[np.ix_(rows, rows)]
         system = np.block([[matrix, trend.T], [trend, np.zeros((4, 4))]])
@@ -59,3 +63,21 @@ def test_each_fit_is_the_kernel_regression_on_the_other_folds(xp):
             np.r_[found[rows], gamma[0, fit, 0, 0]], np.delete(expected, -4), atol=1e-7
         )
         assert not found[~rows].any()
+
+
+def test_fits_of_different_sizes_share_one_loop_and_padding_changes_none():
+    weights, controls, targets, own = problem(0, 9)
+    penalties = np.array([[0, np.inf, 1.0], [np.inf, 0, 0]])
+    items = [(controls[:p], own[:, :q], penalties[:c, :q]) for p, q, c in [(0, 3, 2), (9, 2, 1)]]
+    calls = []
+
+    def fit(item):
+        calls.append(item)
+        shared = Primal(item[0], weights)
+        return fit_jointly(shared, shared, jnp.asarray(targets), *item[1:])
+
+    expected = list(map(fit, items))
+    found = map_padded(fit, jax.tree.map(jnp.asarray, items))
+    assert len(calls) == len(items) + 1
+    for padded, alone in zip(*map(jax.tree.leaves, (found, expected))):
+        np.testing.assert_allclose(padded[tuple(map(slice, alone.shape))], alone, atol=1e-8)

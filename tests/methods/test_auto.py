@@ -192,8 +192,8 @@ def test_scores_that_level_off_are_covered():
 
 def test_a_bounded_curve_in_a_long_tail_is_covered_in_many_dimensions():
     """A quartic fits the cosine at every draw, and misses it beyond. Its intervals covered half."""
-    runs = (np.random.default_rng(seed).gamma(2.0, size=(2500, 24)) for seed in range(100, 108))
-    results = [cvjax.estimate(np.cos(np.log(g[:, :6])), np.log(g), score=2 - g) for g in runs]
+    runs = (families.skewed(np.random.default_rng(seed), 24, 6) for seed in range(100, 108))
+    results = [cvjax.estimate(**run) for run in runs]
     assert coverage(results, special.gamma(2 + 1j).real) > 0.85
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import cvjax
+from benchmarks import families
 from tests.helpers import coverage, said, true_gain, unchecked
 from tests.hierarchies import Groups
 
@@ -61,6 +62,16 @@ def test_where_the_nodes_do_badly_the_default_does_as_well_as_without_them(monke
     ours = errors()
     monkeypatch.setattr("cvjax._blocks.hierarchy.find_blocks", lambda *_: None)
     assert np.all(np.median(ours / errors(), 0)[1:] < 1.2)
+
+
+@unchecked
+def test_a_short_series_loses_nothing_by_its_blocks():
+    """Half of its states stay in g. Counted as settled, they once cost 13 times the gain."""
+    problem = families.hierarchy(np.random.default_rng(0), 2000)
+    ours = cvjax.estimate(**problem)
+    with families.switched_off("Conditional"):
+        joint = cvjax.estimate(**problem)
+    assert "conditional" in ours.members and np.all(ours.stderr < 1.3 * joint.stderr)
 
 
 def test_weights_and_thinning():

@@ -1,7 +1,7 @@
 """Which controls the default fits, for so many draws and dimensions.
 
 Every quantity has its own controls. They are fitted alone, and beside shared affine fields. In a
-few dimensions they are also fitted beside polynomials and a kernel. A ridge of r counts as r draws
+few dimensions they are also fitted beside polynomials and kernels. A ridge of r counts as r draws
 that call for no control. `python -m benchmarks.families` measures what each family adds.
 """
 
@@ -20,6 +20,12 @@ from cvjax._families.steps import Steps
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._methods.joint.member import Member, OwnFamilies, SharedFamilies
 
+# One acts like polynomials of every order, and one fits local detail. With the best single kernel
+# between them, the intervals on a skewed target covered 0.91, where these cover 0.96.
+_KERNELS = {
+    "wide kernel": ControlFunctional(scale=8.0, ridge=1e-8),
+    "narrow kernel": ControlFunctional(scale=2.0, ridge=1e-6),
+}
 # Up to this many draws, fields overfit and need ridges, and no fit takes long.
 _SHORT = 1024
 # Sixth moments of a Gaussian are then exact.
@@ -36,7 +42,7 @@ class _Choices(NamedTuple):
     alone: list[OwnFamilies]
     beside_affine: list[OwnFamilies]
     beside_polynomials: list[OwnFamilies]
-    beside_kernel: list[OwnFamilies]
+    beside_kernels: list[OwnFamilies]
 
 
 def default_members(design: Design, sample: Sample, has_model: bool = False) -> dict[str, Member]:
@@ -52,7 +58,7 @@ def default_members(design: Design, sample: Sample, has_model: bool = False) -> 
     if family := _polynomial(design):
         members[f"order {family.order}"] = _member({family: 0.0}, own.beside_polynomials, design)
     if design.folds.count <= MOST_CENTRES:
-        members["kernel"] = _member(ControlFunctional(), own.beside_kernel, design)
+        members |= {name: _member(x, own.beside_kernels, design) for name, x in _KERNELS.items()}
     return members
 
 

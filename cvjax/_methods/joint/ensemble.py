@@ -1,7 +1,7 @@
 """Fit each member to a few quantities, and blend the fits."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -25,15 +25,35 @@ class Blended(NamedTuple):
         group: Each fit, under the weights that all the folds chose.
         jackknife: Each fit, under the weights that were chosen without its fold. See `blend.blend`.
         own: The own controls at the design's rows.
-        own_sums: Their `fold_sums`.
         weights: Those of the plain mean and of each member.
     """
 
     group: Group
     jackknife: Coefficients
     own: Float[Array, "k q folds m"]
-    own_sums: Float[Array, "folds k q"]
     weights: Float[Array, "c members"]
+
+
+class _Problem(NamedTuple):
+    """A member, and only those own controls that one of its choices uses.
+
+    Attributes:
+        selection: Those rows of the identity matrix that pick them from all the own controls.
+    """
+
+    member: Factorised
+    own: Float[Array, "k used folds m"]
+    penalties: Float[Array, "choices used"]
+    selection: Float[Array, "used q"]
+
+
+class _Fitted(NamedTuple):
+    """For each choice of one member: its coefficients, and its controls as in `LeftOut`."""
+
+    shared: Float[Array, "choices fits k t p"]
+    own: Float[Array, "choices fits k t q"]
+    held_out: Float[Array, "choices folds batches c"]
+    training_means: Float[Array, "choices folds c"]
 
 
 class Ensemble:
@@ -47,11 +67,10 @@ class Ensemble:
         # would double the work, and in NumPy the large one spreads its own folds over the cores.
         self._each = map_padded if len(members) > 2 else lambda f, items: list(map(f, items))
 
-        def factorised() -> tuple[tuple[SharedControls, ...], list[Factorised]]:
-            controls, steps = zip(
-                *(find_shared(design, x.shared, rounding) for x in members.values())
-            )
-            return controls, self._each(lambda factorise: factorise(design), list(steps))
+        def factorised() -> tuple[list[SharedControls], list[Factorised]]:
+            found = [find_shared(design, member.shared, rounding) for member in members.values()]
+            fits = self._each(lambda factorise: factorise(design), [step for _, step in found])
+            return [controls for controls, _ in found], fits
 
         self._controls, self.factorised = design.fits.once(tuple(members), factorised)
         self.shared = [function for member in self._controls for function in member.functions]
@@ -70,32 +89,14 @@ class Ensemble:
         controls = [family.find(self.design, responses) for family in self._families]
         own = xp.concatenate(own_values(controls, responses.rows, len(places)), 1)
 
-        sums, shares = fold_sums(own, self.design.weights), self.design.weights.sum(1)
+        problems = [_problem(*member, own) for member in zip(self.factorised, self._penalties)]
+        padded = self._each(lambda problem: self._fit(problem, targets), problems)
+        fits = [_Fitted(*(x[: len(p.penalties)] for x in fit)) for fit, p in zip(padded, problems)]
 
-        def fit(item: tuple[Factorised, Array, Array, Array, Array]) -> tuple[Array, ...]:
-            member, mine, sums, penalties, back = item
-            shared, slopes = member.fit(targets, mine, penalties)
-            fixed = constant(Coefficients([shared], slopes))
-            held_out = self._batches(fixed.of_fits(slice(-1)).values([member.basis], mine))
-            return shared, slopes @ back, held_out, fixed.means([member.sums], sums, shares)[:, :-1]
-
-        items = []
-        for member, penalties in zip(self.factorised, self._penalties):
-            # A member projects only the own controls that some choice of its uses.
-            used = np.flatnonzero(np.isfinite(penalties).any(0))
-            mine = own if len(used) == own.shape[1] else own[:, used]
-            back = np.eye(own.shape[1], dtype=own.dtype)[used]
-            items.append(
-                (member, mine, sums[..., used], penalties[:, used].astype(own.dtype), back)
-            )
-        found = self._each(fit, items)
-        found = [[x[: len(rows)] for x in member] for member, rows in zip(found, self._penalties)]
-        *fits, held_out, means = map(list, zip(*found))
-
-        plain, *weights = self._weights(targets, held_out, means)
-        group = Group(responses.sources, controls, _mixed(*fits, [w[:, -1:] for w in weights]))
+        plain, *weights = self._weights(targets, fits)
+        group = Group(responses.sources, controls, _mixed(fits, [w[:, -1:] for w in weights]))
         totals = xp.stack([w[:, -1].sum(0).ravel() for w in (plain, *weights)], 1)
-        return Blended(group, _mixed(*fits, weights), own, sums, totals)
+        return Blended(group, _mixed(fits, weights), own, totals)
 
     def as_given(self, coefficients: Coefficients) -> Coefficients:
         """Those of each of `self.shared`."""
@@ -107,10 +108,19 @@ class Ensemble:
             parts += xp.split(given.reshape(fits, k, t, given.shape[-1]), ends, -1)[:-1]
         return coefficients._replace(shared=parts)
 
-    def _weights(self, targets: Array, held_out: list[Array], means: list[Array]) -> list[Array]:
+    def _fit(self, problem: _Problem, targets: Array) -> _Fitted:
+        (member, own, penalties, selection), weights = problem, self.design.weights
+        shared, slopes = member.fit(targets, own, penalties)
+        fixed = constant(Coefficients([shared], slopes))
+        held_out = self._batches(fixed.of_fits(slice(-1)).values([member.basis], own))
+        means = fixed.means([member.sums], fold_sums(own, weights), weights.sum(1))
+        return _Fitted(shared, slopes @ selection, held_out, means[:, :-1])
+
+    def _weights(self, targets: Array, fits: list[_Fitted]) -> list[Array]:
         """For the plain mean and each member, weights shaped (choices, fits, k, t, 1)."""
         xp, rows = namespace(targets), targets.reshape(-1, *targets.shape[2:]).swapaxes(0, 1)
         sums = self._batches(rows), self._batches(xp.ones_like(rows[:, :1]))
+        held_out, means = [x.held_out for x in fits], [x.training_means for x in fits]
         values = Batches(*sums, xp.asarray(self._seen.size), ())
         controls, control_means = (
             xp.moveaxis(xp.concatenate([xp.zeros_like(x[0][:1]), *x]), 0, -1)
@@ -130,12 +140,19 @@ class Ensemble:
         return batches.reshape(*rows.shape[:-1], -1).mT
 
 
-def _mixed(shared: list[Array], own: list[Array], weights: list[Array]) -> Coefficients:
+def _problem(member: Factorised, penalties: Any, own: Float[Array, "k q folds m"]) -> _Problem:
+    used, count = np.flatnonzero(np.isfinite(penalties).any(0)), own.shape[1]
+    selection: Any = np.eye(count, dtype=own.dtype)[used]
+    mine = own if len(used) == count else own[:, used]
+    return _Problem(member, mine, penalties[:, used].astype(own.dtype), selection)
+
+
+def _mixed(fits: list[_Fitted], weights: list[Array]) -> Coefficients:
     """The weighted sum over members and choices. A fit that failed has no weight."""
-    xp = namespace(own)
+    xp = namespace(fits)
 
     def mixed(choices: Array, weights: Array) -> Array:
         return (xp.where(weights > 0, choices, 0) * weights).sum(0)
 
-    every = xp.concatenate(own), xp.concatenate(weights)
-    return Coefficients(list(map(mixed, shared, weights)), mixed(*every))
+    own = mixed(xp.concatenate([fit.own for fit in fits]), xp.concatenate(weights))
+    return Coefficients([mixed(fit.shared, w) for fit, w in zip(fits, weights)], own)

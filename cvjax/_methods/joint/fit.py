@@ -14,6 +14,7 @@ from cvjax._data.sample import Sample, without_integrands
 from cvjax._error_bars.batches import batches_of
 from cvjax._families.design import Design, design_of, seen_by_fits
 from cvjax._families.responses import group_size, over_groups
+from cvjax._families.rows import fold_sums
 from cvjax._methods.base import LeftOut, Trained
 from cvjax._methods.joint.control import Group, JointControl, over_all_draws
 from cvjax._methods.joint.ensemble import Ensemble
@@ -53,7 +54,7 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
     thinned = design.folds.rows < sample.size
 
     def fit(places: Array) -> tuple[Array, Array, Array]:
-        group, jackknife, own, own_sums, weights = ensemble.blend(places)
+        group, jackknife, own, weights = ensemble.blend(places)
         if thinned:
             group = group._replace(coefficients=ensemble.as_given(group.coefficients))
             given = draws._replace(by_draw=sample.by_draw)
@@ -62,7 +63,7 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
         shared = ensemble.factorised
         rows = group.coefficients.of_fits(slice(-1)).values([x.basis for x in shared], own)
         rows = rows.mT.reshape(design.weights.size, -1)[np.flatnonzero(folds.index()[1])]
-        sums = [x.sums for x in shared], own_sums, design.weights.sum(1)
+        sums = [x.sums for x in shared], fold_sums(own, design.weights), design.weights.sum(1)
         return batch_sums(rows, draws, folds), jackknife.means(*sums), weights
 
     def ungrouped(x: Float[Array, "groups *_ c"]) -> Array:

@@ -80,7 +80,7 @@ def find_shared(
         centres = Rows(_at(places, rows.position), _at(places, rows.score), {}, rows.fits)
         sections, weights = shared.find(design, centres), weights * _in_one_fold(centres, weights)
         # A smaller ridge gives large coefficients, whose sum would be lost to rounding.
-        ridge = max(shared.ridge, weights.size * rounding)
+        ridge = np.asarray(max(shared.ridge, weights.size * rounding), weights.dtype)
         factorise = eqx.Partial(_by_kriging, sections, places, weights, ridge)
         return SharedControls([sections], [weights.size]), factorise
     functions = [family.find(design) for family in shared]
@@ -97,7 +97,7 @@ def _by_ridge(controls: Array, penalties: Array | None, design: Design) -> Facto
 
 
 def _by_kriging(
-    sections: ControlFunction, places: Array, weights: Array, ridge: float, design: Design
+    sections: ControlFunction, places: Array, weights: Array, ridge: Array, design: Design
 ) -> Factorised:
     """`ridge` is the noise over the kernel's diagonal, at a row of the usual weight."""
     xp, basis, shares = namespace(weights), sections(design.rows), constant(weights).ravel()
