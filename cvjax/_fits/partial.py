@@ -24,7 +24,7 @@ from cvjax._numerics.lapack import solve_among, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 from cvjax._runtime.arrays import constant, map_over, namespace, with_dtype
 
-# With more entries than this in the shared design, own controls are projected in float32, which
+# With more entries than this in the shared design, NumPy projects own controls in float32, which
 # takes half the time. That rounds their coefficients, and any coefficients give a valid control.
 _LARGE = 2**19
 _LEAST_RIDGE = 1e-12
@@ -140,7 +140,7 @@ class Primal(Shared):
         )
 
     def narrowed(self) -> Shared:
-        if self.ridged or self.gain.size <= _LARGE:
+        if namespace(self.gain) is not np or self.ridged or self.gain.size <= _LARGE:
             return self
         narrow = with_dtype((self.gain, self.inflation), np.float32)
         return eqx.tree_at(lambda fit: (fit.gain, fit.inflation), self, narrow)
@@ -150,6 +150,9 @@ class Dual(Shared):
     """A `Kriging` with a constant trend. Its controls are the kernel's sections at the rows.
 
     Each row is divided by the sd of its noise, and Q = half' half is the precision in those units.
+
+    Attributes:
+        unit: What turns Q x into the coefficients of each fit.
     """
 
     root: Float[Array, "folds m"]

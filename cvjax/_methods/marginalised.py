@@ -95,10 +95,11 @@ def _poor(
 ) -> Bool[np.ndarray, " quantities"]:
     """The quantities that a fit of all the coordinates may do better for.
 
-    An integrand is `settled` if only a narrow g is left in it, which that fit would face too. That
-    fit is always tried if it has few coordinates, where it reaches higher orders than the nodes do.
-    So it is if even the `narrowest` g keeps half of them, as in a time series: the problem is then
-    not much larger, and that fit has the model's derivatives.
+    An integrand is `settled` if only a narrow g is left in it, which that fit would face too.
+
+    That fit is always tried in two cases. With few coordinates, it reaches higher orders than the
+    nodes do. And if the `narrowest` g keeps half of them, as in a time series, it has a problem of
+    much the same size, and the model's derivatives as well.
     """
     plain, left = (x.average().variance for x in (values, values.minus(found.held_out)))
     poor = ((_AMPLE * left > plain) & ~settled) | (sample.dimension <= max(NARROW, 2 * narrowest))

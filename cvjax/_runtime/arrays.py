@@ -210,8 +210,9 @@ def map_padded(function: Callable[[Any], PyTree], items: list[Any]) -> list[PyTr
     def stacked(*leaves: Any) -> Any:
         if not eqx.is_array(leaves[0]):
             return leaves[0]
-        shape = np.max([x.shape for x in leaves], 0)
-        return jnp.stack([jnp.pad(x, [(0, n) for n in shape - x.shape]) for x in leaves])
+        shape = list(map(max, zip(*(x.shape for x in leaves))))
+        zeros = jnp.zeros(shape, leaves[0].dtype)
+        return jnp.stack([jax.lax.dynamic_update_slice(zeros, x, (0,) * x.ndim) for x in leaves])
 
     forms = [eqx.filter(item, eqx.is_array, replace=0, inverse=True) for item in items]
     results: list[Any] = [None] * len(items)

@@ -11,6 +11,7 @@ from scipy import special, stats
 from cvjax._bases.field import Field
 from cvjax._data.folds import Folds, default_folds, thin
 from cvjax._data.sample import Derivatives
+from cvjax._data.whitening import gaussian_root
 from cvjax._families import single_index
 from cvjax._families.density import stein_density
 from cvjax._families.design import design_of, seen_by_fits

@@ -228,6 +228,15 @@ def test_default_is_exact_for_polynomials_and_constants():
     np.testing.assert_allclose(result.value, [1, 7], atol=1e-7)
 
 
+def test_a_weight_near_underflow_costs_the_kernels_nothing():
+    f, x, s, _ = bump(np.random.default_rng(0))
+    tiny, none = (
+        cvjax.estimate(f, x, score=s, log_weights=np.r_[log, np.zeros(199)]) for log in (-715, -60)
+    )
+    np.testing.assert_allclose(tiny.stderr, none.stderr, 0.01)
+    assert tiny.members["narrow kernel"][0] > 0.5
+
+
 def test_a_long_run_is_thinned_by_its_weights(float32):
     x = np.random.default_rng(0).normal(size=(16384, 2)).astype(np.float32)
     logs = np.where(np.arange(16384) % 2, 0, -np.inf)

@@ -65,11 +65,12 @@ def default_members(design: Design, sample: Sample, has_model: bool = False) -> 
 def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
     """Those for the coordinates that are left once blocks are integrated out.
 
-    If the draws can fit every quadratic field on those, the shared controls are fitted alone. Own
-    controls would take three quarters of the time, and add a fifth to the gain.
+    If the polynomials include every quadratic field, the shared controls are fitted alone. Own
+    controls would take three quarters of the time, and add a fifth to the gain. The members keep
+    their names, so that a question about quantiles reuses their factorisations.
     """
-    members = default_members(design, sample, has_model=True)
-    if PolynomialFields(3).size(design.dimension) > _most_refining(design) or sample.thresholds:
+    members, family = default_members(design, sample, has_model=True), _polynomial(design)
+    if sample.thresholds or not (isinstance(family, PolynomialFields) and family.order >= 3):
         return members
     return {name: Member(x.shared, [{}]) for name, x in members.items()}
 

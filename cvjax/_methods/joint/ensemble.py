@@ -4,7 +4,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Batches
@@ -38,11 +38,13 @@ class _Problem(NamedTuple):
     """A member, and only those own controls that one of its choices uses.
 
     Attributes:
+        chosen: Which of them each choice has. A choice that is only padding then has none.
         selection: Those rows of the identity matrix that pick them from all the own controls.
     """
 
     member: Factorised
     own: Float[Array, "k used folds m"]
+    chosen: Bool[Array, "choices used"]
     penalties: Float[Array, "choices used"]
     selection: Float[Array, "used q"]
 
@@ -63,8 +65,8 @@ class Ensemble:
         self, design: Design, seen: Sample, members: dict[str, Member], rounding: float
     ) -> None:
         self.design, self._seen, self.names = design, seen, ["plain", *members]
-        # Of two members, one has no shared controls and the other may have a thousand. Padding
-        # would double the work, and in NumPy the large one spreads its own folds over the cores.
+        # In many dimensions there are two members, with no shared controls and with up to a
+        # thousand. Padding would double the work, and NumPy spreads that one's folds over cores.
         self._each = map_padded if len(members) > 2 else lambda f, items: list(map(f, items))
 
         def factorised() -> tuple[list[SharedControls], list[Factorised]]:
@@ -109,8 +111,8 @@ class Ensemble:
         return coefficients._replace(shared=parts)
 
     def _fit(self, problem: _Problem, targets: Array) -> _Fitted:
-        (member, own, penalties, selection), weights = problem, self.design.weights
-        shared, slopes = member.fit(targets, own, penalties)
+        (member, own, chosen, penalties, selection), weights = problem, self.design.weights
+        shared, slopes = member.fit(targets, own, namespace(own).where(chosen, penalties, np.inf))
         fixed = constant(Coefficients([shared], slopes))
         held_out = self._batches(fixed.of_fits(slice(-1)).values([member.basis], own))
         means = fixed.means([member.sums], fold_sums(own, weights), weights.sum(1))
@@ -144,7 +146,8 @@ def _problem(member: Factorised, penalties: Any, own: Float[Array, "k q folds m"
     used, count = np.flatnonzero(np.isfinite(penalties).any(0)), own.shape[1]
     selection: Any = np.eye(count, dtype=own.dtype)[used]
     mine = own if len(used) == count else own[:, used]
-    return _Problem(member, mine, penalties[:, used].astype(own.dtype), selection)
+    penalties = penalties[:, used].astype(own.dtype)
+    return _Problem(member, mine, np.isfinite(penalties), penalties, selection)
 
 
 def _mixed(fits: list[_Fitted], weights: list[Array]) -> Coefficients:

@@ -1,7 +1,7 @@
 """One member of the blend: shared controls, fitted jointly with a few choices of own ones.
 
 Once its controls have been evaluated, a member is only arrays. Padding them with zeros changes no
-fit, so one traced loop can serve members of different sizes.
+fit beyond rounding, so one traced loop can serve members of different sizes.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from cvjax._families.rows import Rows, fold_sums
 from cvjax._fits.kriging import krige
 from cvjax._fits.partial import Dual, Primal, Shared, fit_jointly
 from cvjax._numerics.distinct import first_occurrence
-from cvjax._numerics.linalg import safe_divide
+from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.arrays import constant, namespace
 
 # Each family comes with a ridge on its controls, which is counted in draws.
@@ -80,7 +80,8 @@ def find_shared(
         centres = Rows(_at(places, rows.position), _at(places, rows.score), {}, rows.fits)
         sections, weights = shared.find(design, centres), weights * _in_one_fold(centres, weights)
         # A smaller ridge gives large coefficients, whose sum would be lost to rounding.
-        ridge = np.asarray(max(shared.ridge, weights.size * rounding), weights.dtype)
+        least = weights.size * max(rounding, epsilon(weights))
+        ridge = np.asarray(max(shared.ridge, least), weights.dtype)
         factorise = eqx.Partial(_by_kriging, sections, places, weights, ridge)
         return SharedControls([sections], [weights.size]), factorise
     functions = [family.find(design) for family in shared]
@@ -102,9 +103,11 @@ def _by_kriging(
     """`ridge` is the noise over the kernel's diagonal, at a row of the usual weight."""
     xp, basis, shares = namespace(weights), sections(design.rows), constant(weights).ravel()
     kernel, ones = _at(places, basis).reshape(weights.size, -1), xp.ones_like(shares)[:, None]
-    usual = safe_divide(shares @ shares, shares.sum())
-    noise = ridge * constant(xp.diagonal(kernel)) * safe_divide(usual, shares)
-    fit = Dual(krige(kernel, ones, ones[:, :0], shares > 0, noise), len(weights))
+    relative = shares * safe_divide(shares.sum(), shares @ shares)
+    # A lighter row has no effect, and its noise may overflow.
+    active = relative > epsilon(relative)
+    noise = ridge * safe_divide(constant(xp.diagonal(kernel)), relative * active)
+    fit = Dual(krige(kernel, ones, ones[:, :0], active, noise), len(weights))
     return Factorised(basis, fold_sums(basis, design.weights), fit, fit, places)
 
 
