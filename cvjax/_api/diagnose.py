@@ -17,6 +17,7 @@ def diagnose(
     chains: bool = False,
     log_weights: ArrayLike | None = None,
     diverging: ArrayLike | None = None,
+    superchains: int | None = None,
 ) -> Diagnosis:
     """Check the log-density, that the scores belong to the draws, and that the draws are enough.
 
@@ -31,5 +32,5 @@ def diagnose(
         print(cvjax.diagnose(draws, logdensity))
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains
     return from_arguments(*given, fallback=False).diagnose()

@@ -38,6 +38,7 @@ def estimate(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    superchains: int | None = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate the expectation of `f` from draws, with control variates and an error bar.
@@ -56,6 +57,8 @@ def estimate(
         log_weights: Unnormalised importance weights. A draw at `-inf` is ignored.
         key: For methods that use randomness. Without it, results are still reproducible.
         diverging: For each draw, whether the sampler diverged there. Any gives a warning.
+        superchains: The number of equal groups of consecutive chains that share a start. Nested
+            R-hat then checks that the chains have forgotten it, however short they are.
         fallback: Whether a failed check of the model or its scores changes the result. Then the
             default gives the plain estimate. Any other `method` keeps its value, and its
             `stderr` grows to reach the plain estimate. Turn it off for draws that you know to be
@@ -73,7 +76,7 @@ def estimate(
         result.value, result.stderr, result.interval(0.95)
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains
     return from_arguments(*given, method=method, split=split, key=key, fallback=fallback).estimate(
         f
     )
@@ -91,6 +94,7 @@ def estimate_log(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    superchains: int | None = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate `log E[exp(log_f)]` without overflow. The arguments are those of `estimate`.
@@ -107,7 +111,7 @@ def estimate_log(
         ```
     """
     given = {"score": score, "log_weights": log_weights, "diverging": diverging}
-    source = read_draws_or_run(draws, logdensity, chains, **given)
+    source = read_draws_or_run(draws, logdensity, chains, superchains, **given)
     estimator = Estimator(source, method, split, key, on_failure(fallback)).using(keeps_value=True)
     return answer(estimator, LogMeans(), source.quantities(log_f, "log_f"))
 
@@ -123,6 +127,7 @@ def fit(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    superchains: int | None = None,
 ) -> ControlVariate:
     """Fit a control variate to all the draws, for use on new ones. See `estimate`.
 
@@ -137,7 +142,7 @@ def fit(
         ```
     """
     given = {"score": score, "log_weights": log_weights, "diverging": diverging}
-    source = read_draws_or_run(draws, logdensity, chains, **given)
+    source = read_draws_or_run(draws, logdensity, chains, superchains, **given)
     estimator, quantities = Estimator(source, method, key=key), source.quantities(f)
     inputs = estimator.inputs
     form = inputs.origin, inputs.draws.layout, quantities.layout, inputs.scored, inputs.extra_names

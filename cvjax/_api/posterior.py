@@ -153,11 +153,14 @@ def from_arguments(
     chains: bool,
     log_weights: Any,
     diverging: Any,
+    superchains: Any,
     **options: Any,
 ) -> Posterior:
     """`for_one_question`, from the arguments of `estimate`."""
     given = {"score": score, "log_weights": log_weights, "diverging": diverging}
-    return for_one_question(read_draws_or_run(draws, logdensity, chains, **given), **options)
+    return for_one_question(
+        read_draws_or_run(draws, logdensity, chains, superchains, **given), **options
+    )
 
 
 def answer(

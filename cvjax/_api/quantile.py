@@ -24,6 +24,7 @@ def quantile(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    superchains: int | None = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate quantiles of each entry of `f`. The other arguments are those of `estimate`.
@@ -43,7 +44,7 @@ def quantile(
         cvjax.quantile(jnp.exp, draws, logdensity, q=[0.05, 0.95]).value
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains
     posterior = from_arguments(*given, method=method, split=split, key=key, fallback=fallback)
     return posterior.quantile(f, q)
 
@@ -62,6 +63,7 @@ def probability(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    superchains: int | None = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate `P(f <= below)` or `P(f > above)` for each entry of `f`. See `quantile`.
@@ -79,6 +81,6 @@ def probability(
         cvjax.probability(jnp.exp, draws, logdensity, above=4).value
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains
     posterior = from_arguments(*given, method=method, split=split, key=key, fallback=fallback)
     return posterior.probability(f, below=below, above=above)

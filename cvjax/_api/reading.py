@@ -6,7 +6,7 @@ from typing import Any
 
 from cvjax._inputs.source import Source, read_source
 
-_WITH_DRAWS = ["logdensity", "score", "chains", "log_weights", "diverging"]
+_WITH_DRAWS = ["logdensity", "score", "chains", "log_weights", "diverging", "superchains"]
 # Options of `arviz.summary`, and what to do here instead.
 _INTERVAL = "For an interval, pass `quantiles`, such as `quantiles=[0.03, 0.97]`."
 _NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
@@ -32,21 +32,27 @@ def read(
     """Also `ours`, the caller's own options, less any that were meant for a NumPyro model."""
     for name in sorted(options.keys() & _NOT_OURS.keys() - set(getattr(run, "_kwargs", ()) or ())):
         raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
+    options = dict(options)
+    superchains = options.pop("superchains", None)
     if not is_run(run, arguments, options):
         for name in sorted(options.keys() - set(_WITH_DRAWS)):
             raise TypeError(f"`{name}` is no option for plain draws. Those are {_WITH_DRAWS}.")
-        return read_source(run, *arguments, **options), ours
+        return read_source(run, *arguments, **options).with_superchains(superchains), ours
     run, ours = _readers().read_run(run, arguments, options, ours)
-    return run._as_source(), ours
+    return run._as_source().with_superchains(superchains), ours
 
 
-def read_draws_or_run(draws: Any, logdensity: Any, chains: bool = False, **given: Any) -> Source:
+def read_draws_or_run(
+    draws: Any, logdensity: Any, chains: bool = False, superchains: Any = None, **given: Any
+) -> Source:
     """The arguments of `estimate`. A run's model stands where a log-density would."""
     if not is_run(draws, (logdensity,), {}):
-        return read_source(draws, logdensity, chains=chains, **given)
+        return read_source(draws, logdensity, chains=chains, **given).with_superchains(superchains)
     for name in (name for name, value in given.items() if value is not None):
         raise TypeError(f"A run holds its own scores and weights, so leave out `{name}`.")
-    return read(draws, () if logdensity is None else (logdensity,), {}, {})[0]
+    return read(draws, () if logdensity is None else (logdensity,), {}, {})[0].with_superchains(
+        superchains
+    )
 
 
 def _readers() -> Any:

@@ -34,6 +34,7 @@ def sensitivity(
     log_weights: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
+    superchains: int | None = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate the derivative of the expectation of `f` with respect to each of the `parameters`.
@@ -65,6 +66,7 @@ def sensitivity(
 
     given = {"chains": chains, "log_weights": log_weights, "diverging": diverging}
     source = read_source(draws, lambda draw: logdensity(draw, parameters), **given)
+    source = source.with_superchains(superchains)
     estimator = Estimator(source, method, split, key, on_failure(fallback)).using(keeps_value=True)
     values, slopes = source.quantities(f), source.quantities(slope, "logdensity")
     output, inner = values.layout, Layout.of(parameters, 0)

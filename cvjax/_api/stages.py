@@ -85,7 +85,9 @@ class CheckedDraws:
         raise_or_warn(alarm for alarm in alarms if alarm.fatal)
         self.alarms, tested = [*inputs.alarms(), *alarms], moving or inputs.tested
         check = compiled(check_draws) if is_traced(sample) else check_draws
-        self.checks = check(sample, tested, inputs.controls, not inputs.disorder)
+        self.checks = check(
+            sample, tested, inputs.controls, not inputs.disorder, inputs.superchains
+        )
         self.sample = _moving_only(sample, moving) if moving else sample
         self.memo, self._of_model = memo, Memo()
 

@@ -53,7 +53,8 @@ def summary(
             likelihood, in sds. Pass names to choose the sites that count as the prior.
         model_kwargs: For NumPyro, the model's keyword arguments. For Stan with no diagnostic
             files, the executable as `model`, and its `data`. For plain draws, `score`, `chains`,
-            `log_weights` and `diverging`.
+            `log_weights` and `diverging`. For any run, `superchains`, as for `estimate`. Then
+            `r_hat` is nested R-hat.
 
     Returns:
         A `pandas.DataFrame`, indexed by the names of the quantities.

@@ -12,6 +12,7 @@ from cvjax._api.rows import TableRows, read_rows
 from cvjax._checks.chains import rows_apart
 from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.rhat import rank_rhat
+from cvjax._checks.superchains import nested_rhat
 from cvjax._checks.tails import is_probability
 from cvjax._data.kinds import Kinds
 from cvjax._estimands.distribution import Quantiles
@@ -21,6 +22,7 @@ from cvjax._inputs.layout import Layout
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
 from cvjax._inputs.thresholds import read_levels
+from cvjax._numerics.linalg import softmax
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response
 from cvjax._runtime.alarms import SampleWarning, listed, warn
@@ -45,15 +47,20 @@ def tabulate(
         _log_terms(source, sensitivity),
         read_rows(source, var_names, filter_vars, derived),
     )
-    logs = np.zeros(source.draws.axes) if source.log_weights is None else source.log_weights
-    logs = np.asarray(logs, float)
+    given = np.zeros(source.draws.axes) if source.log_weights is None else source.log_weights
+    logs: Any = np.asarray(given, float)
     centred, finite = _centred(rows, logs, source)
 
     moments, present = estimator.ask(MeansAndSds(), centred), logs > -np.inf
     invalid = [name for name in INVALIDATING if moments.result.findings.get(name)]
     result = with_events(moments.result, estimator, rows, present)
-    columns = _moment_columns(result, _rhat(centred.values, present))
-    moments.alarms.append(rows_apart(columns["r_hat"], present.sum(), logs[..., 0].size))
+    if source.superchains:
+        flat, weights = centred.values.reshape(logs.size, -1), softmax(logs.ravel())
+        rhat = nested_rhat(flat, weights, len(logs), source.superchains)[0]
+    else:
+        rhat = _rhat(centred.values, present)
+        moments.alarms.append(rows_apart(rhat, present.sum(), logs[..., 0].size))
+    columns = _moment_columns(result, rhat)
     replies, failed = [(moments, rows.names)], np.any(result._failed, 1)
     if levels is not None:
         reply = estimator.ask(Quantiles(levels), _uncentred(centred, rows, finite))
@@ -123,7 +130,7 @@ def _columns(result: Estimate, names: dict[int, str]) -> Columns:
     }
 
 
-def _moment_columns(result: Estimate, rhat: np.ndarray) -> Columns:
+def _moment_columns(result: Estimate, rhat: Any) -> Columns:
     columns = _columns(result, {0: "mean", 1: "sd"})
     with np.errstate(divide="ignore", invalid="ignore"):
         gain, ess = result.variance_reduction[:, 0], (columns["sd"] / columns["mcse_mean"]) ** 2

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from cvjax._checks import chains, coupling, modes, tails
 from cvjax._checks.causes import SYMPTOMS, failed_identity, symptoms
 from cvjax._checks.identity import IdentityTest, threshold, z_scores_of, z_scores_of_trials
+from cvjax._checks.superchains import starts_remembered
 from cvjax._data.folds import default_folds
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import standardise
@@ -30,6 +31,7 @@ class DrawChecks(NamedTuple):
         z_scores: Those of Stein's identity, which fails if the largest is past `threshold`.
         copies: How many times each draw recurs in other chains.
         effective_weights: How many equal weights the draws' own are worth.
+        nested_rhat: That of each coordinate, if the chains come in superchains.
     """
 
     alarms: list[Alarm]
@@ -39,6 +41,7 @@ class DrawChecks(NamedTuple):
     effective_weights: Float[Array, ""]
     heavy_weights: Bool[Array, ""]
     frozen: Bool[Array, ""]
+    nested_rhat: Float[Array, " d"] | None
 
 
 class _Sums(NamedTuple):
@@ -48,14 +51,19 @@ class _Sums(NamedTuple):
     weights: tuple[Array, Array, Array]
     coupling: coupling.Coupling
     test: IdentityTest
+    nested_rhat: Array | None
     alarms: list[Alarm]
 
 
 def check_draws(
-    sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...], in_order: bool
+    sample: Sample,
+    scored: tuple[int, ...],
+    controls: tuple[int, ...],
+    in_order: bool,
+    superchains: int | None,
 ) -> DrawChecks:
     """Test the scores at the `scored` coordinates, and the extras whose places are `controls`."""
-    sums = _sums(sample, scored, controls)
+    sums = _sums(sample, scored, controls, superchains)
     test, sums = sums.test, to_host(sums._replace(test=None))
     xp, copies = namespace(sums), sums.coupling.copies
     weights = tails.heavy_weights(sums.moves, *sums.weights) if sample.weighted else []
@@ -75,11 +83,13 @@ def check_draws(
         *sums.alarms,
     ]
     flags = any_raised(weights), any_raised([frozen])
-    return DrawChecks(alarms, z_scores, limit, copies, sums.weights[0], *flags)
+    return DrawChecks(alarms, z_scores, limit, copies, sums.weights[0], *flags, sums.nested_rhat)
 
 
 @compiled_on_device
-def _sums(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...]) -> _Sums:
+def _sums(
+    sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...], superchains: int | None
+) -> _Sums:
     sample = constant(sample)
     frame = standardise(sample.shifted, sample.weights)
     test = IdentityTest(sample, frame, scored, optional=bool(controls))
@@ -98,9 +108,16 @@ def _sums(sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...]) ->
         chains.stuck_coordinates(frame, scored),
         *chains.chains_apart(sample, frame),
         *modes.short_chains_apart(sample, frame),
-        *chains.swapped_axes(sample, frame, coupled.copies > 1),
     ]
-    return _Sums(moves, trials, given, tails.describe_weights(sample), coupled, test, alarms)
+    # Neighbouring chains are alike if they share a start, or else if the axes were swapped.
+    if superchains:
+        nested, remembered = starts_remembered(sample, frame, superchains)
+        alarms.append(remembered)
+    else:
+        nested = None
+        alarms += chains.swapped_axes(sample, frame, coupled.copies > 1)
+    weights = tails.describe_weights(sample)
+    return _Sums(moves, trials, given, weights, coupled, test, nested, alarms)
 
 
 def _controls_not_zero(controls: Batches) -> list[Alarm]:

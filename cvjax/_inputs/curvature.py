@@ -19,7 +19,7 @@ from cvjax._inputs.evaluate import Function
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.arrays import constant, namespace, with_dtype
-from cvjax._runtime.sharding import is_on_cpu
+from cvjax._runtime.sharding import computes_on_cpu
 from cvjax._runtime.traces import Program
 
 # The mean Hessian is taken over this many draws, or more while that takes no more than so many
@@ -164,7 +164,7 @@ def if_possible(function: Callable[..., Any], *shapes: Any) -> Callable[..., Any
     try:
         traced = Function(function, "f", 1, *shapes)
         # A user's own batch of matrices becomes several at once, which is what hangs.
-        return None if traced.program.can_hang and is_on_cpu(()) else traced.constant().at
+        return None if traced.program.can_hang and computes_on_cpu() else traced.constant().at
     except Exception:
         # Each library has its own error for a rule that it lacks.
         return None

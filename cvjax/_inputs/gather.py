@@ -51,6 +51,7 @@ class Inputs(eqx.Module):
     flaws: Flaws | None = eqx.field(static=True)
     ignored: tuple[int, ...] = eqx.field(static=True)
     disorder: str | None = eqx.field(static=True)
+    superchains: int | None = eqx.field(static=True)
     extras: tuple[PyTree, ...] = ()
     extra_names: tuple[str, ...] = eqx.field(static=True, default=())
 
@@ -115,6 +116,7 @@ def gather(
         flaws,
         ignored,
         disorder_of(draws) if tested and probes and log_weights is None else None,
+        source.superchains,
     )
     return inputs, found.function if tested and not wide else None
 

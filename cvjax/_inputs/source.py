@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from cvjax._inputs.columns import by_column_if_needed
 from cvjax._inputs.draws import (
+    CHAINS_HINT,
     Draws,
     read_diverging,
     read_draws,
@@ -20,6 +21,7 @@ from cvjax._inputs.layout import by_text, has_chain_dimension, labels_of
 from cvjax._inputs.model import Model
 from cvjax._inputs.quantities import Quantities, read_quantities
 from cvjax._runtime.arrays import constant
+from cvjax._runtime.limits import require_integer
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Source:
     Attributes:
         score: Stored scores or their function, if the model has no log-density.
         posterior: A run's named variables. Plain draws have none, and are named by the model.
+        superchains: The number of groups of consecutive chains that share a start.
     """
 
     draws: Draws
@@ -37,6 +40,20 @@ class Source:
     log_weights: Any = None
     diverging: Any = None
     posterior: PyTree = None
+    superchains: int | None = None
+
+    def with_superchains(self, superchains: Any) -> "Source":
+        if superchains is None:
+            return self
+        count, chains = require_integer("superchains", superchains, 2), self.draws.axes[0]
+        if len(self.draws.axes) == 1:
+            raise ValueError(f"`superchains` are groups of chains. {CHAINS_HINT}")
+        if chains % count or chains == count:
+            raise ValueError(
+                f"`superchains` is {count}, but the {chains} chains do not make that many equal "
+                "groups of two or more."
+            )
+        return dataclasses.replace(self, superchains=count)
 
     @property
     def named(self) -> PyTree:

@@ -17,6 +17,7 @@ from cvjax._methods.base import AbstractMethod, LeftOut, refit_each
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
 from cvjax._runtime.progress import Progress, only_if_eager
+from cvjax._runtime.sharding import computes_on_cpu
 
 # Training stops once the held-out error has stayed clearly above its best for this share of it.
 _PATIENCE = 0.3
@@ -101,7 +102,7 @@ def train_each(
     method: AbstractMethod, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
 ) -> LeftOut:
     """One small network leaves most of an accelerator idle. On a CPU, a batch gains nothing."""
-    together = jax.default_backend() != "cpu"
+    together = not computes_on_cpu()
     method = only_if_eager(method, False) if together else method
     return refit_each(method, sample, folds, key, whole, together)
 

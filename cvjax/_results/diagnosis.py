@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -30,6 +31,7 @@ class Diagnosis(eqx.Module):
         z_scores: The means of four simple controls, `"shift"`, `"scale"`, `"shape"` and
             `"cross"`, as normal deviates. Each is shaped like a draw.
         effective_draws: How many independent draws the sample is worth, in each coordinate.
+        nested_rhat: Given `superchains`, that of each coordinate. Otherwise None.
         findings: As for `Estimate`. Given a log-density in an eager call, they include `"wall"`,
             `"jump"`, `"false_gradient"`, `"steep_slope"` and `"unseen_mass"`.
     """
@@ -39,6 +41,7 @@ class Diagnosis(eqx.Module):
     z_scores: dict[str, PyTree[Array]]
     effective_draws: PyTree[Array]
     findings: dict[str, Array]
+    nested_rhat: PyTree[Array] | None
     _alarms: list[Alarm]
     _labels: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
 
@@ -54,7 +57,11 @@ class Diagnosis(eqx.Module):
         columns = zip(self._names(), self._deviates().T, entries(self.effective_draws))
         rows = [[name, *(f"{z:.1f}" for z in zs), f"{ess:.0f}"] for name, zs, ess in columns]
         title = f"Stein's identity as z-scores, which fail beyond {self.threshold:.1f}"
-        table = as_text(title, [["", *TRIALS, "effective draws"], *shortened(rows)])
+        heading = ["", *TRIALS, "effective draws"]
+        if self.nested_rhat is not None:
+            heading.append("nested R-hat")
+            rows = [[*row, f"{x:.3f}"] for row, x in zip(rows, entries(self.nested_rhat))]
+        table = as_text(title, [heading, *shortened(rows)])
         return "\n".join([table, *(self.problems or ["No problem was found."])])
 
     def _names(self) -> list[str]:
@@ -85,6 +92,7 @@ def describe(
         z_scores,
         unflatten(effective),
         findings(every),
+        jax.tree.map(unflatten, with_dtype(found.nested_rhat, dtype)),
         with_dtype(every, dtype),
     )
     return diagnosis, [alarm for alarm in alarms if alarm.finding not in _ONLY_REPORTED]

@@ -25,6 +25,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from cvjax._runtime.progress import counted
+from cvjax._runtime.sharding import default_device
 
 Class = TypeVar("Class")
 
@@ -255,10 +256,11 @@ def in_parallel(
     if len(items) < 2 or work < _LEAST_WORK or threading.current_thread().name.startswith("cvjax"):
         return [function(item) for item in items]
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+    device = default_device()
 
     def run(item: Any) -> Any:
-        # Both settings belong to a thread.
-        with np.errstate(all="ignore"), jax.enable_x64(wide):
+        # These settings belong to a thread.
+        with np.errstate(all="ignore"), jax.enable_x64(wide), jax.default_device(device):
             return function(item)
 
     with on_host():

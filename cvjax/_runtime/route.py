@@ -1,8 +1,8 @@
 """The choice between NumPy and the compiled route.
 
-The compiled route is the product. NumPy is a shortcut for an eager call on a CPU, where it ends
-before XLA could have compiled. The choice is made here, by the type of the arrays that are handed
-on, and other code only follows that type.
+The compiled route is the product. NumPy is a shortcut for an eager call whose arrays are on the
+host, where it ends before XLA could have compiled. The choice is made here, by the type of the
+arrays that are handed on, and other code only follows that type.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from cvjax._runtime.arrays import is_traced, to_device
 from cvjax._runtime.compile import compiled
-from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
+from cvjax._runtime.sharding import computes_on_cpu, explicit_mesh, is_on_cpu
 
 # Up to this many draws, a compiled pass over them saves too little to repay its compilation.
 NUMPY_DRAWS = 2**16
@@ -26,8 +26,11 @@ def is_eager_on_cpu(tree: PyTree) -> bool:
 
 
 def placed(tree: PyTree, draws: int = 0) -> PyTree:
-    """NumPy arrays in an eager call on a CPU, unless the `draws` are many. Otherwise JAX arrays."""
-    if draws > NUMPY_DRAWS or not is_eager_on_cpu(tree):
+    """NumPy arrays in an eager call on a CPU, and otherwise JAX arrays.
+
+    Many `draws` are JAX arrays too, unless that would take them off the host.
+    """
+    if not is_eager_on_cpu(tree) or (draws > NUMPY_DRAWS and computes_on_cpu()):
         return to_device(tree)
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 

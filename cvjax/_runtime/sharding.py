@@ -32,7 +32,25 @@ def on_one_device(tree: PyTree) -> bool:
 
 
 def is_on_cpu(tree: PyTree) -> bool:
-    """Whether NumPy can read the concrete arrays in `tree` where they are computed on."""
-    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
-    platforms = {device.platform for x in arrays for device in x.sharding.device_set}
-    return on_one_device(arrays) and (platforms or {jax.default_backend()}) == {"cpu"}
+    """Whether NumPy can read the concrete arrays in `tree` where they lie. No one reads a key."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not _is_key(x)]
+    return on_one_device(arrays) and all(_is_cpu(*x.sharding.device_set) for x in arrays)
+
+
+def computes_on_cpu() -> bool:
+    """Whether a program that is given NumPy arrays runs on a CPU."""
+    chosen = default_device()
+    return _is_cpu(chosen if hasattr(chosen, "platform") else jax.devices(chosen)[0])
+
+
+def default_device() -> Any:
+    """What `jax.default_device` has set in this thread: a device, a platform's name or None."""
+    return jax.config.jax_default_device  # pyright: ignore
+
+
+def _is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def _is_key(array: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

@@ -35,6 +35,12 @@ class Program(NamedTuple):
         """Whether it has a call that, on a CPU, waits for other threads of its own pool."""
         return any(_transforms(step) > 1 for step in steps_of(self.jaxpr))
 
+    @property
+    def has_products(self) -> bool:
+        """Whether it has a matrix product or a convolution, whose inputs a GPU may round."""
+        products = jax.lax.dot_general_p, jax.lax.conv_general_dilated_p
+        return any(step.primitive in products for step in steps_of(self.jaxpr))
+
     def map(self, *arrays: Any) -> list[Any]:
         """`vmap`, which needs no second trace if there is no linear algebra."""
         if any(map(_transforms, steps_of(self.jaxpr))):

@@ -27,9 +27,13 @@ from cvjax._results.reply import reshaped
 from cvjax._runtime.alarms import Alarm, PrecisionWarning, SteinWarning
 from cvjax._runtime.compile import compiled
 from cvjax._stream.columns import Columns
-from cvjax._stream.state import FOLDS, NO_ROW, SLOTS, StreamState, closed, moved, transformed
+from cvjax._stream.state import FOLDS, MIXED, NO_ROW, SLOTS, StreamState, closed, moved, transformed
 
 _BAD = "The stream was given a NaN or infinite draw, value, score or weight, first at step {step}."
+_MIXED = (
+    "The stream was given steps of different numbers of chains, so it cannot tell which draws are "
+    "independent. Pass `chains=True` at every step, and keep a state for each set of chains."
+)
 _NOT_ZERO = (
     "The controls do not have mean zero (z = {statistic:.1f}), so the estimate is probably wrong. "
     "Each score must be the gradient of the whole log-density, and not of the likelihood alone. "
@@ -56,6 +60,7 @@ def summarise(
     controls = sums[..., 1 : 1 + p]
     alarms = [
         Alarm(state._first_bad < NO_ROW, _BAD, facts={"step": state._first_bad}),
+        Alarm(state._chains == MIXED, _MIXED),
         Alarm((values.weights > 0).sum() < 2, "The stream has fewer than two draws with weight."),
     ]
 

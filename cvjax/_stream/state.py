@@ -6,14 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cvjax._data.folds import Folds
 from cvjax._inputs.layout import Layout
 
 # The folds are those of a batch estimate. Sixteen slots in each are enough to see autocorrelation.
 FOLDS, SLOTS = 16, 256
 # The largest int32, which stands for "no bad row yet".
 NO_ROW = 2**31 - 1
+# In place of the number of chains: no step since the start or the last merge, or steps that differ.
+NO_CHAINS, MIXED = 0, -1
 
 
 class Sum(eqx.Module):
@@ -44,10 +48,12 @@ class StreamState(eqx.Module):
     """Weighted sums of the columns (1, controls, integrands). Only `count` is for reading.
 
     Attributes:
-        count: The number of draws so far.
+        count: The number of draws so far, of all chains. It stops at 2^31 - 1.
     """
 
     count: Int[Array, ""]
+    _steps: Int[Array, ""]
+    _chains: Int[Array, ""]
     _first_bad: Int[Array, ""]
     _divergences: Int[Array, ""]
     # Weights are relative to exp(level), which is -inf until a draw has weight.
@@ -74,36 +80,65 @@ def empty(draw: Layout, output: Layout, dimension: int, controls: int, dtype: An
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, dtype)
 
-    counts = jnp.int32(0), jnp.int32(NO_ROW), jnp.int32(0)
+    counts = map(jnp.int32, (0, 0, NO_CHAINS, NO_ROW, 0))
     origins = zeros() - jnp.inf, zeros(dimension), zeros(output.size)
     sums = map(Sum.of, (zeros(dimension), zeros(FOLDS, width, width), zeros(SLOTS, width)))
     runs = jnp.int32(0), zeros(width), zeros(width, width)
     return StreamState(*[*counts, *origins, *sums, *runs, draw, output])
 
 
-def slot_of(step: Int[Array, "..."]) -> Int[Array, "..."]:
-    """Of the draws from n to 2 n, for n a power of two, each slot in turn takes n / SLOTS.
+def slot_of(step: Int[Array, "..."], slots: int) -> Int[Array, "..."]:
+    """Of the steps from n to 2 n, for n a power of two, each slot in turn takes n / slots.
 
     So neighbouring slots hold neighbouring draws, and no sum ever has to move.
     """
-    doublings = jnp.maximum(31 - jax.lax.clz(step // SLOTS), 0)
-    return (step >> doublings) % SLOTS
+    doublings = jnp.maximum(31 - jax.lax.clz(step // slots), 0)
+    return (step >> doublings) % slots
 
 
-def absorb(state: StreamState, columns: Float[Array, "n q"], weights: Array) -> StreamState:
-    slots = slot_of(state.count + jnp.arange(len(columns), dtype=jnp.int32))
+def absorb(
+    state: StreamState, columns: Float[Array, "n q"], weights: Float[Array, " n"], chains: int
+) -> StreamState:
+    """The rows are consecutive steps, chain after chain.
+
+    Each chain has a stretch of the slots to itself, or shares one slot with a few others. So the
+    draws of one chain are never in slots that the error bar takes for independent.
+    """
+    length, stretches = len(columns) // chains, min(1 << (chains - 1).bit_length(), SLOTS)
+    firsts = np.arange(chains, dtype=np.int32) * stretches // chains * (SLOTS // stretches)
+    steps = state._steps + jnp.arange(length, dtype=jnp.int32)
+    slots = (firsts[:, None] + slot_of(steps, SLOTS // stretches)).ravel()
     folds, weighted = slots // (SLOTS // FOLDS), columns * weights[:, None]
     if len(columns) == 1:
         products = state._products.plus(weighted.T * columns, folds[0])
         sums = state._slots.plus(weighted[0], slots[0])
     else:
-
-        def of_fold(fold: Array) -> Array:
-            return jnp.matmul(weighted.T * (folds == fold), columns, precision="highest")
-
-        products = state._products.plus(jax.lax.map(of_fold, jnp.arange(FOLDS)))
+        products = state._products.plus(_products_by_fold(weighted, columns, folds, chains))
         sums = state._slots.plus(jax.ops.segment_sum(weighted, slots, SLOTS))
-    return state._replace(count=state.count + len(columns), _products=products, _slots=sums)
+    same = (state._chains == NO_CHAINS) | (state._chains == chains)
+    return state._replace(
+        count=_counted(state.count, len(columns)),
+        _steps=state._steps + length,
+        _chains=jnp.where(same, jnp.int32(chains), MIXED),
+        _products=products,
+        _slots=sums,
+    )
+
+
+def _products_by_fold(
+    weighted: Float[Array, "n q"], columns: Float[Array, "n q"], folds: Array, chains: int
+) -> Float[Array, "folds q q"]:
+    if chains < FOLDS:
+        return jax.lax.map(lambda b: (weighted.T * (folds == b)) @ columns, jnp.arange(FOLDS))
+    # Each fold is whole chains, so its rows are known beforehand.
+    index, real = Folds(chains, FOLDS).index()
+    left, right = (x.reshape(chains, -1, x.shape[1])[index] for x in (weighted, columns))
+    return jnp.einsum("bctp,bctq->bpq", left * real[..., None, None], right)
+
+
+def _counted(count: Array, more: Array | int) -> Array:
+    """Thousands of chains can pass the largest int32 in a long run."""
+    return jnp.minimum(count, NO_ROW - more) + more
 
 
 def at_level(state: StreamState, level: Array) -> StreamState:
@@ -114,12 +149,21 @@ def at_level(state: StreamState, level: Array) -> StreamState:
 
 
 def closed(state: StreamState) -> StreamState:
-    """Count what came since the last merge as one run, to be compared with the others."""
-    total = state._slots.value.sum(0)
-    run = total - state._closed
-    run = run * (run[0] > 1e-5 * total[0])
-    between = state._between + jnp.outer(run, run)
-    return state._replace(_runs=state._runs + (run[0] > 0), _closed=total, _between=between)
+    """Count each chain as a run, to be compared with the others.
+
+    What came after a merge shares its slots with other runs, and so counts as one.
+    """
+    slots, total = state._slots.value, state._slots.value.sum(0)
+    # A chain's stretch is SLOTS over the next power of two, as in `absorb`.
+    doublings = 32 - jax.lax.clz(jnp.where(state._runs > 0, 1, state._chains).clip(1) - 1)
+    places = jnp.arange(SLOTS, dtype=jnp.int32) // (SLOTS >> doublings).clip(1)
+    runs = jax.ops.segment_sum(slots, places, SLOTS).at[0].add(-state._closed)
+    runs = runs * (runs[:, :1] > 1e-5 * state._closed[0])
+    return state._replace(
+        _runs=state._runs + (runs[:, 0] > 0).sum(dtype=jnp.int32),
+        _closed=total,
+        _between=state._between + runs.T @ runs,
+    )
 
 
 def transformed(state: StreamState, matrix: Float[Array, "q q"]) -> StreamState:
@@ -164,7 +208,12 @@ def added(first: StreamState, second: StreamState) -> StreamState:
         name: getattr(first, name).plus(getattr(second, name).value)
         for name in ("_position", "_products", "_slots")
     }
-    names = "count", "_divergences", "_runs", "_closed", "_between"
+    names = "_steps", "_divergences", "_runs", "_closed", "_between"
     plain = {name: getattr(first, name) + getattr(second, name) for name in names}
-    bad = jnp.minimum(first._first_bad, second._first_bad)
-    return first._replace(**sums, **plain, _first_bad=bad)
+    return first._replace(
+        **sums,
+        **plain,
+        count=_counted(first.count, second.count),
+        _chains=jnp.minimum(first._chains, second._chains),
+        _first_bad=jnp.minimum(first._first_bad, second._first_bad),
+    )

@@ -1,5 +1,6 @@
 """Control variates for samplers that cannot keep their draws."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -73,21 +74,28 @@ class Stream(eqx.Module):
         log_weight: ArrayLike | None = None,
         *,
         diverging: ArrayLike | None = None,
+        chains: bool = False,
     ) -> StreamState:
         """Absorb one draw, or consecutive draws along a leading axis.
 
         A draw that is not finite makes `result` raise, unless its `log_weight` is `-inf`.
         `diverging` says whether the sampler diverged at each draw, which `result` warns of.
 
+        With `chains=True`, the leading axis is the chain, and this is one step of them all. Several
+        steps are shaped (chain, draw, ...). Every call must then have the same chains, in order.
+
         Returns:
             The new state.
         """
         draw = as_arrays(draw, "draw")
-        leading = int(Layout.of(draw, 0) != state._draw)
-        if state.count.ndim or Layout.of(draw, leading) != state._draw:
+        allowed = (1, 2) if chains else (0, 1)
+        leading = next((n for n in allowed if _has_layout(draw, n, state._draw)), None)
+        if state.count.ndim or leading is None:
+            first = "with a leading axis for the chain" if chains else "or be a batch of such"
             raise ValueError(
-                f"`draw` must be shaped like the example, {state._draw}, or be a batch of such, "
-                f"not {Layout.of(draw, 0)}. For a state for each chain, use `jax.vmap`."
+                f"`draw` must be shaped like the example, {state._draw}, {first}, not "
+                f"{Layout.of(draw, 0)}. For a step of several chains, pass `chains=True`, and one "
+                "draw of one chain as the example."
             )
         if score is not None:
             score = as_arrays(score, "score")
@@ -103,10 +111,9 @@ class Stream(eqx.Module):
             count = (jnp.asarray(diverging) != 0).sum(dtype=jnp.int32)
             state = state._replace(_divergences=state._divergences + count)
         rows = draw, score, None if log_weight is None else jnp.asarray(log_weight)
+        rows = jax.tree.map(lambda x: x.reshape(math.prod(axes), *x.shape[leading:]), rows)
         with jax.default_matmul_precision("highest"):
-            return self._update(
-                state, *(rows if leading else jax.tree.map(lambda x: x[None], rows))
-            )
+            return self._update(state, *rows, axes[0] if chains else 1)
 
     def merge(self, state: StreamState, *others: StreamState) -> StreamState:
         """Pool runs, in any order. A state may have leading axes, as from `jax.vmap`.
@@ -169,7 +176,9 @@ class Stream(eqx.Module):
 
         return type(algorithm)(init, step)
 
-    def _update(self, state: StreamState, draws: PyTree, scores: PyTree, logs: Any) -> StreamState:
+    def _update(
+        self, state: StreamState, draws: PyTree, scores: PyTree, logs: Any, chains: int
+    ) -> StreamState:
         columns, dtype = self._columns, state._level.dtype
         count = len(jax.tree.leaves(draws)[0])
         values = state._output.flatten(vmap(self._f, draws), count, dtype)
@@ -189,7 +198,7 @@ class Stream(eqx.Module):
             [jnp.ones((count, 1), dtype), polynomials, given, values - value_origin], 1
         )
         finite = jnp.isfinite(table).all(1) & jnp.isfinite(position).all(1) & jnp.isfinite(logs)
-        steps = state.count + jnp.arange(count, dtype=jnp.int32)
+        steps = state._steps + jnp.arange(count, dtype=jnp.int32) % (count // chains)
         bad = jnp.where(finite | (logs == -jnp.inf), NO_ROW, steps).min()
 
         level = jnp.where(starts, logs[heaviest], state._level)
@@ -199,10 +208,15 @@ class Stream(eqx.Module):
             state = jax.lax.cond(rises, at_level, lambda s, _: s, state, logs[heaviest])
         weights = jnp.where(finite, jnp.exp(logs - state._level), 0)
         table, shifted = (jnp.where(finite[:, None], x, 0) for x in (table, position - origin))
-        return absorb(state, table, weights)._replace(
+        return absorb(state, table, weights, chains)._replace(
             _first_bad=jnp.minimum(state._first_bad, bad),
             _position=state._position.plus((weights[:, None] * shifted).sum(0)),
         )
+
+
+def _has_layout(draw: PyTree, leading: int, layout: Layout) -> bool:
+    axes = {leaf.shape[:leading] for leaf in jax.tree.leaves(draw)}
+    return [len(x) for x in axes] == [leading] and Layout.of(draw, leading) == layout
 
 
 class Streaming(NamedTuple):

@@ -48,7 +48,8 @@ def thermodynamic(
 
     Args:
         draws: An array or pytree with the leading axes (temperature, particle).
-        temperatures: Rising from 0, the prior, to 1, the posterior.
+        temperatures: Rising from 0, the prior, to 1, the posterior. They may be traced, and may end
+            with repeats of the 1, whose populations are ignored.
         loglikelihood: A function of one draw, or its values.
         logprior: A function of one draw, up to a constant.
         loglikelihood_score: Stored gradients, in place of those of a function.
@@ -148,13 +149,14 @@ def smc(
             step * values, method=method, split=split, fallback=fallback, **inputs
         ), None
 
-    each, _ = data.each(at, np.diff(data.temperatures), key)
+    steps = data.temperatures[1:] - data.temperatures[:-1]
+    each, _ = data.each(at, steps, key)
     return _evidence(
         data,
         (each.value.sum(), each.plain.sum()),
         (each.stderr, each.plain_stderr, each.dof),
         (each.value, each.stderr, each.plain),
-        np.diff(data.temperatures),
+        steps,
         each,
         "SMC",
     )
@@ -171,14 +173,15 @@ def _evidence(
     totals: Any,
     errors: Any,
     terms: Any,
-    shares: np.ndarray,
+    shares: Any,
     each: Estimate,
     name: str,
     quadrature: Any = 0.0,
 ) -> Evidence:
     """Each of the `terms` lacks its share of the origin that was taken from the log-likelihood."""
     stderr, plain_stderr, dof = errors
-    sharing = np.unique(data.source[: len(dof)])[:, None] == data.source[: len(dof)]
+    # Temperatures that only pad have no degrees of freedom, and share with none.
+    sharing = (jnp.arange(len(data.given))[:, None] == data.source[: len(dof)]) & (dof != 0)
     ours, plain = ((sharing * error).sum(1) ** 2 for error in (stderr, plain_stderr))
     least_dof = jnp.where(sharing, dof, jnp.inf).min(1)
     dof = jnp.maximum(safe_divide(1, (safe_divide(ours, ours.sum()) ** 2 / least_dof).sum()), 1)

@@ -15,8 +15,8 @@ from cvjax._inputs.layout import require_alike
 from cvjax._inputs.model import Model
 from cvjax._inputs.scores import Scores, is_readable, probe_model, read_scores
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.arrays import is_traced
-from cvjax.evidence._schedule import populations, read_temperatures
+from cvjax._runtime.arrays import is_traced, namespace
+from cvjax.evidence._schedule import populations, read_temperatures, without_repeats
 
 
 class Populations:
@@ -31,14 +31,15 @@ class Populations:
         schedule: Any,
         needs_scores: Callable[[int], bool],
     ) -> None:
-        self.given = read_temperatures(temperatures, "temperatures")
+        given = read_temperatures(temperatures, "temperatures")
         wanted = getattr(schedule, "temperatures", schedule)
-        self.temperatures = self.given if wanted is None else read_temperatures(wanted, "schedule")
-        self.source = populations(self.given, self.temperatures)
+        wanted = given if wanted is None else read_temperatures(wanted, "schedule")
+        self.given, self.temperatures = without_repeats(given), without_repeats(wanted)
+        self.source, last = populations(self.given, self.temperatures), len(self.given) - 1
         arrays = read_draws(draws, chains=True)
-        if arrays.axes[0] != len(self.given):
+        if arrays.axes[0] != len(given):
             raise ValueError(
-                f"`draws` must be shaped (temperature, particle, ...) for the {len(self.given)} "
+                f"`draws` must be shaped (temperature, particle, ...) for the {len(given)} "
                 f"`temperatures`, but starts with {arrays.axes}."
             )
         self.draws, needed = arrays.tree, needs_scores(arrays.layout.size)
@@ -66,11 +67,11 @@ class Populations:
                 f"`loglikelihood` must give one number for each of {arrays.axes} draws."
             )
         # A constant in the log-likelihood adds to the log evidence, so float64 can carry it.
-        self.origin = far_origin(values[-1], 1)
+        self.origin = far_origin(values[last], 1)
         self.values = values if self.origin is None else values - self.origin
         weights = read_log_weights(log_weights, arrays)
         self.log_weights = np.zeros(arrays.axes, np.float32) if weights is None else weights
-        self.flaws = self._probe(arrays, prior, 0), self._probe(arrays, likelihood, -1)
+        self.flaws = self._probe(arrays, prior, 0), self._probe(arrays, likelihood, last)
 
     def _probe(self, draws: Draws, found: Scores, population: int) -> Flaws | None:
         """Probe one factor of the density, around the population that it rules most."""
@@ -84,13 +85,16 @@ class Populations:
     def each(
         self,
         function: Callable[..., tuple[Estimate, Any]],
-        settings: np.ndarray,
+        settings: Any,
         key: PRNGKeyArray | None,
     ) -> tuple[Estimate, Any]:
-        """Stack `function(loglikelihood, setting, **inputs)` over the first few temperatures."""
-        count = len(settings)
+        """Stack `function(loglikelihood, setting, **inputs)` over the first few temperatures.
+
+        A traced temperature has a setting of zero if it only repeats the last. Its result is zeros.
+        """
+        xp, count = namespace(self.given, self.temperatures), len(settings)
         keys = jax.random.split(jax.random.key(0) if key is None else key, count)
-        gaps = self.temperatures - self.given[self.source]
+        gaps = self.temperatures - xp.asarray(self.given)[self.source]
         rows = self.source[:count], self.temperatures[:count], gaps[:count], settings
         data = self.draws, self.values, self.log_weights, self.scores
 
@@ -109,8 +113,13 @@ class Populations:
             given = {"draws": draws, "logdensity": model, "score": score, "log_weights": weights}
             return function(values, setting, key=key, **given)
 
+        def of_row(row: Any) -> Any:
+            return at(jax.tree.map(jnp.asarray, data), *row)
+
+        if xp is not np:
+            return jax.lax.map(_unless_padding(of_row), (*rows, keys))
         if is_traced(data):
-            return jax.lax.map(lambda row: at(jax.tree.map(jnp.asarray, data), *row), (*rows, keys))
+            return jax.lax.map(of_row, (*rows, keys))
         results = []
         for row in zip(*(row.tolist() for row in rows), keys):
             try:
@@ -119,6 +128,17 @@ class Populations:
                 error.add_note(f"This is at the temperature {row[1]:.6g}, population {row[0]}.")
                 raise
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def _unless_padding(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A `scan` may leave far more repeats than temperatures, and they should cost nothing."""
+    once = jax.jit(function)
+
+    def skipping(row: Any) -> Any:
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, row))
+        return jax.lax.cond((row[3] != 0).any(), once, lambda _: zeros, row)
+
+    return skipping
 
 
 def _times(factor: Any, array: Any) -> Array:

@@ -3,25 +3,28 @@
 The integrand m(t) is the mean log-likelihood. Its slope is the variance v(t), so it never falls.
 """
 
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._numerics.linalg import safe_divide
+from cvjax._runtime.arrays import namespace
 
 Curve = Float[Array, " temperatures"]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
-def rule(temperatures: np.ndarray, order: int) -> Float[np.ndarray, "temperatures 2"]:
+def rule(temperatures: Curve, order: int) -> Float[Array, "temperatures 2"]:
     """The weights of m and of v at each temperature."""
-    steps = np.pad(np.diff(temperatures), 1)
-    return np.stack([(steps[1:] + steps[:-1]) / 2, (order - 1) * np.diff(steps**2) / 12], 1)
+    xp = namespace(temperatures)
+    steps = xp.pad(xp.diff(temperatures), 1)
+    return xp.stack([(steps[1:] + steps[:-1]) / 2, (order - 1) * xp.diff(steps**2) / 12], 1)
 
 
 def rule_error(
-    temperatures: np.ndarray, order: int, means: Curve, stderr: Curve, variances: Curve
+    temperatures: Curve, order: int, means: Curve, stderr: Curve, variances: Curve
 ) -> Float[Array, ""]:
     """How far the rule is from the integral of a curve that has these values and slopes, and rises.
 
@@ -33,7 +36,7 @@ def rule_error(
     Its integral is the trapezoid's, plus h^2 (v0 - v1) / 2 times the mean of r u over the same
     denominator. The rule of order 2 has 1 / 6 in place of that mean, and that of order 1 has 0.
     """
-    h, u = np.diff(temperatures), (1 - _NODES[:, None] ** 2) / 4
+    h, u = temperatures[1:] - temperatures[:-1], (1 - _NODES[:, None] ** 2) / 4
     rise, before, after = jnp.maximum(jnp.diff(means), 0), variances[:-1], variances[1:]
     shares = safe_divide(rise * u, rise + (h * (before + after) - 2 * rise) * u)
     mean = (_WEIGHTS[:, None] / 2 * shares).sum(0)

@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike
 from scipy import optimize
 
 from cvjax._inputs.layout import as_arrays
-from cvjax._runtime.arrays import is_traced
+from cvjax._runtime.arrays import constant, namespace
 
 # Each temperature is a whole estimate, so a longer schedule is a mistake.
 _MOST_TEMPERATURES = 10_000
@@ -56,6 +58,8 @@ def expand_temperatures(
         ```
     """
     given = read_temperatures(temperatures, "temperatures")
+    if namespace(given) is not np:
+        raise TypeError("`expand_temperatures` needs known numbers, so call it outside `jax.jit`.")
     values = np.asarray(as_arrays(loglikelihood, "loglikelihood"), float)
     base = np.zeros_like(values) if log_weights is None else np.asarray(log_weights, float)
     if values.ndim != 2 or len(values) != len(given) or base.shape != values.shape:
@@ -63,6 +67,7 @@ def expand_temperatures(
             f"`loglikelihood` and `log_weights` must be shaped ({len(given)} temperatures, "
             f"particles), not {values.shape} and {base.shape}."
         )
+    given, values, base = (x[: len(without_repeats(given))] for x in (given, values, base))
     values = np.where(base == -np.inf, 0, values)
     if not (np.isfinite(values) & (base < np.inf)).all() or not np.isfinite(base).any(1).all():
         raise ValueError("`loglikelihood` or `log_weights` hold NaN or infinity, or no weight.")
@@ -101,18 +106,32 @@ def _longest_step(log_weights: np.ndarray, values: np.ndarray, most: float, cess
     return found.root
 
 
-def populations(given: np.ndarray, wanted: Any) -> np.ndarray:
-    return np.searchsorted(given, wanted, "right") - 1
+def populations(given: Any, wanted: Any) -> Any:
+    """The last that is no warmer than each `wanted`. Those after the first at 1 are padding."""
+    xp = namespace(given, wanted)
+    return xp.clip(xp.searchsorted(xp.asarray(given), wanted, "right") - 1, 0, xp.argmax(given))
 
 
-def read_temperatures(temperatures: Any, name: str) -> np.ndarray:
+def without_repeats(temperatures: Any) -> Any:
+    """Traced temperatures keep their length."""
+    known = namespace(temperatures) is np
+    return temperatures[: temperatures.argmax() + 1] if known else temperatures
+
+
+def read_temperatures(temperatures: Any, name: str) -> Any:
+    """NumPy's, unless they are traced. Then bad ones become NaN, since nothing can be raised."""
+    traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(temperatures))
+    xp = jax.numpy if traced else np
     try:
-        array = np.array(temperatures, float)
+        array = constant(xp.array(temperatures, float))
     except TypeError as error:
-        hint = " Close over it, and do not pass it through `jax.jit`." * is_traced(temperatures)
-        raise TypeError(f"`{name}` must be an array of known numbers.{hint}") from error
-    rises = array.ndim == 1 and len(array) > 1 and (np.diff(array) > 0).all()
-    if not (rises and array[0] == 0 and abs(array[-1] - 1) < 1e-6):
-        raise ValueError(f"`{name}` must rise strictly from 0 to 1, but is {array}.")
-    array[-1] = 1
-    return array
+        raise TypeError(f"`{name}` must be an array of numbers.") from error
+    problem = f"`{name}` must rise strictly from 0 to 1, and may then repeat the 1, but is {array}."
+    if array.ndim != 1 or len(array) < 2:
+        raise ValueError(problem)
+    last, steps = array == array[-1], xp.diff(array)
+    rises = xp.where(last[:-1], steps == 0, steps > 0).all()
+    sound = rises & (array[0] == 0) & (abs(array[-1] - 1) < 1e-6)
+    if not (traced or sound):
+        raise ValueError(problem)
+    return xp.where(sound, xp.where(last, 1, array), np.nan)

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from cvjax._inputs.evaluate import Function, evaluate
+from cvjax._inputs.evaluate import Function
 from cvjax._inputs.scores import value_and_gradient
 from cvjax._runtime.alarms import listed
 from cvjax.interop._constraints import nudged
 from cvjax.interop._numpyro_terms import Sites, another_draw, sample_sites, sites_at
 from cvjax.interop._recorded import refuse_chains, same_values, total
+from cvjax.interop._tensor_float import rounding_noise
 from cvjax.interop._trace import Trace, changed_data
 
 SAME = "cvjax needs the same model arguments that `mcmc.run` was given."
@@ -44,9 +45,13 @@ def require_same_energy(potential: Any, state: Any, draws: PyTree) -> None:
     stored = np.asarray(state.potential_energy)
     slope = getattr(state, "z_grad", None)
     last, slope = jax.tree.map(lambda z: z[0] if stored.ndim else z, (state.z, slope))
-    ours = float(evaluate(potential, "model", 1, jax.tree.map(lambda z: z[None], last))[0])
-    theirs, eps = float(stored.flat[0]), np.finfo(stored.dtype).eps
+    batch = jax.tree.map(lambda z: z[None], last)
+    energy = Function(potential, "model", 1, batch)
+    ours, theirs = float(energy.at(batch)[0]), float(stored.flat[0])
+    eps = np.finfo(stored.dtype).eps
     if abs(ours - theirs) <= 100 * eps * (100 + abs(theirs)):
+        return
+    if abs(ours - theirs) <= rounding_noise(energy, batch)[0]:
         return
     # With large counts the energy is a small difference of large terms, and is lost to rounding.
     # So compare the gradients. An error e in one shifts a mean by about e * sd^2, or e * sd sds.
@@ -107,7 +112,7 @@ def require_same_energies(trace: Trace, sites: Sites, potential: Any, draws: PyT
     ours, moved = ([np.asarray(function.at(x))] for x in (few, jax.tree.map(nudged, few)))
     # Some versions of ArviZ store the potential energy under this name.
     sign = min((1, -1), key=lambda sign: np.median(abs(ours[0] - sign * theirs)))
-    differ = _differ(ours, moved, [sign * theirs], sites)
+    differ = _differ(ours, moved, [sign * theirs], sites, rounding_noise(function, few))
     refuse_chains(differ, trace.chains, "log-densities", _SAME_AS_SAVED)
     return True
 
@@ -128,11 +133,14 @@ def require_same_likelihoods(trace: Trace, model: Any, sites: Sites, latent: PyT
     # Skip a term of another size: the user has subset or regrouped it, as for cross-validation.
     if names := [name for name, x in recorded.items() if x.size == ours[name].size]:
         ours, moved, theirs = ([x[name] for name in names] for x in (ours, moved, recorded))
-        differ = _differ(ours, moved, theirs, sites)
+        on_gpu = rounding_noise(function, few, lambda x: total([x[name] for name in names]))
+        differ = _differ(ours, moved, theirs, sites, on_gpu)
         refuse_chains(differ, trace.chains, "`log_likelihood`", _SAME_AS_SAVED)
 
 
-def _differ(ours: list[Any], moved: list[Any], theirs: list[Any], sites: Sites) -> np.ndarray:
+def _differ(
+    ours: list[Any], moved: list[Any], theirs: list[Any], sites: Sites, on_gpu: np.ndarray
+) -> np.ndarray:
     """The chains that rounding cannot explain. `moved` is `ours` after the draws were rounded."""
     eps = max(np.finfo(x.dtype).eps for x in (*ours, *theirs) if x.dtype.kind == "f")
     size = abs(total(theirs)).max()
@@ -149,4 +157,4 @@ def _differ(ours: list[Any], moved: list[Any], theirs: list[Any], sites: Sites) 
     # The run may have been made on another device or in another precision. That affects all the
     # chains alike, so allow ten times the error of the best chain, up to what rounding can explain.
     elsewhere = min(10 * error.min(), 1e-2 + 1000 * eps * (100 + size) + 100 * eps * counts)
-    return ~(error <= 8 * eps * (10 + size) + 10 * noise + elsewhere)
+    return ~(error <= 8 * eps * (10 + size) + 10 * noise + elsewhere + np.median(on_gpu, 1))
