@@ -21,7 +21,7 @@ from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import on_failure
 from cvjax._runtime.alarms import Alarm, Names, nan_if_failed, raise_or_warn
-from cvjax._runtime.arrays import to_device
+from cvjax._runtime.arrays import constant, to_device
 
 LogDensity = Callable[[PyTree], Any]
 
@@ -157,7 +157,8 @@ def fit(
 def _fit(
     prepared: Prepared, plan: Plan, form: tuple[Any, ...]
 ) -> tuple[ControlVariate, list[Alarm]]:
-    (sample, kinds, *_), checks, alarms, _ = prepared
+    # A control has mean zero whatever its coefficients, so no derivative needs theirs.
+    ((sample, kinds, *_), checks, alarms, _), plan = constant((prepared, plan))
     origin, draw, output, scored, extra_names = form
     trained = train(plan.method, sample, plan.key)
     own = check_integrands(sample, kinds, checks)

@@ -13,7 +13,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._checks.draws import DrawChecks, check_draws
-from cvjax._checks.integrands import check_integrands
+from cvjax._checks.flaws import INVALIDATING
+from cvjax._checks.integrands import IntegrandChecks, check_integrands
 from cvjax._data.kinds import Kinds
 from cvjax._data.sample import Sample
 from cvjax._error_bars.batches import Mean
@@ -27,13 +28,14 @@ from cvjax._inputs.layout import Layout
 from cvjax._inputs.oracles import hierarchy_of
 from cvjax._inputs.source import Source
 from cvjax._methods.base import AbstractMethod
+from cvjax._methods.derivative import tangents
 from cvjax._methods.splits import AbstractSplit, Combined, CrossFit, Holdout
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response
 from cvjax._results.finish import finish
 from cvjax._runtime import route
-from cvjax._runtime.alarms import Alarm, raise_or_warn
-from cvjax._runtime.arrays import is_traced, to_host
+from cvjax._runtime.alarms import Alarm, any_raised, raise_or_warn
+from cvjax._runtime.arrays import constant, is_traced, namespace, to_host
 from cvjax._runtime.compile import compiled, compiled_on_device
 from cvjax._runtime.memo import Memo
 from cvjax._runtime.traces import Program
@@ -86,7 +88,7 @@ class CheckedDraws:
         self.alarms, tested = [*inputs.alarms(), *alarms], moving or inputs.tested
         check = compiled(check_draws) if is_traced(sample) else check_draws
         self.checks = check(
-            sample, tested, inputs.controls, not inputs.disorder, inputs.superchains
+            constant(sample), tested, inputs.controls, not inputs.disorder, inputs.superchains
         )
         self.sample = _moving_only(sample, moving) if moving else sample
         self.memo, self._of_model = memo, Memo()
@@ -94,7 +96,8 @@ class CheckedDraws:
     def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
         """It is found when it is first needed."""
         return self._of_model.once(
-            "curvature", lambda: find_curvature(route.placed(self.sample), density(), layout)
+            "curvature",
+            lambda: find_curvature(route.placed(constant(self.sample)), density(), layout),
         )
 
     def hierarchy(self, source: Source, density: Function | None) -> Hierarchy | None:
@@ -136,18 +139,37 @@ def prepare(
 def solve(
     prepared: Prepared, plan: Plan, estimand: AbstractEstimand
 ) -> tuple[Estimate, list[Alarm]]:
-    (sample, kinds, state, *_), checks, alarms, method = prepared
-    plan = plan._replace(method=method or plan.method)
+    (live, kinds, state, *_), checks, alarms, method = prepared
+    sample, plan = constant((live, plan._replace(method=method or plan.method)))
     found = check_integrands(sample, kinds, checks)
-    controlled, report = (_split if is_ours(plan.split) else compiled(_users_split))(plan, sample)
+    split = _split if is_ours(plan.split) else compiled(_users_split)
+    # A user's kernel or network may close over the parameters too.
+    controlled, report = constant(split(plan, sample))
     small = controlled, report, sample.centre, sample.scale, state, checks, alarms
     controlled, report, centre, scale, state, checks, alarms = to_host(small)
     if controlled.tail_k is None:
         controlled = dataclasses.replace(controlled, tail_k=found.plain.tail_k)
+    if is_traced(live):
+        controlled, found = _with_derivatives(controlled, found, live, plan)
     integrands = Integrands(sample._replace(centre=centre, scale=scale), kinds, state)
     answers = estimand.answers(integrands, controlled, found.plain)
     rest = (checks.z_scores, checks.threshold), plan.response, sample.weights.dtype
     return finish(answers, found, report, alarms, *rest)
+
+
+def _with_derivatives(
+    controlled: Mean, found: IntegrandChecks, sample: Sample, plan: Plan
+) -> tuple[Mean, IntegrandChecks]:
+    """After a failed check the derivative is plain, since it has no error bar to widen."""
+    ours, plain = tangents(plan.method, sample)
+    if plan.response is not Response.IGNORE:
+        failed = any_raised(alarm for alarm in found.alarms if alarm.finding in INVALIDATING)
+        ours = namespace(ours).where(failed, plain, ours)
+
+    def plus(mean: Mean, zeros: Any) -> Mean:
+        return dataclasses.replace(mean, value=mean.value + zeros)
+
+    return plus(controlled, ours), found._replace(plain=plus(found.plain, plain))
 
 
 def is_ours(split: AbstractSplit) -> bool:

@@ -15,7 +15,7 @@ from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening, principal_axes, standardise
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import added_at, constant, materialised, namespace
+from cvjax._runtime.arrays import added_at, materialised, namespace
 
 
 def count_terms(dimension: int, order: int) -> int:
@@ -168,8 +168,8 @@ def polynomial_basis(
         frame = principal_axes(frame, _take(few.shifted, coordinates), few.weights)
     if kind == "modal":
         # Pearson's approximation to the mode. A skewed density is simplest when expanded there.
-        z, weights = constant((frame.position(_take(sample.shifted, coordinates)), sample.weights))
-        skewness = namespace(z).clip(weights @ z**3, -1.5, 1.5)
+        z = frame.position(_take(sample.shifted, coordinates))
+        skewness = namespace(z).clip(sample.weights @ z**3, -1.5, 1.5)
         frame = Whitening(frame.mean - skewness / 2 * frame.spread, frame.spread)
     if kind == "monomial":
         frame = Whitening(-_take(sample.origin, coordinates), frame.spread)

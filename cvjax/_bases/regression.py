@@ -11,7 +11,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from cvjax._data.folds import Folds, by_rows, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import cond, in_parallel, map_over, namespace, record
+from cvjax._runtime.arrays import cond, in_parallel, is_traced, map_over, namespace, record
+
+# A design of so many numbers stays in a processor's cache.
+_SMALL = 2**17
 
 
 class Basis(eqx.Module):
@@ -57,8 +60,10 @@ class Moments:
         xp = namespace(self)
         return Moments(xp.tensordot(xp.ones_like(self.weight), self.sums, 1), self.controls)
 
-    def map_training_sets(self, function: Callable[..., PyTree], *each: PyTree) -> PyTree:
-        """`function` of the moments without each fold in turn and, last, with all of them.
+    def map_training_sets(
+        self, function: Callable[..., PyTree], *each: PyTree, whole: bool = True
+    ) -> PyTree:
+        """`function` of the moments without each fold in turn and, if `whole`, with all of them.
 
         Any further arguments have a leading axis with an entry for each of those.
         """
@@ -69,7 +74,7 @@ class Moments:
             sums = cond(fold < count, lambda: total - self.sums[fold % count], lambda: total)
             return function(Moments(sums, self.controls), *own)
 
-        return map_over(without, namespace(self).arange(count + 1), *each, work=self.sums.size)
+        return map_over(without, namespace(self).arange(count + whole), *each, work=self.sums.size)
 
     def covariances(
         self, centre_controls: bool = True
@@ -155,6 +160,18 @@ class Regression(eqx.Module):
     def design(self) -> Float[Array, "n p"]:
         """The controls at every draw."""
         return self.basis(self.sample).T
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is traced, and a second pass over all its draws at once costs next to nothing.
+
+        A value that comes from such a pass lets XLA drop the slower one that goes fold by fold.
+        """
+        return is_traced(self) and self.sample.size * self.size <= _SMALL
+
+    def moments(self) -> Moments:
+        """Of all the draws at once."""
+        return moments_of(self.basis(self.sample), self.sample.values, self.sample.weights)
 
     def summarise(self, folds: Folds) -> "SufficientStatistics":
         """Everything that most fits need, from one pass that never holds the design."""

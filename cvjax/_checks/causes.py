@@ -8,7 +8,7 @@ from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.alarms import Alarm, SteinWarning
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import namespace
 from cvjax._runtime.compile import compiled_on_device
 
 _SIGN = (
@@ -52,13 +52,13 @@ SYMPTOMS = 2 + _ROWS
 
 def are_whole(sample: Sample) -> Bool[Array, " d"]:
     """Which coordinates hold whole numbers, and are too small for float32 to have made them so."""
-    xp, draws = namespace(sample), constant(sample.shifted + sample.origin)
+    xp, draws = namespace(sample), sample.draws
     return ((draws == xp.round(draws)) & (abs(draws) < 2**20)).all(0)
 
 
 def discrete_draws(sample: Sample) -> Alarm:
     """Whole numbers that have scores. A step under 1% of the spread is as good as continuous."""
-    spread = location_and_scale(constant(sample.shifted), sample.weights)[1]
+    spread = location_and_scale(sample.shifted, sample.weights)[1]
     found = are_whole(sample) & (spread > 0) & (spread < 100) & (sample.scores != 0).any(0)
     return Alarm(found.any(), _WHOLE, SteinWarning, {"coordinates": found}, "stein")
 
@@ -70,7 +70,7 @@ def symptoms(test: IdentityTest, sample: Sample) -> Float[Array, "symptoms c"]:
     The slope is how fast the score falls with the draw, which is 1 if they agree. The flag is
     whether the draws pile up against their extreme, or the score never varies.
     """
-    xp, (z, s), weights = namespace(sample), test.standard(sample), constant(sample.weights)
+    xp, (z, s), weights = namespace(sample), test.standard(sample), sample.weights
     bump = (1 + z**2) ** -0.5
     slope = -safe_divide(weights @ (z * bump * (s - weights @ s)), weights @ bump**3)
     # Of a Gaussian, under 1% lies within 0.2 sd of the sample's extreme; of a half-normal, 10%.

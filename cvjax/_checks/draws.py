@@ -15,7 +15,7 @@ from cvjax._data.whitening import standardise
 from cvjax._error_bars.batches import Batches, batches_of
 from cvjax._numerics.linalg import location_and_scale, safe_divide
 from cvjax._runtime.alarms import Alarm, SteinWarning, any_raised
-from cvjax._runtime.arrays import cond, constant, namespace, to_host
+from cvjax._runtime.arrays import cond, namespace, to_host
 from cvjax._runtime.compile import compiled_on_device
 
 _NOT_ZERO = (
@@ -90,7 +90,6 @@ def check_draws(
 def _sums(
     sample: Sample, scored: tuple[int, ...], controls: tuple[int, ...], superchains: int | None
 ) -> _Sums:
-    sample = constant(sample)
     frame = standardise(sample.shifted, sample.weights)
     test = IdentityTest(sample, frame, scored, optional=bool(controls))
     given = [sample.extras[place] for place in controls]

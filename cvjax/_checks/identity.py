@@ -12,7 +12,7 @@ from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
 from cvjax._error_bars.batches import Batches, Mean
 from cvjax._numerics.linalg import epsilon, safe_divide
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import namespace
 
 # The share of correct runs that would fail the test if its error bars were exact. They are noisy,
 # which makes that share several times larger, and a failure costs all the gain.
@@ -47,7 +47,7 @@ class IdentityTest(eqx.Module):
         # Off the diagonal, E[g(z_i) s_j] is zero. Squaring the estimates favours those that are
         # not.
         few = thin(sample, 2 * _MOST_PARTNERS)
-        (z, s), weights = self.standard(few), constant(few.weights)[: few.size // 2]
+        (z, s), weights = self.standard(few), few.weights[: few.size // 2]
         z, s = z[: len(weights), :: self._stride], s[: len(weights)]
         products = (s.T * weights) @ (z * (1 + z**2) ** -0.5)
         products = products * (
@@ -57,7 +57,7 @@ class IdentityTest(eqx.Module):
         self.partners = products * abs(products)
 
     def standard(self, rows: Sample) -> tuple[Float[Array, "n c"], Float[Array, "n c"]]:
-        draws, scores = constant((self._take(rows.shifted), self._take(rows.scores)))
+        draws, scores = self._take(rows.shifted), self._take(rows.scores)
         return self.frame.position(draws), self.frame.score(scores)
 
     def controls(self, rows: Sample) -> list[Float[Array, "c n"]]:
@@ -96,7 +96,7 @@ def z_scores_of_trials(controls: Batches) -> Float[Array, "trials c"]:
 
 def z_scores_of(mean: Mean) -> Float[Array, " c"]:
     """The t statistic of each mean, as the normal deviate that is as unlikely (Wallace, 1959)."""
-    xp, value = namespace(mean), constant(mean.value)
+    xp, value = namespace(mean), mean.value
     squares = safe_divide(value**2, mean.variance + (100 * epsilon(value) * value) ** 2)
     return xp.sign(value) * xp.sqrt((mean.dof - 0.5) * xp.log1p(squares / mean.dof))
 

@@ -16,7 +16,7 @@ from cvjax._error_bars.pareto import has_heavy_square, has_heavy_tail
 from cvjax._error_bars.residuals import Residuals
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import cond, constant, namespace, to_host
+from cvjax._runtime.arrays import cond, namespace, to_host
 from cvjax._runtime.compile import compiled_on_device
 
 
@@ -62,7 +62,7 @@ def check_integrands(sample: Sample, kinds: Kinds, found: DrawChecks) -> Integra
 
 def _confirmed(sample: Sample) -> Bool[Array, " k"]:
     """For pairs of a quantity and its square, false where the square's tail only looks heavy."""
-    values = to_host(constant(sample.values[:, ::2]))
+    values = to_host(sample.values[:, ::2])
     xp = namespace(values)
     squares = has_heavy_square(values, xp.asarray(sample.size, values.dtype))
     return xp.stack([xp.ones_like(squares), squares], 1).ravel()
@@ -73,7 +73,7 @@ def _sums(sample: Sample) -> tuple[Batches, Float[Array, " k"], tails.Ranges]:
     """The batches of the values, the means of their squares, and their ranges."""
     both = batches_of(sample, default_folds(sample), _with_squares)
     values, squares = map(both.of, namespace(sample).split(both.sums, 2, -1))
-    return values, *constant((squares.mean, tails.ranges(sample)))
+    return values, squares.mean, tails.ranges(sample)
 
 
 def _with_squares(rows: Sample) -> list[Array]:

@@ -11,7 +11,7 @@ from cvjax._error_bars.batches import Batches
 from cvjax._error_bars.pareto import hill_index, is_heavy, tail_index
 from cvjax._error_bars.proportions import ENOUGH_EVENTS, adjusted_variance
 from cvjax._runtime.alarms import Alarm, SampleWarning, TailWarning
-from cvjax._runtime.arrays import by_columns, constant, namespace
+from cvjax._runtime.arrays import by_columns, namespace
 
 _FEW = (
     "The {draws:,} `draws` are worth only about {effective:.0f} independent ones, too few for a "
@@ -69,7 +69,7 @@ def is_probability(low: Array, high: Array) -> Bool[Array, " k"]:
 
 def ranges(sample: Sample) -> Ranges:
     xp, present = namespace(sample), sample.weights[:, None] > 0 if sample.weighted else True
-    voters = thin(constant(sample), _VOTERS).raw_values
+    voters = thin(sample, _VOTERS).raw_values
     usual = xp.sort(voters, 0)[len(voters) // 2]
 
     def of(values: Array, usual: Array) -> Ranges:
@@ -79,7 +79,7 @@ def ranges(sample: Sample) -> Ranges:
         arrivals = flags[-1] & ~xp.pad(flags[-1][:-1], ((1, 0), (0, 0)))
         return Ranges(low, high, *(x.sum(0, dtype=np.int32) for x in (*flags, arrivals)))
 
-    return by_columns(of, constant(sample.raw_values), usual)
+    return by_columns(of, sample.raw_values, usual)
 
 
 def rare_events(rare: Bool[Array, " k"]) -> Alarm:
@@ -112,7 +112,7 @@ def describe_weights(sample: Sample) -> tuple[Array, Array, Array]:
 def heavy_weights(batches: Batches, effective: Array, at_top: Array, least: Array) -> list[Alarm]:
     """The last three are from `describe_weights`."""
     xp = namespace(batches)
-    index = tail_index(constant(batches.weights).reshape(-1, 1), batches.count)[0]
+    index = tail_index(batches.weights.reshape(-1, 1), batches.count)[0]
     # Weights of a few distinct sizes, as from a mask or from counts, have no tail.
     unbounded = (is_heavy(index, batches.count) | (least > 0.5)) & (at_top < 5)
     dominated = effective < 1.5 * _enough(batches.draws)

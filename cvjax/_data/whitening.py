@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 
 from cvjax._numerics.lapack import eigh, invert_lower, qr
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, location_and_scale, safe_divide
-from cvjax._runtime.arrays import constant, namespace, record, repeat
+from cvjax._runtime.arrays import namespace, record, repeat
 
 
 @record
@@ -48,9 +48,9 @@ def standardise(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whit
 
 
 def covariance(frame: Whitening, draws: Array, weights: Array) -> Float[Array, "d d"]:
-    """The second moments in `frame`, as constants, with 1 for a coordinate that never moves."""
+    """The second moments in `frame`, with 1 for a coordinate that never moves."""
     xp = namespace(draws)
-    standard, weights = constant((frame.position(draws), weights))
+    standard = frame.position(draws)
     matrix = (standard.T * weights) @ standard
     return xp.where(xp.eye(len(matrix), dtype=bool) & (matrix == 0), 1, matrix)
 
@@ -60,7 +60,7 @@ def decorrelate(draws: Float[Array, "n d"], weights: Float[Array, " n"]) -> Whit
     xp, frame = namespace(draws), standardise(draws, weights)
     matrix = covariance(frame, draws, weights)
     identity = xp.eye(len(matrix), dtype=matrix.dtype)
-    shrinkage = xp.minimum(2 * len(matrix) * constant(weights @ weights), 1) ** 2
+    shrinkage = xp.minimum(2 * len(matrix) * (weights @ weights), 1) ** 2
     shrunk = matrix * xp.where(identity > 0, 1, 1 - shrinkage)
     factor, _ = jittered_cholesky(shrunk, 100 * epsilon(matrix))
     return Whitening(frame.mean, frame.spread, invert_lower(factor), factor)

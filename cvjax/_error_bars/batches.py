@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from cvjax._data.folds import Folds, batch_sums, means_without, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import by_columns, constant, namespace, record, while_loop
+from cvjax._runtime.arrays import by_columns, namespace, record, while_loop
 from cvjax._runtime.compile import compiled_on_device
 
 # The 99% point of a standard normal.
@@ -72,8 +72,8 @@ class Batches:
 
     @property
     def terms(self) -> Float[Array, "terms k"]:
-        """The centred sums as one series, and as constants."""
-        return constant(self.centred).reshape(self.weights.size, self.sums.shape[-1])
+        """The centred sums as one series."""
+        return self.centred.reshape(self.weights.size, self.sums.shape[-1])
 
     @property
     def count(self) -> Float[Array, ""]:
@@ -174,7 +174,7 @@ def allow_for_spread(
     """
     xp = namespace(mean, squares)
     freedom = xp.maximum(xp.asarray(chains - 1, squares.dtype), 1)
-    between = constant(squares) * (freedom + 1) / freedom
+    between = squares * (freedom + 1) / freedom
     # The quantile of a chi-square over its degrees of freedom (Wilson and Hilferty, 1931).
     spread = 2 / (9 * freedom)
     chance = (1 - spread + _ONE_IN_100 * xp.sqrt(spread)) ** 3

@@ -29,7 +29,7 @@ from jaxtyping import Array, Float
 from cvjax._error_bars.batches import Batches, Mean
 from cvjax._error_bars.pareto import tail_index
 from cvjax._numerics.linalg import epsilon, safe_divide
-from cvjax._runtime.arrays import by_columns, constant, namespace
+from cvjax._runtime.arrays import by_columns, namespace
 
 OPTIMISM = 0.04
 
@@ -68,8 +68,8 @@ def with_shared_fits(
     draws, and is told from the intercept only by the last few. The jackknife then measures the last
     gap between draws, which is exponential, and so has the 2 degrees of freedom of a chi-square.
     """
-    xp, own = namespace(values), constant(mean.variance)
-    shared = constant(_jackknife_excess(values, residuals, training_means))
+    xp, own = namespace(values), mean.variance
+    shared = _jackknife_excess(values, residuals, training_means)
     edge = safe_divide(xp.maximum(shared - own, 0), shared + own)
     dof = xp.minimum(mean.dof, 1 / ((1 - edge) ** 2 / mean.dof + edge**2 / 2))
     return Mean(mean.value, mean.variance + shared, dof)
@@ -100,7 +100,7 @@ def seen_gain(values: Batches, residuals: Batches) -> Float[Array, " k"]:
 
 def exposure(values: Batches, residuals: Batches) -> Float[Array, " k"]:
     """(1 - 3 / K) / sqrt(m). A kurtosis below a Gaussian's counts as 3."""
-    misfit = 1 - 3 / (3 + constant(residuals.count) * residuals.dominance)
+    misfit = 1 - 3 / (3 + residuals.count * residuals.dominance)
     # Neighbouring draws of a slow chain reach the edge together, and count as one. The estimate of
     # their number is lowered by its own error, or its noise would widen bars for independent draws.
     plain = values.average()

@@ -45,7 +45,7 @@ class Residuals:
         crossed = controlled_mean(values, self.held_out, self.training_means)
         value = crossed.value if self.whole is None else values.mean - self.whole
         # The cross-fitted value has no bias of order 1 / n, so the gap to it estimates that bias.
-        variance = crossed.variance + constant(value - crossed.value) ** 2
+        variance = crossed.variance + (value - crossed.value) ** 2
         return Mean(value, variance, crossed.dof, crossed.tail_k, self)
 
 

@@ -16,7 +16,7 @@ from cvjax._families.lines import Affine
 from cvjax._families.rows import Rows, standard_rows, weighted_mean
 from cvjax._fits.partial import Primal
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
-from cvjax._runtime.arrays import cond, constant, namespace, widest, with_dtype
+from cvjax._runtime.arrays import cond, namespace, widest, with_dtype
 from cvjax._runtime.memo import Memo
 
 # A fit costs n p^2, and each quantity n p. Past this p, that is more than sampling.
@@ -114,9 +114,9 @@ def _design(sample: Sample, folds: Folds) -> Design:
     rows = standard_rows(frame, seen, xp.arange(folds.count), index)
     weights, moves = seen.weights[index] * real, (frame.spread > 0).astype(dtype)
 
-    (z, s, *_), shares = constant((rows, weights))
+    z, s, *_ = rows
     most = min(MOST_SHARE * _fitted_draws(folds), MOST_CONTROLS)
-    on_position = Primal(z, shares) if d <= most else None
+    on_position = Primal(z, weights) if d <= most else None
     on_controls = covariance = hubs = None
     is_slow, is_wide = False, d**2 > _fitted_draws(folds)
     if sample.derivatives is not None:
@@ -127,20 +127,20 @@ def _design(sample: Sample, folds: Folds) -> Design:
         hessian = None if on_position is None else _coefficients(on_position, s)[-1]
     if on_position is not None and covariance is None:
         stretches = [z * s + moves[:, None, None]] if 2 * d <= most else []
-        on_controls = Primal(xp.concatenate([s, *stretches]), shares)
+        on_controls = Primal(xp.concatenate([s, *stretches]), weights)
         if is_wide and hessian is not None:
             is_slow = _effective_draws(seen, frame, folds) < 2 * d
-            fitted = hessian, z.reshape(d, -1).T, shares.ravel()
+            fitted = hessian, z.reshape(d, -1).T, weights.ravel()
             root = cond(is_slow, lambda: gaussian_root(*fitted), lambda: 0 * fitted[0])
             covariance = xp.nan_to_num(root @ root.T)
     if hessian is not None:
-        hubs = find_hubs(z, s, shares, moves, hessian)
+        hubs = find_hubs(z, s, weights, moves, hessian)
     return Design(frame, folds, rows, weights, on_position, on_controls, covariance, is_slow, hubs)
 
 
 def _effective_draws(sample: Sample, frame: Whitening, folds: Folds) -> Float[Array, ""]:
     """Those of the slowest coordinate."""
-    standard = constant(with_values(sample, frame.position(sample.shifted)))
+    standard = with_values(sample, frame.position(sample.shifted))
     return safe_divide(1, batches_of(standard, folds).average().variance.max())
 
 
@@ -151,5 +151,5 @@ def _fitted_draws(folds: Folds) -> int:
 def _coefficients(regression: Primal | None, values: Array) -> Array:
     """A regression that failed gives zero."""
     assert regression is not None
-    found = constant(regression.coefficients(constant(values)))
+    found = regression.coefficients(values)
     return namespace(found).nan_to_num(found, posinf=0, neginf=0)

@@ -16,7 +16,7 @@ from cvjax._families.design import Design
 from cvjax._families.hubs import HUBS, LINEAR, QUADRATIC, Hubs
 from cvjax._families.lines import INDEX, Affine
 from cvjax._families.rows import Rows
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import namespace
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class TemperedShifts(_PerCoordinate):
 
     def find(self, design: Design) -> ControlFunction:
         xp, d = namespace(design.moves), design.dimension
-        z, s, weights = constant((design.rows.position, design.rows.score, design.weights))
+        z, s, weights = design.rows.position, design.rows.score, design.weights
         sizes = xp.log(xp.where(s == 0, 1, abs(s))) * weights
         slopes = -xp.tensordot(sizes, z, ((1, 2), (1, 2))) * (1 - xp.eye(d, dtype=z.dtype))
         partners = xp.argmax(abs(slopes), 1)

@@ -16,7 +16,6 @@ from cvjax._data.whitening import Whitening, decorrelate
 from cvjax._families.base import ControlFunction, SharedFamily
 from cvjax._families.design import Design
 from cvjax._families.rows import Rows
-from cvjax._runtime.arrays import constant
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,8 @@ class PolynomialFields(SharedFamily):
 
 def uncorrelated(design: Design) -> Whitening:
     """The map from z to w."""
-    z, weights = constant((design.rows.position.reshape(design.dimension, -1), design.weights))
-    return decorrelate(z.T, weights.ravel())
+    z = design.rows.position.reshape(design.dimension, -1)
+    return decorrelate(z.T, design.weights.ravel())
 
 
 def _gradients(order: int, frame: Whitening, moves: Array, rows: Rows) -> Array:

@@ -12,7 +12,7 @@ from cvjax._families.design import Design
 from cvjax._families.lines import Affine, Line
 from cvjax._families.rows import Rows, by_fold
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import constant, map_over, namespace
+from cvjax._runtime.arrays import map_over, namespace
 from cvjax._runtime.memo import Memo
 
 # Enough quantities for matrix products to run at full speed, and few enough to stay near the cache.
@@ -40,7 +40,7 @@ class Responses(NamedTuple):
 
     @property
     def values(self) -> Float[Array, "k folds m"]:
-        return constant(self.targets[:, 0])
+        return self.targets[:, 0]
 
     @property
     def axis(self) -> Line:
@@ -60,8 +60,8 @@ class Responses(NamedTuple):
 
     def _axis(self) -> Line:
         design, xp = self.design, namespace(self.targets)
-        z, values = (x.reshape(len(x), -1) for x in (constant(design.rows.position), self.values))
-        nearest = nearest_coordinates(z, values, constant(design.weights).ravel())
+        z, values = (x.reshape(len(x), -1) for x in (design.rows.position, self.values))
+        nearest = nearest_coordinates(z, values, design.weights.ravel())
         axis = (nearest[:, None] == xp.arange(len(z))) * design.moves
         return Line(axis[None], Affine(axis[None]))
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import namespace
 
 
 class Rows(NamedTuple):
@@ -57,8 +57,7 @@ def standard_rows(
 
 
 def weighted_mean(values: Float[Array, "*c folds m"], weights: Array) -> Float[Array, "*c"]:
-    """As a constant."""
-    return constant(values).reshape(*values.shape[:-2], weights.size) @ constant(weights).ravel()
+    return values.reshape(*values.shape[:-2], weights.size) @ weights.ravel()
 
 
 def fold_sums(controls: Float[Array, "*c folds m"], weights: Array) -> Float[Array, "folds *c"]:

@@ -9,7 +9,7 @@ from cvjax._families.lines import INDEX
 from cvjax._families.responses import Responses
 from cvjax._numerics.lapack import solve
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
-from cvjax._runtime.arrays import constant, namespace, repeat
+from cvjax._runtime.arrays import namespace, repeat
 
 # Smooth steps across the bulk of a standard variable, each overlapping its neighbours.
 _CENTRES = np.linspace(-2.5, 2.5, 8)
@@ -28,7 +28,7 @@ def single_index(design: Design, responses: Responses) -> Float[Array, "fits k d
         return responses.axis.direction
     axis = responses.axis.direction[0]
     xp, count = namespace(axis), len(axis)
-    z, weights = constant((design.rows.position, design.weights.ravel()))
+    z, weights = design.rows.position, design.weights.ravel()
     flat = z.reshape(len(z), -1)
     longest = repeat(3, lambda a: flat @ (a @ flat * weights) / len(z) ** 0.5, design.moves)
     starts = xp.concatenate(
@@ -65,13 +65,13 @@ def single_index(design: Design, responses: Responses) -> Float[Array, "fits k d
 
 def _curve(design: Design, u: Array, values: Array) -> tuple[Array, Array]:
     """The least-squares curve g through the values, and its slope."""
-    xp, weights = namespace(u), constant(design.weights).ravel()
+    xp, weights = namespace(u), design.weights.ravel()
     shapes, slopes = shapes_of(u[:, None])
     g, slope = (x.reshape(*x.shape[:2], -1) for x in (shapes, slopes[INDEX]))
     weighted = g * weights
     gram = weighted @ g.mT + 1e-5 * xp.eye(g.shape[1], dtype=u.dtype)
     # If u takes few values, float32 can round this ridge away, so Cholesky would fail.
-    curve = solve(*constant((gram, weighted @ values.reshape(len(u), -1, 1)))).mT
+    curve = solve(gram, weighted @ values.reshape(len(u), -1, 1)).mT
     return (curve @ g).reshape(u.shape), (curve @ slope).reshape(u.shape)
 
 

@@ -61,7 +61,7 @@ class AsymptoticVariance(AbstractFit):
             sums = padded.reshape(batches, window, -1).sum(1)
         sums = sums.reshape(-1, columns.shape[1]) * sample.size
         products = sums[:, :size].T @ sums
-        return Solution(solve_semidefinite(products[:, :size], products[:, size:])[0])
+        return Solution(solve_semidefinite(products[:, :size], products[:, size:]))
 
 
 class DellaportasKontoyiannis(AbstractFit):
@@ -101,7 +101,7 @@ class DellaportasKontoyiannis(AbstractFit):
         weights = _by_chain(sample.weights[:, None], sample)
         pairs = jnp.minimum(weights[:, 1:], weights[:, :-1]).ravel()
         gram = (surprises.T * safe_divide(pairs, pairs.sum())) @ surprises
-        return Solution(solve_semidefinite(gram, cross)[0])
+        return Solution(solve_semidefinite(gram, cross))
 
 
 def _by_chain(columns: Float[Array, "n c"], sample: Sample) -> Float[Array, "chains length c"]:

@@ -64,7 +64,6 @@ class Descent(AbstractFit):
             )
 
     def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
-        regression = jax.lax.stop_gradient(regression)
         sample, scale = regression.sample, regression.sample.scale
         columns, unit, full_gradient = _standardised(regression)
         optimizer = optax.with_extra_args_support(self.optimizer)
@@ -120,7 +119,7 @@ class Descent(AbstractFit):
             Alarm(stuck.any(), _UNCONVERGED, ConvergenceWarning, {"integrand": jnp.argmax(stuck)}),
         )
         report = Report({"active": (beta != 0).sum(0)}, alarms=alarms)
-        return Solution(jax.lax.stop_gradient(beta) * unit, report)
+        return Solution(beta * unit, report)
 
     def _minibatch(self, sample: Sample, key: PRNGKeyArray) -> Sample:
         if sample.size <= self.batch_size:

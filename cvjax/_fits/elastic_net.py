@@ -4,7 +4,6 @@ import numbers
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -29,7 +28,7 @@ class AbstractElasticNet(AbstractPenalised):
         path = RegularisationPath(problem, scale, self._l1_ratio, self.max_steps)
         if self.penalty is None:
             return cross_validated(path)
-        return at_penalty(path, jax.lax.stop_gradient(jnp.asarray(self.penalty)))
+        return at_penalty(path, jnp.asarray(self.penalty))
 
     @property
     def traits(self) -> FitTraits:

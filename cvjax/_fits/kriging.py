@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from cvjax._data.folds import Folds
 from cvjax._numerics.lapack import invert_lower, qr, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import added_at, constant, namespace, record, with_diagonal
+from cvjax._runtime.arrays import added_at, namespace, record, with_diagonal
 
 # A triangular inverse skips its zeros in groups of about this many columns. Each group copies part
 # of the factor, so there are few.
@@ -109,7 +109,7 @@ def krige(
     """
     xp, size = namespace(gram), len(gram)
     total = xp.diagonal(gram) + noise
-    unit = xp.where(active, safe_divide(1, xp.sqrt(constant(total))), 0)[:, None]
+    unit = xp.where(active, safe_divide(1, xp.sqrt(total)), 0)[:, None]
     ones = xp.where(unit > 0, total[:, None] * unit**2, 1)
     scaled = unit * gram
     scaled *= unit.T
@@ -122,7 +122,7 @@ def krige(
     design, response = xp.split(both, [trend.shape[1]], 1)
 
     # QR, since the normal equations would square the condition number of the trend.
-    norms = safe_sqrt(constant((design**2).sum(0) + prior))
+    norms = safe_sqrt((design**2).sum(0) + prior)
     floor = xp.sqrt(prior + xp.where(norms > 0, 100 * epsilon(gram) * norms, 1) ** 2)
     basis, upper = qr(xp.concatenate([design, xp.diag(floor)]))
     basis, lift = basis[:size], invert_lower(upper.T).T

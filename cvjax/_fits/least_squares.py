@@ -10,9 +10,15 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._fits.base import CHEAPER, AbstractFit, Solution
 from cvjax._numerics.distinct import count_distinct
-from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt, solve_semidefinite
+from cvjax._numerics.linalg import (
+    epsilon,
+    safe_divide,
+    safe_sqrt,
+    semidefinite_solver,
+    solve_semidefinite,
+)
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import cond, constant, fetched, namespace, repeat
+from cvjax._runtime.arrays import cond, fetched, namespace, repeat
 from cvjax._runtime.compile import compiled_on_device
 from cvjax._runtime.limits import SizeError, require_memory
 
@@ -44,53 +50,45 @@ class LeastSquares(AbstractFit):
 
     def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
         moments = fetched(_summarise(regression, default_folds(regression.sample))).moments.total()
-        return self._checked(regression, moments, *self._solve_moments(moments))
+        return self._solve_carefully(regression, moments)
 
     def leave_folds_out(
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Array]:
         summary = fetched(_summarise(regression, folds))
-        fits, pivots = summary.moments.map_training_sets(self._solve_moments)
-        whole = self._checked(regression, summary.moments.total(), fits[-1], pivots[-1])
-        fits = namespace(fits).concatenate([fits[:-1], whole.coefficients[None]])
+        # The whole fit is apart from the loop, which XLA drops if only the value is used.
+        fits = summary.moments.map_training_sets(self._solve_moments, whole=False)
+        total = regression.moments() if regression.is_small else summary.moments.total()
+        whole = self._solve_carefully(regression, total)
+        fits = namespace(fits).concatenate([fits, whole.coefficients[None]])
         return Solution(fits, whole.report), summary.batch_sums
 
-    def _solve_moments(self, moments: Moments) -> tuple[Float[Array, "p k"], Float[Array, ""]]:
+    def _solve_moments(self, moments: Moments) -> Float[Array, "p k"]:
         return solve_semidefinite(*moments.covariances(self.intercept))
 
-    def _checked(
-        self, regression: Regression, moments: Moments, coefficients: Array, pivot: Array
-    ) -> Solution:
+    def _solve_carefully(self, regression: Regression, moments: Moments) -> Solution:
         """Look closer if the normal equations are ill-conditioned for their precision."""
-        xp = namespace(moments)
+        xp, (control_means, value_means) = namespace(moments), moments.means
         unknowns = xp.asarray(regression.size + self.intercept, np.int32)
+        gram, cross = moments.covariances(self.intercept)
+        solve, pivot = semidefinite_solver(gram)
+        coefficients = solve(cross)
+
+        def refine(coefficients: Array) -> Array:
+            """Regress the residuals again, which wins back the digits that the Gram matrix cost."""
+            sums = _gradient(regression, control_means * self.intercept, value_means, coefficients)
+            return coefficients + solve(safe_divide(fetched(sums), moments.weight))
 
         def look_closer() -> tuple[Array, Array]:
-            refined = self._refine(regression, moments, coefficients)
-            return refined, fetched(_distinct_draws(regression.sample))
+            return repeat(2, refine, coefficients), fetched(_distinct_draws(regression.sample))
 
         # The coefficients err by about eps / pivot. In float32 that may be 1% of the residuals.
-        explained = (coefficients * moments.covariances(self.intercept)[1]).sum(0)
         squares = safe_divide(xp.diagonal(moments.sums)[1 + moments.controls :], moments.weight)
-        left = safe_sqrt(constant(squares - moments.means[1] ** 2 - explained - 1e-5))
+        left = safe_sqrt(squares - value_means**2 - (coefficients * cross).sum(0) - 1e-5)
         allowed = 0.01 * left.min() if pivot.dtype == np.float32 else 1e-13
         doubtful = epsilon(pivot) > allowed * pivot
         refined, distinct = cond(doubtful, look_closer, lambda: (coefficients, unknowns))
         return Solution(refined, Report(alarms=(too_few_distinct(distinct, unknowns),)))
-
-    def _refine(self, regression: Regression, moments: Moments, start: Array) -> Array:
-        """Regress the residuals again, which wins back the digits that the Gram matrix cost."""
-        control_means, value_means = moments.means
-        gram, _ = moments.covariances(self.intercept)
-
-        def improve(coefficients: Array) -> Array:
-            sums = _gradient(regression, control_means * self.intercept, value_means, coefficients)
-            return (
-                coefficients
-                + solve_semidefinite(gram, safe_divide(fetched(sums), moments.weight))[0]
-            )
-
-        return repeat(2, improve, start)
 
     def check_size(self, draws: int, controls: int, integrands: int = 1) -> None:
         coefficients = controls + self.intercept

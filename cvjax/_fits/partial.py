@@ -22,7 +22,7 @@ from cvjax._bases.regression import gram, long_gram
 from cvjax._fits.kriging import Kriging
 from cvjax._numerics.lapack import solve_among, solve_lower, solve_positive
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import constant, map_over, namespace, with_dtype
+from cvjax._runtime.arrays import map_over, namespace, with_dtype
 
 # With more entries than this in the shared design, NumPy projects own controls in float32, which
 # takes half the time. That rounds their coefficients, and any coefficients give a valid control.
@@ -93,13 +93,13 @@ class Primal(Shared):
     ) -> None:
         """A penalty counts draws at which one control has its usual size, and all else is 0."""
         xp, (folds, length), size = namespace(controls), weights.shape, len(controls) + 1
-        flat, shares = controls.reshape(size - 1, weights.size), constant(weights).ravel()
+        flat, shares = controls.reshape(size - 1, weights.size), weights.ravel()
         # Scaled by its raw size, a control that is nearly constant is held back by the ridge.
-        self.unit = safe_divide(1, safe_sqrt(constant(flat) ** 2 @ shares))
+        self.unit = safe_divide(1, safe_sqrt(flat**2 @ shares))
         self.root, self.ridged = safe_sqrt(weights), penalties is not None
         scaled = xp.pad(flat * self.unit[:, None], ((1, 0), (0, 0)))
         # The first row becomes the intercept's, and the others are centred.
-        shift = (np.arange(size) == 0) - constant(scaled) @ shares
+        shift = (np.arange(size) == 0) - scaled @ shares
         blocks = scaled.reshape(size, folds, length).swapaxes(0, 1)
 
         matrix = long_gram((scaled + shift[:, None]) * self.root.ravel())
@@ -162,7 +162,7 @@ class Dual(Shared):
     unit: Float[Array, "fits 1 n"]
 
     def __init__(self, kriging: Kriging, folds: int) -> None:
-        xp, size, sd = namespace(kriging), len(kriging.noise), constant(kriging.noise) ** 0.5
+        xp, size, sd = namespace(kriging), len(kriging.noise), kriging.noise**0.5
         length, root = size // folds, safe_divide(1, sd)
         self.half = kriging.root_of_precision() * xp.where(sd > 0, kriging.unit[:, 0] * sd, 1)
         self.root, precision = root.reshape(folds, length), gram(self.half.T)
@@ -204,7 +204,7 @@ def fit_jointly(
         whole, left, *factors = by.split(scaled.reshape(k * count, folds, length))
         errors = by.errors(left).reshape(folds, k, count, length)
         left = left.reshape(k, count, folds, length).transpose(2, 0, 1, 3)
-        sizes = xp.einsum("kqbm,kqbm->kq", constant(scaled), constant(scaled))
+        sizes = xp.einsum("kqbm,kqbm->kq", scaled, scaled)
         return [left, errors, sizes, *(x.reshape(k, count, x.shape[-1]) for x in (whole, *factors))]
 
     _, y_errors, _, y_whole, _, y_second = split(shared, targets)
@@ -217,9 +217,9 @@ def fit_jointly(
 
     grams, cross = products(x_second, x_errors), products(y_second, y_errors)
     # This ridge leaves out what the shared controls explain to within rounding.
-    diagonal = constant(xp.diagonal(grams[-1], axis1=1, axis2=2))
+    diagonal = xp.diagonal(grams[-1], axis1=1, axis2=2)
     rounding = max(30 * epsilon(x_left), 1e-10) * (diagonal + 1e-3 * sizes) + (sizes == 0)
-    draws = constant(safe_divide((root**2).sum() ** 2, (root**4).sum()))
+    draws = safe_divide((root**2).sum() ** 2, (root**4).sum())
 
     def solve(penalty: Float[Array, " q"]) -> Array:
         used = xp.isfinite(penalty)

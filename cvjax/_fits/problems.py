@@ -7,7 +7,6 @@ leaves out nothing. The intercept is profiled out by centring.
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -53,7 +52,6 @@ class GramProblem(Problem):
     held_out: tuple[Float[Array, "folds q q"], Float[Array, "folds k q"], Array]
 
     def __init__(self, moments: Moments) -> None:
-        moments = jax.lax.stop_gradient(moments)
         sums, size = moments.sums, 1 + moments.controls
         squares = jnp.diagonal(sums, axis1=1, axis2=2)[:, size:]
         self.held_out = sums[:, :size, :size], sums[:, size:, :size], squares
@@ -90,7 +88,6 @@ class DenseProblem(Problem):
     held_out: Float[Array, "folds 1 n"]
 
     def __init__(self, design: Array, values: Array, weights: Array, folds: Folds) -> None:
-        design, values, weights = jax.lax.stop_gradient((design, values, weights))
         centred = design - weights @ design
         variance = weights @ centred**2
         varies = variance > 100 * epsilon(design) * (weights @ design**2)

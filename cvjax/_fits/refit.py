@@ -87,7 +87,7 @@ def _refit(problem: Problem, beta: Array, most: int) -> Array:
         sizes, columns = jax.lax.top_k(jnp.abs(beta[fit, integrand]), most)
         kept = sizes > 0
         gram = problem.block(fit, columns) * (kept & kept[:, None])
-        solution, _ = solve_semidefinite(gram, problem.cross[fit, integrand, columns, None])
+        solution = solve_semidefinite(gram, problem.cross[fit, integrand, columns, None])
         return jnp.zeros_like(beta[0, 0]).at[columns].set(solution[:, 0])
 
     return jax.lax.map(one, jnp.arange(fits * integrands)).reshape(beta.shape)

@@ -52,7 +52,7 @@ class Ridge(AbstractPenalised):
             errors = jax.lax.map(lambda x: sums_without(problem.errors(solution(x))), grid)
             penalty = grid[jnp.argmin(errors, 0)][..., None]
         else:
-            penalty = jnp.full_like(rotated[..., :1], jax.lax.stop_gradient(self.penalty))
+            penalty = jnp.full_like(rotated[..., :1], self.penalty)
         beta = solution(penalty)
         return Chosen(
             beta if rows is None else beta @ rows.T, penalty, jnp.ones_like(penalty, bool)

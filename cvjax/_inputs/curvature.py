@@ -18,7 +18,7 @@ from cvjax._data.whitening import gaussian_root
 from cvjax._inputs.evaluate import Function
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import location_and_scale, safe_divide
-from cvjax._runtime.arrays import constant, namespace, with_dtype
+from cvjax._runtime.arrays import namespace, with_dtype
 from cvjax._runtime.sharding import computes_on_cpu
 from cvjax._runtime.traces import Program
 
@@ -71,7 +71,7 @@ def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDer
     if layout.size > _MOST_DIMENSIONS or not (score := _differentiated(flat_score, sample)):
         return None
     xp, sample = namespace(sample), _in_full(sample)
-    x, s, weights = constant((sample.shifted, sample.scores, sample.weights))
+    x, s, weights = sample.shifted, sample.scores, sample.weights
     mean, spread = location_and_scale(x, weights)
     unit = safe_divide(1, spread)
 
@@ -88,7 +88,7 @@ def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDer
     # centre hardly depends on them, and nor does a mean over anchors that are centred there.
     root = averaged(mean[None], weights[:1] * 0 + 1)[2]
     centre = mean + root @ (weights @ s @ root)
-    anchors = constant(thin(sample, max(_PRODUCTS // layout.size, _LEAST_ANCHORS)))
+    anchors = thin(sample, max(_PRODUCTS // layout.size, _LEAST_ANCHORS))
     points = centre + anchors.shifted - anchors.weights @ anchors.shifted
     shares, hessian, root = averaged(points, anchors.weights)
     forms = _form(score, sample, centre, root)

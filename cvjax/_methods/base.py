@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from cvjax._bases.regression import Basis
 from cvjax._data.folds import DEFAULT_FOLDS, Folds, batch_sums
 from cvjax._data.report import Report, last_of
 from cvjax._data.sample import Sample, reweight
@@ -101,6 +102,10 @@ class AbstractMethod(eqx.Module):
 
     def _check_shapes(self, shapes: tuple[tuple[int, ...], ...]) -> None:
         """Raise a `ValueError` if a flat draw would be misread. These are its leaves' shapes."""
+
+    def _linear_basis(self, sample: Sample) -> Basis | None:
+        """The controls that it combines, if they are the same for every integrand."""
+        return None
 
     @property
     def traits(self) -> Traits:

@@ -21,7 +21,7 @@ from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import epsilon
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import namespace
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import SizeError, require_instance
 
@@ -180,7 +180,6 @@ def fit_weights(
     of its mean counts as one more residual of each fold.
     """
     xp = namespace(held_out)
-    values, held_out, training_means = constant((values, held_out, training_means))
     residuals = values.sums[..., None] - held_out
     residuals = residuals - values.weights[..., None] * residuals.sum((0, 1))
     jackknife = values.means_without_folds[..., None] - training_means

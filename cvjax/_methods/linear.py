@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 
 import equinox as eqx
@@ -42,9 +43,15 @@ class AbstractLinearMethod(AbstractMethod):
         with self._regression(sample, sample.size - (0 if whole else folds.length)) as regression:
             solution, sums = self.fit.leave_folds_out(regression, folds, key)
             weights = fetched(_fold_weights(regression.sample, folds))
-            return apply_fits(
-                Solution(solution.coefficients, self._report(sample, solution)), sums, weights
-            )
+            solution = Solution(solution.coefficients, self._report(sample, solution))
+            left_out = apply_fits(solution, sums, weights)
+            if not regression.is_small:
+                return left_out
+            means = regression.basis(sample) @ sample.weights
+            return dataclasses.replace(left_out, whole=means @ solution.coefficients[-1])
+
+    def _linear_basis(self, sample: Sample) -> Basis:
+        return self._basis(sample)
 
     def _report(self, sample: Sample, solution: Solution) -> Report:
         return Report(self._details(sample)) | solution.report

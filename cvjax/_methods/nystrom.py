@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -63,7 +62,7 @@ def spread_by_weight(sample: Sample, count: int) -> Int[Array, " count"]:
     """Rows at even steps of cumulative weight."""
     if not sample.weighted:
         return jnp.asarray(Folds(sample.size, count).starts[:-1])
-    totals = jnp.cumsum(jax.lax.stop_gradient(sample.weights))
+    totals = jnp.cumsum(sample.weights)
     return jnp.searchsorted(totals, (jnp.arange(count) + 0.5) / count * totals[-1])
 
 
@@ -81,7 +80,7 @@ class KernelFeatures(Basis):
 
 def whiten(gram: Float[Array, "m m"], kept: Bool[Array, " m"]) -> tuple[Array, Array]:
     """The map to features that are orthonormal in the kernel's norm, and its inverse."""
-    gram, identity = jax.lax.stop_gradient(gram), jnp.eye(len(gram), dtype=gram.dtype)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
     unit = safe_divide(1, safe_sqrt(jnp.diagonal(gram))) * kept
     scaled = jnp.where(identity > 0, 1, unit[:, None] * gram * unit)
     factor, _ = jittered_cholesky(scaled, len(gram) * epsilon(gram))
@@ -91,7 +90,7 @@ def whiten(gram: Float[Array, "m m"], kept: Bool[Array, " m"]) -> tuple[Array, A
 class _NystromSystem:
     def __init__(self, method: Nystrom, sample: Sample) -> None:
         self.ridge, self.rows = method.ridge, method._rows(sample)
-        landmarks = jax.lax.stop_gradient(map_rows(lambda array: array[self.rows], sample))
+        landmarks = map_rows(lambda array: array[self.rows], sample)
         present = landmarks.weights > 0
         first = first_occurrence(landmarks.shifted, present)
         self.usable = present & (first == jnp.arange(len(first)))
@@ -102,7 +101,7 @@ class _NystromSystem:
         position, drift = centres.position.T * kernel.scale, centres.score.T / kernel.scale
         terms = stein_polynomials(position, drift, jnp.ones_like(drift[:, 0]), method.order, False)
         self.trend = jnp.concatenate([jnp.ones_like(self.gram[:1]), terms]).T
-        self.trend *= jnp.linalg.norm(jax.lax.stop_gradient(sample.weights))
+        self.trend *= jnp.linalg.norm(sample.weights)
         features = KernelFeatures(KernelSections(kernel, centres), whitener)
         basis = JoinedBasis((features, polynomial_basis(sample, method.order, None)))
         self.regression = Regression(basis, sample)
@@ -117,7 +116,7 @@ class _NystromSystem:
         change = block_diag(whitener @ self.colour, jnp.eye(terms - 1, dtype=whitener.dtype))
         gram, cross = moments.covariances()
         ridge = jnp.where(self.ridge >= 0, self.ridge, jnp.nan).astype(gram.dtype)
-        overlap = whitener @ jax.lax.stop_gradient(self.trend)
+        overlap = whitener @ self.trend
         penalty = overlap @ overlap.T + ridge * jnp.eye(count, dtype=gram.dtype)
         gram = (change @ gram @ change.T).at[:count, :count].add(penalty)
-        return change.T @ solve_semidefinite(gram, change @ cross)[0]
+        return change.T @ solve_semidefinite(gram, change @ cross)

@@ -45,7 +45,7 @@ class PerIntegrand(AbstractMethod):
 
     def _coordinates(self, sample: Sample) -> Int[Array, "k m"]:
         if self.subsets is None:
-            few = jax.lax.stop_gradient(thin(sample, 4096))
+            few = thin(sample, 4096)
             z = standardise(few.shifted, few.weights).position(few.shifted)
             return nearest_coordinates(z.T, few.values.T, few.weights)[:, None]
         if len(self.subsets) != sample.integrands:

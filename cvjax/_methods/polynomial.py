@@ -100,6 +100,9 @@ class Polynomial(AbstractMethod):
         method = self._expanded(sample.size - folds.length, sample.dimension)
         return method.leave_folds_out(sample, folds, key, whole)
 
+    def _linear_basis(self, sample: Sample) -> Basis | None:
+        return None if self.order == "auto" else self._of_order(self.order)._linear_basis(sample)
+
     def _expanded(self, draws: int, dimension: int) -> AbstractMethod:
         """This method in terms of polynomials of one order in one set of coordinates."""
         if self.order != "auto":

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from cvjax._runtime.arrays import added_at, constant, namespace
+from cvjax._runtime.arrays import added_at, namespace
 
 
 def count_distinct(rows: Float[Array, "n d"], present: Bool[Array, " n"]) -> Int[Array, ""]:
@@ -24,7 +24,7 @@ def first_occurrence(rows: Float[Array, "n d"], present: Bool[Array, " n"]) -> I
 
 
 def _hashes(rows: Float[Array, "n d"]) -> UInt32[Array, " n"]:
-    words = constant(rows).ravel().view(np.uint32).reshape(len(rows), -1)
+    words = rows.ravel().view(np.uint32).reshape(len(rows), -1)
     odd = 2 * np.arange(words.shape[1], dtype=np.uint32) + 1
     # The multipliers are 2^32 over the golden ratio, and one from the finaliser of MurmurHash3.
     mixed = (words ^ (words >> 15)) * (odd * np.uint32(0x9E3779B1))

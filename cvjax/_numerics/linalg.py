@@ -1,5 +1,6 @@
 """Small numerical tools that stay finite on degenerate input."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ def safe_sqrt(array: Array) -> Array:
 
 def softmax(logs: Array) -> Array:
     """Along the last axis."""
-    shares = namespace(logs).exp(logs - constant(logs).max(-1, keepdims=True))
+    shares = namespace(logs).exp(logs - logs.max(-1, keepdims=True))
     return shares / shares.sum(-1, keepdims=True)
 
 
@@ -90,20 +91,27 @@ def _jittered_cholesky_jvp(primals: Any, tangents: Any) -> Any:
     return (factor, ridge), (factor @ lower, jnp.zeros_like(ridge))
 
 
-def solve_semidefinite(
-    matrix: Float[Array, "p p"], right: Float[Array, "p k"], steps: int = 2
-) -> tuple[Float[Array, "p k"], Float[Array, ""]]:
-    """Solve a semidefinite system A x = b, and give the least squared pivot at unit diagonal.
+def semidefinite_solver(
+    matrix: Float[Array, "p p"],
+) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
+    """The map from b to an x with A x = b, and the least squared pivot at unit diagonal.
 
     It is iterated Tikhonov regularisation, x += inv(A + ridge I) (b - A x). A ridge at the level of
-    rounding picks a small solution where there are many. Iterating removes its bias elsewhere, and
-    carries the derivative, which the constant factor does not.
+    rounding picks a small solution where there are many. Iterating removes its bias elsewhere.
     """
     xp = namespace(matrix)
-    unit = safe_divide(1, safe_sqrt(constant(xp.diagonal(matrix))))[:, None]
-    scaled, target = unit * matrix * unit.T, unit * right
-    factor, _ = jittered_cholesky(constant(scaled), 4 * len(matrix) ** 0.5 * epsilon(matrix))
-    solution = repeat(
-        steps, lambda x: x + solve_factored(factor, target - scaled @ x), xp.zeros_like(target)
-    )
-    return unit * solution, xp.where(unit[:, 0] > 0, xp.diagonal(factor) ** 2, 1).min(initial=1)
+    unit = safe_divide(1, safe_sqrt(xp.diagonal(matrix)))[:, None]
+    scaled = unit * matrix * unit.T
+    factor, _ = jittered_cholesky(scaled, 4 * len(matrix) ** 0.5 * epsilon(matrix))
+
+    def solve(right: Float[Array, "p k"]) -> Float[Array, "p k"]:
+        target, start = unit * right, xp.zeros_like(right)
+        return unit * repeat(2, lambda x: x + solve_factored(factor, target - scaled @ x), start)
+
+    return solve, xp.where(unit[:, 0] > 0, xp.diagonal(factor) ** 2, 1).min(initial=1)
+
+
+def solve_semidefinite(
+    matrix: Float[Array, "p p"], right: Float[Array, "p k"]
+) -> Float[Array, "p k"]:
+    return semidefinite_solver(matrix)[0](right)

@@ -12,7 +12,7 @@ from cvjax._checks.coupling import SHARED_SEED
 from cvjax._checks.flaws import INVALIDATING, LEAK
 from cvjax._error_bars.batches import Mean
 from cvjax._runtime.alarms import Alarm, any_raised, listed
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import namespace
 
 # The findings that change an estimate, besides being warned of.
 DECISIVE = (*INVALIDATING, "rare_threshold", SHARED_SEED)
@@ -50,8 +50,8 @@ def with_leak(
     if leak is None:
         return controlled, alarms
     # Its size is in sds of one draw, and the plain variance is that sd squared over their number.
-    xp, bias = namespace(controlled, plain), leak.facts["size"] ** 2 * plain.variance
-    bias = constant(bias * effective_draws)
+    xp = namespace(controlled, plain)
+    bias = leak.facts["size"] ** 2 * plain.variance * effective_draws
     matters = (bias > controlled.variance) & (_AMPLE * bias > plain.variance)
     variance = controlled.variance + bias.astype(controlled.variance.dtype)
     controlled = dataclasses.replace(controlled, variance=variance)
@@ -72,10 +72,10 @@ def respond(
     if response is Response.IGNORE:
         return controlled, failed
     if response is Response.WIDEN:
-        reach = constant(plain.variance + (controlled.value - plain.value) ** 2)
-        plain = Mean(
-            controlled.value, xp.maximum(reach, controlled.variance), plain.dof, plain.tail_k
-        )
+        reach = plain.variance + (controlled.value - plain.value) ** 2
+        wide = Mean(plain.value, xp.maximum(reach, controlled.variance), plain.dof, plain.tail_k)
+        wide = jax.tree.map(lambda a, b: xp.where(failed, a, b), wide, controlled)
+        return dataclasses.replace(wide, value=controlled.value), failed
     return jax.tree.map(lambda a, b: xp.where(failed, a, b), plain, controlled), failed
 
 

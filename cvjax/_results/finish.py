@@ -82,8 +82,9 @@ def finish(
     excused = checks.heavy[leading] | failed
     controlled, alarm = _with_unseen_mass(controlled, plain, excused, response, dtype)
     alarms.append(alarm)
-    finite = xp.isfinite(controlled.value + controlled.variance).all()
-    alarms.append(Alarm(~finite, _OVERFLOW, FloatingPointError))
+    # A value does not wait for its error bar, so that XLA can drop one that is not used.
+    of_values = [*alarms, _overflow(controlled.value)]
+    alarms = [*of_values, _overflow(controlled.variance)]
     alarms.append(_heavy_tail(checks.heavy[leading] & ~rare, controlled, plain))
 
     def restore(mean: Mean) -> tuple[Array, Array]:
@@ -91,11 +92,9 @@ def finish(
         # No estimate of a varying integrand is better than its own rounding.
         rounding = np.finfo(dtype).eps * xp.where(plain.variance > 0, 4 * scale + abs(value) / 2, 0)
         stderr = xp.hypot(scale * xp.sqrt(mean.variance), rounding)
-        return nan_if_failed(alarms, value), nan_if_failed(alarms, constant(stderr))
+        return nan_if_failed(of_values, value), nan_if_failed(alarms, constant(stderr))
 
-    details, members = jax.tree.map(
-        lambda x: x[leading], constant((report.details, report.members))
-    )
+    details, members = jax.tree.map(lambda x: x[leading], (report.details, report.members))
     members = {name: xp.where(replaced, name == "plain", x) for name, x in members.items()}
     tail_k = nan_if_failed(alarms, xp.asarray(controlled.tail_k))
     fields: dict[str, Any] = dict(zip(("value", "stderr"), restore(controlled)))
@@ -116,6 +115,10 @@ def finish(
     return with_dtype(result, dtype), alarms
 
 
+def _overflow(array: Array) -> Alarm:
+    return Alarm(~namespace(array).isfinite(array).all(), _OVERFLOW, FloatingPointError)
+
+
 def _with_unseen_mass(
     controlled: Mean, plain: Mean, excused: Bool[Array, " answers"], response: Response, dtype: Any
 ) -> tuple[Mean, Alarm]:
@@ -124,7 +127,7 @@ def _with_unseen_mass(
     If they fail, the control has extrapolated across what they lack, and nothing can check that
     unless it is exact. A heavy tail and a failed check are `excused`: they have their warnings.
     """
-    xp, gap = namespace(controlled, plain), constant(plain.value - controlled.value)
+    xp, gap = namespace(controlled, plain), plain.value - controlled.value
     rounding = np.finfo(dtype).eps
     test = Mean(gap, plain.variance + controlled.variance + (100 * rounding) ** 2, plain.dof)
     far = (abs(z_scores_of(test)) > _MOST_ERRORS) & ~excused

@@ -25,6 +25,7 @@ from cvjax._results.fallback import Response
 from cvjax._results.finish import finish
 from cvjax._results.reply import reshaped
 from cvjax._runtime.alarms import Alarm, PrecisionWarning, SteinWarning
+from cvjax._runtime.arrays import constant
 from cvjax._runtime.compile import compiled
 from cvjax._stream.columns import Columns
 from cvjax._stream.state import FOLDS, MIXED, NO_ROW, SLOTS, StreamState, closed, moved, transformed
@@ -64,7 +65,8 @@ def summarise(
         Alarm((values.weights > 0).sum() < 2, "The stream has fewer than two draws with weight."),
     ]
 
-    solution = _solve(columns, moments, scale, state.count)
+    # A control has mean zero whatever its coefficients, so no derivative needs theirs.
+    solution = _solve(*constant((columns, moments, scale, state.count)))
     coefficients = solution.coefficients[-1]
     if columns.fit is None:
         controlled = Residuals(values, controls @ coefficients).mean()
@@ -124,6 +126,6 @@ def _solve(columns: Columns, moments: Moments, scale: Array, count: Array) -> So
     if fit is None:
         return Solution(jnp.diag(1 / scale)[None])
     if isinstance(fit, LeastSquares):
-        coefficients, _ = moments.map_training_sets(fit._solve_moments)
+        coefficients = moments.map_training_sets(fit._solve_moments)
         return Solution(coefficients, Report(alarms=(too_few_distinct(count, p + fit.intercept),)))
     return fit._from_moments(moments, scale)

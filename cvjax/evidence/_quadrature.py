@@ -3,7 +3,6 @@
 The integrand m(t) is the mean log-likelihood. Its slope is the variance v(t), so it never falls.
 """
 
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float

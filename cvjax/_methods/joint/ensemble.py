@@ -15,7 +15,7 @@ from cvjax._methods.blend import fit_weights
 from cvjax._methods.joint.control import Coefficients, Group, own_values
 from cvjax._methods.joint.member import Factorised, Member, SharedControls, find_shared
 from cvjax._methods.stack import convex_weights
-from cvjax._runtime.arrays import constant, map_padded, namespace
+from cvjax._runtime.arrays import map_padded, namespace
 
 
 class Blended(NamedTuple):
@@ -113,9 +113,9 @@ class Ensemble:
     def _fit(self, problem: _Problem, targets: Array) -> _Fitted:
         (member, own, chosen, penalties, selection), weights = problem, self.design.weights
         shared, slopes = member.fit(targets, own, namespace(own).where(chosen, penalties, np.inf))
-        fixed = constant(Coefficients([shared], slopes))
-        held_out = self._batches(fixed.of_fits(slice(-1)).values([member.basis], own))
-        means = fixed.means([member.sums], fold_sums(own, weights), weights.sum(1))
+        fits = Coefficients([shared], slopes)
+        held_out = self._batches(fits.of_fits(slice(-1)).values([member.basis], own))
+        means = fits.means([member.sums], fold_sums(own, weights), weights.sum(1))
         return _Fitted(shared, slopes @ selection, held_out, means[:, :-1])
 
     def _weights(self, targets: Array, fits: list[_Fitted]) -> list[Array]:

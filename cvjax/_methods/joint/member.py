@@ -20,7 +20,7 @@ from cvjax._fits.kriging import krige
 from cvjax._fits.partial import Dual, Primal, Shared, fit_jointly
 from cvjax._numerics.distinct import first_occurrence
 from cvjax._numerics.linalg import epsilon, safe_divide
-from cvjax._runtime.arrays import constant, namespace
+from cvjax._runtime.arrays import namespace
 
 # Each family comes with a ridge on its controls, which is counted in draws.
 OwnFamilies = dict[OwnFamily, float]
@@ -101,12 +101,12 @@ def _by_kriging(
     sections: ControlFunction, places: Array, weights: Array, ridge: Array, design: Design
 ) -> Factorised:
     """`ridge` is the noise over the kernel's diagonal, at a row of the usual weight."""
-    xp, basis, shares = namespace(weights), sections(design.rows), constant(weights).ravel()
+    xp, basis, shares = namespace(weights), sections(design.rows), weights.ravel()
     kernel, ones = _at(places, basis).reshape(weights.size, -1), xp.ones_like(shares)[:, None]
     relative = shares * safe_divide(shares.sum(), shares @ shares)
     # A lighter row has no effect, and its noise may overflow.
     active = relative > epsilon(relative)
-    noise = ridge * safe_divide(constant(xp.diagonal(kernel)), relative * active)
+    noise = ridge * safe_divide(xp.diagonal(kernel), relative * active)
     fit = Dual(krige(kernel, ones, ones[:, :0], active, noise), len(weights))
     return Factorised(basis, fold_sums(basis, design.weights), fit, fit, places)
 

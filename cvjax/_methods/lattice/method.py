@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -89,7 +88,6 @@ class Lattice(AbstractMethod):
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         self._require_memory(sample.size, sample.integrands)
-        sample = jax.lax.stop_gradient(sample)
         filters = self._filters(sample)
         network = SiteNetwork(len(filters.inner), self.width, sample.weights.dtype, key)
         trainer = LatticeTrainer(filters, network, sample, self.schedule)

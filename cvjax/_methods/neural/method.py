@@ -141,19 +141,19 @@ class Neural(AbstractMethod):
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         start_key, pretrain_key, key = jax.random.split(key, 3)
-        fixed, schedule = _constants(sample), self.schedule
-        start = _constants(self._resumed(fixed) if self.start else self._fresh(fixed, start_key))
-        rest = fixed._replace(raw_values=fixed.raw_values - start.polynomial(fixed))
+        schedule = self.schedule
+        start = self._resumed(sample) if self.start else self._fresh(sample, start_key)
+        rest = sample._replace(raw_values=sample.raw_values - start.polynomial(sample))
         mean = rest.weights @ rest.raw_values
         centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
-        start, penalty = eqx.tree_at(lambda c: c.centre, start, centre), _constants(self.penalty)
+        start, penalty = eqx.tree_at(lambda c: c.centre, start, centre), self.penalty
         if self.centre == "pretrain":
             first, _ = train(
                 Minibatches(start, rest, 1 + penalty, schedule, pretrain_key), schedule
             )
             start = eqx.tree_at(lambda c: c.centre, start, first.centre)
         if self._searches_subspace(sample.dimension):
-            trainer = Subspace(start, rest, fixed, penalty, schedule, key)
+            trainer = Subspace(start, rest, sample, penalty, schedule, key)
         else:
             trainer = Minibatches(start, rest, penalty, schedule, key)
         control, report = train(trainer, schedule)
@@ -253,7 +253,3 @@ def _polynomial(basis: Any, sample: Sample, key: PRNGKeyArray) -> tuple[LinearCo
     solution = LeastSquares().solve(Regression(balanced, sample), key)
     factor = sample.scale * safe_divide(balanced.unit, basis.unit) ** 2
     return LinearControl(basis, solution.coefficients * factor), solution.report
-
-
-def _constants(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

@@ -44,8 +44,6 @@ def not_smooth(control: NeuralControl, sample: Sample) -> list[Alarm]:
     """Give it the trained network, since a last layer that starts at zero hides what is below."""
     if isinstance(control.trial, Perceptron):
         return []
-    arrays, rest = eqx.partition(control, eqx.is_array)
-    control = eqx.combine(jax.lax.stop_gradient(arrays), rest)
     starts = control.frame.position(thin(sample, _LINES).shifted)
     contexts = control.contexts
     contexts = None if contexts is None else contexts[np.arange(len(starts)) % len(contexts)]
