@@ -6,7 +6,7 @@ NEWEST ?= 3.14
 FETCHED_CMDSTAN = $(if $(CMDSTAN),,$(if $(shell command -v micromamba),.venv-cmdstan/ready))
 PYTEST = -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo lint test test-slow test-newest test-oldest docs notebooks
+.PHONY: demo lint test test-slow test-newest test-oldest test-gpu docs notebooks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/hospitals.py
@@ -30,6 +30,10 @@ test-newest: .venv-newest/ready
 
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python $(PYTEST) -m "not slow"
+
+# It installs nothing, since the machine may have no network. PYTHON must have cvjax's dependencies.
+test-gpu:
+	$(PYTHON) -m tests.gpu
 
 docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict

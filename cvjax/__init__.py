@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from cvjax import interop as interop
     from cvjax import kernels as kernels
     from cvjax import plot as plot
+    from cvjax._api.blocks import find_blocks as find_blocks
     from cvjax._api.discrepancy import stein_discrepancy as stein_discrepancy
     from cvjax._api.quantile import probability as probability
     from cvjax._api.quantile import quantile as quantile
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from cvjax._api.sampling import sample_until as sample_until
     from cvjax._api.sensitivity import sensitivity as sensitivity
     from cvjax._api.summary import summary as summary
+    from cvjax._blocks.compiled import BlockStructure as BlockStructure
     from cvjax._fits.correlated import AsymptoticVariance as AsymptoticVariance
     from cvjax._fits.correlated import DellaportasKontoyiannis as DellaportasKontoyiannis
     from cvjax._fits.descent import Descent as Descent

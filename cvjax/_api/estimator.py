@@ -14,9 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from cvjax._api.methods import prepared_method
+from cvjax._api.methods import prepared_method, traced_method
 from cvjax._api.stages import CheckedDraws, Plan, Question, checked_draws, prepare, solve
 from cvjax._bases.given import bind
+from cvjax._blocks.compiled import BlockStructure
 from cvjax._estimands.base import AbstractEstimand
 from cvjax._inputs.gather import gather, tested_coordinates, with_extras
 from cvjax._inputs.quantities import Quantities
@@ -32,7 +33,7 @@ from cvjax._results.fallback import Response
 from cvjax._results.reply import Reply, delivered, in_user_units
 from cvjax._runtime import route
 from cvjax._runtime.alarms import raise_or_warn
-from cvjax._runtime.arrays import fetched, is_traced
+from cvjax._runtime.arrays import fetched, is_traced, on_host
 from cvjax._runtime.limits import require_instance
 from cvjax._runtime.memo import Memo
 from cvjax._runtime.progress import only_if_eager
@@ -116,12 +117,21 @@ class Estimator:
         raise_or_warn(alarms)
         return delivered(dataclasses.replace(diagnosis, _labels=layout.labels))
 
+    def blocks(self) -> BlockStructure:
+        kept = self._checked(self.inputs.dtype(), ())
+        if kept is None:
+            raise TypeError("`find_blocks` needs known draws, so call it outside `jax.jit`.")
+        with on_host():
+            hierarchy = kept.hierarchy(self.source, self._density)
+            assert hierarchy is not None
+            return hierarchy.structure()
+
     def ask(self, estimand: AbstractEstimand, quantities: Quantities) -> Reply:
         plan, draws = self.plan, self.source.draws
         quantities = with_unseen_steps(quantities, draws)
         values = quantities.values
         kept = self._checked(self.inputs.dtype(values), (estimand, values, plan))
-        method = kept and self._preparing(kept, quantities)
+        method = self._preparing(kept, quantities)
         result, alarms = self.run(solve, estimand, quantities, plan, estimand, method_for=method)
         result = dataclasses.replace(fetched(result), method=self.description)
         result = in_user_units(result, *estimand.units(quantities))
@@ -137,10 +147,9 @@ class Estimator:
     ) -> Any:
         """`driver(prepared, *arguments)`, for the estimand's integrands."""
         inputs, traits, values = self.inputs, self.plan.method.traits, quantities.values
-        # A derivative would be wrong if the function reads a column that is derived from others, if
-        # the draws are too far from zero for its type, or if some coordinates are held still.
-        sound = not (inputs.ignored or inputs.origin is not None or self._moving)
-        wanted = sound and quantities.function and (traits.derivatives or traits.thresholds)
+        wanted = (
+            self._is_sound and quantities.function and (traits.derivatives or traits.thresholds)
+        )
         function = quantities.at if wanted else None
         rest = quantities.kinds, quantities.name, function, traits.thresholds
         question = Question(estimand, values, *rest)
@@ -152,18 +161,33 @@ class Estimator:
         return route.run(driver, read, (inputs, question), inputs.draws.count, *arguments)
 
     def _preparing(
-        self, kept: CheckedDraws, quantities: Quantities
+        self, kept: CheckedDraws | None, quantities: Quantities
     ) -> Callable[..., AbstractMethod] | None:
         """For the two methods that keep their fits, or that call the model."""
         method, split, *_ = self.plan
         if type(method) not in (Auto, Conditional) or type(split) not in (CrossFit, Combined):
             return None
+        if kept is None:
+            known = isinstance(method, Conditional) and method.blocks is not None
+            if not (known and self._density and quantities.function and self._is_sound):
+                return None
+            functions = self._density.constant_program(), quantities.at
+            return functools.partial(traced_method, method, *functions, self.source.draws.layout)
         assert kept.memo is not None
         # Nodes would move the coordinates that must be held still.
         hierarchy = None if self._moving else kept.hierarchy(self.source, self._density)
         return functools.partial(
             prepared_method, method, kept.memo, hierarchy, self.source, quantities
         )
+
+    @property
+    def _is_sound(self) -> bool:
+        """Whether the derivatives of a function at the draws can be trusted.
+
+        They cannot if it reads a column that is derived from others, if the draws are too far from
+        zero for its type, or if some coordinates are held still.
+        """
+        return not (self.inputs.ignored or self.inputs.origin is not None or self._moving)
 
     @property
     def _moving(self) -> tuple[int, ...]:

@@ -162,14 +162,14 @@ class Regression(eqx.Module):
         return self.basis(self.sample).T
 
     @property
-    def is_small(self) -> bool:
+    def _is_small(self) -> bool:
         """Whether it is traced, and a second pass over all its draws at once costs next to nothing.
 
         A value that comes from such a pass lets XLA drop the slower one that goes fold by fold.
         """
         return is_traced(self) and self.sample.size * self.size <= _SMALL
 
-    def moments(self) -> Moments:
+    def _moments(self) -> Moments:
         """Of all the draws at once."""
         return moments_of(self.basis(self.sample), self.sample.values, self.sample.weights)
 

@@ -12,18 +12,21 @@ values follow from its gradients at the nodes, and a gradient covers every block
     F(x) + sum_k grad F(x_k) . v_k,
 
 where x_k has each block at its node k, and v_k is linear in c(b). So F costs one derivative a node.
+
+The arrays are NumPy's in an eager call, and JAX's in `compiled.py`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cvjax._blocks.differences import Differenced
+from cvjax._blocks.differences import Differenced, Sloped
 from cvjax._blocks.gaussians import Gaussian, Start, fit_gaussians, on_points, part, placed
 from cvjax._blocks.rule import Rule, richest_rule
 from cvjax._blocks.small import cholesky, solve, times
 from cvjax._blocks.structure import Blocks
+from cvjax._runtime.arrays import namespace, set_at
 
 # Order 2 and order 4 for blocks of two coordinates.
 _FEW_NODES, _MANY_NODES = 9, 21
@@ -45,7 +48,7 @@ class Quadrature(NamedTuple):
 
     @classmethod
     def of(
-        cls, score: Differenced, blocks: Blocks, draws: Float[np.ndarray, "m d"], start: Start
+        cls, score: Differenced, blocks: Blocks, draws: Float[Any, "m d"], start: Start
     ) -> "Quadrature":
         """Gaussian blocks need one step and few nodes. The g of these `draws` shows if they are."""
         few = cls(blocks, [richest_rule(len(x), _FEW_NODES) for x in blocks.groups], 1)
@@ -66,7 +69,7 @@ class Quadrature(NamedTuple):
         """How many scores it takes to correct one draw."""
         return 2 * self.steps * len(self.blocks.groups[-1]) + 2 * self.nodes + 1
 
-    def points(self, gaussians: list[Gaussian], draws: np.ndarray) -> Float[np.ndarray, "k m d"]:
+    def points(self, gaussians: list[Gaussian], draws: Any) -> Float[Any, "k m d"]:
         return placed(self.blocks, gaussians, [rule.nodes for rule in self.rules], draws)
 
 
@@ -83,79 +86,83 @@ class Correction:
 
     def __init__(
         self,
-        score: Differenced,
+        score: Sloped,
         quadrature: Quadrature,
-        draws: Float[np.ndarray, "m d"],
-        drawn: Bool[np.ndarray, " m"],
+        draws: Float[Any, "m d"],
+        drawn: Bool[Any, " m"],
         start: Start,
-        signs: Float[np.ndarray, " m"],
+        signs: Float[Any, " m"],
     ) -> None:
         """`start` must come from other draws. A row that was not `drawn` gives only its g.
 
         The random `signs` are those of the differences, whose leading error then has mean zero.
         """
         self.blocks, rules, steps = self._quadrature = quadrature
-        groups, rest = self.blocks.groups, self.blocks.rest
+        xp, groups, rest = namespace(draws), self.blocks.groups, self.blocks.rest
         self.gaussians = fit_gaussians(score.function, self.blocks, draws, start, steps)
         centres = placed(
             self.blocks, self.gaussians, [np.zeros((len(x), 1)) for x in groups], draws
         )
-        self.points = draws = np.where(drawn[:, None], draws, centres[0])
+        self.points = draws = xp.where(drawn[:, None], draws, centres[0])
         points = quadrature.points(self.gaussians, draws)
         here, there = score.function(draws), on_points(score.function, points)
-        sizes = (np.einsum("aa...->...a", x.factor[:, :, 0]) for x in self.gaussians)
-        self.narrowing = np.max([(x * start[1][g.T]).max((1, 2)) for x, g in zip(sizes, groups)], 0)
+        sizes = (
+            xp.einsum("aa...->a...", x.factor) * part(start[1][None], group)
+            for x, group in zip(self.gaussians, groups)
+        )
+        self.narrowing = xp.stack([x.max((0, 1, 3)) for x in sizes]).max(0)
         self.own = [
             (x.position(part(draws[None], group))[:, 0], x.score(part(here[None], group))[:, 0])
             for x, group in zip(self.gaussians, groups)
         ]
         self.misfit = np.zeros(len(draws))
-        tangents, size = np.zeros(points.shape), np.ones(len(draws))
+        tangents, size = xp.zeros(points.shape), np.ones(len(draws))
         for rule, gaussian, group, own in zip(rules, self.gaussians, groups, self.own):
             scores = gaussian.score(part(there, group))
-            self.misfit = np.maximum(self.misfit, _misfit(rule, scores).max(1))
+            self.misfit = xp.maximum(self.misfit, _misfit(rule, scores).max(1))
             v = _tangents(rule, own, scores)
-            size = np.maximum(size, abs(v).max((0, 1, 3)))
+            size = xp.maximum(size, abs(v).max((0, 1, 3)))
             v = solve(gaussian.factor, v, transposed=True)
-            tangents[: v.shape[1], :, group] = np.moveaxis(v, 0, 2)
+            tangents = set_at(tangents, np.s_[: v.shape[1], :, group], xp.moveaxis(v, 0, 2))
         self._size = (signs * size)[:, None]
         # These are the largest thing kept, and their rounding has mean zero.
         self._directions = (tangents / self._size).astype(np.float32)
         self.scores = here[:, rest] + self._sum(score.entries(rest), points, there[..., rest])
 
-    def of(self, function: Differenced) -> Float[np.ndarray, "m c"]:
+    def of(self, function: Sloped) -> Float[Any, "m c"]:
         """What to add to the function's values. It is zero if they are not finite at some node."""
         points = self._quadrature.points(self.gaussians, self.points)
         return self._sum(function, points, on_points(function.function, points))
 
-    def _sum(self, function: Differenced, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _sum(self, function: Sloped, points: Any, values: Any) -> Any:
         total = function.slopes(points, values, self._directions, self.narrowing).sum(0)
-        return np.where(np.isfinite(total), total * self._size, 0)
+        xp = namespace(total)
+        return xp.where(xp.isfinite(total), total * self._size, 0)
 
 
 def _tangents(
-    rule: Rule, own: tuple[np.ndarray, np.ndarray], scores: Float[np.ndarray, "width _ m count"]
-) -> Float[np.ndarray, "width k m count"]:
+    rule: Rule, own: tuple[Any, Any], scores: Float[Any, "width _ m count"]
+) -> Float[Any, "width k m count"]:
     """The v_k, from the draws and their scores, and the scores at the nodes. All are standard."""
-    at_nodes = scores[:, : len(rule.weights)]
-    misfit = np.clip(_misfit(rule, at_nodes), np.finfo(float).eps, 1)
-    reach = _REACH / np.sqrt(misfit)
+    xp, at_nodes = namespace(scores), scores[:, : len(rule.weights)]
+    misfit = xp.clip(_misfit(rule, at_nodes), np.finfo(float).eps, 1)
+    reach = _REACH / xp.sqrt(misfit)
     controls = rule.controls(rule.nodes[..., None, None], at_nodes, reach)
-    controls -= np.einsum("k,pk...->p...", rule.weights, controls)[:, None]
+    controls -= xp.einsum("k,pk...->p...", rule.weights, controls)[:, None]
     weighted = controls * rule.weights[:, None, None]
-    gram = np.einsum("pk...,qk...->pq...", weighted, controls)
+    gram = xp.einsum("pk...,qk...->pq...", weighted, controls)
     # If a block is e from Gaussian, the coefficients of degree j are about e^(j - 1), and what the
     # polynomials miss is about e^order. A ridge is the square of their ratio, which is 0 if e is.
     for j, degree in enumerate(rule.degrees):
-        gram[j, j] *= 1 + _RIDGE * misfit ** (rule.order + 1 - degree)
+        gram = set_at(gram, (j, j), gram[j, j] * (1 + _RIDGE * misfit ** (rule.order + 1 - degree)))
     # For a standard normal each pivot is at least 1. Flat scores can make one zero.
     root = cholesky(gram, 1e-7)
     fit = solve(root, solve(root, rule.controls(*own, reach)), transposed=True)
     shares = times(weighted.swapaxes(0, 1), fit)
-    return -np.tensordot(rule.integral, np.where(np.isfinite(shares), shares, 0), (0, 0))
+    return -xp.tensordot(rule.integral, xp.where(xp.isfinite(shares), shares, 0), (0, 0))
 
 
-def _misfit(rule: Rule, scores: Float[np.ndarray, "width k m count"]) -> np.ndarray:
+def _misfit(rule: Rule, scores: Float[Any, "width k m count"]) -> Any:
     """e^2: the mean squared gap between the scores at the nodes and a standard normal's."""
     gaps = scores[:, : len(rule.weights)] + rule.nodes[..., None, None]
-    return np.einsum("k,ak...->...", rule.weights, gaps**2)
+    return namespace(gaps).einsum("k,ak...->...", rule.weights, gaps**2)

@@ -1,6 +1,11 @@
-"""Derivatives by differences, which need no second program, and nothing of a model but values."""
+"""Functions of flat points, with their derivatives along given directions.
 
-from typing import NamedTuple
+An eager call takes differences, which need no second program, and nothing of a model but values.
+A traced one differentiates.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -61,3 +66,22 @@ class Differenced(NamedTuple):
         jumps = abs(changes) > step**0.5 * (self.spread + np.ptp(values, axis=0))
         changes[jumps] = 0
         return changes / step
+
+
+class Differentiated(NamedTuple):
+    """Like `Differenced`, where `along` gives the derivative at each point in its direction."""
+
+    function: Function
+    along: Callable[[Any, Any], Any]
+
+    def entries(self, places: Int[np.ndarray, " kept"]) -> "Differentiated":
+        return Differentiated(
+            lambda x: self.function(x)[:, places], lambda x, v: self.along(x, v)[:, places]
+        )
+
+    def slopes(self, points: Any, values: Any, directions: Any, narrowing: Any) -> Any:
+        flat = (x.reshape(-1, x.shape[-1]) for x in (points, directions))
+        return self.along(*flat).reshape(values.shape)
+
+
+Sloped = Differenced | Differentiated

@@ -5,12 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cvjax._blocks.compiled import BlockStructure, structure_of
+from cvjax._blocks.correction import Quadrature
 from cvjax._blocks.differences import Differenced
 from cvjax._blocks.gaussians import Function
-from cvjax._blocks.marginal import NARROW, Marginal
+from cvjax._blocks.marginal import NARROW, PILOT, Marginal, start_from
 from cvjax._blocks.structure import Blocks, find_blocks, spread_draws
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample
+from cvjax._runtime.arrays import with_dtype
 from cvjax._runtime.memo import Memo
 
 # Enough draws to see how a function is rounded, and whether it gives the values at hand.
@@ -49,6 +52,17 @@ class Hierarchy:
     def marginals(self, folds: Folds) -> list[Marginal]:
         """One for each set. There are none if the model refuses the nodes, or has changed."""
         return self._marginals.once(folds, lambda: self._integrated(folds))
+
+    def structure(self) -> BlockStructure:
+        """The sets, each with the rules that its blocks need."""
+        x, weights = with_dtype((self._draws.shifted, self._draws.weights), float)
+        pilot, start = spread_draws(self.trials, PILOT), start_from(x, weights)
+        try:
+            score = self._checked_score() if self.sets else None
+            found = [Quadrature.of(score, blocks, pilot, start) for blocks in self.sets if score]
+        except Refused:
+            found = []
+        return structure_of(x.shape[1], found)
 
     def _integrated(self, folds: Folds) -> list[Marginal]:
         try:

@@ -5,6 +5,8 @@ mass there, as in the neck of a funnel. But the corrected values and scores can 
 the fit also gets points beyond the draws, with importance weights. They are never averaged.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -15,7 +17,7 @@ from cvjax._blocks.picks import Picks, pick
 from cvjax._blocks.structure import Blocks, spread_draws
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample, map_rows
-from cvjax._runtime.arrays import in_parallel, with_dtype
+from cvjax._runtime.arrays import in_parallel, namespace, with_dtype
 
 # Up to this dimension, the draws fill the space well enough for kernels and high orders.
 NARROW = 20
@@ -26,7 +28,7 @@ _LEAST_DRAWS = 1024
 # Each coordinate of g has a few controls, and each of those needs dozens of draws.
 _DRAWS_EACH = 128
 # Enough draws for a median.
-_PILOT = 16
+PILOT = 16
 # Even order 2 then leaves only a hundredth of a block's variance.
 _SLIGHT_MISFIT = 0.01
 # Where a block is r times narrower than usual, rounding moves a corrected score by about
@@ -50,8 +52,8 @@ class Marginal:
         x, weights = with_dtype((sample.shifted, sample.weights), float)
         # Each half of the draws starts its search from the other half.
         rest, cut = blocks.rest, folds.starts[folds.count // 2]
-        starts = [_start(x[part], weights[part]) for part in (slice(cut, None), slice(cut))]
-        quadrature = Quadrature.of(score, blocks, spread_draws(x[:cut], _PILOT), starts[0])
+        starts = [start_from(x[part], weights[part]) for part in (slice(cut, None), slice(cut))]
+        quadrature = Quadrature.of(score, blocks, spread_draws(x[:cut], PILOT), starts[0])
 
         wanted = max(len(x) // 4, _DRAWS_EACH * len(rest))
         count = max(min(wanted, len(x) * _GRADIENTS // quadrature.cost), _LEAST_DRAWS)
@@ -112,11 +114,12 @@ def _corrections(
     return in_parallel(correct, batches, label="Integrating out blocks")
 
 
-def _start(x: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]) -> Start:
+def start_from(x: Float[Any, "n d"], weights: Float[Any, " n"]) -> Start:
     """If these draws have no weight or no spread, any start will do."""
-    shares = np.nan_to_num(weights / weights.sum())
-    spread = np.sqrt(shares @ (x - shares @ x) ** 2)
-    return shares @ x, np.where(spread > 0, spread, 1)
+    xp = namespace(x)
+    shares = xp.nan_to_num(weights / weights.sum())
+    spread = xp.sqrt(shares @ (x - shares @ x) ** 2)
+    return (shares @ x)[None], xp.where(spread > 0, spread, 1)[None]
 
 
 def _weights(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cvjax._bases.terms import lowered, powers, products, terms_up_to
+from cvjax._runtime.arrays import namespace
 
 # Order 2 is exact for the mean and variance of a Gaussian block. Orders past 4 gained no more on
 # blocks with exponential tails.
@@ -33,21 +34,21 @@ class Rule(NamedTuple):
 
     def controls(
         self,
-        z: Float[np.ndarray, "width ..."],
-        score: Float[np.ndarray, "width ..."],
-        reach: Float[np.ndarray, "m count"],
-    ) -> Float[np.ndarray, "p ..."]:
+        z: Float[Any, "width ..."],
+        score: Float[Any, "width ..."],
+        reach: Float[Any, "m count"],
+    ) -> Float[Any, "p ..."]:
         """Those of the fields grad P(t), for each P but the constant. The arrays broadcast.
 
         Here t = reach * tanh(z / reach), which is z near the centre and levels off beyond.
         """
-        t = np.tanh(z / reach)
+        t = namespace(reach).tanh(z / reach)
         values, total = _hermite(reach * t, self.order - 1), 0
         tables = (x.T for x in lowered(len(z), self.order))
         for lower, power, s, slope in zip(*tables, score, 1 - t * t):
             once, power = lower[1:], power.reshape(-1, *[1] * (t.ndim - 1))
             total += power[1:] * (values[once] * s + power[once] * values[lower[once]] * slope)
-        return np.asarray(total)
+        return namespace(reach).asarray(total)
 
 
 def richest_rule(width: int, most_nodes: int) -> Rule:
@@ -74,7 +75,7 @@ def rule_for(width: int, order: int) -> Rule:
     return Rule(order, nodes, weights, integral)
 
 
-def _hermite(z: Float[np.ndarray, "width ..."], degree: int) -> Float[np.ndarray, "terms ..."]:
+def _hermite(z: Float[Any, "width ..."], degree: int) -> Float[Any, "terms ..."]:
     flat: Any = z.reshape(len(z), -1)
     values = products(powers(flat, degree, hermite=True), terms_up_to(len(z), degree))
-    return np.reshape(values, (-1, *z.shape[1:]))
+    return values.reshape(-1, *z.shape[1:])

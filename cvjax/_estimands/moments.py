@@ -43,7 +43,8 @@ class LogMeans(Means):
         self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
     ) -> Integrands:
         values, offset = _exponentiate(values, draws.weights)
-        return Integrands(with_values(draws, values), kinds, offset, lambda x: np.exp(x - offset))
+        sample = with_values(draws, values)
+        return Integrands(sample, kinds, offset, lambda x: namespace(x).exp(x - offset))
 
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         # log(centre + scale m) = log(centre) + log(1 + ratio m), and the centre is 1 or 0.

@@ -58,7 +58,7 @@ class LeastSquares(AbstractFit):
         summary = fetched(_summarise(regression, folds))
         # The whole fit is apart from the loop, which XLA drops if only the value is used.
         fits = summary.moments.map_training_sets(self._solve_moments, whole=False)
-        total = regression.moments() if regression.is_small else summary.moments.total()
+        total = regression._moments() if regression._is_small else summary.moments.total()
         whole = self._solve_carefully(regression, total)
         fits = namespace(fits).concatenate([fits, whole.coefficients[None]])
         return Solution(fits, whole.report), summary.batch_sums

@@ -4,6 +4,7 @@ They only choose vector fields, which are affine whatever is found. So a kink, o
 is wrong or not finite, can cost gain and cannot cause a bias.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,15 +61,17 @@ class ModelDerivatives(NamedTuple):
     forms: Float[Array, "n d"]
 
 
+def flat_score(density: Program, layout: Layout, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """`density` gives the log-density and then the score."""
+    leaves = zip(jax.tree.leaves(layout.unflatten(x)), density.jaxpr.invars)
+    scores = density(*(leaf.astype(kind.aval.dtype) for leaf, kind in leaves))[1:]
+    return jnp.concatenate([jnp.ravel(s).astype(x.dtype) for s in scores])
+
+
 def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDerivatives | None:
-    """`density` gives the log-density and then the score. None if that lacks two derivatives."""
-
-    def flat_score(x: Array) -> Array:
-        leaves = zip(jax.tree.leaves(layout.unflatten(x)), density.jaxpr.invars)
-        scores = density(*(leaf.astype(kind.aval.dtype) for leaf, kind in leaves))[1:]
-        return jnp.concatenate([jnp.ravel(s).astype(x.dtype) for s in scores])
-
-    if layout.size > _MOST_DIMENSIONS or not (score := _differentiated(flat_score, sample)):
+    """None if the `density` lacks two more derivatives."""
+    flat = functools.partial(flat_score, density, layout)
+    if layout.size > _MOST_DIMENSIONS or not (score := _differentiated(flat, sample)):
         return None
     xp, sample = namespace(sample), _in_full(sample)
     x, s, weights = sample.shifted, sample.scores, sample.weights

@@ -2,8 +2,10 @@
 
 import dataclasses
 
+import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
+from cvjax._blocks.compiled import BlockStructure
 from cvjax._data.sample import Sample
 from cvjax._methods.auto import Auto
 from cvjax._methods.base import AbstractMethod, Trained, Traits
@@ -11,7 +13,8 @@ from cvjax._runtime.limits import require_instance
 
 _NEEDS_MODEL = (
     "`Conditional` calls the model at new points for each draw. So `logdensity` and `f` must be "
-    "functions, in an eager call on a CPU, with the split `CrossFit` or `Combined`. It cannot be "
+    "functions, with the split `CrossFit` or `Combined`. Under `jax.jit` or on a GPU it needs "
+    "`blocks=cvjax.find_blocks(...)` too, and gives no quantiles or probabilities. It cannot be "
     "used in `fit` or a stream, nor inside another method: write `Conditional(Stack(...))`."
 )
 
@@ -28,18 +31,30 @@ class Conditional(AbstractMethod):
 
     Args:
         method: For what remains.
+        blocks: What `find_blocks` gave. A compiled program cannot look for them, so a call under
+            `jax.jit` or on a GPU needs this. An eager call on a CPU finds its own.
     """
 
     method: AbstractMethod = dataclasses.field(default_factory=Auto)
+    blocks: BlockStructure | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         require_instance("method", self.method, AbstractMethod, "Polynomial(2)")
+        if self.blocks is not None:
+            require_instance(
+                "blocks", self.blocks, BlockStructure, "find_blocks(draws, logdensity)"
+            )
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        """A call that has the model puts `Marginalised` in this method's place."""
+        """A call that has the model puts `Marginalised` or `Corrected` in this method's place."""
         raise ValueError(_NEEDS_MODEL)
 
     def scored_coordinates(self, dimension: int) -> tuple[int, ...]:
+        if self.blocks is not None and self.blocks.dimension != dimension:
+            raise ValueError(
+                f"`blocks` were found for {self.blocks.dimension} coordinates, but `draws` has "
+                f"{dimension}."
+            )
         every = tuple(range(dimension))
         if self.method.scored_coordinates(dimension) not in ((), every):
             raise ValueError("`Conditional` picks the coordinates, so its `method` must not.")
@@ -49,4 +64,5 @@ class Conditional(AbstractMethod):
     def traits(self) -> Traits:
         inner = self.method.traits
         name = f"Conditional({inner.name})"
-        return Traits(name, inner.folds, inner.cross_fits, thresholds=inner.thresholds)
+        wanted = {"derivatives": self.blocks is not None, "thresholds": inner.thresholds}
+        return Traits(name, inner.folds, inner.cross_fits, **wanted)

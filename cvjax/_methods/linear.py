@@ -45,7 +45,7 @@ class AbstractLinearMethod(AbstractMethod):
             weights = fetched(_fold_weights(regression.sample, folds))
             solution = Solution(solution.coefficients, self._report(sample, solution))
             left_out = apply_fits(solution, sums, weights)
-            if not regression.is_small:
+            if not regression._is_small:
                 return left_out
             means = regression.basis(sample) @ sample.weights
             return dataclasses.replace(left_out, whole=means @ solution.coefficients[-1])

@@ -10,7 +10,6 @@ from jaxtyping import Bool, PRNGKeyArray
 
 from cvjax._blocks.hierarchy import Hierarchy
 from cvjax._blocks.marginal import NARROW, Marginal
-from cvjax._blocks.structure import Blocks
 from cvjax._data.folds import Folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, select_quantities
@@ -23,7 +22,6 @@ from cvjax._methods.joint.fit import Members
 from cvjax._methods.plain import Plain
 from cvjax._methods.reductions import Reduction
 from cvjax._methods.stack import stacked_with_plain
-from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.arrays import on_host, to_host
 from cvjax._runtime.memo import Memo
 
@@ -54,10 +52,7 @@ class Marginalised(AbstractMethod):
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
         def run(sample: Sample, memo: Memo, members: Members = default_members) -> LeftOut:
-            method = PreparedAuto(memo, members) if is_default(self.method) else self.method
-            method = method if sample.dimension else Plain()
-            method._check_shapes(((sample.dimension,),))
-            method.check_size(sample.size, sample.dimension)
+            method = _for_sample(self.method, sample, memo, members)
             own = Folds(sample.size, folds.count)
             return to_host(running.leave_folds_out(method, sample, own, key, whole))
 
@@ -88,6 +83,49 @@ class Marginalised(AbstractMethod):
     @property
     def traits(self) -> Traits:
         return dataclasses.replace(self.method.traits, compiles_itself=True, derivatives=False)
+
+
+class Corrected(AbstractMethod):
+    """`Conditional(method)` in a compiled program, given a sample of g for each set of blocks."""
+
+    method: AbstractMethod
+    marginals: list[Sample]
+
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        """A fitted control cannot call the model, so it has all the coordinates."""
+        return running.train(self.method, sample, key)
+
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        def run(sample: Sample, members: Members) -> LeftOut:
+            method = _for_sample(self.method, sample, Memo(), members)
+            return method.leave_folds_out(sample, folds, key, whole)
+
+        if not self.marginals:
+            return run(sample, default_members)
+        values, members = batches_of(sample, folds), []
+        for marginal in self.marginals:
+            found = run(marginal, members_for_marginal)
+            # The correction is a control too, and the same in every fit.
+            fixed = values.minus(batches_of(marginal, folds).sums)
+            means = found.training_means + fixed.means_without_folds, found.whole + fixed.mean
+            members.append(LeftOut(found.held_out + fixed.sums, *means, found.report))
+        return _blended(members, None, values)
+
+    @property
+    def traits(self) -> Traits:
+        return dataclasses.replace(self.method.traits, compiles_itself=False, derivatives=False)
+
+
+def _for_sample(
+    method: AbstractMethod, sample: Sample, memo: Memo, members: Members
+) -> AbstractMethod:
+    method = PreparedAuto(memo, members) if is_default(method) else method
+    method = method if sample.dimension else Plain()
+    method._check_shapes(((sample.dimension,),))
+    method.check_size(sample.size, sample.dimension)
+    return method
 
 
 def _poor(
@@ -128,18 +166,7 @@ def _lifted(
     gap = values.means_without_folds - corrected.means_without_folds
     # The fit to all rows averaged the further points too. Their left-out residuals say how much.
     whole = values.mean - (corrected.mean - found.whole - (every.mean - residuals.mean))
-    alarms = tuple(_in_all_coordinates(x, marginal.blocks) for x in found.report.alarms)
-    report = dataclasses.replace(found.report, alarms=alarms)
-    return LeftOut(values.sums - sums, found.training_means + gap, whole, report)
-
-
-def _in_all_coordinates(alarm: Alarm, blocks: Blocks) -> Alarm:
-    """A method on g names the coordinates by their places in g."""
-    if "coordinates" not in alarm.facts:
-        return alarm
-    named = np.zeros(len(blocks.mask), bool)
-    named[blocks.rest] = alarm.facts["coordinates"]
-    return dataclasses.replace(alarm, facts=alarm.facts | {"coordinates": named})
+    return LeftOut(values.sums - sums, found.training_means + gap, whole, found.report)
 
 
 def _padded(found: LeftOut, chosen: np.ndarray, usable: np.ndarray | bool = True) -> LeftOut:
@@ -163,7 +190,7 @@ def _blended(conditional: list[LeftOut], joint: LeftOut | None, values: Batches)
     """As `Stack` does. The fit of all the coordinates shares its weight among its own members."""
     members = [*conditional, joint] if joint else conditional
     controls, (plain, *others) = stacked_with_plain(members, values)
-    shares = {"plain": plain, "conditional": np.sum(others[: len(conditional)], 0)}
+    shares = {"plain": plain, "conditional": sum(others[: len(conditional)])}
     for name, share in joint.report.members.items() if joint else ():
         shares[name] = shares.get(name, 0) + others[-1] * np.nan_to_num(share)
     alarms = tuple(x for member in members for x in member.report.alarms)

@@ -136,6 +136,14 @@ def added_at(array: Any, index: Any, terms: Any) -> Any:
     return array
 
 
+def set_at(array: Any, index: Any, entries: Any) -> Any:
+    """`array.at[index].set(entries)`. A NumPy array is changed in place."""
+    if namespace(array, entries) is jnp:
+        return jnp.asarray(array).at[index].set(entries)
+    array[index] = entries
+    return array
+
+
 def with_diagonal(matrix: Any, diagonal: Any) -> Any:
     """The matrix with another diagonal. A NumPy matrix is changed in place."""
     if namespace(matrix, diagonal) is jnp:

@@ -53,4 +53,4 @@ def _is_cpu(device: Any) -> bool:
 
 
 def _is_key(array: jax.Array) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)

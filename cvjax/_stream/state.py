@@ -107,7 +107,7 @@ def absorb(
     length, stretches = len(columns) // chains, min(1 << (chains - 1).bit_length(), SLOTS)
     firsts = np.arange(chains, dtype=np.int32) * stretches // chains * (SLOTS // stretches)
     steps = state._steps + jnp.arange(length, dtype=jnp.int32)
-    slots = (firsts[:, None] + slot_of(steps, SLOTS // stretches)).ravel()
+    slots = (slot_of(steps, SLOTS // stretches) + firsts[:, None]).ravel()
     folds, weighted = slots // (SLOTS // FOLDS), columns * weights[:, None]
     if len(columns) == 1:
         products = state._products.plus(weighted.T * columns, folds[0])

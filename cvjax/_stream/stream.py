@@ -111,9 +111,11 @@ class Stream(eqx.Module):
             count = (jnp.asarray(diverging) != 0).sum(dtype=jnp.int32)
             state = state._replace(_divergences=state._divergences + count)
         rows = draw, score, None if log_weight is None else jnp.asarray(log_weight)
-        rows = jax.tree.map(lambda x: x.reshape(math.prod(axes), *x.shape[leading:]), rows)
+        draw, score, logs = jax.tree.map(
+            lambda x: x.reshape(math.prod(axes), *x.shape[leading:]), rows
+        )
         with jax.default_matmul_precision("highest"):
-            return self._update(state, *rows, axes[0] if chains else 1)
+            return self._update(state, draw, score, logs, axes[0] if chains else 1)
 
     def merge(self, state: StreamState, *others: StreamState) -> StreamState:
         """Pool runs, in any order. A state may have leading axes, as from `jax.vmap`.

@@ -31,7 +31,7 @@ def rounding_noise(
 
     def moved(x: Any) -> Any:
         x = np.asarray(x)
-        signs = rng.choice(np.float32([-1, 1]), x.shape)
+        signs = rng.choice(np.array([-1, 1], np.float32), x.shape)
         return x * (1 + _UNIT * signs) if x.dtype == np.float32 else x
 
     noise = np.zeros_like(exact)

@@ -55,16 +55,87 @@ def test_gamma_derivative_beats_the_score_function_estimator_a_thousandfold():
     assert np.mean((ours - truth) ** 2) < np.mean((baseline - truth) ** 2) / 1000
 
 
-@pytest.mark.parametrize("method", [cvjax.Polynomial(2), cvjax.Kernel(cvjax.kernels.Gaussian(0.5))])
-def test_with_scores_the_derivative_is_that_of_the_estimator(method):
-    x = np.random.default_rng(0).normal(size=(100, 2))
+def slopes(value, runs):
+    """For each run, the derivative of `value(t, run)` at t = 1."""
+    return np.asarray(quick_jit(lambda: jax.lax.map(lambda x: jax.grad(value)(1.0, x), runs))())
 
-    @quick_jit
-    def value_and_slope(t):
-        def value(t):
-            return cvjax.estimate(jnp.cos(t * x[:, 0]), t * x, score=-x / t, method=method).value
 
-        return jax.value_and_grad(value)(t)
+def cosines(t, noise, reparameterised=False, method=cvjax.Polynomial(2)):  # noqa: B008
+    """Its expectation is d exp(-t^2 / 2)."""
+    x = t * noise
+    model = {"score": -x / t**2} if reparameterised else {"logdensity": lambda x: -x @ x / 2 / t**2}
+    return cvjax.estimate(lambda x: jnp.cos(x).sum(), x, method=method, **model).value
 
-    difference = (value_and_slope(1.00001)[0] - value_and_slope(0.99999)[0]) / 2e-5
-    np.testing.assert_allclose(value_and_slope(1.0)[1], difference, rtol=1e-4)
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param({"reparameterised": True}, marks=pytest.mark.slow),
+        pytest.param({"method": cvjax.Polynomial(0)}, marks=pytest.mark.slow),
+    ],
+)
+def test_small_batches_leave_no_bias(options):
+    noise = np.random.default_rng(0).normal(size=(6000, 32, 3))
+    found = slopes(lambda t, x: cosines(t, x, **options), noise)
+    assert abs(found.mean() + 3 * np.exp(-0.5)) < 3 * found.std() / len(found) ** 0.5
+
+
+@pytest.mark.slow
+def test_the_second_derivative_is_that_of_the_expectation():
+    x = np.random.default_rng(0).normal(size=2000)
+
+    def square(mean):
+        method = cvjax.Polynomial(4)
+        return cvjax.estimate(x**2, x, lambda x: -((x - mean) ** 2) / 2, method=method).value
+
+    assert quick_jit(jax.hessian(square))(0.0) == pytest.approx(2, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda t, f: cvjax.Kernel(cvjax.kernels.Gaussian(2 * t), ridge=1e-4),
+        lambda t, f: cvjax.Kernel(lambda x, y: jnp.exp(-t * (x - y) @ (x - y)), ridge=1e-4),
+        lambda t, f: cvjax.Polynomial(2, cvjax.Lasso(0.01 * t)),
+        lambda t, f: cvjax.Neural(
+            steps=5, width=4, integrand=lambda x, _: f(x), context=np.ones((1, 1))
+        ),
+    ],
+)
+def test_a_method_that_holds_the_parameter_adds_nothing_to_the_derivative(method):
+    x = np.random.default_rng(0).normal(size=(1, 200, 2))
+
+    def value(t, x):
+        def f(x):
+            return t * x[0] ** 2
+
+        return cvjax.estimate(f, x, lambda x: -x @ x / 2 / t, method=method(t, f)).value
+
+    np.testing.assert_allclose(slopes(value, x), 2, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_failed_check_makes_the_derivative_plain():
+    x = abs(np.random.default_rng(0).normal(size=(1, 4000, 1)))
+    method = cvjax.Polynomial(2)
+
+    def value(t, x):
+        return cvjax.estimate(x[:, 0], x, lambda x: -x @ x / 2 / t**2, method=method).value
+
+    np.testing.assert_allclose(slopes(value, x), (2 / np.pi) ** 0.5, rtol=0.15)
+
+
+def test_a_value_alone_needs_no_error_bar_and_no_fold():
+    x = np.random.default_rng(0).normal(size=(200, 3))
+
+    def program(field):
+        def run(x):
+            result = cvjax.estimate(jnp.tanh, x, score=-x, method=cvjax.Polynomial(2))
+            return getattr(result, field)
+
+        return quick_jit(run).lower(x).compile().as_text()
+
+    # The 16 folds' products of 1 + 9 + 3 columns.
+    assert "[16,13,13]" in program("stderr") and "[16,13,13]" not in program("value")

@@ -35,7 +35,7 @@ def test_gaussian_blocks_give_the_conditional_moments_and_the_marginal_score(wid
         s = -np.linalg.solve(root.T, z.T).T * np.exp(-g)
         return np.c_[(z * z - 1 - s).sum(1) - g[:, 0], s]
 
-    found = corrected(score, Blocks(groups, np.array([0])), x, (x.mean(0), x.std(0)))
+    found = corrected(score, Blocks(groups, np.array([0])), x, (x.mean(0)[None], x.std(0)[None]))
     np.testing.assert_allclose(found.scores, -g, atol=1e-4)
     squares = x[:, 1:] ** 2 + found.of(Differenced.of(lambda x: x[:, 1:] ** 2, x[:32]))
     np.testing.assert_allclose(squares, g**2 + np.exp(2 * g) * (root**2).sum(1), 1e-4)
@@ -48,7 +48,10 @@ def test_the_control_has_mean_zero_from_a_poor_start_and_for_any_law(law):
     x = np.c_[np.zeros((count, 2)), LAWS[law][1]((np.arange(count) + 0.5) / count)]
     x = np.random.default_rng(0).permutation(x)
     gradient = jax.jit(jax.vmap(jax.grad(model.logdensity)))
-    blocks, start = Blocks((np.array([[2]]),), np.arange(2)), (x.mean(0) + 0.5, np.full(3, 0.7))
+    blocks, start = (
+        Blocks((np.array([[2]]),), np.arange(2)),
+        (x.mean(0)[None] + 0.5, np.full((1, 3), 0.7)),
+    )
     with np.errstate(all="ignore"):
         found = corrected(lambda x: np.asarray(gradient(x)), blocks, x, start)
         control = found.of(Differenced.of(lambda x: np.sin(x[:, 2:] / 2), x[:32]))

@@ -142,3 +142,25 @@ def test_the_first_temperature_keeps_the_share_that_was_asked_for(size):
     values = np.array([[0, -2 * size], [0, 0]])
     step = evidence.expand_temperatures([0, 1], values, 0.9).temperatures[1]
     np.testing.assert_allclose(step * size, np.arctanh(1 / 3), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "estimator", [evidence.smc, pytest.param(evidence.thermodynamic, marks=pytest.mark.slow)]
+)
+def test_traced_temperatures_and_repeats_of_the_last_change_nothing(estimator):
+    def run(x, temperatures):
+        return estimator(x, temperatures, loglikelihood, logprior, method=cvjax.Polynomial(2))
+
+    precision = 1 + 4 * TEMPERATURES[:, None, None]
+    x = np.random.default_rng(0).normal(size=(12, 200, 2)) / precision**0.5
+    x += DATA * (1 - 1 / precision)
+    padded, temperatures = np.r_[x, np.nan * x[:3]], np.r_[TEMPERATURES, 1, 1, 1]
+    expected, compiled = run(x, TEMPERATURES), quick_jit(run)
+    assert abs(expected.value - TRUTH) < 3 * expected.stderr
+    for found in run(padded, temperatures), compiled(padded, temperatures):
+        for name in "value", "stderr", "plain", "dof":
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 1e-3)
+        assert not any(found.findings.values())
+    # A loop that ran out of steps has not reached the posterior.
+    for bad in 0.9 * temperatures, np.r_[0, 0.5, TEMPERATURES[2:], 1, 1, 1]:
+        assert np.isnan(compiled(padded, bad).value)

@@ -242,3 +242,33 @@ def test_other_data_under_a_gibbs_kernel_are_refused_and_nan_is_no_difference():
     outside = outside + 1
     with pytest.raises(ValueError, match="potential energy"):
         cvjax.interop.from_numpyro(mcmc)
+
+
+@pytest.mark.slow
+def test_a_run_with_rounded_products_is_accepted_and_other_data_are_not(float32):
+    """While it samples, the model rounds the inputs of its product as a GPU does."""
+    rng, bits = np.random.default_rng(0), [10]
+    x = rng.normal(size=(500, 4)).astype(np.float32)
+    y = x @ np.float32([1, -2, 1, 3]) + rng.normal(size=500).astype(np.float32)
+
+    def rounded(a):
+        return a + jax.lax.stop_gradient(jax.lax.reduce_precision(a, 8, bits[0]) - a)
+
+    def model(y):
+        beta = numpyro.sample("beta", dist.Normal().expand([4]))
+        numpyro.sample("y", dist.Normal(rounded(jnp.asarray(x)) @ rounded(beta)), obs=y)
+
+    mcmc = sample(model, y, extra_fields=("potential_energy",))
+    groups = {
+        "posterior": {"beta": (("chain", "draw", "j"), mcmc.get_samples(True)["beta"])},
+        "sample_stats": {
+            "lp": (("chain", "draw"), -mcmc.get_extra_fields(True)["potential_energy"])
+        },
+    }
+    saved = xarray.DataTree.from_dict({name: xarray.Dataset(x) for name, x in groups.items()})
+    bits[0], truth = 23, np.linalg.solve(x.T @ x + np.eye(4), x.T @ y)
+    for run in (mcmc,), (saved, model):
+        table = cvjax.summary(*run, y, method=cvjax.Polynomial(1))
+        np.testing.assert_allclose(table["mean"], truth, atol=1e-4)
+        with pytest.raises(ValueError, match="model a"):
+            cvjax.interop.from_numpyro(*run, y + 4 * np.eye(1, 500, dtype=np.float32)[0])

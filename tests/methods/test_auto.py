@@ -402,3 +402,21 @@ def test_fitted_fields_do_not_bias_the_spread_of_a_scale():
         return (result.value - chances @ (grid - centre) ** 2) / result.stderr
 
     assert abs(np.mean([z_scores() for _ in range(8)])) < 1
+
+
+@pytest.mark.slow
+def test_variances_keep_their_gain_under_jit_in_float32(float32):
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(60, 60)))[0].astype(np.float32)
+    x = (np.log(rng.gamma(4, size=(1500, 60))) - special.digamma(4)) @ rotation.T
+
+    def logdensity(v):
+        y = v @ rotation + np.float32(special.digamma(4))
+        return jnp.sum(4 * y - jnp.exp(y))
+
+    def call(x):
+        return cvjax.estimate(lambda v: v[:4] ** 2, x, logdensity)
+
+    eager, jitted = (run(x.astype(np.float32)) for run in (call, quick_jit(call)))
+    assert np.mean(jitted.stderr**2) < 2 * np.mean(eager.stderr**2)
+    assert np.all(abs(jitted.value - special.polygamma(1, 4)) < 4 * jitted.stderr)

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import cvjax
 from benchmarks import families
-from tests.helpers import coverage, said, true_gain, unchecked
+from tests.helpers import autoregression, coverage, quick_jit, said, true_gain, unchecked
 from tests.hierarchies import Groups
 
 MODEL = Groups()
@@ -239,3 +239,59 @@ def test_a_posterior_keeps_the_model_that_it_checked(float32):
     posterior = cvjax.Posterior(shifted_draws(400), lambda v: shifted(v, shifts[-1]))
     shifts.append(3.0)
     assert abs(posterior.estimate(lambda v: v[1]).value) < 1e-3
+
+
+def test_blocks_are_found_once_and_checked():
+    blocks = cvjax.find_blocks(X, MODEL.logdensity, chains=True)
+    assert "24 blocks given 2" in str(blocks) and blocks == cvjax.find_blocks(
+        X[0], MODEL.logdensity
+    )
+    assert not cvjax.find_blocks(X[0], lambda v: -((v @ v) ** 2))
+    with pytest.raises(ValueError, match="26 coordinates"):
+        cvjax.estimate(jnp.sin, X[0, :, :3], jnp.sum, method=cvjax.Conditional(blocks=blocks))
+    with pytest.raises(TypeError, match="outside `jax.jit`"):
+        jax.jit(lambda x: cvjax.find_blocks(x, MODEL.logdensity))(X[0])
+    with pytest.raises(TypeError, match="`logdensity`"):
+        cvjax.find_blocks(X[0])
+
+
+@unchecked
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "law, dtype, inner, gain",
+    [
+        ("normal", np.float32, cvjax.Polynomial(3), 1e4),
+        ("NaN below zero", np.float64, cvjax.Polynomial(2), 0.7),
+        ("normal", np.float64, cvjax.Auto(), 1e4),
+    ],
+)
+def test_known_blocks_are_integrated_out_under_jit(law, dtype, inner, gain):
+    model = Groups(law=law)
+    runs = model.draws(0, 30, 4, 150, rho=0.5).astype(dtype)
+    method = cvjax.Conditional(inner, blocks=cvjax.find_blocks(runs[0, 0], model.logdensity))
+    options = {"method": method, "chains": True}
+    run = quick_jit(lambda x: cvjax.estimate(model.f, x, model.logdensity, **options))
+    results = list(map(run, runs))
+    assert true_gain(results, model.truth).min() > gain and coverage(results, model.truth) >= 0.9
+    assert "callback" not in jax.export.export(run, platforms=["cuda"])(runs[0]).mlir_module()
+
+
+@unchecked
+@pytest.mark.slow
+def test_two_sets_of_blocks_of_mixed_widths_under_jit_with_weights_and_a_gradient():
+    """A Gaussian chain of 60 states with unit variances, whose draws are weighted to a mean."""
+    x = autoregression(np.random.default_rng(0), (1500, 60, 1), 0.7)[..., 0]
+
+    def logdensity(v, mean=0.02):
+        v = v - mean
+        return -(v[0] ** 2) / 2 - jnp.sum((v[1:] - 0.7 * v[:-1]) ** 2) / (2 * 0.51)
+
+    blocks = cvjax.find_blocks(x, logdensity)
+    assert ", or " in str(blocks)
+    logs = jax.vmap(lambda v: logdensity(v) - logdensity(v, 0.0))(x)
+    options = {"method": cvjax.Conditional(cvjax.Polynomial(1), blocks=blocks), "log_weights": logs}
+
+    def value(mean):
+        return cvjax.estimate(lambda v: v[7], x, lambda v: logdensity(v, mean), **options).value
+
+    np.testing.assert_allclose(quick_jit(jax.value_and_grad(value))(0.02), [0.02, 1], rtol=1e-5)

@@ -3,12 +3,12 @@ import os
 import socket
 import subprocess
 import sys
-from pathlib import Path
+import textwrap
 
 import numpy as np
 import pytest
 
-from tests import sharded
+from tests import ROOT, sharded
 
 SLOW = pytest.mark.slow
 
@@ -16,7 +16,7 @@ SLOW = pytest.mark.slow
 def start(devices, *arguments):
     return subprocess.Popen(
         [sys.executable, "-m", "tests.sharded", *map(str, arguments)],
-        cwd=Path(__file__).parents[2],
+        cwd=ROOT,
         env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
         stdout=subprocess.PIPE,
         text=True,
@@ -72,3 +72,46 @@ def test_two_processes_give_the_answer_of_one(method):
 def test_traffic_does_not_grow_with_the_draws(method):
     few, many = answer(start(4, "traffic", method))
     assert 0 < many <= few
+
+
+def beside_an_accelerator(code):
+    """Run it with two CPU devices. The second is the default, and cvjax takes it for a GPU."""
+    setup = """if True:
+        import jax
+        from cvjax._runtime import sharding
+
+        device = jax.devices()[1]
+        jax.config.update("jax_default_device", device)
+        sharding._is_cpu = lambda other: other != device
+    """
+    options = {"cwd": ROOT, "env": os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, "text": True}
+    command = [sys.executable, "-c", setup + "\n" + textwrap.dedent(code)]
+    done = subprocess.run(command, capture_output=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@SLOW
+def test_the_checks_for_a_gpu_pass_on_a_stand_in():
+    beside_an_accelerator("from tests import gpu; gpu.main(device)")
+
+
+def test_numpy_draws_stay_on_the_host_beside_an_accelerator():
+    beside_an_accelerator("""
+        import numpy as np
+        import cvjax
+        from tests.helpers import compilations
+
+        x = np.random.default_rng(0).normal(size=(70_000, 2))
+        with compilations() as programs:
+            cvjax.summary(x[:500], score=-x[:500], quantiles=0.5)
+            result = cvjax.estimate(x**2, x, score=-x, method=cvjax.Polynomial(2))
+        assert not programs
+        np.testing.assert_allclose(result.value, 1, 1e-5)
+    """)
+
+
+@pytest.mark.parametrize("module", ["tests.gpu", "benchmarks.gpu"])
+def test_the_commands_for_a_gpu_fail_without_one(module):
+    options = {"cwd": ROOT, "env": os.environ | {"JAX_PLATFORMS": "cpu"}, "text": True}
+    done = subprocess.run([sys.executable, "-m", module], capture_output=True, **options)
+    assert done.returncode == 1 and "no GPU" in done.stderr

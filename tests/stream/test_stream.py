@@ -164,3 +164,57 @@ def test_a_fitted_control_that_fails_in_the_tails_is_found_out():
     stream = cvjax.stream(jnp.tanh, cvjax.fit(jnp.tanh, x[:150], score=-x[:150], method=method))
     with pytest.warns(cvjax.TailWarning, match="heavy tail"):
         stream.result(stream.update(stream.init(x[0]), x[150:], -x[150:]))
+
+
+def by_steps(stream, x):
+    def step(state, x):
+        return stream.update(state, x, -x, chains=True), None
+
+    return jax.lax.scan(step, stream.init(x[0, 0]), x.swapaxes(0, 1))[0]
+
+
+@pytest.mark.parametrize("chains", [3, 37, 300])
+def test_steps_of_many_chains_give_the_batch_estimate(chains):
+    x = np.random.default_rng(0).normal(size=(chains, 90, 3))
+    stream, method = cvjax.stream(f), cvjax.Polynomial(2)
+    states = by_steps(stream, x), stream.update(stream.init(x[0, 0]), x, -x, chains=True)
+    stepped, at_once = map(stream.result, states)
+    batch = cvjax.estimate(f, x, score=-x, method=method, chains=True)
+    np.testing.assert_allclose(stepped.value, batch.value, atol=1e-8)
+    np.testing.assert_allclose(stepped.stderr, at_once.stderr, rtol=1e-6)
+    assert states[0].count == 90 * chains
+
+
+@unchecked
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(500, 8), (24, 200), (3, 2000)])
+def test_intervals_cover_over_steps_of_slow_chains(shape):
+    stream = cvjax.stream(f)
+    run = quick_jit(lambda x: stream.result(by_steps(stream, x)))
+    x = autoregression(np.random.default_rng(0), (100, *shape, 3), 0.95)
+    assert_calibrated(list(map(run, x)), SMOOTH_MEANS)
+
+
+@unchecked
+def test_chains_in_one_state_are_compared_and_must_stay_the_same():
+    stream, x = cvjax.stream(f), np.random.default_rng(0).normal(size=(3, 90, 3))
+    x[0] *= 3
+    state = stream.update(stream.init(x[0, 0]), x, -x, chains=True)
+    apart = jax.vmap(lambda chain: stream.update(stream.init(chain[0]), chain, -chain))(x)
+    ours, theirs = stream.merge(state), stream.merge(apart)
+    assert ours._runs == theirs._runs == 3
+    errors = [float(stream.result(x).plain_stderr[0]) for x in (ours, theirs)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.1)
+    with pytest.raises(ValueError, match="different numbers of chains"):
+        stream.result(stream.update(state, x[:, 0], -x[:, 0]))
+    with pytest.raises(ValueError, match="leading axis for the chain"):
+        stream.update(state, x[0, 0], -x[0, 0], chains=True)
+    x[2, 17] = np.nan
+    with pytest.raises(ValueError, match="step 107"):
+        stream.result(stream.update(state, x, -x, chains=True))
+
+
+def test_the_count_stops_at_the_largest_integer():
+    stream, x = cvjax.stream(f), np.random.default_rng(0).normal(size=(3, 90, 3))
+    state = stream.init(x[0, 0])._replace(count=jnp.int32(2**31 - 5))
+    assert stream.update(state, x, -x, chains=True).count == 2**31 - 1

@@ -158,7 +158,7 @@ class Neural(AbstractMethod):
             trainer = Minibatches(start, rest, penalty, schedule, key)
         control, report = train(trainer, schedule)
         negative = Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative.")
-        alarms = negative, *not_smooth(control, fixed)
+        alarms = negative, *not_smooth(control, sample)
         report, basis = report | Report(alarms=alarms), control.polynomial.basis
         if not basis.size or (self.start and not self.schedule.steps):
             return Trained(control, report)
