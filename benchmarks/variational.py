@@ -1,7 +1,8 @@
 """Gradients for variational inference, by their squared error times the time that they take.
 
-The target is a logistic regression on 2,000 simulated rows, and the approximation is a diagonal
-Gaussian near its optimum. Each gradient has 256 draws of 10 coefficients, in float32.
+The target is a logistic regression on simulated rows. With many, it is nearly Gaussian. The
+approximation is a diagonal Gaussian of about the right place and width, and each gradient has 256
+draws of 10 coefficients, in float32.
 
 usage: python -m benchmarks.variational
 """
@@ -17,24 +18,30 @@ import cvjax
 
 from .workloads import first_and_warm
 
-ROWS, DIMENSION, DRAWS, STEPS = 2000, 10, 256, 400
-_rng = np.random.default_rng(0)
-X, BETA = _rng.normal(size=(ROWS, DIMENSION)), _rng.normal(size=DIMENSION) / 3
-SIGNED = jnp.asarray(X * np.sign(X @ BETA + _rng.logistic(size=ROWS))[:, None])
-PARAMETERS = jnp.asarray(BETA), jnp.full(DIMENSION, -3.0)
+DIMENSION, DRAWS, STEPS = 10, 256, 400
 
 
-def logdensity(beta):
-    return jax.nn.log_sigmoid(SIGNED @ beta).sum() - beta @ beta / 2
+def regression(rows):
+    """The log-density, and the mean and log sd of the approximation."""
+    rng = np.random.default_rng(0)
+    beta, x = rng.normal(size=DIMENSION) / 3, rng.normal(size=(rows, DIMENSION))
+    signed = jnp.asarray(x * np.sign(x @ beta + rng.logistic(size=rows))[:, None])
+
+    def logdensity(beta):
+        return jax.nn.log_sigmoid(signed @ beta).sum() - beta @ beta / 2
+
+    return logdensity, (jnp.asarray(beta), jnp.full(DIMENSION, -np.log(1 + rows / 5) / 2))
 
 
-def elbo(parameters, noise):
+def elbo(logdensity, parameters, noise):
     mean, log_sd = parameters
     return logdensity(mean + jnp.exp(log_sd) * noise) + log_sd.sum()
 
 
-def plain(noise):
-    return jax.grad(lambda at: jax.vmap(functools.partial(elbo, at))(noise).mean())(PARAMETERS)
+def plain(logdensity, parameters, noise):
+    return jax.grad(lambda at: jax.vmap(lambda e: elbo(logdensity, at, e))(noise).mean())(
+        parameters
+    )
 
 
 def quadratics(noise):
@@ -42,12 +49,12 @@ def quadratics(noise):
     return noise, noise[i] * noise[j] - (i == j)
 
 
-def per_draw(noise, split):
-    gradient, method = functools.partial(jax.grad(elbo), PARAMETERS), cvjax.Controls(quadratics)
-    return cvjax.estimate(gradient, noise, method=method, split=split).value
+def per_draw(logdensity, parameters, noise, split):
+    gradient = functools.partial(jax.grad(elbo, 1), logdensity, parameters)
+    return cvjax.estimate(gradient, noise, method=cvjax.Controls(quadratics), split=split).value
 
 
-def through_the_density(noise):
+def through_the_density(logdensity, parameters, noise):
     def objective(parameters):
         mean, log_sd = parameters
 
@@ -57,7 +64,7 @@ def through_the_density(noise):
         draws, method = mean + jnp.exp(log_sd) * noise, cvjax.Polynomial(2)
         return cvjax.estimate(logdensity, draws, approximation, method=method).value + log_sd.sum()
 
-    return jax.grad(objective)(PARAMETERS)
+    return jax.grad(objective)(parameters)
 
 
 GRADIENTS = {
@@ -68,17 +75,24 @@ GRADIENTS = {
 }
 
 
+def measured(gradient, rows, noise):
+    """The first and the warm time of a loop, and its gradients."""
+    at = functools.partial(gradient, *regression(rows))
+    loop = jax.jit(lambda noise: jax.lax.map(lambda e: ravel_pytree(at(e))[0], noise))
+    return *first_and_warm(lambda: loop(noise), 3), loop(noise)
+
+
 def main():
-    noise, rows = jax.random.normal(jax.random.key(0), (STEPS, DRAWS, DIMENSION)), []
-    for name, gradient in GRADIENTS.items():
-        loop = jax.jit(functools.partial(jax.lax.map, lambda e, g=gradient: ravel_pytree(g(e))[0]))
-        rows.append((name, *first_and_warm(functools.partial(loop, noise), 3), loop(noise)))
-    # The cross-fitted gradients are unbiased, so their mean stands for the truth.
-    errors = [float(((found - rows[2][3].mean(0)) ** 2).mean()) for *_, found in rows]
-    print("| Gradient | Gain | Time | Gain for the time | Compile s |")
-    for (name, first, warm, _), error in zip(rows, errors):
-        gain, time = errors[0] / error, warm / rows[0][2]
-        print(f"| {name} | {gain:.3g} | {time:.2g} | {gain / time:.3g} | {first - warm:.1f} |")
+    noise = jax.random.normal(jax.random.key(0), (STEPS, DRAWS, DIMENSION))
+    print("| Rows | Gradient | Gain | Time | Gain for the time | Compile s |")
+    for rows in 100, 2000:
+        firsts, warms, found = zip(*(measured(x, rows, noise) for x in GRADIENTS.values()))
+        # The cross-fitted gradients are unbiased, so their mean stands for the truth.
+        errors = [float(((x - found[2].mean(0)) ** 2).mean()) for x in found]
+        for name, first, warm, error in zip(GRADIENTS, firsts, warms, errors):
+            gain, time = errors[0] / error, warm / warms[0]
+            cells = f"{gain:,.0f} | {time:.1f} | {gain / time:,.0f} | {first - warm:.1f}"
+            print(f"| {rows:,} | {name} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":
