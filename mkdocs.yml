@@ -54,6 +54,7 @@ nav:
       - evidence.md
       - gradients.md
       - streaming.md
+      - many-chains.md
       - devices.md
   - Methods:
       - choosing.md

@@ -16,7 +16,7 @@ from cvjax._error_bars.pareto import has_heavy_square, has_heavy_tail
 from cvjax._error_bars.residuals import Residuals
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import cond, namespace, to_host
+from cvjax._runtime.arrays import by_columns, cond, namespace, to_host
 from cvjax._runtime.compile import compiled_on_device
 
 
@@ -71,11 +71,11 @@ def _confirmed(sample: Sample) -> Bool[Array, " k"]:
 @compiled_on_device
 def _sums(sample: Sample) -> tuple[Batches, Float[Array, " k"], tails.Ranges]:
     """The batches of the values, the means of their squares, and their ranges."""
-    both = batches_of(sample, default_folds(sample), _with_squares)
-    values, squares = map(both.of, namespace(sample).split(both.sums, 2, -1))
-    return values, squares.mean, tails.ranges(sample)
 
+    def mean_square(raw: Array, centre: Array, scale: Array) -> Array:
+        return sample.weights @ ((raw - centre) / scale) ** 2
 
-def _with_squares(rows: Sample) -> list[Array]:
-    values = rows.values.T
-    return [values, values**2]
+    # The splits ask for the same batches, so XLA computes them and their error only once.
+    values = batches_of(sample, default_folds(sample))
+    squares = by_columns(mean_square, sample.raw_values, sample.centre, sample.scale)
+    return values, squares, tails.ranges(sample)

@@ -37,6 +37,7 @@ def single_index(design: Design, responses: Responses) -> Float[Array, "fits k d
     values = xp.tile(responses.values, (3, 1, 1))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """From the directions to the next, their working responses, and the errors of each step."""
         u = xp.tensordot(state[0], z, 1)
         u = u * safe_divide(1, safe_sqrt(design.mean(u**2)))[:, None, None]
         fitted, slope = _curve(design, u, values)
@@ -46,11 +47,12 @@ def single_index(design: Design, responses: Responses) -> Float[Array, "fits k d
         moved = linear.as_given(
             xp.tensordot(response * linear.root, linear.gain, ((1, 2), (1, 2)))[None]
         )[0]
-        return xp.concatenate([axis, moved[count:]]), response, design.mean((values - fitted) ** 2)
+        errors = xp.concatenate([state[2][1:], design.mean((values - fitted) ** 2)[None]])
+        return xp.concatenate([axis, moved[count:]]), response, errors
 
-    first = step((starts, values, xp.zeros_like(starts[:, 0])))
-    _, working, errors = repeat(_ITERATIONS - 1, step, first)
-    errors = xp.concatenate([first[2][: 2 * count], errors[count:]])
+    errors = xp.zeros((_ITERATIONS, len(starts)), starts.dtype)
+    _, working, errors = repeat(_ITERATIONS, step, (starts, values, errors))
+    errors = xp.concatenate([errors[0, : 2 * count], errors[-1, count:]])
     working = xp.concatenate([values[: 2 * count], working[count:]])
     # The candidates are the axis, the linear predictor and the two searches. Each kind must halve
     # the error of the last, after generalised cross-validation has charged for d parameters.

@@ -67,16 +67,19 @@ def jittered_cholesky(
 def _jittered(matrix: Array, least: Array | float) -> tuple[Array, Array]:
     xp = namespace(matrix)
 
-    def attempt(tries: Array, ridge: Array) -> tuple[Array, Array, Array]:
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, ridge, _ = state
+        ridge = xp.where(tries > 0, xp.maximum(10 * ridge, epsilon(matrix)), ridge)
         shifted = with_diagonal(xp.array(matrix), xp.diagonal(matrix) + ridge)
         # A loop would copy LAPACK's columns into rows, unless it carries the transpose.
         return tries + 1, ridge, cholesky(shifted).T
 
-    _, ridge, upper = while_loop(
-        lambda state: (state[0] < 16) & ~xp.all(xp.diagonal(state[2]) > 0),
-        lambda state: attempt(state[0], xp.maximum(10 * state[1], epsilon(matrix))),
-        attempt(xp.asarray(0), xp.asarray(least, matrix.dtype)),
-    )
+    def is_needed(state: tuple[Array, Array, Array]) -> Array:
+        return (state[0] == 0) | ((state[0] < 16) & ~xp.all(xp.diagonal(state[2]) > 0))
+
+    # The first attempt is in the loop too, so that it is compiled once.
+    start = xp.asarray(0), xp.asarray(least, matrix.dtype), matrix
+    _, ridge, upper = while_loop(is_needed, attempt, start)
     return upper.T, ridge
 
 
