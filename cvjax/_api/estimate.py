@@ -160,7 +160,8 @@ def _fit(
     # A control has mean zero whatever its coefficients, so no derivative needs theirs.
     ((sample, kinds, *_), checks, alarms, _), plan = constant((prepared, plan))
     origin, draw, output, scored, extra_names = form
-    trained = train(plan.method, sample, plan.key)
+    # A new draw comes with its score alone, and with none of the model's other derivatives.
+    trained = train(plan.method, sample._replace(by_draw={}), plan.key)
     own = check_integrands(sample, kinds, checks)
     alarms = [*alarms, *trained.report.alarms, *own.alarms]
     choices = trained.report.details, trained.report.members

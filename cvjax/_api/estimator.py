@@ -1,6 +1,7 @@
 """A run and a method, ready for any estimand.
 
-An eager call on a CPU keeps all that no question changes. Any other call runs every stage again.
+An eager call with its draws on the host keeps all that no question changes. Any other call runs
+every stage again.
 """
 
 import copy
@@ -106,19 +107,19 @@ class Estimator:
 
     def check(self) -> None:
         """Raise now for a bad entry, if the call is eager."""
-        self._checked(self.inputs.dtype(), ())
+        self._checked(self.inputs.dtype())
 
     def diagnose(self) -> Diagnosis:
         """Unlike a question, it tests the scores of flawed coordinates too."""
         inputs, layout = self.inputs, self.inputs.draws.layout
-        kept = None if self._moving else self._checked(inputs.dtype(), ())
+        kept = None if self._moving else self._checked(inputs.dtype())
         read = eqx.Partial(checked_draws, kept)
         diagnosis, alarms = route.run(describe, read, inputs, inputs.draws.count, layout)
         raise_or_warn(alarms)
         return delivered(dataclasses.replace(diagnosis, _labels=layout.labels))
 
     def blocks(self) -> BlockStructure:
-        kept = self._checked(self.inputs.dtype(), ())
+        kept = self._checked(self.inputs.dtype())
         if kept is None:
             raise TypeError("`find_blocks` needs known draws, so call it outside `jax.jit`.")
         with on_host():
@@ -130,7 +131,7 @@ class Estimator:
         plan, draws = self.plan, self.source.draws
         quantities = with_unseen_steps(quantities, draws)
         values = quantities.values
-        kept = self._checked(self.inputs.dtype(values), (estimand, values, plan))
+        kept = self._checked(self.inputs.dtype(values), (estimand, values), plan)
         method = self._preparing(kept, quantities)
         result, alarms = self.run(solve, estimand, quantities, plan, estimand, method_for=method)
         result = dataclasses.replace(fetched(result), method=self.description)
@@ -153,7 +154,7 @@ class Estimator:
         function = quantities.at if wanted else None
         rest = quantities.kinds, quantities.name, function, traits.thresholds
         question = Question(estimand, values, *rest)
-        kept = self._checked(inputs.dtype(values), (estimand, values, arguments))
+        kept = self._checked(inputs.dtype(values), (estimand, values), arguments)
         arguments = only_if_eager(arguments, not is_traced((inputs, question, arguments)))
         density = self._density if function and traits.derivatives else None
         program = density and density.constant_program
@@ -195,8 +196,9 @@ class Estimator:
         flaws = self.inputs.flaws
         return flaws.unaffected if flaws and self.plan.response is Response.AVOID else ()
 
-    def _checked(self, dtype: Any, question: PyTree) -> CheckedDraws | None:
-        if not route.is_eager_on_cpu((self.inputs, question)):
+    def _checked(self, dtype: Any, question: PyTree = (), plan: PyTree = ()) -> CheckedDraws | None:
+        """None on the compiled route. A `plan` with its key on a GPU does not call for that."""
+        if is_traced(plan) or not route.is_eager_on_cpu((self.inputs, question)):
             return None
         if dtype not in self._kept:
             inputs = route.placed(self.inputs, self.inputs.draws.count)

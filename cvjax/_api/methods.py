@@ -36,7 +36,7 @@ def prepared_method(
     integrands: Integrands,
     with_derivatives: Callable[[Sample], Sample],
 ) -> AbstractMethod:
-    """For `Auto` or `Conditional`, in an eager call on a CPU."""
+    """For `Auto` or `Conditional`, in an eager call with its draws on the host."""
     sample, smooth, below = placed((integrands.sample, integrands.smooth, integrands.below))
     explicit = isinstance(method, Conditional)
     unchanged = method if explicit else PreparedAuto(memo)
@@ -84,7 +84,7 @@ def _differentiated(flat: Callable[[Array], Array], sample: Sample) -> Different
     if at is None or along is None:
         raise ValueError(
             "In a compiled program, `Conditional` needs the derivatives of `f` and of the score, "
-            "for many draws at once, and JAX cannot give those. Call it eagerly on a CPU."
+            "for many draws at once, and JAX cannot give those. Call it eagerly, on NumPy draws."
         )
     return Differentiated(
         lambda x: at(x.astype(dtype)).astype(float),

@@ -150,7 +150,7 @@ def solve(
     if controlled.tail_k is None:
         controlled = dataclasses.replace(controlled, tail_k=found.plain.tail_k)
     if is_traced(live):
-        controlled, found = _with_derivatives(controlled, found, live, plan)
+        controlled, found = _with_derivatives(controlled, found, live, plan, alarms)
     integrands = Integrands(sample._replace(centre=centre, scale=scale), kinds, state)
     answers = estimand.answers(integrands, controlled, found.plain)
     rest = (checks.z_scores, checks.threshold), plan.response, sample.weights.dtype
@@ -158,12 +158,12 @@ def solve(
 
 
 def _with_derivatives(
-    controlled: Mean, found: IntegrandChecks, sample: Sample, plan: Plan
+    controlled: Mean, found: IntegrandChecks, sample: Sample, plan: Plan, alarms: list[Alarm]
 ) -> tuple[Mean, IntegrandChecks]:
     """After a failed check the derivative is plain, since it has no error bar to widen."""
     ours, plain = tangents(plan.method, sample)
     if plan.response is not Response.IGNORE:
-        failed = any_raised(alarm for alarm in found.alarms if alarm.finding in INVALIDATING)
+        failed = any_raised(x for x in (*alarms, *found.alarms) if x.finding in INVALIDATING)
         ours = namespace(ours).where(failed, plain, ours)
 
     def plus(mean: Mean, zeros: Any) -> Mean:

@@ -54,12 +54,11 @@ def tabulate(
     moments, present = estimator.ask(MeansAndSds(), centred), logs > -np.inf
     invalid = [name for name in INVALIDATING if moments.result.findings.get(name)]
     result = with_events(moments.result, estimator, rows, present)
+    rhat = _rhat(centred.values, present)
+    moments.alarms.append(rows_apart(rhat, present.sum(), logs[..., 0].size))
     if source.superchains:
         flat, weights = centred.values.reshape(logs.size, -1), softmax(logs.ravel())
         rhat = nested_rhat(flat, weights, len(logs), source.superchains)[0]
-    else:
-        rhat = _rhat(centred.values, present)
-        moments.alarms.append(rows_apart(rhat, present.sum(), logs[..., 0].size))
     columns = _moment_columns(result, rhat)
     replies, failed = [(moments, rows.names)], np.any(result._failed, 1)
     if levels is not None:

@@ -5,11 +5,10 @@ superchains' means. W is the variance of the chains' means within a superchain, 
 within a chain. Once the starts are forgotten B is about V / M, however short and slow the chains.
 """
 
-from typing import Any
-
+import scipy
 from jaxtyping import Array, Float
 
-from cvjax._checks.identity import threshold
+from cvjax._checks.identity import FALSE_ALARMS
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
 from cvjax._numerics.linalg import safe_divide
@@ -32,7 +31,7 @@ def nested_rhat(
     between, among = means.mean(1).var(0, ddof=1), means.var(1, ddof=1).mean(0)
     within = terms.var(2, ddof=1).mean((0, 1)) if terms.shape[2] > 1 else 0
     # Chains that never left their start have no variance but B.
-    least = 1e-6 * between
+    least = 1e-9 * between
     rhat = (1 + safe_divide(between, among + within + least)) ** 0.5
     return rhat, safe_divide(means.shape[1] * between, among + least)
 
@@ -53,12 +52,7 @@ def starts_remembered(
         return tuple(map(xp.stack, zip(*found)))
 
     rhat, ratio = by_columns(statistics, sample.shifted, frame.mean, frame.spread)
-    apart = _deviate(ratio, superchains - 1, chains - superchains) > threshold(ratio.size)
+    level = 1 - FALSE_ALARMS / ratio.size
+    apart = ratio > float(scipy.special.fdtri(superchains - 1, chains - superchains, level))
     facts = {"coordinates": apart.any(0), "rhat": xp.where(apart, rhat, 1).max()}
     return rhat[0], Alarm(apart.any(), _REMEMBER, SampleWarning, facts, "nested_rhat")
-
-
-def _deviate(ratio: Array, above: int, below: int) -> Any:
-    """The normal deviate that is as unlikely as an F ratio with these degrees (Paulson, 1942)."""
-    a, b, root = 2 / (9 * above), 2 / (9 * below), ratio ** (1 / 3)
-    return ((1 - b) * root - (1 - a)) / (a + b * root**2) ** 0.5

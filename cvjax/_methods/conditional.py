@@ -13,9 +13,10 @@ from cvjax._runtime.limits import require_instance
 
 _NEEDS_MODEL = (
     "`Conditional` calls the model at new points for each draw. So `logdensity` and `f` must be "
-    "functions, with the split `CrossFit` or `Combined`. Under `jax.jit` or on a GPU it needs "
-    "`blocks=cvjax.find_blocks(...)` too, and gives no quantiles or probabilities. It cannot be "
-    "used in `fit` or a stream, nor inside another method: write `Conditional(Stack(...))`."
+    "functions, with the split `CrossFit` or `Combined`. Under `jax.jit`, or with draws on a GPU, "
+    "it needs `blocks=cvjax.find_blocks(...)` too, and gives no quantiles or probabilities. It "
+    "needs a model that passes its checks. It cannot be used in `fit` or a stream, nor inside "
+    "another method: write `Conditional(Stack(...))`."
 )
 
 
@@ -32,7 +33,7 @@ class Conditional(AbstractMethod):
     Args:
         method: For what remains.
         blocks: What `find_blocks` gave. A compiled program cannot look for them, so a call under
-            `jax.jit` or on a GPU needs this. An eager call on a CPU finds its own.
+            `jax.jit`, or with draws on a GPU, needs this. Any other call finds its own.
     """
 
     method: AbstractMethod = dataclasses.field(default_factory=Auto)

@@ -1,4 +1,4 @@
-"""The one rule for the derivative of an estimate. No derivative passes through a method's fit.
+"""The one rule for the derivative of an estimate from draws. None passes through a method's fit.
 
 With s the derivative of log p, less its mean, and c any control that has mean zero at all values of
 the parameters,
@@ -10,6 +10,10 @@ on one basis, without the fold that they correct, so that small batches leave no
 
 Least squares is linear in what it fits. So the second fit only gives each draw a factor, the same
 for every parameter, and reverse mode costs one pass over the draws however many those are.
+
+The sample's weights carry s: `flatten` adds log p less its constant value to their logs. With
+scores in place of a log-density, s comes from the user's `log_weights` alone. The functions below
+return sums whose derivatives are the estimates, and whose values mean nothing.
 """
 
 import functools
@@ -17,9 +21,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float
 
-from cvjax._bases.polynomial import count_terms, polynomial_basis
+from cvjax._bases.polynomial import PolynomialBasis, count_terms, polynomial_basis
 from cvjax._bases.regression import Basis, Moments, Regression
 from cvjax._data.folds import batch_sums, default_folds, fold_weights, means_without, sweep
 from cvjax._data.sample import Sample
@@ -32,6 +38,14 @@ from cvjax._runtime.arrays import constant
 _DRAWS_PER_GIVEN, _DRAWS_PER_TERM = 2, 10
 # These bound the cost, which grows as the square of the terms, and the error in the tails.
 _MOST_TERMS, _HIGHEST_ORDER = 300, 3
+# The first fit has failed if it multiplies the variance by this, as with few effective draws. At 1,
+# the choice would often turn on chance, and so bias the derivative.
+_HARM = 2
+
+_STILL = (
+    "The scores depend on what is being differentiated, but the draws and `log_weights` do not, so "
+    "the derivative of the expectation cannot be told. Pass `logdensity` in place of `score`."
+)
 
 
 def tangents(method: AbstractMethod, sample: Sample) -> Float[Array, "2 k"]:
@@ -44,14 +58,30 @@ def _zeros(basis_of: Any, sample: Sample) -> Float[Array, "2 k"]:
     return jnp.zeros((2, sample.integrands), sample.weights.dtype)
 
 
-@_zeros.defjvp
+@functools.partial(_zeros.defjvp, symbolic_zeros=True)
 def _rule(basis_of: Any, primals: Any, directions: Any) -> tuple[Array, Array]:
-    def means(sample: Sample) -> Array:
+    (sample,), (direction,) = primals, directions
+    if (
+        _is_zero(direction.shifted)
+        and _is_zero(direction.weights)
+        and not _is_zero(direction.scores)
+    ):
+        raise TypeError(_STILL)
+    direction = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype) if _is_zero(x) else x, direction)
+
+    def sums(sample: Sample) -> Array:
         basis, plain = basis_of(constant(sample)), _plain(sample)
-        return jnp.stack([plain if basis is None else _twice_controlled(basis, sample), plain])
+        if basis is None:
+            return jnp.stack([plain, plain])
+        controlled, harmless = _twice_controlled(basis, sample)
+        return jnp.stack([jnp.where(harmless, controlled, plain), plain])
 
     with jax.default_matmul_precision("highest"):
-        return _zeros(basis_of, *primals), jax.jvp(means, primals, directions)[1]
+        return _zeros(basis_of, sample), jax.jvp(sums, (sample,), (direction,))[1]
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)
 
 
 def _basis(method: AbstractMethod, sample: Sample) -> Basis | None:
@@ -66,38 +96,52 @@ def _basis(method: AbstractMethod, sample: Sample) -> Basis | None:
 
 
 def _plain(sample: Sample) -> Float[Array, " k"]:
-    """About the mean of the other folds, so that the covariance has no bias of order 1 / n."""
+    """Each fold's values are taken about the mean of the others.
+
+    That raises the covariance by 1 / n of itself, and centring s at its own mean lowers it as much.
+    """
     folds = default_folds(sample)
     shares = fold_weights(sample, folds)
     sums = batch_sums(sample.values, sample, folds).sum(1)
     return sums.sum(0) - shares @ constant(means_without(sums, shares))
 
 
-def _twice_controlled(basis: Basis, sample: Sample) -> Float[Array, " k"]:
-    """The sum over folds b of sum_i w_i a_bi (f_i - m_b - u_i . beta_b), where u is the basis.
+def _twice_controlled(basis: Basis, sample: Sample) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
+    """The sum over folds b of sum_i w_i a_bi (f_i - m_b - u_i . beta_b), and whether to use it.
 
-    The weights w carry s. The first fit gives m_b and beta_b. The factor a_bi is 1 within the fold,
-    and elsewhere it takes off the second fit's control: with t_b the sum of w u over the fold,
+    Here u is the basis, and the first fit gives m_b and beta_b. The factor a_bi is 1 within the
+    fold. Elsewhere it takes off the second fit's control. With t_b the sum of w u over the fold,
+    and the other sums over the other folds,
 
-        a_bi = -(u_i - mean(u)) . inv(cov(u, u)) t_b / (the weight outside the fold).
+        a_bi = -(u_i - mean(u)) . inv(cov(u, u)) t_b / sum(w).
     """
-    folds = default_folds(sample)
+    folds, p, k = default_folds(sample), basis.size, sample.integrands
     moments = Regression(basis, constant(sample)).summarise(folds).moments
 
-    def fit(others: Moments, totals: Array) -> tuple[Array, ...]:
+    def fit(others: Moments, own: Array) -> tuple[Array, ...]:
         (gram, cross), (control_means, value_means) = others.covariances(), others.means
-        right = jnp.c_[cross, safe_divide(totals, others.weight)]
-        beta, slope = jnp.split(solve_semidefinite(gram, right), [sample.integrands], 1)
-        return value_means - control_means @ beta, beta, slope[:, 0], control_means @ slope
+        right = jnp.c_[cross, safe_divide(own[0, 1 : 1 + p], others.weight)]
+        beta, slope = jnp.split(solve_semidefinite(gram, right), [k], 1)
+        residuals = jnp.vstack(
+            [control_means @ beta - value_means, -beta, jnp.eye(k, dtype=beta.dtype)]
+        )
+        error = (residuals * (own @ residuals)).sum(0)
+        # The user's controls may have mean zero only at these parameters, so they cannot be c.
+        beta = beta if isinstance(basis, PolynomialBasis) else 0 * beta
+        return value_means - control_means @ beta, beta, slope[:, 0], control_means @ slope, error
 
-    totals = moments.sums[:, 0, 1 : 1 + basis.size]
-    intercepts, betas, slopes, offsets = moments.map_training_sets(fit, totals, whole=False)
+    fits = moments.map_training_sets(fit, moments.sums, whole=False)
+    intercepts, betas, slopes, offsets, errors = fits
 
     def sums(rows: Sample, fold: Array) -> tuple[tuple[Array, ...], None]:
         controls, inside = basis(rows), jnp.arange(folds.count)[:, None] == fold
+        # The second control is that of the present parameters. The first moves, which gives dc.
         factors = jnp.where(inside, 1, offsets - slopes @ constant(controls)) * rows.weights
         return (factors.sum(1), factors @ controls.T, factors @ rows.values), None
 
-    parts, _ = sweep(sums, sample, folds, basis.size + sample.integrands, fold=folds.labels())
+    parts, _ = sweep(sums, sample, folds, p + k, fold=folds.labels())
     ones, controls, values = (x.sum(0) for x in parts)
-    return values.sum(0) - ones @ intercepts - jnp.einsum("bp,bpk->k", controls, betas)
+    total = values.sum(0) - ones @ intercepts - jnp.einsum("bp,bpk->k", controls, betas)
+    # Uneven weights are worth 1 / sum(w^2) draws.
+    enough = _DRAWS_PER_GIVEN * p * (sample.weights @ sample.weights) <= 1 + 1e-3
+    return total, enough & (errors.sum(0) <= _HARM * jnp.diagonal(moments.total().sums)[1 + p :])

@@ -1,8 +1,9 @@
 """Run a method on the route that it declares.
 
-It is compiled whole, unless its traits say `compiles_itself` and the call is eager and on a CPU.
-Then it gets JAX arrays, or NumPy's if its fit is marked `takes_numpy` or `prefers_numpy`. The mark
-is on the function because traits are inherited: an override, or a wrapper, is promised JAX arrays.
+It is compiled whole, unless its traits say `compiles_itself` and the call is eager, with its
+draws on the host. Then it gets JAX arrays, or NumPy's if its fit is marked `takes_numpy` or
+`prefers_numpy`. The mark is on the function because traits are inherited: an override, or a
+wrapper, is promised JAX arrays.
 """
 
 import functools
@@ -15,7 +16,7 @@ from jaxtyping import PRNGKeyArray
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained
-from cvjax._runtime.arrays import to_device
+from cvjax._runtime.arrays import is_traced, to_device
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.route import is_eager_on_cpu, placed
 
@@ -57,7 +58,7 @@ def _routed(fit: Callable[..., Any]) -> Callable[..., Any]:
 
 def _on_its_route(fit: Callable[..., Any], place: Callable[[Sample], Sample]) -> Callable[..., Any]:
     def call(method: AbstractMethod, sample: Sample, *arguments: Any, **named: Any) -> Any:
-        if not (method.traits.compiles_itself and is_eager_on_cpu((method, sample))):
+        if not (method.traits.compiles_itself and is_eager_on_cpu(sample)) or is_traced(method):
             return compiled(fit)(method, sample, *arguments, **named)
         with np.errstate(all="ignore"):
             return fit(method, place(sample), *arguments, **named)

@@ -100,12 +100,13 @@ def semidefinite_solver(
     """The map from b to an x with A x = b, and the least squared pivot at unit diagonal.
 
     It is iterated Tikhonov regularisation, x += inv(A + ridge I) (b - A x). A ridge at the level of
-    rounding picks a small solution where there are many. Iterating removes its bias elsewhere.
+    rounding picks a small solution where there are many. Iterating removes its bias elsewhere, and
+    carries a stream's derivative, which the constant factor does not.
     """
     xp = namespace(matrix)
-    unit = safe_divide(1, safe_sqrt(xp.diagonal(matrix)))[:, None]
+    unit = safe_divide(1, safe_sqrt(constant(xp.diagonal(matrix))))[:, None]
     scaled = unit * matrix * unit.T
-    factor, _ = jittered_cholesky(scaled, 4 * len(matrix) ** 0.5 * epsilon(matrix))
+    factor, _ = jittered_cholesky(constant(scaled), 4 * len(matrix) ** 0.5 * epsilon(matrix))
 
     def solve(right: Float[Array, "p k"]) -> Float[Array, "p k"]:
         target, start = unit * right, xp.zeros_like(right)

@@ -32,8 +32,8 @@ def on_one_device(tree: PyTree) -> bool:
 
 
 def is_on_cpu(tree: PyTree) -> bool:
-    """Whether NumPy can read the concrete arrays in `tree` where they lie. No one reads a key."""
-    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not _is_key(x)]
+    """Whether NumPy can read the concrete arrays in `tree` where they lie."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
     return on_one_device(arrays) and all(_is_cpu(*x.sharding.device_set) for x in arrays)
 
 
@@ -50,7 +50,3 @@ def default_device() -> Any:
 
 def _is_cpu(device: Any) -> bool:
     return device.platform == "cpu"
-
-
-def _is_key(array: jax.Array) -> bool:
-    return jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)

@@ -65,8 +65,7 @@ def summarise(
         Alarm((values.weights > 0).sum() < 2, "The stream has fewer than two draws with weight."),
     ]
 
-    # A control has mean zero whatever its coefficients, so no derivative needs theirs.
-    solution = _solve(*constant((columns, moments, scale, state.count)))
+    solution = _solve(columns, moments, scale, state.count)
     coefficients = solution.coefficients[-1]
     if columns.fit is None:
         controlled = Residuals(values, controls @ coefficients).mean()
@@ -128,4 +127,6 @@ def _solve(columns: Columns, moments: Moments, scale: Array, count: Array) -> So
     if isinstance(fit, LeastSquares):
         coefficients = moments.map_training_sets(fit._solve_moments)
         return Solution(coefficients, Report(alarms=(too_few_distinct(count, p + fit.intercept),)))
+    # A control has mean zero whatever its coefficients, so a derivative can do without theirs.
+    fit, moments, scale = constant((fit, moments, scale))
     return fit._from_moments(moments, scale)

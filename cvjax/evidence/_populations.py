@@ -15,7 +15,7 @@ from cvjax._inputs.layout import require_alike
 from cvjax._inputs.model import Model
 from cvjax._inputs.scores import Scores, is_readable, probe_model, read_scores
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.arrays import is_traced, namespace
+from cvjax._runtime.arrays import constant, is_traced, namespace
 from cvjax.evidence._schedule import populations, read_temperatures, without_repeats
 
 
@@ -36,6 +36,9 @@ class Populations:
         wanted = given if wanted is None else read_temperatures(wanted, "schedule")
         self.given, self.temperatures = without_repeats(given), without_repeats(wanted)
         self.source, last = populations(self.given, self.temperatures), len(self.given) - 1
+        # With both functions at hand, the densities alone carry a derivative, as in `estimate`.
+        is_known = callable(loglikelihood) and callable(logprior)
+        draws, log_weights = constant((draws, log_weights)) if is_known else (draws, log_weights)
         arrays = read_draws(draws, chains=True)
         if arrays.axes[0] != len(given):
             raise ValueError(
@@ -71,6 +74,11 @@ class Populations:
         self.values = values if self.origin is None else values - self.origin
         weights = read_log_weights(log_weights, arrays)
         self.log_weights = np.zeros(arrays.axes, np.float32) if weights is None else weights
+        if is_known and is_traced((values, prior.logs)):
+            logs = per_draw(logprior, "logprior", arrays) if prior.logs is None else prior.logs
+            logs = _times(self.given[:, None], values) + logs
+            zeros = jnp.where(jnp.isfinite(logs), logs - constant(logs), 0)
+            self.log_weights = self.log_weights + zeros
         self.flaws = self._probe(arrays, prior, 0), self._probe(arrays, likelihood, last)
 
     def _probe(self, draws: Draws, found: Scores, population: int) -> Flaws | None:

@@ -51,7 +51,7 @@ def require_same_energy(potential: Any, state: Any, draws: PyTree) -> None:
     eps = np.finfo(stored.dtype).eps
     if abs(ours - theirs) <= 100 * eps * (100 + abs(theirs)):
         return
-    if abs(ours - theirs) <= rounding_noise(energy, batch)[0]:
+    if abs(ours - theirs) <= rounding_noise(energy, batch, {name: draws[name] for name in last})[0]:
         return
     # With large counts the energy is a small difference of large terms, and is lost to rounding.
     # So compare the gradients. An error e in one shifts a mean by about e * sd^2, or e * sd sds.
@@ -112,7 +112,7 @@ def require_same_energies(trace: Trace, sites: Sites, potential: Any, draws: PyT
     ours, moved = ([np.asarray(function.at(x))] for x in (few, jax.tree.map(nudged, few)))
     # Some versions of ArviZ store the potential energy under this name.
     sign = min((1, -1), key=lambda sign: np.median(abs(ours[0] - sign * theirs)))
-    differ = _differ(ours, moved, [sign * theirs], sites, rounding_noise(function, few))
+    differ = _differ(ours, moved, [sign * theirs], sites, rounding_noise(function, few, draws))
     refuse_chains(differ, trace.chains, "log-densities", _SAME_AS_SAVED)
     return True
 
@@ -133,7 +133,7 @@ def require_same_likelihoods(trace: Trace, model: Any, sites: Sites, latent: PyT
     # Skip a term of another size: the user has subset or regrouped it, as for cross-validation.
     if names := [name for name, x in recorded.items() if x.size == ours[name].size]:
         ours, moved, theirs = ([x[name] for name in names] for x in (ours, moved, recorded))
-        on_gpu = rounding_noise(function, few, lambda x: total([x[name] for name in names]))
+        on_gpu = rounding_noise(function, few, latent, lambda x: total([x[name] for name in names]))
         differ = _differ(ours, moved, theirs, sites, on_gpu)
         refuse_chains(differ, trace.chains, "`log_likelihood`", _SAME_AS_SAVED)
 

@@ -18,23 +18,29 @@ _UNIT = 2.0**-11
 # The largest of this many trials is about two standard deviations. Each trial errs by the most that
 # rounding can, which leaves room for the data, the other input of each product.
 _TRIALS = 16
+# Rounding by this many sds widens a posterior by 1%. A parameter that it would move further, such
+# as a large intercept, is in no product, or else the run is not of this posterior.
+_MOST_SDS = 0.25
 
 
 def rounding_noise(
-    function: Function, draws: PyTree, measure: Callable[[PyTree], Any] = np.asarray
+    function: Function, draws: PyTree, run: PyTree, measure: Callable[[PyTree], Any] = np.asarray
 ) -> np.ndarray:
     """The most that `measure` of the output moves if `draws` are rounded so, where a GPU would.
 
-    The draws are moved up or down at random, since one rounding may happen to change little.
+    The draws are moved up or down at random, since one rounding may happen to change little. The
+    whole `run` gives their spread.
     """
     exact, rng = measure(function.at(draws)), np.random.default_rng(0)
 
-    def moved(x: Any) -> Any:
+    def moved(x: Any, every: Any) -> Any:
         x = np.asarray(x)
-        signs = rng.choice(np.array([-1, 1], np.float32), x.shape)
-        return x * (1 + _UNIT * signs) if x.dtype == np.float32 else x
+        if x.dtype != np.float32:
+            return x
+        step = np.fmin(_UNIT * abs(x), _MOST_SDS * np.asarray(every).std((0, 1)))
+        return (x + step * rng.choice([-1, 1], x.shape)).astype(x.dtype)
 
     noise = np.zeros_like(exact)
     for _ in range(_TRIALS if function.program.has_products else 0):
-        noise = np.fmax(noise, abs(measure(function.at(jax.tree.map(moved, draws))) - exact))
+        noise = np.fmax(noise, abs(measure(function.at(jax.tree.map(moved, draws, run))) - exact))
     return noise

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from cvjax._data.folds import Folds
 from cvjax._numerics.distinct import first_occurrence
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import constant, namespace
 
 
 def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:
@@ -33,9 +33,9 @@ def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:
 def median_scale(
     points: Float[Array, "n d"], present: Bool[Array, " n"], most_rows: int
 ) -> Float[Array, ""]:
-    """The heuristic, or 1 if no two points differ."""
+    """The heuristic as a constant, or 1 if no two points differ."""
     xp, kept = namespace(points), Folds(len(points), min(len(points), most_rows)).starts[:-1]
-    points, present = points[kept], present[kept]
+    points, present = constant(points[kept]), present[kept]
     distinct = present & (first_occurrence(points, present) == np.arange(len(points)))
     i, j = np.triu_indices(len(points), min(1, len(points) - 1))
     squares = ((points[:, None] - points) ** 2).sum(-1)[i, j]

@@ -16,7 +16,7 @@ from cvjax._data.folds import in_blocks
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening, decorrelate
 from cvjax._numerics.linalg import epsilon, location_and_scale
-from cvjax._runtime.arrays import in_parallel, namespace
+from cvjax._runtime.arrays import constant, in_parallel, namespace
 from cvjax.kernels._families import Matern, Radial
 from cvjax.kernels._median import median_scale
 
@@ -108,7 +108,7 @@ def stein_kernel(kernel: Any, order: int, sample: Sample, skip_fixed: bool = Tru
             raise ValueError(f"`kernel(x, y)` must return a scalar, not the shape {shape}.")
         return SteinKernel(kernel, frame, 1.0, order, mean + sample.origin)
     if kernel.scale is None:
-        frame = decorrelate(sample.shifted, sample.weights)
+        frame = decorrelate(*constant((sample.shifted, sample.weights)))
         scale = median_scale(frame.position(sample.shifted), sample.weights > 0, 256)
     else:
         scale = namespace(mean).asarray(kernel.scale, mean.dtype)

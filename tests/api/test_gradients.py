@@ -139,3 +139,39 @@ def test_a_value_alone_needs_no_error_bar_and_no_fold():
 
     # The 16 folds' products of 1 + 9 + 3 columns.
     assert "[16,13,13]" in program("stderr") and "[16,13,13]" not in program("value")
+
+
+def test_scores_that_move_while_the_draws_do_not_are_refused():
+    x = np.random.default_rng(0).normal(size=(100, 2))
+
+    def value(t):
+        return cvjax.estimate(x**2, x, score=-x / t, method=cvjax.Polynomial(1)).value[0]
+
+    with pytest.raises(TypeError, match="Pass `logdensity`"):
+        jax.make_jaxpr(jax.grad(value))(1.0)
+
+
+@pytest.mark.slow
+def test_controls_that_ignore_the_parameter_leave_no_bias():
+    def value(t, x):
+        method = cvjax.Controls(x**2 - 1)
+        return cvjax.estimate(x**2, x, lambda x: -(x**2) / 2 / t, method=method).value
+
+    found = slopes(value, np.random.default_rng(0).normal(size=(1, 20_000)))
+    np.testing.assert_allclose(found, 1, atol=0.1)
+
+
+@pytest.mark.slow
+def test_few_effective_draws_do_not_make_the_derivative_worse_than_plain():
+    x = np.random.default_rng(0).normal(size=(40, 600, 4))
+    logs = np.where(np.arange(600) % 15, -np.inf, 0)
+
+    def value(field):
+        def of(t, x):
+            options = {"method": cvjax.Polynomial(3), "log_weights": logs, "fallback": False}
+            result = cvjax.estimate(jnp.cos(x).sum(1), x, lambda x: -x @ x / 2 / t, **options)
+            return getattr(result, field)
+
+        return np.mean((slopes(of, x) + 2 * np.exp(-0.5)) ** 2)
+
+    assert value("value") < 2 * value("plain")

@@ -2,10 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import cvjax
-from cvjax._checks.superchains import _deviate
 from tests.helpers import assert_calibrated, autoregression, quick_jit, unchecked
 
 QUADRATIC = cvjax.Polynomial(2)
@@ -59,10 +57,9 @@ def test_intervals_cover_and_forgotten_starts_raise_no_alarm(memory):
     assert memory or not any(result.findings["nested_rhat"] for result in results)
 
 
-def test_the_deviate_is_about_as_unlikely_as_the_ratio():
-    for above, below in (3, 60), (15, 1000), (63, 192):
-        ratio = stats.f(above, below).isf(stats.norm.sf(4))
-        assert _deviate(ratio, above, below) == pytest.approx(4, abs=0.15)
+def test_a_few_chains_that_never_left_their_starts_are_found_out():
+    x = chains(1.0, groups=2, each=2)
+    assert cvjax.diagnose(x, score=-x, chains=True, superchains=2).findings["nested_rhat"]
 
 
 @pytest.mark.parametrize("count, message", [(1, "at least 2"), (7, "equal"), (256, "two or more")])

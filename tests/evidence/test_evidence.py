@@ -164,3 +164,19 @@ def test_traced_temperatures_and_repeats_of_the_last_change_nothing(estimator):
     # A loop that ran out of steps has not reached the posterior.
     for bad in 0.9 * temperatures, np.r_[0, 0.5, TEMPERATURES[2:], 1, 1, 1]:
         assert np.isnan(compiled(padded, bad).value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [evidence.smc, evidence.thermodynamic])
+@pytest.mark.parametrize("order", [0, 2])
+def test_the_evidence_has_the_derivative_in_the_priors_scale(estimator, order):
+    precision = 1 + 4 * TEMPERATURES[:, None, None]
+    x = np.random.default_rng(0).normal(size=(12, 4000, 2)) / precision**0.5
+    x += DATA * (1 - 1 / precision)
+
+    def value(scale):
+        arguments = x, TEMPERATURES, loglikelihood, lambda x: logprior(x / scale)
+        return estimator(*arguments, method=cvjax.Polynomial(order)).value
+
+    truth = (DATA**2 / 1.25**2 - 1 / 1.25).sum()
+    assert abs(quick_jit(jax.grad(value))(1.0) - truth) < (0.05 if order else 0.4)

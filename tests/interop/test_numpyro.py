@@ -272,3 +272,18 @@ def test_a_run_with_rounded_products_is_accepted_and_other_data_are_not(float32)
         np.testing.assert_allclose(table["mean"], truth, atol=1e-4)
         with pytest.raises(ValueError, match="model a"):
             cvjax.interop.from_numpyro(*run, y + 4 * np.eye(1, 500, dtype=np.float32)[0])
+
+
+@pytest.mark.slow
+def test_a_large_intercept_beside_a_product_excuses_no_other_data(float32):
+    x, noise = np.random.default_rng(0).normal(size=(2, 300, 2)).astype(np.float32)
+
+    def model(y):
+        level = numpyro.sample("level", dist.Normal(1000, 10))
+        beta = numpyro.sample("beta", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(level + jnp.asarray(x) @ beta), obs=y)
+
+    y = 1000 + noise[:, 0]
+    mcmc = sample(model, y, kernel={"init_strategy": infer.init_to_median})
+    with pytest.raises(ValueError, match="model arguments"):
+        cvjax.interop.from_numpyro(mcmc, y + 5 * np.eye(1, 300, dtype=np.float32)[0])

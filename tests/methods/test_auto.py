@@ -420,3 +420,14 @@ def test_variances_keep_their_gain_under_jit_in_float32(float32):
     eager, jitted = (run(x.astype(np.float32)) for run in (call, quick_jit(call)))
     assert np.mean(jitted.stderr**2) < 2 * np.mean(eager.stderr**2)
     assert np.all(abs(jitted.value - special.polygamma(1, 4)) < 4 * jitted.stderr)
+
+
+def test_a_control_that_was_fitted_with_the_model_serves_new_draws():
+    x = np.random.default_rng(0).normal(size=(800, 3))
+    control = cvjax.fit(jnp.sin, x[:300], lambda v: -v @ v / 2)
+    left = np.sin(x[300:]) - quick_jit(jax.vmap(control))(x[300:], -x[300:])
+    assert np.all(left.var(0) < np.sin(x).var(0) / 10)
+    line, shares = np.polynomial.hermite_e.hermegauss(24)
+    grid = np.indices((24, 24, 24)).reshape(3, -1).T
+    at_nodes = quick_jit(jax.vmap(control))(line[grid], -line[grid])
+    np.testing.assert_allclose(np.average(at_nodes, 0, shares[grid].prod(1)), 0, atol=1e-4)

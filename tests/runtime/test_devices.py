@@ -100,6 +100,7 @@ def test_numpy_draws_stay_on_the_host_beside_an_accelerator():
         import numpy as np
         import cvjax
         from tests.helpers import compilations
+        from tests.hierarchies import Groups
 
         x = np.random.default_rng(0).normal(size=(70_000, 2))
         with compilations() as programs:
@@ -107,6 +108,10 @@ def test_numpy_draws_stay_on_the_host_beside_an_accelerator():
             result = cvjax.estimate(x**2, x, score=-x, method=cvjax.Polynomial(2))
         assert not programs
         np.testing.assert_allclose(result.value, 1, 1e-5)
+
+        model, key = Groups(), jax.random.PRNGKey(0)
+        result = cvjax.estimate(model.f, model.draws(0, 200), model.logdensity, key=key)
+        assert result.members["conditional"].min() > 0.9
     """)
 
 

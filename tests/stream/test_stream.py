@@ -204,7 +204,7 @@ def test_chains_in_one_state_are_compared_and_must_stay_the_same():
     ours, theirs = stream.merge(state), stream.merge(apart)
     assert ours._runs == theirs._runs == 3
     errors = [float(stream.result(x).plain_stderr[0]) for x in (ours, theirs)]
-    assert errors[0] == pytest.approx(errors[1], rel=0.1)
+    assert errors[1] <= errors[0] < 2 * errors[1]
     with pytest.raises(ValueError, match="different numbers of chains"):
         stream.result(stream.update(state, x[:, 0], -x[:, 0]))
     with pytest.raises(ValueError, match="leading axis for the chain"):
@@ -218,3 +218,14 @@ def test_the_count_stops_at_the_largest_integer():
     stream, x = cvjax.stream(f), np.random.default_rng(0).normal(size=(3, 90, 3))
     state = stream.init(x[0, 0])._replace(count=jnp.int32(2**31 - 5))
     assert stream.update(state, x, -x, chains=True).count == 2**31 - 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fit, error", [(cvjax.LeastSquares(), 1e-6), (cvjax.Lasso(), 0.5)])
+def test_a_stream_of_reparameterised_draws_has_a_derivative(fit, error):
+    stream, z = cvjax.stream(jnp.square, cvjax.Polynomial(2, fit)), normal(n=1000, d=1)[1]
+
+    def square(mean):
+        return stream.result(stream.update(stream.init(z[0]), mean + z, -z)).value[0]
+
+    assert abs(quick_jit(jax.grad(square))(1.5) - 3) < error

@@ -115,7 +115,8 @@ def _own_for_means(design: Design, sample: Sample, has_model: bool) -> _Choices:
     only_alone: OwnFamilies = {}
     quadratic: OwnFamilies = {}
     if sample.derivatives is not None:
-        linear = {HermiteFields("linear", 0, 3): 0.0, Curvature(): 0.0}
+        linear = {HermiteFields("linear", 0, 3): 0.0}
+        linear |= {Curvature(): 0.0} if sample.by_draw else {}
     elif design.on_controls is not None:
         # A fitted field itself may not stand beside shared controls. See `OwnFamily`.
         linear = {HermiteFields("linear", 1, 3): 0.0}
