@@ -118,9 +118,10 @@ class _IndexSearch:
         design = self.design
         own = responses_at(design, self.seen, places).values
         linear = design.rows.dot(direction, design.rows.position)
-        return design.field_along(
-            direction, namespace(own).where(exact[:, None, None], own, linear)
-        )
+        values = namespace(own).where(exact[:, None, None], own, linear)
+        shift, stretch = design.field_along(direction, values)
+        stretch = None if stretch is None else _levelled(stretch, direction**2)
+        return Affine(_levelled(shift, direction), stretch)
 
     def ingredients(
         self, places: Array, direction: Array, exact: Array, along: Array, thresholds: Array
@@ -185,3 +186,16 @@ class _IndexSearch:
         # Rounding swaps the odd pair of near neighbours.
         rising = xp.where(xp.isfinite(ordered.values[:, 1:]), falls, 0).sum(1) < 1e-3
         return direction * unit[:, None], rising
+
+
+def _levelled(
+    parameters: Float[Array, "fits k d"], along: Float[Array, "fits k d"]
+) -> Float[Array, "fits k d"]:
+    """Give each fold's parameters the component `along` the index that the fit to all draws has.
+
+    That sets the size of a control's jump. If it differed between folds, no one coefficient could
+    cancel the indicator's jump in all of them, and a fit would use those differences. They depend
+    on the left-out draws: on a skewed median, that was a bias as large as the noise.
+    """
+    gap = ((parameters[-1:] - parameters) * along).sum(-1, keepdims=True)
+    return parameters + along * safe_divide(gap, (along**2).sum(-1, keepdims=True))
