@@ -114,7 +114,7 @@ class Estimator:
         inputs, layout = self.inputs, self.inputs.draws.layout
         kept = None if self._moving else self._checked(inputs.dtype())
         read = eqx.Partial(checked_draws, kept)
-        diagnosis, alarms = route.run(describe, read, inputs, inputs.draws.count, layout)
+        diagnosis, alarms = route.run(describe, read, inputs, layout)
         raise_or_warn(alarms)
         return delivered(dataclasses.replace(diagnosis, _labels=layout.labels))
 
@@ -159,7 +159,7 @@ class Estimator:
         density = self._density if function and traits.derivatives else None
         program = density and density.constant_program
         read = eqx.Partial(prepare, kept, self._moving, program, method_for)
-        return route.run(driver, read, (inputs, question), inputs.draws.count, *arguments)
+        return route.run(driver, read, (inputs, question), *arguments)
 
     def _preparing(
         self, kept: CheckedDraws | None, quantities: Quantities
@@ -201,7 +201,7 @@ class Estimator:
         if is_traced(plan) or not route.is_eager_on_cpu((self.inputs, question)):
             return None
         if dtype not in self._kept:
-            inputs = route.placed(self.inputs, self.inputs.draws.count)
+            inputs = route.placed(self.inputs)
             with np.errstate(all="ignore"):
                 self._kept[dtype] = CheckedDraws(inputs, dtype, self._moving, Memo())
         return self._kept[dtype]

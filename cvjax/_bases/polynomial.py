@@ -85,25 +85,33 @@ def _by_recurrence(position: Any, drift: Any, order: int, hermite: bool) -> tupl
     needs only slices, which NumPy takes far faster than single rows. For Hermite polynomials,
     He_(m+1) = z He_m - m He_(m-1) then corrects the terms in which P holds z_i already.
     """
-    d, rows = position.shape
-    ends = [count_terms(d, degree) + 1 for degree in range(order + 1)]
-    terms, flows = np.empty((ends[-2], rows), drift.dtype), np.empty((ends[-1], rows), drift.dtype)
+    (d, rows), dtype = position.shape, drift.dtype
+    terms, flows = (np.empty((count_terms(d, q) + 1, rows), dtype) for q in (order - 1, order))
     terms[0], terms[1 : d + 1], flows[1 : d + 1], flows[0] = 1, position, drift, 0
+    for i, old, new, older, m in _recurrence(d, order):
+        np.multiply(position[i], flows[old], flows[new])
+        flows[new] += drift[i] * terms[old]
+        if is_lower := new.stop <= len(terms):
+            np.multiply(position[i], terms[old], terms[new])
+        # The constant's F is zero.
+        for table in hermite * ([flows] * (older.start > 0) + [terms] * is_lower):
+            table[new][: len(m)] -= m * table[older]
+    return terms, flows[1:]
+
+
+@functools.lru_cache(maxsize=32)
+def _recurrence(d: int, order: int) -> list[tuple[int, slice, slice, slice, np.ndarray]]:
+    """For each degree and i: i, and the places of P, of z_i P and of P / z_i, with that one's m."""
+    ends, steps = [count_terms(d, degree) + 1 for degree in range(order + 1)], []
     start = d + 1
     for degree, i in itertools.product(range(2, order + 1), range(d)):
         count, repeats = (math.comb(d - i + q - 1, q) for q in (degree - 1, degree - 2))
-        new, old = slice(start, start + count), slice(ends[degree - 1] - count, ends[degree - 1])
-        np.multiply(position[i], flows[old], flows[new])
-        flows[new] += drift[i] * terms[old]
-        if degree < order:
-            np.multiply(position[i], terms[old], terms[new])
-        if hermite:
-            older = slice(ends[degree - 2] - repeats, ends[degree - 2])
-            m = np.array([[1 + x.count(i)] for x in terms_up_to(d, order - 1)[older]], drift.dtype)
-            for table in (flows, terms)[: 1 + (degree < order)]:
-                table[start : start + repeats] -= m * table[older]
+        old = slice(ends[degree - 1] - count, ends[degree - 1])
+        older = slice(ends[degree - 2] - repeats, ends[degree - 2])
+        m = np.array([[1 + x.count(i)] for x in terms_up_to(d, order - 1)[older]], np.float32)
+        steps.append((i, old, slice(start, start + count), older, m))
         start += count
-    return terms, flows[1:]
+    return steps
 
 
 def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -42,23 +43,44 @@ class JoinedBasis(Basis):
 
 @record
 class Moments:
-    """Weighted sums of products of (1, controls, integrands). Leading axes are folds."""
+    """Weighted sums over draws, of the controls u and of f = (1, integrands).
 
-    sums: Float[Array, "*folds columns columns"]
-    controls: int = eqx.field(static=True)
+    Leading axes are folds. No fit needs the product of two integrands, so none is kept.
+
+    Attributes:
+        gram: The sums of u u'.
+        cross: Those of u f'.
+        powers: Those of f, and of its squares.
+    """
+
+    gram: Float[Array, "*folds p p"]
+    cross: Float[Array, "*folds p 1+k"]
+    powers: Float[Array, "*folds 2 1+k"]
 
     @property
     def weight(self) -> Float[Array, "*folds"]:
-        return self.sums[..., 0, 0]
+        return self.powers[..., 0, 0]
+
+    @property
+    def squares(self) -> Float[Array, "*folds k"]:
+        return self.powers[..., 1, 1:]
 
     @property
     def means(self) -> tuple[Float[Array, "*folds p"], Float[Array, "*folds k"]]:
-        means = safe_divide(self.sums[..., 0, 1:], self.weight[..., None])
-        return means[..., : self.controls], means[..., self.controls :]
+        unit = safe_divide(1, self.weight[..., None])
+        return self.cross[..., 0] * unit, self.powers[..., 0, 1:] * unit
+
+    def squared_errors(
+        self, intercept: Float[Array, "*folds k"], beta: Float[Array, "*folds k p"]
+    ) -> Float[Array, "*folds k"]:
+        """The sum of (f - intercept - beta . u)^2 for each integrand."""
+        cross = self.cross.mT[..., 1:, :] - intercept[..., None] * self.cross.mT[..., :1, :]
+        about = intercept * (intercept * self.weight[..., None] - 2 * self.powers[..., 0, 1:])
+        return self.squares + about + ((beta @ self.gram - 2 * cross) * beta).sum(-1)
 
     def total(self) -> "Moments":
         xp = namespace(self)
-        return Moments(xp.tensordot(xp.ones_like(self.weight), self.sums, 1), self.controls)
+        return jax.tree.map(lambda x: xp.tensordot(xp.ones_like(self.weight), x, 1), self)
 
     def map_training_sets(
         self, function: Callable[..., PyTree], *each: PyTree, whole: bool = True
@@ -68,48 +90,43 @@ class Moments:
         Any further arguments have a leading axis with an entry for each of those.
         """
         # With G = sum_b G_b over folds b, the fit without fold b needs only G - G_b.
-        total, count = self.total().sums, len(self.sums)
+        total, count = self.total(), len(self.gram)
 
         def without(fold: Array, *own: PyTree) -> PyTree:
-            sums = cond(fold < count, lambda: total - self.sums[fold % count], lambda: total)
-            return function(Moments(sums, self.controls), *own)
+            def rest() -> Moments:
+                return jax.tree.map(lambda whole, each: whole - each[fold % count], total, self)
 
-        return map_over(without, namespace(self).arange(count + whole), *each, work=self.sums.size)
+            return function(cond(fold < count, rest, lambda: total) if whole else rest(), *own)
+
+        folds, work = namespace(self).arange(count + whole), self.gram.size + self.cross.size
+        return map_over(without, folds, *each, work=work)
 
     def covariances(
         self, centre_controls: bool = True
     ) -> tuple[Float[Array, "*folds p p"], Float[Array, "*folds p k"]]:
         """Of the controls with each other and with the integrands. A constant control gets zero."""
-        p = self.controls
-        products = self.sums[..., 1 : 1 + p, 1:] * safe_divide(1, self.weight)[..., None, None]
-        control_means, value_means = self.means
+        unit = safe_divide(1, self.weight)[..., None, None]
+        products, (control_means, value_means) = self.gram * unit, self.means
         column = control_means[..., :, None]
-        cross = products[..., p:] - column * value_means[..., None, :]
+        cross = self.cross[..., 1:] * unit - column * value_means[..., None, :]
         if not centre_controls:
-            return products[..., :p], cross
+            return products, cross
         squares = namespace(self).diagonal(products, axis1=-2, axis2=-1)
         # Written so that NaN counts as varying, and spreads.
         varies = ~(squares - control_means**2 <= 100 * epsilon(squares) * squares)
-        centred = products[..., :p] - column * control_means[..., None, :]
+        products -= column * control_means[..., None, :]
         # In NumPy, the mask would add a quarter to the time of a large fit.
         if namespace(self) is np and varies.all():
-            return centred, cross
-        return centred * (varies[..., :, None] & varies[..., None, :]), cross * varies[..., None]
+            return products, cross
+        return products * (varies[..., :, None] & varies[..., None, :]), cross * varies[..., None]
 
 
 def moments_of(
     controls: Float[Array, "p n"], values: Float[Array, "n k"], weights: Float[Array, " n"]
 ) -> Moments:
-    xp, scale = namespace(controls), safe_sqrt(weights)
-    if xp is np:
-        rows = np.empty((1 + len(controls) + values.shape[1], len(weights)), controls.dtype)
-        rows[0] = scale
-        for part, place in zip((controls, values.T), np.split(rows[1:], [len(controls)])):
-            np.multiply(part, scale, place)
-        return Moments(rows @ rows.T, len(controls))  # pyright: ignore
-    # In XLA, joining the rows would cost a slow pass, so the ones go last and then move first.
-    rest = xp.concatenate([values.T, xp.ones_like(weights)[None]]) * scale
-    return Moments(xp.roll(_joint_gram(controls * scale, rest), 1, (0, 1)), len(controls))
+    xp, root = namespace(controls), safe_sqrt(weights)
+    u, f = controls * root, xp.concatenate([xp.ones_like(root)[None], values.T]) * root
+    return Moments(gram(u), u @ f.T, xp.stack([f @ root, xp.einsum("kn,kn->k", f, f)]))
 
 
 def nearest_coordinates(
@@ -127,7 +144,9 @@ def gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
     """XLA has no symmetric product, so a large one skips the block below the diagonal."""
     if len(rows) < 160 or namespace(rows) is np:
         return rows @ rows.T
-    return _joint_gram(rows[: len(rows) // 2], rows[len(rows) // 2 :])
+    top, bottom = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+    corner = top @ bottom.T
+    return namespace(rows).block([[gram(top), corner], [corner.T, gram(bottom)]])
 
 
 def long_gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
@@ -135,11 +154,6 @@ def long_gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
     if namespace(rows) is not np or rows.size < 2**17:
         return gram(rows)
     return functools.reduce(np.add, in_parallel(gram, np.array_split(rows, 4, 1)))
-
-
-def _joint_gram(top: Float[Array, "p n"], bottom: Float[Array, "q n"]) -> Float[Array, "p+q p+q"]:
-    corner = top @ bottom.T
-    return namespace(top).block([[gram(top), corner], [corner.T, gram(bottom)]])
 
 
 class Regression(eqx.Module):

@@ -13,10 +13,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from cvjax._data.sample import Sample, rows_of
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import in_parallel, namespace
+from cvjax._runtime.arrays import CACHED, in_parallel, namespace, stacked_in_parallel
 
-# Numbers that one step of a loop may hold: few enough to stay in a processor's cache.
-_STEP_FLOATS = 2**17
 # Error bars need only the sums of this many batches, however many draws there are.
 _MOST_BATCHES = 1024
 # Sixteen folds divide evenly among 2, 4, 8 or 16 chains or devices.
@@ -90,8 +88,10 @@ def sweep(
     the second for each batch. `width` is about how many numbers it holds for each row. Columns
     are best returned in parts, since XLA does not vectorise a loop that ends by joining them.
     """
-    most_rows = max(_STEP_FLOATS // max(width, 1), min(2 * width, 1024))
-    if namespace(sample) is np:
+    on_host = namespace(sample) is np
+    # Threads take turns between NumPy's calls, and only long calls let two work at once.
+    most_rows = max(CACHED * (4 if on_host else 1) // max(width, 1), min(2 * width, 1024))
+    if on_host:
         return _sweep_on_host(function, sample, per_row, folds, most_rows, sample.size * width)
     return _sweep_on_device(function, sample, per_row, folds, most_rows)
 
@@ -116,16 +116,20 @@ def _sweep_on_host(
             sums = sums + np.concatenate([_between(x, rows.weights, bounds) for x in parts]).T
         return totals, sums
 
-    return jax.tree.map(lambda *x: np.stack(x), *in_parallel(fold, range(folds.count), work))
+    return stacked_in_parallel(fold, folds.count, work)
 
 
 def _between(rows: Any, weights: Any, bounds: np.ndarray) -> Any:
     """Weighted sums along the last axis from each bound to the next, which may be the same."""
-    filled, equal = bounds[1:] > bounds[:-1], (weights == weights[0]).all()
+    filled, equal = bounds[1:] > bounds[:-1], _are_equal(weights)
     sums = np.zeros((len(rows), len(filled)), np.result_type(rows, weights))
     terms = rows if equal else rows * weights
     sums[:, filled] = np.add.reduceat(terms, bounds[:-1][filled], 1, sums.dtype)
     return sums * weights[0] if equal else sums
+
+
+def _are_equal(weights: Any) -> bool:
+    return (weights == weights[0]).all()
 
 
 def _sweep_on_device(
@@ -239,7 +243,7 @@ def in_blocks(function: Callable[[PyTree], PyTree], arrays: PyTree, most_rows: i
 
 def by_rows(function: Callable[[Sample], PyTree], sample: Sample, width: int) -> PyTree:
     """`in_blocks` for a sample. `width` is about how many numbers `function` holds for a row."""
-    most_rows = max(8 * _STEP_FLOATS // max(width, 1), 64)
+    most_rows = max(8 * CACHED // max(width, 1), 64)
     return in_blocks(lambda rows: function(sample._replace(**rows)), rows_of(sample), most_rows)
 
 
@@ -274,7 +278,13 @@ def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*ba
 
 
 def _pick_at(weights: Array, fractions: Float[Array, " m"]) -> tuple[Array, Array]:
-    xp, (index, real) = namespace(weights), Folds(weights.shape[-1], len(fractions)).index()
+    xp, stretches = namespace(weights), Folds(weights.shape[-1], len(fractions))
+    if xp is np and weights.ndim == 1 and _are_equal(weights):
+        starts, lengths = stretches.starts[:-1], np.diff(stretches.starts)
+        return starts + (fractions * lengths).astype(int), lengths.astype(weights.dtype) * weights[
+            0
+        ]
+    index, real = stretches.index()
     sums = xp.cumsum(weights[..., index] * real, -1)
     places = xp.argmax(sums > fractions[:, None].astype(weights.dtype) * sums[..., -1:], -1)
     return index[:, 0] + places, sums[..., -1]

@@ -11,13 +11,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from cvjax._data.folds import Folds, batch_sums, means_without, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import safe_divide
-from cvjax._runtime.arrays import by_columns, namespace, record, while_loop
+from cvjax._runtime.arrays import CACHED, by_columns, namespace, record, while_loop
 from cvjax._runtime.compile import compiled_on_device
 
 # The 99% point of a standard normal.
 _ONE_IN_100 = 2.33
-# A sample with no more entries than this fits in the cache whole.
-_AT_ONCE = 2**17
 
 
 class Mean(eqx.Module):
@@ -124,7 +122,16 @@ def batches_of(
         return None, [xp.ones_like(rows.weights)[None], *parts]
 
     width = sample.dimension + sample.integrands
-    if folds.batches_per_fold == folds.length or (xp is np and sample.size * width <= _AT_ONCE):
+    if columns is None and xp is np:
+
+        def of(raw: Array, centre: Array, scale: Array) -> Array:
+            return batch_sums(raw - centre, sample, folds) / scale
+
+        ones = batch_sums(np.ones_like(sample.weights)[:, None], sample, folds)
+        sums = np.concatenate(
+            [ones, by_columns(of, sample.raw_values, sample.centre, sample.scale)], -1
+        )
+    elif folds.batches_per_fold == folds.length or (xp is np and sample.size * width <= CACHED):
         sums = batch_sums(xp.concatenate(with_ones(sample, **per_row)[1]).T, sample, folds)
     else:
         _, sums = sweep(with_ones, sample, folds, width, **per_row)

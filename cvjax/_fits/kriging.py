@@ -1,25 +1,32 @@
 """Kernel regression around a linear trend, with every leave-one-fold-out fit from one factor."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from cvjax._data.folds import Folds
-from cvjax._numerics.lapack import invert_lower, qr, solve_lower, solve_positive
-from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import added_at, namespace, record, with_diagonal
+from cvjax._numerics import host
+from cvjax._numerics.lapack import cholesky, invert_lower, qr, solve_lower, solve_positive
+from cvjax._numerics.linalg import epsilon, least_ridge, safe_divide, safe_sqrt
+from cvjax._runtime.arrays import constant, namespace, record, stacked_in_parallel, with_diagonal
 
-# A triangular inverse skips its zeros in groups of about this many columns. Each group copies part
-# of the factor, so there are few.
+# In JAX, a triangular inverse skips its zeros in groups of about this many columns. Each group
+# copies part of the factor, so there are few.
 _GROUP, _MOST_GROUPS = 250, 4
 
 
 class Refits(NamedTuple):
-    """For the fit without each fold: its errors on that fold, and its trend's coefficients."""
+    """For the fit without each fold: its errors on that fold, and its trend's coefficients.
+
+    Attributes:
+        misfit: The weighted sum of its residuals on the other folds.
+    """
 
     errors: Float[Array, "n k"]
     coefficients: Float[Array, "folds q k"]
+    misfit: Float[Array, "folds k"]
 
 
 @record
@@ -28,12 +35,15 @@ class Kriging:
 
     With K the Gram matrix at unit diagonal plus noise, `factor` is its Cholesky factor L, and
     `directions` is `inv(K) @ trend @ lift`, where `lift @ lift.T = inv(trend.T @ inv(K) @ trend)`.
-    `basis` is `L.T @ directions`, the trend made orthonormal.
+    `basis` is `L.T @ directions`, the trend made orthonormal. With Q the precision once the trend
+    is taken out, `dual` is Q times the values, and `pull` is Q times `weights * noise`.
     """
 
     dual: Float[Array, "n k"]
     coefficients: Float[Array, "q k"]
+    weights: Float[Array, " n"]
     noise: Float[Array, " n"]
+    pull: Float[Array, "n 1"]
     unit: Float[Array, "n 1"]
     factor: Float[Array, "n n"]
     basis: Float[Array, "n q"]
@@ -44,94 +54,80 @@ class Kriging:
     def residuals(self) -> Float[Array, "n k"]:
         return self.noise[:, None] * self.dual
 
-    def refits(self, folds: Folds, blocks: Float[Array, "folds m m"]) -> Refits:
+    def refits(self, folds: Folds) -> Refits:
         """Leave out each fold b, with no new factorisation (Dubrule, 1983).
 
-        With Q the precision once the trend is taken out, the errors there solve Q[b, b] e_b =
-        dual[b]. Taking e_b from the values gives a fit whose dual is zero on b: that without it.
+        The errors there solve Q[b, b] e_b = dual[b]. Taking e_b from the values gives a fit whose
+        dual, dual - Q[:, b] e_b, is zero on b: that without it. NumPy uses up the `factor`.
         """
-        rows, real = folds.index()
-        errors = _solve_blocks(blocks, safe_divide(self.dual, self.unit)[rows], folds)
-        coefficients = self.coefficients - self.lift @ (self.directions[rows].mT @ errors)
+        xp, (rows, real) = namespace(self), folds.index()
+        directions = self.directions[rows]
+        inverse = _inverse_blocks_in_place if xp is np else _inverse_blocks
+        blocks = inverse(self.factor, folds) - directions @ directions.mT
+        identity = np.eye(folds.length, dtype=blocks.dtype)
+        blocks = xp.where(real[:, None] & real[..., None], blocks, identity)
+        dual, pull = (safe_divide(x, self.unit)[rows] for x in (self.dual, self.pull))
+        errors = solve_positive(blocks, dual * real[..., None])
         flat = errors.reshape(-1, errors.shape[-1])[np.flatnonzero(real)]
-        return Refits(safe_divide(flat, self.unit), coefficients)
-
-    def dual_weights(
-        self, probes: Float[Array, "fits c n"], folds: Folds, blocks: Float[Array, "folds m m"]
-    ) -> Float[Array, "fits c n"]:
-        """What to multiply values by for `probes @ dual`, without each fold and, last, with all.
-
-        Without fold b, the map from values to their dual is Q - Q[:, b] inv(Q[b, b]) Q[b, :].
-        """
-        (rows, _), size, fold = folds.index(), len(self.unit), np.arange(folds.count)[:, None]
-        image = self._precision_times(probes.reshape(-1, size).T * self.unit)
-        errors = _solve_blocks(blocks, image.reshape(size, len(probes), -1)[rows, fold], folds)
-        zeros = namespace(errors).zeros((size, *probes.shape[:2]), probes.dtype)
-        spread = added_at(zeros, (rows, fold), errors)
-        weights = (image - self._precision_times(spread.reshape(size, -1))) * self.unit
-        return weights.T.reshape(probes.shape)
-
-    def _precision_times(self, right: Float[Array, "n r"]) -> Float[Array, "n r"]:
-        """At unit diagonal, Q = inv(L)' (I - basis basis') inv(L).
-
-        That equals inv(K) - directions directions', but there the difference loses twice the
-        digits, and in float32 a constant in the values then leaks into the fit.
-        """
-        whitened = solve_lower(self.factor, right)
-        rest = whitened - self.basis @ (self.basis.T @ whitened)
-        return solve_lower(self.factor, rest, transpose=True)
+        return Refits(
+            safe_divide(flat, self.unit),
+            self.coefficients - self.lift @ (directions.mT @ errors),
+            self.weights @ self.residuals - (pull * errors).sum(1),
+        )
 
     def root_of_precision(self) -> Float[Array, "n n"]:
-        """H = (I - basis basis') inv(L), so that Q = H' H at unit diagonal."""
+        """H = (I - basis basis') inv(L), so that Q = H' H at unit diagonal.
+
+        Q is also inv(K) - directions directions', but that difference loses twice the digits.
+        """
         inverse = invert_lower(self.factor)
         return inverse - self.basis @ (self.basis.T @ inverse)
 
-    def blocks(self, folds: Folds) -> Float[Array, "folds m m"]:
-        """Each Q[b, b] at unit diagonal, and the identity in a short fold's padding."""
-        rows, real = folds.index()
-        directions = self.directions[rows]
-        blocks = _inverse_blocks(self.factor, folds) - directions @ directions.mT
-        identity = np.eye(folds.length, dtype=blocks.dtype)
-        return namespace(blocks).where(real[:, None] & real[..., None], blocks, identity)
-
 
 def krige(
-    gram: Float[Array, "n n"],
+    gram: Callable[[], Float[Array, "n n"]],
     trend: Float[Array, "n q"],
     values: Float[Array, "n k"],
-    active: Bool[Array, " n"],
+    weights: Float[Array, " n"],
     noise: Float[Array, " n"],
     prior: Float[Array, " q"] | float = 0.0,
 ) -> Kriging:
-    """Fit the `active` rows. `noise` is added to the diagonal, and more if rounding needs it.
+    """Fit the rows that have weight. `noise` is added to the diagonal, and more if rounding needs.
 
-    `prior` is the precision of a prior at zero for the trend's coefficients.
+    `gram` builds a new matrix, or its upper triangle, which NumPy factorises where it lies. `prior`
+    is the precision of a prior at zero for the trend's coefficients.
     """
-    xp, size = namespace(gram), len(gram)
-    total = xp.diagonal(gram) + noise
-    unit = xp.where(active, safe_divide(1, xp.sqrt(total)), 0)[:, None]
-    ones = xp.where(unit > 0, total[:, None] * unit**2, 1)
-    scaled = unit * gram
-    scaled *= unit.T
-    scaled = with_diagonal(scaled, ones[:, 0])
+    xp, size, active = namespace(values, noise), len(values), weights > 0
+
+    def attempt(ridge: Array) -> tuple[Array, tuple[Array, Array]]:
+        matrix = constant(gram())
+        total = xp.diagonal(matrix) + noise
+        unit = xp.where(active, safe_divide(1, xp.sqrt(total)), 0)
+        matrix *= unit
+        matrix *= unit[:, None]
+        ones = xp.where(unit > 0, total * unit**2, 1)
+        return cholesky(with_diagonal(matrix, ones + ridge), overwrite=True), (total, unit[:, None])
+
     # Rounding moves the eigenvalues of a matrix with entries near 1 by up to about this.
-    factor, ridge = jittered_cholesky(scaled, size * epsilon(gram))
+    rounding = xp.asarray(size * epsilon(trend), trend.dtype)
+    factor, ridge, (total, unit) = least_ridge(attempt, rounding)
+    noise = (noise + ridge * total) * active
     # No rounding explains so large a ridge: the kernel is not positive definite.
-    values = xp.where(ridge < 1000 * size * epsilon(gram), values, np.nan)
-    both = solve_lower(factor, unit * xp.concatenate([trend, values], 1))
+    values = xp.where(ridge < 1000 * rounding, values, np.nan)
+    both = solve_lower(factor, unit * xp.column_stack([trend, weights * noise, values]))
     design, response = xp.split(both, [trend.shape[1]], 1)
 
     # QR, since the normal equations would square the condition number of the trend.
     norms = safe_sqrt((design**2).sum(0) + prior)
-    floor = xp.sqrt(prior + xp.where(norms > 0, 100 * epsilon(gram) * norms, 1) ** 2)
+    floor = xp.sqrt(prior + xp.where(norms > 0, 100 * epsilon(trend) * norms, 1) ** 2)
     basis, upper = qr(xp.concatenate([design, xp.diag(floor)]))
     basis, lift = basis[:size], invert_lower(upper.T).T
     explained = basis.T @ response
     both = xp.concatenate([basis, response - basis @ explained], 1)
     both = solve_lower(factor, both, transpose=True)
-    directions, dual = xp.split(both, [trend.shape[1]], 1)
-    noise = (noise + ridge * total) * active
-    return Kriging(unit * dual, lift @ explained, noise, unit, factor, basis, directions, lift)
+    directions, pull, dual = xp.split(both, [trend.shape[1], trend.shape[1] + 1], 1)
+    fit = unit * dual, lift @ explained[:, 1:], weights, noise, unit * pull
+    return Kriging(*fit, unit, factor, basis, directions, lift)
 
 
 def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "folds m m"]:
@@ -153,5 +149,15 @@ def _inverse_blocks(factor: Float[Array, "n n"], folds: Folds) -> Float[Array, "
     return xp.concatenate([blocks(group) for group in groups])
 
 
-def _solve_blocks(blocks: Array, right: Float[Array, "folds m r"], folds: Folds) -> Array:
-    return solve_positive(blocks, right * folds.index()[1][..., None])
+def _inverse_blocks_in_place(factor: Any, folds: Folds) -> Any:
+    """`_inverse_blocks`, by LAPACK's triangular inverse, which XLA lacks."""
+    inverse = host.invert_lower(factor, overwrite=True)
+    starts = folds.starts
+
+    def block(fold: int) -> Any:
+        start, stop = starts[fold : fold + 2]
+        columns, m = inverse[start:, start:stop], stop - start
+        columns[:m] = np.tril(columns[:m])
+        return np.pad(columns.T @ columns, (0, folds.length - m))
+
+    return stacked_in_parallel(block, folds.count, inverse.size)

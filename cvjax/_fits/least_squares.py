@@ -83,7 +83,7 @@ class LeastSquares(AbstractFit):
             return repeat(2, refine, coefficients), fetched(_distinct_draws(regression.sample))
 
         # The coefficients err by about eps / pivot. In float32 that may be 1% of the residuals.
-        squares = safe_divide(xp.diagonal(moments.sums)[1 + moments.controls :], moments.weight)
+        squares = safe_divide(moments.squares, moments.weight)
         left = safe_sqrt(squares - value_means**2 - (coefficients * cross).sum(0) - 1e-5)
         allowed = 0.01 * left.min() if pivot.dtype == np.float32 else 1e-13
         doubtful = epsilon(pivot) > allowed * pivot

@@ -49,12 +49,10 @@ class GramProblem(Problem):
     grams: Float[Array, "fits p p"]
     narrow_grams: Float[Array, "fits p p"]
     means: tuple[Float[Array, "fits p"], Float[Array, "fits k"]]
-    held_out: tuple[Float[Array, "folds q q"], Float[Array, "folds k q"], Array]
+    held_out: Moments
 
     def __init__(self, moments: Moments) -> None:
-        sums, size = moments.sums, 1 + moments.controls
-        squares = jnp.diagonal(sums, axis1=1, axis2=2)[:, size:]
-        self.held_out = sums[:, :size, :size], sums[:, size:, :size], squares
+        self.held_out = moments
         (grams, cross), self.means = moments.map_training_sets(lambda m: (m.covariances(), m.means))
         self.unit = safe_divide(1, safe_sqrt(jnp.diagonal(grams[-1])))
         self.grams = grams * self.unit * self.unit[:, None]
@@ -65,12 +63,10 @@ class GramProblem(Problem):
         return beta @ (self.narrow_grams if beta.dtype == jnp.float32 else self.grams)
 
     def errors(self, beta: Array) -> Array:
-        (gram, cross, squares), raw = self.held_out, (beta * self.unit)[:-1]
-        control_means, value_means = self.means
+        raw, (control_means, value_means) = (beta * self.unit)[:-1], self.means
         intercept = value_means[:-1] - (raw * control_means[:-1, None]).sum(-1)
-        predictor = jnp.concatenate([intercept[..., None], raw], -1)
-        products = predictor @ gram - 2 * cross
-        return jnp.maximum((products * predictor).sum(-1) + squares, epsilon(beta) * squares)
+        errors = self.held_out.squared_errors(intercept, raw)
+        return jnp.maximum(errors, epsilon(beta) * self.held_out.squares)
 
     def block(self, fit: Array, columns: Array) -> Array:
         return self.grams[fit][columns][:, columns]

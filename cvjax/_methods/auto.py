@@ -7,7 +7,7 @@ from cvjax._data.sample import Sample
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.joint import fit
 from cvjax._methods.joint.choice import default_members
-from cvjax._methods.running import prefers_numpy
+from cvjax._methods.running import takes_numpy
 from cvjax._runtime.memo import Memo
 
 
@@ -26,11 +26,11 @@ class Auto(AbstractMethod):
     Time and memory are linear in the integrands and, past about 8,000 draws, in the draws.
     """
 
-    @prefers_numpy
+    @takes_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         return fit.train(default_members, sample)
 
-    @prefers_numpy
+    @takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
@@ -49,7 +49,7 @@ class PreparedAuto(Auto):
     memo: Memo
     members: fit.Members = default_members
 
-    @prefers_numpy
+    @takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:

@@ -42,13 +42,13 @@ class AbstractBlend(AbstractMethod):
     def scored_coordinates(self, dimension: int) -> tuple[int, ...]:
         return tuple(sorted({j for m in self.methods for j in m.scored_coordinates(dimension)}))
 
-    @running.prefers_numpy
+    @running.takes_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         folds = default_folds(sample, self.traits.folds)
         members = self._each(running.leave_folds_out, sample, folds, key, False)
         return _blend_trained(self, sample, folds, members, self._each(running.train, sample, key))
 
-    @running.prefers_numpy
+    @running.takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:

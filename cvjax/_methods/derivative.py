@@ -118,19 +118,16 @@ def _twice_controlled(basis: Basis, sample: Sample) -> tuple[Float[Array, " k"],
     folds, p, k = default_folds(sample), basis.size, sample.integrands
     moments = Regression(basis, constant(sample)).summarise(folds).moments
 
-    def fit(others: Moments, own: Array) -> tuple[Array, ...]:
+    def fit(others: Moments, own: Moments) -> tuple[Array, ...]:
         (gram, cross), (control_means, value_means) = others.covariances(), others.means
-        right = jnp.c_[cross, safe_divide(own[0, 1 : 1 + p], others.weight)]
+        right = jnp.c_[cross, safe_divide(own.cross[:, 0], others.weight)]
         beta, slope = jnp.split(solve_semidefinite(gram, right), [k], 1)
-        residuals = jnp.vstack(
-            [control_means @ beta - value_means, -beta, jnp.eye(k, dtype=beta.dtype)]
-        )
-        error = (residuals * (own @ residuals)).sum(0)
+        error = own.squared_errors(value_means - control_means @ beta, beta.T)
         # The user's controls may have mean zero only at these parameters, so they cannot be c.
         beta = beta if isinstance(basis, PolynomialBasis) else 0 * beta
         return value_means - control_means @ beta, beta, slope[:, 0], control_means @ slope, error
 
-    fits = moments.map_training_sets(fit, moments.sums, whole=False)
+    fits = moments.map_training_sets(fit, moments, whole=False)
     intercepts, betas, slopes, offsets, errors = fits
 
     def sums(rows: Sample, fold: Array) -> tuple[tuple[Array, ...], None]:
@@ -144,4 +141,4 @@ def _twice_controlled(basis: Basis, sample: Sample) -> tuple[Float[Array, " k"],
     total = values.sum(0) - ones @ intercepts - jnp.einsum("bp,bpk->k", controls, betas)
     # Uneven weights are worth 1 / sum(w^2) draws.
     enough = _DRAWS_PER_GIVEN * p * (sample.weights @ sample.weights) <= 1 + 1e-3
-    return total, enough & (errors.sum(0) <= _HARM * jnp.diagonal(moments.total().sums)[1 + p :])
+    return total, enough & (errors.sum(0) <= _HARM * moments.squares.sum(0))

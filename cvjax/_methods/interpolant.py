@@ -1,9 +1,12 @@
 """Control functionals on the full kernel matrix."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -27,10 +30,12 @@ from cvjax._methods.blend import BlendedControl, blend, fit_weights, pick_best
 from cvjax._numerics.distinct import first_occurrence
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import added_at, map_over, namespace, switch
+from cvjax._runtime.arrays import added_at, map_over, namespace, on_host, switch
 from cvjax.kernels._stein import KernelSections, stein_kernel
 
 _NOT_FINITE = "`kernel` gave a Stein kernel that is not finite, or not positive definite."
+# With more draws than this, a factorisation is worth the threads of BLAS.
+_LARGE = 2048
 
 
 class Interpolant(AbstractMethod):
@@ -54,7 +59,8 @@ class Interpolant(AbstractMethod):
         ]
         if len(controls) == 1:
             return Trained(controls[0], system.report(duals[0]))
-        _, weights = self._members(system, default_folds(sample))
+        folds = default_folds(sample)
+        weights = _best(system.members(folds), sample, folds)
         control = BlendedControl(tuple(controls), weights[-1])
         return Trained(control, system.report(weights[-1], chosen=True))
 
@@ -62,21 +68,18 @@ class Interpolant(AbstractMethod):
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
         system = _KernelSystem(self, sample)
-        members, weights = self._members(system, folds)
+        members = system.members(folds)
         if len(self.kernels) == 1:
             held_out, training_means, mean = (member[..., 0] for member in members)
             return LeftOut(held_out, training_means, mean, system.report(mean))
+        weights = _best(members, sample, folds)
         return LeftOut(*blend(*members, weights), system.report(weights[-1], chosen=True))
 
-    def _members(
-        self, system: "_KernelSystem", folds: Folds
-    ) -> tuple[tuple[Array, Array, Array], Array]:
-        members = system.each(lambda fit: system.leave_out(fit, folds))
-        held_out, training_means, whole = (system.xp.moveaxis(x, 0, -1) for x in members)
-        succeeded = system.xp.ones(len(self.kernels), bool)
-        values = batches_of(system.sample, folds)
-        weights = fit_weights(pick_best, values, held_out, training_means, succeeded)
-        return (held_out, training_means, whole), weights
+
+def _best(members: tuple[Array, Array, Array], sample: Sample, folds: Folds) -> Array:
+    held_out, training_means, whole = members
+    succeeded = namespace(sample).ones(whole.shape[-1], bool)
+    return fit_weights(pick_best, batches_of(sample, folds), held_out, training_means, succeeded)
 
 
 class _KernelSystem:
@@ -96,7 +99,7 @@ class _KernelSystem:
             self.values += sample.centre / sample.scale
 
     def each(self, function: Callable[[Kriging], Any]) -> Any:
-        """`function` of each kernel's fit, stacked. One matrix is held at a time."""
+        """`function` of each kernel's fit, stacked. A thread holds one matrix at a time."""
         xp, sample, method = self.xp, self.sample, self.method
         trend = xp.concatenate([xp.ones_like(sample.weights)[None], self.basis(sample)]).T
         prior = np.eye(1, trend.shape[1], dtype=trend.dtype)[0] * method.one_in_denominator
@@ -105,25 +108,28 @@ class _KernelSystem:
         grams = [lambda k=k: k.gram(k.points(sample)) for k in self.kernels]
 
         def one(index: Array) -> Any:
-            gram = switch(index, grams)
-            return function(krige(gram, trend, self.values, self.weights > 0, noise, prior))
+            gram = functools.partial(switch, index, grams)
+            return function(krige(gram, trend, self.values, self.weights, noise, prior))
 
-        return map_over(one, xp.arange(len(grams)))
+        large = sample.size > _LARGE
+        with contextlib.nullcontext() if large else on_host():
+            return map_over(
+                one, xp.arange(len(grams)), work=0 if large else len(grams) * sample.size**2
+            )
+
+    def members(self, folds: Folds) -> tuple[Array, Array, Array]:
+        """`leave_out` for each kernel, along the last axis."""
+        found = self.each(lambda fit: self.leave_out(fit, folds))
+        return jax.tree.map(lambda x: self.xp.moveaxis(x, 0, -1), found)
 
     def leave_out(self, fit: Kriging, folds: Folds) -> tuple[Array, Array, Array]:
         """The fields of `LeftOut`. A repeat is left out together with its first occurrence."""
-        blocks = fit.blocks(folds)
-        refits = fit.refits(folds, blocks)
+        refits = fit.refits(folds)
         constants = refits.coefficients[:, 0]
         controls = self.values - refits.errors - constants[fold_of_rows(folds, self.xp)]
         shares = fold_weights(self.sample, folds)
         sums = batch_sums(self.values[self.first], self.sample, folds).sum(1)
-        probes = self.xp.broadcast_to(
-            self.weights * fit.noise, (folds.count + 1, 1, len(self.first))
-        )
-        misfit = safe_divide(
-            fit.dual_weights(probes, folds, blocks)[:-1, 0] @ self.values, 1 - shares[:, None]
-        )
+        misfit = safe_divide(refits.misfit, 1 - shares[:, None])
         return (
             batch_sums(controls[self.first], self.sample, folds),
             means_without(sums, shares) - constants - misfit,

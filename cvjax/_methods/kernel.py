@@ -1,6 +1,5 @@
 """Kernel control variates."""
 
-import contextlib
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,17 +16,14 @@ from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 from cvjax._methods.interpolant import Interpolant
 from cvjax._methods.nystrom import Nystrom
-from cvjax._methods.running import prefers_numpy
+from cvjax._methods.running import takes_numpy
 from cvjax._methods.select import Select
-from cvjax._runtime.arrays import on_host
 from cvjax._runtime.limits import require_indices, require_integer, require_memory, require_number
 from cvjax.kernels import Gaussian, InverseMultiquadric, Matern, RationalQuadratic
 from cvjax.kernels._stein import require_kernel
 
 KernelFunction = Callable[[Array, Array], Array]
 _RADIAL = Gaussian, InverseMultiquadric, Matern, RationalQuadratic
-# With more draws than this, a factorisation is worth the threads of BLAS.
-_LARGE = 2048
 
 
 class Kernel(AbstractMethod):
@@ -90,18 +86,16 @@ class Kernel(AbstractMethod):
             raise ValueError("`one_in_denominator` needs `order=0` and no `landmarks`.")
         self.one_in_denominator = bool(one_in_denominator)
 
-    @prefers_numpy
+    @takes_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        with _threads_for(sample):
-            return self._expanded(sample.size, sample.dimension).train(sample, key)
+        return self._expanded(sample.size, sample.dimension).train(sample, key)
 
-    @prefers_numpy
+    @takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:
         method = self._expanded(sample.size - folds.length, sample.dimension)
-        with _threads_for(sample):
-            return method.leave_folds_out(sample, folds, key, whole)
+        return method.leave_folds_out(sample, folds, key, whole)
 
     def _expanded(self, draws: int, dimension: int) -> AbstractMethod:
         LeastSquares().check_size(draws, count_terms(dimension, self.order))
@@ -129,14 +123,9 @@ class Kernel(AbstractMethod):
         parts = [name if len(self.kernels) == 1 else f"best of {len(self.kernels)}"]
         parts += [f"order {self.order}"] * bool(self.order)
         parts += ["Nystrom"] * (self.landmarks is not None)
-        # The full matrix of our radial kernels is written for NumPy too. XLA builds it faster,
-        # which a search among kernels needs.
-        closed = self.landmarks is None and len(self.kernels) == 1 and type(kernel) in _RADIAL
+        # The full matrix of our radial kernels is written for NumPy too.
+        closed = self.landmarks is None and all(type(x) in _RADIAL for x in self.kernels)
         return Traits(f"Kernel({', '.join(parts)})", compiles_itself=closed)
-
-
-def _threads_for(sample: Sample) -> contextlib.AbstractContextManager[None]:
-    return contextlib.nullcontext() if sample.size > _LARGE else on_host()
 
 
 class _BestKernel(Select):

@@ -47,7 +47,7 @@ class Marginalised(AbstractMethod):
         """A fitted control cannot call the model, so it has all the coordinates."""
         return running.train(self.method, sample, key)
 
-    @running.prefers_numpy
+    @running.takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:

@@ -9,18 +9,18 @@ from cvjax._data.folds import Folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample
 from cvjax._methods.base import AbstractMethod, LeftOut, SummedControl, Trained, Traits
-from cvjax._methods.running import prefers_numpy
+from cvjax._methods.running import takes_numpy
 
 
 class Plain(AbstractMethod):
-    @prefers_numpy
+    @takes_numpy
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
         return Trained(SummedControl(()))
 
     def scored_coordinates(self, dimension: int) -> tuple[int, ...]:
         return ()
 
-    @prefers_numpy
+    @takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:

@@ -1,9 +1,8 @@
 """Run a method on the route that it declares.
 
 It is compiled whole, unless its traits say `compiles_itself` and the call is eager, with its
-draws on the host. Then it gets JAX arrays, or NumPy's if its fit is marked `takes_numpy` or
-`prefers_numpy`. The mark is on the function because traits are inherited: an override, or a
-wrapper, is promised JAX arrays.
+draws on the host. Then it gets JAX arrays, or NumPy's if its fit is marked `takes_numpy`. The mark
+is on the function because traits are inherited: an override, or a wrapper, is promised JAX arrays.
 """
 
 import functools
@@ -36,18 +35,11 @@ def leave_folds_out(
 
 
 def takes_numpy(fit: Fit) -> Fit:
-    """Mark a `train` or `leave_folds_out` that is quicker in NumPy on a short run."""
-    return _mark(fit, lambda sample: placed(sample, sample.size))
+    """Mark a `train` or `leave_folds_out` that is written for NumPy too, or only calls others.
 
-
-def prefers_numpy(fit: Fit) -> Fit:
-    """Mark one that is quicker in NumPy on a run of any length, or that only calls other fits."""
-    return _mark(fit, placed)
-
-
-def _mark(fit: Fit, place: Callable[[Sample], Sample]) -> Fit:
-    """The fit then finds its own route, also when a user's method or split calls it."""
-    marked = functools.wraps(fit)(_on_its_route(fit, place))
+    It then finds its own route, also when a user's method or split calls it.
+    """
+    marked = functools.wraps(fit)(_on_its_route(fit, placed))
     _marked.add(marked)
     return cast(Fit, marked)
 

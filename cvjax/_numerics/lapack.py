@@ -4,7 +4,7 @@ On a CPU, jaxlib 0.10 splits a batch of matrices over its thread pool and waits 
 thread of that pool. Once every thread does so, the program hangs: two cores or virtual devices are
 enough. So nothing else in cvjax calls `jnp.linalg` or `jax.scipy.linalg` to factorise or solve.
 
-NumPy arrays go straight to NumPy or SciPy.
+NumPy arrays go to `host.py`.
 """
 
 import functools
@@ -14,55 +14,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+from cvjax._numerics import host
 from cvjax._runtime.arrays import namespace
 
 
-def _on_numpy(host: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Call `host` instead if the arrays are NumPy's."""
+def _on_numpy(other: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Call the `other` function instead if the arrays are NumPy's."""
 
     def decorate(device: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(device)
         def call(*arrays: Any, **options: Any) -> Any:
-            return (host if namespace(arrays) is np else device)(*arrays, **options)
+            return (other if namespace(*arrays) is np else device)(*arrays, **options)
 
         return call
 
     return decorate
-
-
-def _host_cholesky(matrix: np.ndarray) -> np.ndarray:
-    if not matrix.size:
-        return matrix
-    potrf: Any = scipy.linalg.get_lapack_funcs("potrf", (matrix,))
-    factor, failed = potrf(matrix.T, lower=True)
-    return factor * np.nan if failed else factor
-
-
-def _host_solve_lower(lower: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
-    if not right.size:
-        return right
-    trsm: Any = scipy.linalg.get_blas_funcs("trsm", (lower, right))
-    if len(right) > 8 * right.shape[1]:
-        return trsm(1, lower, right, lower=True, trans_a=transpose)
-    # As x' op(L)' = b', rows of `right` are the columns that BLAS wants, and nothing is copied.
-    return trsm(1, lower, right.T, side=1, lower=True, trans_a=not transpose).T
-
-
-def _host_solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:
-        if matrix.ndim == 2:
-            return right * np.nan
-        return np.stack([_host_solve(a, b) for a, b in zip(matrix, right)])
-
-
-def _host_eigh(matrix: np.ndarray) -> Any:
-    return np.linalg.eigh(matrix) if np.isfinite(matrix).all() else (matrix[0] * np.nan, matrix)
 
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -94,22 +63,25 @@ def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-@_on_numpy(_host_cholesky)
-@_one_at_a_time
-def cholesky(matrix: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
-    """The lower factor of a constant matrix, or NaN if it is not positive definite."""
-    # The matrix is symmetric, and its transpose has the layout that LAPACK wants.
-    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
+@_on_numpy(host.cholesky)
+def cholesky(matrix: Float[Array, "p p"], overwrite: bool = False) -> Float[Array, "p p"]:
+    """The lower factor of a constant matrix, or NaN if it is not positive definite.
+
+    Only the upper triangle is read. If NumPy may `overwrite`, the factor is the matrix's transpose,
+    and only its lower triangle means anything.
+    """
+    # The transpose has the layout that LAPACK wants.
+    return _one_at_a_time(lambda x: jax.lax.linalg.cholesky(x.mT, symmetrize_input=False))(matrix)
 
 
-@_on_numpy(_host_eigh)
+@_on_numpy(host.eigh)
 @_one_at_a_time
 def eigh(matrix: Float[Array, "*batch p p"]) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of a constant matrix."""
     return tuple(jnp.linalg.eigh(matrix))
 
 
-@_on_numpy(_host_solve_lower)
+@_on_numpy(host.solve_lower)
 @functools.partial(jax.jit, static_argnames="transpose")
 def solve_lower(
     lower: Float[Array, "p p"], right: Float[Array, "p k"], transpose: bool = False
@@ -128,12 +100,7 @@ def solve_lower(
     return jax.lax.custom_linear_solve(multiply, right, solver(transpose), solver(not transpose))
 
 
-def _host_invert_lower(lower: np.ndarray) -> np.ndarray:
-    trtri: Any = scipy.linalg.get_lapack_funcs("trtri", (lower,))
-    return trtri(lower, lower=True)[0] if lower.size else lower
-
-
-@_on_numpy(_host_invert_lower)
+@_on_numpy(host.invert_lower)
 def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
     return solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
@@ -143,7 +110,7 @@ def solve_factored(factor: Float[Array, "p p"], right: Float[Array, "p k"]) -> F
     return solve_lower(factor, solve_lower(factor, right), transpose=True)
 
 
-@_on_numpy(_host_solve)
+@_on_numpy(host.solve)
 def solve_positive(
     matrix: Float[Array, "*batch p p"], right: Float[Array, "*batch p k"]
 ) -> Float[Array, "*batch p k"]:
@@ -159,13 +126,7 @@ def solve_positive(
     )
 
 
-def _host_solve_among(matrix: np.ndarray, right: np.ndarray, used: np.ndarray) -> np.ndarray:
-    at, solution = np.flatnonzero(used), np.zeros_like(right)
-    solution[..., at, :] = _host_solve(matrix[..., at[:, None], at], right[..., at, :])
-    return solution
-
-
-@_on_numpy(_host_solve_among)
+@_on_numpy(host.solve_among)
 def solve_among(
     matrix: Float[Array, "*batch p p"], right: Float[Array, "*batch p k"], used: Bool[Array, " p"]
 ) -> Float[Array, "*batch p k"]:
@@ -175,7 +136,7 @@ def solve_among(
     return solve_positive(matrix, jnp.where(used[:, None], right, 0))
 
 
-@_on_numpy(_host_solve)
+@_on_numpy(host.solve)
 @_one_at_a_time
 def solve(
     matrix: Float[Array, "*batch p p"], right: Float[Array, "*batch p k"]

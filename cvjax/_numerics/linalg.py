@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from cvjax._numerics.lapack import cholesky, solve_factored, solve_lower
-from cvjax._runtime.arrays import constant, namespace, repeat, while_loop, with_diagonal
+from cvjax._numerics.lapack import cholesky, solve_factored
+from cvjax._runtime.arrays import by_columns, constant, namespace, repeat, while_loop, with_diagonal
 
 # sqrt(pi / 2), to the digits that stored control variates were made with.
 _MEAN_DEVIATION_TO_SD = 1.2533
@@ -48,50 +48,55 @@ def location_and_scale(
     xp, (array, weights) = namespace(array, weights), constant((array, weights))
     # Subtract the heaviest row, so that a constant column becomes exactly zero. A product picks
     # that row, since indexing would gather sharded rows on one device.
-    first = (xp.arange(len(weights)) == xp.argmax(weights)) @ array
-    offset = weights @ (shifted := array - first)
-    shifted -= offset
-    return first + offset, _MEAN_DEVIATION_TO_SD * (weights @ xp.abs(shifted))
+    heaviest = (xp.arange(len(weights)) == xp.argmax(weights)).astype(array.dtype)
+
+    def of(columns: Array) -> tuple[Array, Array]:
+        first = heaviest @ columns
+        offset = weights @ (shifted := columns - first)
+        shifted -= offset
+        return first + offset, _MEAN_DEVIATION_TO_SD * (weights @ xp.abs(shifted))
+
+    return by_columns(of, array)
 
 
 def jittered_cholesky(
     matrix: Float[Array, "p p"], least: Array | float
 ) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
-    """The factor of `matrix + ridge * I`, and that ridge, which counts as a constant.
+    """The factor of a constant `matrix + ridge * I`, and that ridge. See `least_ridge`."""
+    xp, matrix = namespace(matrix), constant(matrix)
 
-    The ridge starts at `least` and grows tenfold until the factorisation succeeds.
+    def attempt(ridge: Array) -> tuple[Array, None]:
+        return cholesky(with_diagonal(xp.array(matrix), xp.diagonal(matrix) + ridge)), None
+
+    return least_ridge(attempt, xp.asarray(least, matrix.dtype))[:2]
+
+
+def least_ridge(
+    attempt: Callable[[Array], tuple[Array, PyTree]], least: Float[Array, ""]
+) -> tuple[Float[Array, "p p"], Float[Array, ""], PyTree]:
+    """Start at `least`, and grow tenfold until the Cholesky factor from `attempt(ridge)` exists.
+
+    The result has that factor, the ridge, and what else the attempt gave.
     """
-    return (_jittered if namespace(matrix) is np else _differentiable)(matrix, least)
+    xp = namespace(least)
 
-
-def _jittered(matrix: Array, least: Array | float) -> tuple[Array, Array]:
-    xp = namespace(matrix)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tries, ridge, _ = state
-        ridge = xp.where(tries > 0, xp.maximum(10 * ridge, epsilon(matrix)), ridge)
-        shifted = with_diagonal(xp.array(matrix), xp.diagonal(matrix) + ridge)
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        tries, ridge, *_ = state
+        ridge = xp.where(tries > 0, xp.maximum(10 * ridge, epsilon(least)), ridge)
+        factor, rest = attempt(ridge)
         # A loop would copy LAPACK's columns into rows, unless it carries the transpose.
-        return tries + 1, ridge, cholesky(shifted).T
+        return tries + 1, ridge, factor.T, rest
 
-    def is_needed(state: tuple[Array, Array, Array]) -> Array:
-        return (state[0] == 0) | ((state[0] < 16) & ~xp.all(xp.diagonal(state[2]) > 0))
+    def is_needed(state: tuple[Any, ...]) -> Array:
+        return (state[0] < 16) & ~(xp.diagonal(state[2]) > 0).all()
 
-    # The first attempt is in the loop too, so that it is compiled once.
-    start = xp.asarray(0), xp.asarray(least, matrix.dtype), matrix
-    _, ridge, upper = while_loop(is_needed, attempt, start)
-    return upper.T, ridge
-
-
-_differentiable = jax.custom_jvp(_jittered)
-
-
-@_differentiable.defjvp
-def _jittered_cholesky_jvp(primals: Any, tangents: Any) -> Any:
-    factor, ridge = _differentiable(*primals)
-    inner = solve_lower(factor, solve_lower(factor, tangents[0]).T)
-    lower = jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2
-    return (factor, ridge), (factor @ lower, jnp.zeros_like(ridge))
+    if xp is np:
+        state = step((0, least))
+    else:
+        # The first attempt is in the loop too, so that it is compiled once.
+        state = 0, least, *jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, least))
+    _, ridge, upper, rest = while_loop(is_needed, step, state)
+    return upper.T, ridge, rest
 
 
 def semidefinite_solver(
@@ -101,15 +106,19 @@ def semidefinite_solver(
 
     It is iterated Tikhonov regularisation, x += inv(A + ridge I) (b - A x). A ridge at the level of
     rounding picks a small solution where there are many. Iterating removes its bias elsewhere, and
-    carries a stream's derivative, which the constant factor does not.
+    carries a stream's derivative, which the constant factor does not. NumPy has neither a
+    derivative nor, in float64, a bias to speak of, so it takes one step.
     """
     xp = namespace(matrix)
     unit = safe_divide(1, safe_sqrt(constant(xp.diagonal(matrix))))[:, None]
-    scaled = unit * matrix * unit.T
-    factor, _ = jittered_cholesky(constant(scaled), 4 * len(matrix) ** 0.5 * epsilon(matrix))
+    scaled = unit * matrix
+    scaled *= unit.T
+    factor, _ = jittered_cholesky(scaled, 4 * len(matrix) ** 0.5 * epsilon(matrix))
 
     def solve(right: Float[Array, "p k"]) -> Float[Array, "p k"]:
         target, start = unit * right, xp.zeros_like(right)
+        if xp is np:
+            return unit * solve_factored(factor, target)
         return unit * repeat(2, lambda x: x + solve_factored(factor, target - scaled @ x), start)
 
     return solve, xp.where(unit[:, 0] > 0, xp.diagonal(factor) ** 2, 1).min(initial=1)

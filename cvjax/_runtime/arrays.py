@@ -29,8 +29,10 @@ from cvjax._runtime.sharding import default_device
 
 Class = TypeVar("Class")
 
-# Columns that one step of `by_columns` takes: with 1,024 rows they stay in a processor's cache.
-_COLUMNS = 128
+# So many numbers stay in a processor's cache.
+CACHED = 2**17
+# Fewer numbers from each row of a table would waste most of what is read from memory.
+_LEAST_COLUMNS = 128
 # Each thread holds a block of work, and NumPy's overhead is serial, so more would add little.
 _MOST_THREADS = 8
 # On fewer numbers than this, threads spend longer waiting for each other than they save.
@@ -194,17 +196,16 @@ def map_over(
 
     def one(arrays: list[Any]) -> list[Any]:
         found, form = jax.tree.flatten(function(*structure.unflatten(_filled(leaves, arrays))))
-        outputs.append((found, form))
+        outputs[:] = [(found, form)]
         return list(filter(eqx.is_array, found))
 
     arrays = list(filter(eqx.is_array, leaves))
     if namespace(arrays) is jnp:
         stacked = jax.lax.map(jax.checkpoint(one, prevent_cse=False), arrays)
     else:
-        results = in_parallel(
-            lambda i: one([x[i] for x in arrays]), range(len(arrays[0])), work, label
+        stacked = stacked_in_parallel(
+            lambda i: one([x[i] for x in arrays]), len(arrays[0]), work, label
         )
-        stacked = list(map(np.stack, zip(*results)))
     return outputs[0][1].unflatten(_filled(outputs[0][0], stacked))
 
 
@@ -241,15 +242,38 @@ def _filled(leaves: list[Any], arrays: list[Any]) -> list[Any]:
 
 def by_columns(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
     """`function(*arrays)`, for a function that treats each place along the last axis alone."""
-    count = arrays[0].shape[-1]
-    if namespace(arrays) is jnp or count <= _COLUMNS or arrays[0].size <= 1024 * _COLUMNS:
+    table = arrays[0]
+    if namespace(*arrays) is jnp or table.size <= CACHED:
         return function(*arrays)
+    count = table.shape[-1]
+    step = max(count * CACHED // table.size, 1 if table.flags.f_contiguous else _LEAST_COLUMNS)
     results = in_parallel(
-        lambda start: function(*(x[..., start : start + _COLUMNS] for x in arrays)),
-        range(0, count, _COLUMNS),
-        arrays[0].size,
+        lambda start: function(*(x[..., start : start + step] for x in arrays)),
+        range(0, count, step),
+        table.size * (not table.flags.f_contiguous),
     )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *results)
+
+
+def stacked_in_parallel(
+    function: Callable[[int], PyTree], count: int, work: float = np.inf, label: str = ""
+) -> PyTree:
+    """The arrays of `function(i)` for each i below `count`, on a new first axis.
+
+    Each is copied while it is still in the cache, and none is held twice.
+    """
+    stacks, lock = [], threading.Lock()
+
+    def fill(place: int) -> Any:
+        leaves, structure = jax.tree.flatten(function(place))
+        with lock:
+            if not stacks:
+                stacks.extend(np.empty((count, *np.shape(x)), np.result_type(x)) for x in leaves)
+        for stack, leaf in zip(stacks, leaves):
+            stack[place] = leaf
+        return structure
+
+    return in_parallel(fill, range(count), work, label)[0].unflatten(stacks)
 
 
 def in_parallel(
@@ -286,20 +310,23 @@ def on_host() -> Iterator[None]:
 
     The threads of BLAS spin while they wait for each other, so beside other busy processes each
     small product can cost a whole time slice. `in_parallel` uses the cores instead.
+
+    The limit may hold for the whole process, and threadpoolctl lets only the thread that set it
+    lift it, by leaving a `with`. So a thread that finds it in force leaves it alone: it would
+    otherwise "restore" one thread, for good. If the owner leaves first, the next step sets it anew.
     """
+    limit = contextlib.ExitStack()
     with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
+        if any(library.num_threads != 1 for library in _blas().lib_controllers):
+            limit.enter_context(_blas().limit(limits=1))
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
         with _lock:
-            if first := _limits.pop():
-                first.restore_original_limits()
+            limit.close()
 
 
-# An entry for each open `on_host`. The first remembers how many threads BLAS had.
-_limits: list[Any] = []
 _lock = threading.Lock()
 
 

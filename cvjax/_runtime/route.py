@@ -14,10 +14,7 @@ from jaxtyping import PyTree
 
 from cvjax._runtime.arrays import is_traced, to_device
 from cvjax._runtime.compile import compiled
-from cvjax._runtime.sharding import computes_on_cpu, explicit_mesh, is_on_cpu
-
-# Up to this many draws, a compiled pass over them saves too little to repay its compilation.
-NUMPY_DRAWS = 2**16
+from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
 
 
 def is_eager_on_cpu(tree: PyTree) -> bool:
@@ -25,19 +22,14 @@ def is_eager_on_cpu(tree: PyTree) -> bool:
     return not is_traced(tree) and is_on_cpu(tree)
 
 
-def placed(tree: PyTree, draws: int = 0) -> PyTree:
-    """NumPy arrays in an eager call on a CPU, and otherwise JAX arrays.
-
-    Many `draws` are JAX arrays too, unless that would take them off the host.
-    """
-    if not is_eager_on_cpu(tree) or (draws > NUMPY_DRAWS and computes_on_cpu()):
+def placed(tree: PyTree) -> PyTree:
+    """NumPy arrays in an eager call on a CPU, and otherwise JAX arrays."""
+    if not is_eager_on_cpu(tree):
         return to_device(tree)
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
-def run(
-    driver: Callable[..., Any], read: Callable[..., Any], inputs: Any, draws: int, *arguments: Any
-) -> Any:
+def run(driver: Callable[..., Any], read: Callable[..., Any], inputs: Any, *arguments: Any) -> Any:
     """`driver(read(inputs), *arguments)`: from Python in an eager call on a CPU, or else compiled.
 
     Programs are cached by `driver`, so define it at the top of a module. `read` may hold a user's
@@ -46,7 +38,7 @@ def run(
     traced = is_traced((inputs, arguments))
     if not traced and is_on_cpu(inputs):
         with np.errstate(all="ignore"):
-            return driver(read(placed(inputs, draws)), *arguments)
+            return driver(read(placed(inputs)), *arguments)
     if traced and explicit_mesh(inputs) is None:
         # A program that holds a user's code is traced on every call, so `read` stays outside.
         return compiled(driver)(read(to_device(inputs)), *arguments)

@@ -3,7 +3,8 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from cvjax._bases.polynomial import count_terms
 from cvjax._bases.regression import Moments
@@ -56,7 +57,7 @@ def summarise(
     k, total = len(scale), state._slots.value[:, 0].sum()
     p = len(state._closed) - 1 - k
     sums = safe_divide(state._slots.value, total).reshape(FOLDS, SLOTS // FOLDS, -1)
-    moments = Moments(safe_divide(state._products.value, total), p)
+    moments = _moments(safe_divide(state._products.value, total), p)
     values = Batches(sums[..., 1 + p :], sums[..., :1], state.count, (0,) * SLOTS)
     controls = sums[..., 1 : 1 + p]
     alarms = [
@@ -120,8 +121,15 @@ def _standardised(state: StreamState, columns: Columns) -> tuple[StreamState, Ar
     return transformed(state, jnp.diag(jnp.ones_like(totals).at[-k:].set(1 / scale))), scale
 
 
+def _moments(products: Float[Array, "folds q q"], p: int) -> Moments:
+    """From the products of the columns (1, p controls, integrands)."""
+    u, f = slice(1, 1 + p), np.r_[0, 1 + p : products.shape[1]]
+    powers = jnp.stack([products[:, 0, f], products[:, f, f]], 1)
+    return Moments(products[:, u, u], products[:, u, f], powers)
+
+
 def _solve(columns: Columns, moments: Moments, scale: Array, count: Array) -> Solution:
-    fit, p = columns.fit, moments.controls
+    fit, p = columns.fit, moments.gram.shape[-1]
     if fit is None:
         return Solution(jnp.diag(1 / scale)[None])
     if isinstance(fit, LeastSquares):

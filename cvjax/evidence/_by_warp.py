@@ -17,7 +17,7 @@ from cvjax._data.report import Report
 from cvjax._data.sample import Sample, reweight
 from cvjax._methods.auto import Auto
 from cvjax._methods.base import LeftOut
-from cvjax._methods.running import prefers_numpy
+from cvjax._methods.running import takes_numpy
 from cvjax._runtime.arrays import map_over, namespace, on_host
 
 
@@ -30,7 +30,7 @@ class ByWarp(Auto):
 
     warps: tuple[int, ...] = eqx.field(static=True)
 
-    @prefers_numpy
+    @takes_numpy
     def leave_folds_out(
         self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
     ) -> LeftOut:

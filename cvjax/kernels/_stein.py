@@ -20,8 +20,8 @@ from cvjax._runtime.arrays import constant, in_parallel, namespace
 from cvjax.kernels._families import Matern, Radial
 from cvjax.kernels._median import median_scale
 
-# The entries of one block, for XLA and for NumPy, which needs room in the cache for each step.
-_BLOCK, _TILE = (2**18, 2**15), 128
+# The entries of one block. NumPy holds several arrays of a tile's shape, which stay in the cache.
+_BLOCK, _TILE = 2**18, 256
 
 
 class Points(NamedTuple):
@@ -64,21 +64,23 @@ class SteinKernel(eqx.Module):
                 return self.kernel(x * moves + self.offset, y * moves + self.offset)
 
         def block(rows: Points) -> Array:
-            return self.scale ** (-2 * self.order) * gram(kernel, self.order, rows, right)
+            entries = gram(kernel, self.order, rows, right)
+            entries *= self.scale ** (-2 * self.order)
+            return entries
 
-        return in_blocks(block, left, max(1, _BLOCK[namespace(left) is np] // floats))
+        return in_blocks(block, left, max(1, _BLOCK // floats))
 
     def gram(self, points: Points) -> Float[Array, "n n"]:
-        """`self(points, points)`. NumPy finds one triangle, and mirrors it."""
+        """`self(points, points)`. NumPy finds only the upper triangle, in strips of tiles."""
         if namespace(points) is not np:
             return self(points, points)
         count = len(points.position)
-        matrix: Any = np.empty((count, count), points.position.dtype)
+        matrix: Any = np.zeros((count, count), points.position.dtype)
 
         def fill(start: int) -> None:
-            rows, rest = slice(start, start + _TILE), slice(start, None)
-            matrix[rest, rows] = self(*(Points(*(x[at] for x in points)) for at in (rest, rows)))
-            matrix[rows, rest] = matrix[rest, rows].T
+            for first in range(start, count, _TILE):
+                tile = slice(start, start + _TILE), slice(first, first + _TILE)
+                matrix[tile] = self(*(Points(*(x[at] for x in points)) for at in tile))
 
         in_parallel(fill, range(0, count, _TILE), matrix.size)
         return matrix
@@ -167,11 +169,17 @@ def radial_gram(
 
     z = products([-2 * x], [y], x_squared, y_squared)
     # A rough kernel would magnify what rounding leaves of a distance of zero.
-    z = xp.where(z > 8 * epsilon(z) * x_squared[:, None], z, 0)
+    z *= z > 8 * epsilon(z) * x_squared[:, None]
     scores, k = s @ t.T, kernel._profile(z, 2 * order)
     if order == 1:
         mixed = products([2 * x, 2 * s], [t, y], -2 * (own_left + d), -2 * own_right)
-        return k[0] * scores + k[1] * mixed - 4 * z * k[2]
+        # In place, since NumPy takes longer to find room for an array than to multiply it.
+        scores *= k[0]
+        mixed *= k[1]
+        z *= -4 * k[2]
+        scores += mixed
+        scores += z
+        return scores
     # Each score times x - y.
     along_left, along_right = own_left[:, None] - s @ y.T, x @ t.T - own_right
     return (

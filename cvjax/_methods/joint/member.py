@@ -107,7 +107,7 @@ def _by_kriging(
     # A lighter row has no effect, and its noise may overflow.
     active = relative > epsilon(relative)
     noise = ridge * safe_divide(xp.diagonal(kernel), relative * active)
-    fit = Dual(krige(kernel, ones, ones[:, :0], active, noise), len(weights))
+    fit = Dual(krige(kernel.copy, ones, ones[:, :0], shares * active, noise), len(weights))
     return Factorised(basis, fold_sums(basis, design.weights), fit, fit, places)
 
 
