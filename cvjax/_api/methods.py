@@ -69,14 +69,14 @@ def traced_method(
     sample, smooth = constant(integrands.sample), integrands.smooth
     if smooth is None:
         return method
-    score = _differentiated(functools.partial(flat_score, density, layout), sample)
-    values = _differentiated(lambda x: smooth(function(layout.unflatten(x))[None])[0], sample)
+    score = _with_slopes(functools.partial(flat_score, density, layout), sample)
+    values = _with_slopes(lambda x: smooth(function(layout.unflatten(x))[None])[0], sample)
     with jax.default_matmul_precision("highest"):
         marginals = [marginal_of(sample, x, score, values) for x in quadratures(method.blocks)]
     return Corrected(method.method, marginals)
 
 
-def _differentiated(flat: Callable[[Array], Array], sample: Sample) -> Differentiated:
+def _with_slopes(flat: Callable[[Array], Array], sample: Sample) -> Differentiated:
     dtype = sample.weights.dtype
     points = jax.ShapeDtypeStruct(sample.shifted.shape, dtype)
     at = if_possible(flat, points)

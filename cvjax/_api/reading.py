@@ -34,25 +34,27 @@ def read(
         raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
     options = dict(options)
     superchains = options.pop("superchains", None)
-    if not is_run(run, arguments, options):
+    if is_run(run, arguments, options):
+        run, ours = _readers().read_run(run, arguments, options, ours)
+        source = run._as_source()
+    else:
         for name in sorted(options.keys() - set(_WITH_DRAWS)):
             raise TypeError(f"`{name}` is no option for plain draws. Those are {_WITH_DRAWS}.")
-        return read_source(run, *arguments, **options).with_superchains(superchains), ours
-    run, ours = _readers().read_run(run, arguments, options, ours)
-    return run._as_source().with_superchains(superchains), ours
+        source = read_source(run, *arguments, **options)
+    return source.with_superchains(superchains), ours
 
 
 def read_draws_or_run(
     draws: Any, logdensity: Any, chains: bool = False, superchains: Any = None, **given: Any
 ) -> Source:
     """The arguments of `estimate`. A run's model stands where a log-density would."""
-    if not is_run(draws, (logdensity,), {}):
-        return read_source(draws, logdensity, chains=chains, **given).with_superchains(superchains)
-    for name in (name for name, value in given.items() if value is not None):
-        raise TypeError(f"A run holds its own scores and weights, so leave out `{name}`.")
-    return read(draws, () if logdensity is None else (logdensity,), {}, {})[0].with_superchains(
-        superchains
-    )
+    if is_run(draws, (logdensity,), {}):
+        for name in (name for name, value in given.items() if value is not None):
+            raise TypeError(f"A run holds its own scores and weights, so leave out `{name}`.")
+        source = read(draws, () if logdensity is None else (logdensity,), {}, {})[0]
+    else:
+        source = read_source(draws, logdensity, chains=chains, **given)
+    return source.with_superchains(superchains)
 
 
 def _readers() -> Any:

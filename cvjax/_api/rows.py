@@ -1,5 +1,6 @@
 """The rows of a summary: which quantities it reports, under what names."""
 
+import functools
 import itertools
 import re
 from collections.abc import Callable, Mapping
@@ -14,6 +15,10 @@ from cvjax._inputs.gauge import Measured
 from cvjax._inputs.layout import Layout, by_text, has_chain_dimension, labels_of
 from cvjax._inputs.rounding import Rounding, in_rows
 from cvjax._inputs.source import Source
+from cvjax._runtime.limits import require_room_for_values
+
+# The bytes that a table takes at its peak, for each value (`benchmarks.memory`).
+_ROOM = 64
 
 
 class TableRows(NamedTuple):
@@ -48,19 +53,23 @@ def read_rows(source: Source, var_names: Any, filter_vars: str | None, derived: 
         if callable(derived)
         else {str(n): x for n, x in (derived or {}).items() if not callable(x)}
     )
+    # With `var_names`, a quantity may be computed and then left out.
+    measure = functools.partial(gauge.measure, room=_ROOM) if var_names is None else gauge.measure
     if callable(derived):
-        found = [gauge.measure(derived, "derived")]
+        found = [measure(derived, "derived")]
         extra = _by_name(found[0].values, "derived")
     else:
-        each = _derive(gauge.measure, derived)
+        each = _derive(measure, derived)
         found = [Measured({name: x.values}, x.rounding) for name, x in each.items()]
         extra = {name: x.values for name, x in each.items()}
     if repeated := sorted(posterior.keys() & extra.keys()):
         raise ValueError(f"`derived` repeats the names {repeated} of the run's own variables.")
     wanted = _filter([*posterior, *extra], var_names, filter_vars, list(extra))
     if own := {name: posterior[name] for name in wanted if name in posterior}:
-        found.append(gauge.measure(own, "posterior"))
+        found.append(gauge.measure(own, "posterior", _ROOM))
     variables = extra | (found[-1].values if own else {})
+    entries = Layout.of([variables[name] for name in wanted], leading).size
+    require_room_for_values(draws.count, entries, _ROOM, "summary")
     labels = dict(model.labels) | {name: _labels(x) for name, x in stored.items()}
     names = [x for n in wanted for x in _names(n, variables[n], leading, labels, model.separator)]
     leaves = [(name, leaf) for name in wanted for leaf in jax.tree.leaves(variables[name])]

@@ -12,10 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from cvjax._data.folds import Folds, by_rows, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
-from cvjax._runtime.arrays import cond, in_parallel, is_traced, map_over, namespace, record
-
-# A design of so many numbers stays in a processor's cache.
-_SMALL = 2**17
+from cvjax._runtime.arrays import cond, in_parallel, map_over, namespace, record
 
 
 class Basis(eqx.Module):
@@ -54,8 +51,8 @@ class Moments:
     """
 
     gram: Float[Array, "*folds p p"]
-    cross: Float[Array, "*folds p 1+k"]
-    powers: Float[Array, "*folds 2 1+k"]
+    cross: Float[Array, "*folds p f"]
+    powers: Float[Array, "*folds 2 f"]
 
     @property
     def weight(self) -> Float[Array, "*folds"]:
@@ -126,7 +123,7 @@ def moments_of(
 ) -> Moments:
     xp, root = namespace(controls), safe_sqrt(weights)
     u, f = controls * root, xp.concatenate([xp.ones_like(root)[None], values.T]) * root
-    return Moments(gram(u), u @ f.T, xp.stack([f @ root, xp.einsum("kn,kn->k", f, f)]))
+    return Moments(gram(u), (f @ u.T).T, xp.stack([f @ root, xp.einsum("kn,kn->k", f, f)]))
 
 
 def nearest_coordinates(
@@ -174,18 +171,6 @@ class Regression(eqx.Module):
     def design(self) -> Float[Array, "n p"]:
         """The controls at every draw."""
         return self.basis(self.sample).T
-
-    @property
-    def _is_small(self) -> bool:
-        """Whether it is traced, and a second pass over all its draws at once costs next to nothing.
-
-        A value that comes from such a pass lets XLA drop the slower one that goes fold by fold.
-        """
-        return is_traced(self) and self.sample.size * self.size <= _SMALL
-
-    def _moments(self) -> Moments:
-        """Of all the draws at once."""
-        return moments_of(self.basis(self.sample), self.sample.values, self.sample.weights)
 
     def summarise(self, folds: Folds) -> "SufficientStatistics":
         """Everything that most fits need, from one pass that never holds the design."""

@@ -277,7 +277,7 @@ def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*ba
     return _pick_at(weights, _evenly_spread(min(count, weights.shape[-1])))
 
 
-def _pick_at(weights: Array, fractions: Float[Array, " m"]) -> tuple[Array, Array]:
+def _pick_at(weights: Array, fractions: Float[Array, " m"]) -> tuple[Any, Any]:
     xp, stretches = namespace(weights), Folds(weights.shape[-1], len(fractions))
     if xp is np and weights.ndim == 1 and _are_equal(weights):
         starts, lengths = stretches.starts[:-1], np.diff(stretches.starts)

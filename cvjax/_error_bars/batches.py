@@ -123,14 +123,7 @@ def batches_of(
 
     width = sample.dimension + sample.integrands
     if columns is None and xp is np:
-
-        def of(raw: Array, centre: Array, scale: Array) -> Array:
-            return batch_sums(raw - centre, sample, folds) / scale
-
-        ones = batch_sums(np.ones_like(sample.weights)[:, None], sample, folds)
-        sums = np.concatenate(
-            [ones, by_columns(of, sample.raw_values, sample.centre, sample.scale)], -1
-        )
+        sums = _sums_by_column(sample, folds)
     elif folds.batches_per_fold == folds.length or (xp is np and sample.size * width <= CACHED):
         sums = batch_sums(xp.concatenate(with_ones(sample, **per_row)[1]).T, sample, folds)
     else:
@@ -138,6 +131,16 @@ def batches_of(
     chain = np.minimum(folds.batch_starts[:-1], sample.size - 1) * sample.chains // sample.size
     draws = (sample.weights > 0).sum(dtype=np.int32)
     return Batches(sums[..., 1:], sums[..., :1], draws, tuple(chain.tolist()))
+
+
+def _sums_by_column(sample: Sample, folds: Folds) -> Any:
+    """Those of the weights and the values. NumPy is quicker along whole columns than by rows."""
+
+    def of(raw: Any, centre: Any, scale: Any) -> Any:
+        return batch_sums((raw - centre) / scale, sample, folds)
+
+    values: Any = by_columns(of, sample.raw_values, sample.centre, sample.scale)
+    return np.concatenate([of(np.ones_like(sample.weights)[:, None], 0, 1), values], -1)
 
 
 def _variance_of_sum(terms: Float[Array, "terms k"], total: Array) -> tuple[Array, Array]:

@@ -23,6 +23,8 @@ class Solution(eqx.Module):
 
     coefficients: Float[Array, "*fits p k"]
     report: Report = eqx.field(default_factory=Report)
+    # The controls' means over all the draws, if the fit has them apart from its batch sums.
+    _means: Float[Array, " p"] | None = eqx.field(default=None, repr=False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cvjax._bases.regression import Moments, Regression
+from cvjax._bases.regression import Moments, Regression, moments_of
 from cvjax._data.folds import Folds, default_folds, sweep
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample
@@ -18,7 +18,7 @@ from cvjax._numerics.linalg import (
     solve_semidefinite,
 )
 from cvjax._runtime.alarms import Alarm
-from cvjax._runtime.arrays import cond, fetched, namespace, repeat
+from cvjax._runtime.arrays import CACHED, cond, fetched, is_traced, namespace, repeat
 from cvjax._runtime.compile import compiled_on_device
 from cvjax._runtime.limits import SizeError, require_memory
 
@@ -56,12 +56,17 @@ class LeastSquares(AbstractFit):
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Array]:
         summary = fetched(_summarise(regression, folds))
-        # The whole fit is apart from the loop, which XLA drops if only the value is used.
         fits = summary.moments.map_training_sets(self._solve_moments, whole=False)
-        total = regression._moments() if regression._is_small else summary.moments.total()
+        # XLA drops that loop if only the value is used. If the design fits in the cache, a second
+        # pass costs next to nothing, and lets it drop the one that goes fold by fold too.
+        sample = regression.sample
+        if is_traced(regression) and sample.size * regression.size <= CACHED:
+            total = moments_of(regression.basis(sample), sample.values, sample.weights)
+        else:
+            total = summary.moments.total()
         whole = self._solve_carefully(regression, total)
         fits = namespace(fits).concatenate([fits, whole.coefficients[None]])
-        return Solution(fits, whole.report), summary.batch_sums
+        return Solution(fits, whole.report, total.means[0]), summary.batch_sums
 
     def _solve_moments(self, moments: Moments) -> Float[Array, "p k"]:
         return solve_semidefinite(*moments.covariances(self.intercept))

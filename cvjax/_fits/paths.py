@@ -147,7 +147,7 @@ def cross_validated(path: RegularisationPath) -> Chosen:
         iterate, converged = path.solve(start, penalty, _LOOSE, skip)
         # The path is nearly straight, so interpolate it halfway between two penalties.
         halfway = (iterate.beta + last) / 2
-        between, here = judge(halfway), judge(iterate.beta)
+        between, here = jax.vmap(judge)(jnp.stack([halfway, iterate.beta]))
         error, back = jnp.minimum(between, here), between < here
         better = (error < least) & ~skip
         at = jnp.where(back, (penalty + state.penalty) / 2, penalty)

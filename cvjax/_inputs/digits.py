@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from cvjax._inputs.evaluate import Function, evaluate
+from cvjax._inputs.evaluate import Function
 from cvjax._inputs.formats import floats_of
 from cvjax._runtime.alarms import PrecisionWarning, warn
 from cvjax._runtime.arrays import is_traced
@@ -49,20 +49,23 @@ def _in_64_bits(work: Callable[[], Result], inputs: PyTree) -> Result | None:
 
 
 def evaluate_in_full(
-    function: Callable[..., PyTree], name: str, leading: int, *inputs: PyTree
+    function: Callable[..., PyTree], name: str, leading: int, *inputs: PyTree, room: int = 0
 ) -> tuple[PyTree, bool]:
-    """`evaluate` at the precision of the inputs, and whether they may have been cut to 32 bits."""
+    """`evaluate` at the precision of the inputs, and whether they may have been cut to 32 bits.
+
+    `room` is as for `Function.at`.
+    """
 
     def on_host() -> tuple[PyTree, bool] | None:
         traced = _with_own_constants(Function(function, name, leading, *inputs))
         # A derivative in what the function closed over would be taken after the mode has ended.
         if is_traced(traced.program.constants):
             return None
-        return jax.tree.map(np.asarray, traced.at(*inputs)), _narrows(traced.program)
+        return jax.tree.map(np.asarray, traced.at(*inputs, room=room)), _narrows(traced.program)
 
     if (found := _in_64_bits(on_host, inputs)) is not None:
         return found
-    found = evaluate(function, name, leading, *inputs)
+    found = Function(function, name, leading, *inputs).at(*inputs, room=room)
     if any(map(_overflows, jax.tree.leaves(inputs))):
         raise ValueError(
             f"The draws hold integers that do not fit in 32 bits, and `{name}` cannot run in 64 "

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from cvjax._data.folds import in_blocks
 from cvjax._runtime.arrays import constant, is_traced
 from cvjax._runtime.compile import executable
+from cvjax._runtime.limits import require_room_for_values
 from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
 from cvjax._runtime.traces import Program, trace
 
@@ -66,7 +67,8 @@ class Function:
             hint = " If `draws` is shaped (chain, draw, ...), pass `chains=True`." * (leading == 1)
             error.add_note(f"cvjax called `{name}` on one draw, of shape {shapes}.{hint}")
             raise
-        self._leading, self._rows = leading, math.prod(jax.tree.leaves(inputs)[0].shape[:leading])
+        self._name, self._leading = name, leading
+        self._rows = math.prod(jax.tree.leaves(inputs)[0].shape[:leading])
 
     @functools.cached_property
     def batched(self) -> Batched:
@@ -85,8 +87,11 @@ class Function:
             _ = self.batched
         return self
 
-    def at(self, *inputs: PyTree) -> PyTree:
-        """Its values, with the leading axes of the inputs and on their devices."""
+    def at(self, *inputs: PyTree, room: int = 0) -> PyTree:
+        """Its values, with the leading axes of the inputs and on their devices.
+
+        `room` is how many bytes the caller will need for each, if they are on the host.
+        """
         leaves = jax.tree.leaves(inputs)
         axes = leaves[0].shape[: self._leading]
         rows, kinds = math.prod(axes), [x.aval for x in self.program.jaxpr.invars]
@@ -105,6 +110,9 @@ class Function:
         if is_traced((self.program.constants, leaves)):
             results = on_devices(leaves)
         elif is_on_cpu(leaves):
+            if room:
+                entries = sum(x.size for x in jax.tree.leaves(self.output))
+                require_room_for_values(rows, entries, room, self._name)
             flat = [np.asarray(x).reshape(rows, *kind.shape) for x, kind in zip(leaves, kinds)]
             results = [x.reshape(axes + x.shape[1:]) for x in jax.tree.leaves(self.batched(flat))]
         else:

@@ -65,8 +65,9 @@ def flatten(inputs: Inputs, dtype: Any) -> tuple[Sample, list[Alarm]]:
         logdensities = checked(flat(inputs.logdensities), "`logdensity`")[:, 0]
         # Zero, but its derivative is the score-function term of the expectation's.
         log_weights = log_weights + (logdensities - constant(logdensities))
-    scores = xp.zeros_like(draws)
-    if inputs.scores is not None:
+    if inputs.scores is None:
+        scores = xp.zeros_like(draws)
+    else:
         scores = flat(inputs.scores)
         if len(inputs.scored) < layout.size:
             scored, tested = (

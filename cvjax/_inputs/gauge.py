@@ -18,6 +18,8 @@ from cvjax._inputs.rounding import Rounding
 from cvjax._inputs.scores import is_readable, rows_on_host, spread_rows
 from cvjax._numerics.linalg import location_and_scale, safe_divide, softmax
 from cvjax._runtime.arrays import added_at, constant, fetched, namespace, to_host
+from cvjax._runtime.limits import require_room_for_values
+from cvjax._runtime.route import is_eager_on_cpu
 from cvjax._runtime.sharding import explicit_mesh
 
 # A step below this share of the spread biases a mean by its square, which float32 cannot show, and
@@ -27,6 +29,8 @@ _COARSE = 1e-4
 _NOISE = 16
 # Enough to see whether a column is coarse.
 _ROWS = 64
+# The bytes that an estimate takes at its peak, for each value in float32 (`benchmarks.memory`).
+_ROOM = 20
 
 
 class Measured(NamedTuple):
@@ -55,16 +59,18 @@ class Gauge:
             self.rows = spread_rows(draws, log_weights, _ROWS)
         self.coarse = self._coarse(draws.tree)
 
-    def measure(self, f: Any, name: str) -> Measured:
-        """`f` is a function of one draw, or its values."""
+    def measure(self, f: Any, name: str, room: int = _ROOM) -> Measured:
+        """`f` is a function of one draw, or its values. Each will take `room` bytes of memory."""
         draws, cut = self.draws, False
         if callable(f):
-            found, cut = self._evaluate(f, name, draws.tree)
+            found, cut = self._evaluate(f, name, draws.tree, room)
             coarse = (self._coarse(draws.tree, cut) if cut else self.coarse).places
         else:
             # What a program wrote as text, it had computed before the draw was rounded.
             found, coarse = per_draw(f, name, draws), self.coarse.places[~self.coarse.written]
         size = Layout.of(found, len(draws.axes)).size
+        if not callable(f) and is_eager_on_cpu(found):
+            require_room_for_values(draws.count, size, room, name)
         places = np.arange(size) if len(coarse) else self._coarse(found).places
         if not len(places) or not (is_readable(found) or half_formats((found, draws.tree))):
             return Measured(found, None)
@@ -88,8 +94,10 @@ class Gauge:
             rounding = Rounding(values, steps / 2, weights, written, places, size)
             return _without_noise(found, rounding, types, len(draws.axes))
 
-    def _evaluate(self, f: Any, name: str, tree: PyTree) -> tuple[PyTree, bool]:
-        found, cut = evaluate_in_full(f, name, len(self.draws.axes), without_halves(tree))
+    def _evaluate(self, f: Any, name: str, tree: PyTree, room: int = 0) -> tuple[PyTree, bool]:
+        found, cut = evaluate_in_full(
+            f, name, len(self.draws.axes), without_halves(tree), room=room
+        )
         return as_arrays(found, name), cut
 
     def _nudged(self, places: np.ndarray, steps: Float[Array, "n m"]) -> PyTree:

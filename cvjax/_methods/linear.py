@@ -43,12 +43,8 @@ class AbstractLinearMethod(AbstractMethod):
         with self._regression(sample, sample.size - (0 if whole else folds.length)) as regression:
             solution, sums = self.fit.leave_folds_out(regression, folds, key)
             weights = fetched(_fold_weights(regression.sample, folds))
-            solution = Solution(solution.coefficients, self._report(sample, solution))
-            left_out = apply_fits(solution, sums, weights)
-            if not regression._is_small:
-                return left_out
-            means = regression.basis(sample) @ sample.weights
-            return dataclasses.replace(left_out, whole=means @ solution.coefficients[-1])
+            solution = dataclasses.replace(solution, report=self._report(sample, solution))
+            return apply_fits(solution, sums, weights)
 
     def _linear_basis(self, sample: Sample) -> Basis:
         return self._basis(sample)
@@ -79,7 +75,8 @@ def apply_fits(
     """From the coefficients without each fold and with all, and the controls' batch sums."""
     fits, whole = solution.coefficients[:-1], solution.coefficients[-1]
     training_means = (means_without(sums.sum(1), weights)[:, None] @ fits)[:, 0]
-    return LeftOut(sums @ fits, training_means, sums.sum((0, 1)) @ whole, solution.report)
+    means = sums.sum((0, 1)) if solution._means is None else solution._means
+    return LeftOut(sums @ fits, training_means, means @ whole, solution.report)
 
 
 def linear_traits(name: str, fit: AbstractFit) -> Traits:

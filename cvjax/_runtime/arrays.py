@@ -247,6 +247,7 @@ def by_columns(function: Callable[..., PyTree], *arrays: Any) -> PyTree:
         return function(*arrays)
     count = table.shape[-1]
     step = max(count * CACHED // table.size, 1 if table.flags.f_contiguous else _LEAST_COLUMNS)
+    # NumPy's calls on a few long columns are too short for threads to overlap.
     results = in_parallel(
         lambda start: function(*(x[..., start : start + step] for x in arrays)),
         range(0, count, step),

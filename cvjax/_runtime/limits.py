@@ -59,8 +59,15 @@ def require_memory(floats: int, what: str, advice: str) -> None:
     require_bytes(floats * jax.dtypes.canonicalize_dtype(float).itemsize, what, advice)
 
 
-def require_bytes(needed: int, what: str, advice: str) -> None:
-    available = _memory_limit()
+def require_room_for_values(draws: int, entries: int, each: int, name: str) -> None:
+    """Refuse more quantities than the host can work on, at `each` bytes for a value."""
+    what = f"The {entries:,} entries of `{name}`, at {draws:,} draws,"
+    advice = "Ask for a part of them at a time. A `cvjax.Posterior` checks and fits the draws once."
+    require_bytes(draws * entries * each, what, advice, _host_limit())
+
+
+def require_bytes(needed: int, what: str, advice: str, available: int | None = None) -> None:
+    available = _memory_limit() if available is None else available
     if needed > available:
         raise SizeError(
             f"{what} would need about {needed / _GIGABYTE:,.1f} GB of memory, and the limit here "
@@ -70,8 +77,10 @@ def require_bytes(needed: int, what: str, advice: str) -> None:
 
 def _memory_limit() -> int:
     statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
+    return statistics["bytes_limit"] if "bytes_limit" in statistics else _host_limit()
+
+
+def _host_limit() -> int:
     if hasattr(os, "sysconf"):
         return min(_installed_memory(), *_room_under_ulimit()) // 2
     return 8 * _GIGABYTE

@@ -38,6 +38,18 @@ def test_gaussian_derivatives_with_repeated_rows_and_an_exact_fit(name):
     np.testing.assert_allclose(gradient, [6, 12, 5], rtol=0.1 if name == "lasso" else 0.03)
 
 
+@pytest.mark.parametrize("name", ["polynomial", "kernel"])
+def test_with_scores_the_derivative_of_a_gaussians_square_is_exact(name):
+    noise = np.random.default_rng(0).normal(size=200)
+
+    def square(parameters):
+        mean, scale = parameters
+        x = mean + scale * noise
+        return cvjax.estimate(x**2, x, score=-noise / scale, method=METHODS[name]).value
+
+    np.testing.assert_allclose(quick_jit(jax.grad(square))(jnp.array([1.0, 3.0])), [2, 6], 1e-6)
+
+
 def test_gamma_derivative_beats_the_score_function_estimator_a_thousandfold():
     x = np.log(np.random.default_rng(0).gamma(3.0, size=(100, 1000)))
 
@@ -137,8 +149,8 @@ def test_a_value_alone_needs_no_error_bar_and_no_fold():
 
         return quick_jit(run).lower(x).compile().as_text()
 
-    # The 16 folds' products of 1 + 9 + 3 columns.
-    assert "[16,13,13]" in program("stderr") and "[16,13,13]" not in program("value")
+    # The 16 folds' products of 9 controls.
+    assert "[16,9,9]" in program("stderr") and "[16,9,9]" not in program("value")
 
 
 def test_scores_that_move_while_the_draws_do_not_are_refused():

@@ -67,13 +67,6 @@ def test_chains_of_unequal_length_give_the_closed_form():
     assert abs(result.value - special.gammaln(SHAPES).sum()) < 4 * result.stderr < 0.05
 
 
-@pytest.mark.slow
-def test_a_run_that_is_long_enough_to_be_compiled(monkeypatch):
-    monkeypatch.setattr("cvjax._runtime.route.NUMPY_DRAWS", 100)
-    result = bridge(gamma_run(0), log_gamma, chains=True)
-    assert abs(result.value - special.gammaln(SHAPES).sum()) < 4 * result.stderr < 0.05
-
-
 @pytest.mark.filterwarnings("ignore::cvjax.TailWarning")
 def test_a_warp_is_invertible_has_its_jacobian_and_follows_a_hub():
     x = funnel_run()

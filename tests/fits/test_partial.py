@@ -47,7 +47,9 @@ def test_each_fit_is_the_kernel_regression_on_the_other_folds(xp):
     _, features, targets, own = problem(0, 30)
     features, active, ones = features.reshape(30, -1), np.arange(SIZE) % 7 > 0, xp.ones((SIZE, 1))
     kernel = features.T @ features
-    kriging = krige(xp.asarray(kernel), ones, ones[:, :0], active, 0.1 * kernel.diagonal())
+    kriging = krige(
+        xp.asarray(kernel).copy, ones, ones[:, :0], active / SIZE, 0.1 * kernel.diagonal()
+    )
     shared = Dual(kriging, FOLDS)
     dual, gamma = fit_jointly(
         shared, shared, xp.asarray(targets), xp.asarray(own), np.zeros((1, 3))

@@ -3,15 +3,19 @@
 import dataclasses
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import cvjax
 from cvjax._methods.joint import choice
+from cvjax._runtime.arrays import on_host
 from tests.helpers import compilations, normal, sample_of
 
 LINEAR = cvjax.Polynomial(1)
@@ -62,10 +66,8 @@ def test_our_fits_compile_nothing_when_called_with_jax_arrays(method):
     assert not programs
 
 
-@pytest.mark.parametrize("most", [10, 10_000])
 @pytest.mark.parametrize("method", [cvjax.Auto(), cvjax.Select([cvjax.Auto()])])
-def test_the_default_gets_its_derivatives_unrounded(method, most, monkeypatch, float32):
-    monkeypatch.setattr("cvjax._runtime.route.NUMPY_DRAWS", most)
+def test_the_default_gets_its_derivatives_unrounded(method, monkeypatch, float32):
     x, seen, members = normal()[1].astype(np.float32), [], choice._own_for_means
 
     def watching(design, sample, *others):
@@ -77,6 +79,48 @@ def test_the_default_gets_its_derivatives_unrounded(method, most, monkeypatch, f
     (covariance,) = seen
     assert covariance.dtype == np.float64 and (covariance != covariance.astype(np.float32)).any()
     np.testing.assert_allclose(covariance, np.eye(3), atol=1e-5)
+
+
+def blas_threads():
+    return {x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_blas_threads():
+    with on_host():
+        pass
+    # In a thread that then ends, so that threadpoolctl lets any other take control.
+    with ThreadPoolExecutor(1) as pool:
+        limits = pool.submit(threadpoolctl.threadpool_limits, 2, "blas").result()
+    yield
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(limits.restore_original_limits).result()
+
+
+def test_a_second_thread_can_limit_blas_after_the_first(two_blas_threads):
+    with on_host():
+        assert blas_threads() == {1}
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(on_host()(blas_threads)).result() == {1}
+    assert blas_threads() == {2}
+
+
+def test_calls_that_overlap_give_blas_its_threads_back(two_blas_threads):
+    inside, first_left = threading.Event(), threading.Event()
+
+    @on_host()
+    def second():
+        inside.set()
+        first_left.wait(60)
+        return on_host()(blas_threads)()
+
+    with ThreadPoolExecutor(1) as pool:
+        with on_host():
+            later = pool.submit(second)
+            inside.wait(60)
+        first_left.set()
+        assert later.result() == {1}
+    assert blas_threads() == {2}
 
 
 def test_work_goes_on_after_the_main_thread_has_ended():

@@ -21,6 +21,7 @@ QUADRATIC = cvjax.Polynomial(2)
         (QUADRATIC, 203),
         (cvjax.Polynomial(3), 3000),
         (cvjax.Kernel(ridge=1e-4), 103),
+        (cvjax.Kernel([cvjax.kernels.Gaussian(1.0), cvjax.kernels.Matern()], ridge=1e-4), 301),
         (None, 203),
         pytest.param(None, 1500, marks=SLOW),
     ],
@@ -43,15 +44,35 @@ def test_numpy_and_jax_agree(method, n):
         np.testing.assert_allclose(eager, traced, rtol=1e-3 if method is None else 1e-7)
 
 
-def test_long_runs_take_compiled_passes_to_the_same_answer(monkeypatch):
-    f, x, s = normal(n=3000)
-    on_host = cvjax.estimate(f, x, score=s, method=QUADRATIC)
-    monkeypatch.setattr("cvjax._runtime.route.NUMPY_DRAWS", 2999)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_long_run_compiles_nothing_and_agrees_with_the_compiled_route(weighted):
+    f, x, s = normal(n=70_001)
+    logs = 0.01 * np.sin(np.arange(len(x))) if weighted else None
+
+    def run(f, x, s):
+        result = cvjax.estimate(f, x, score=s, method=QUADRATIC, log_weights=logs)
+        return result.value, result.stderr, result.plain_stderr, result.stein_statistic
+
     with compilations() as seen:
-        compiled = cvjax.estimate(f, x, score=s, method=QUADRATIC)
-    assert seen
-    np.testing.assert_allclose(compiled.value, on_host.value, rtol=1e-9)
-    np.testing.assert_allclose(compiled.stderr, on_host.stderr, rtol=1e-7)
+        eager = run(f, x, s)
+    assert not seen
+    for ours, traced in zip(eager, quick_jit(run)(f, x, s)):
+        np.testing.assert_allclose(ours, traced, rtol=1e-6)
+
+
+def test_the_import_loads_no_method_and_the_first_use_may_be_inside_jit():
+    code = """if True:
+        import sys, cvjax, jax, numpy
+        print([name for name in sys.modules if name.startswith("cvjax._methods")])
+        with jax.checking_leaks():
+            jax.make_jaxpr(lambda: [getattr(cvjax, name) for name in cvjax.__all__] and 0)()
+        modules = [module for name, module in sys.modules.items() if name.startswith("cvjax")]
+        print([x for m in modules for x in vars(m).values() if isinstance(x, jax.Array)])
+        x = numpy.random.default_rng(0).normal(size=100)
+        print(round(float(cvjax.estimate(x**2, x, score=-x).value), 3))
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout == "[]\n[]\n1.0\n", done.stderr
 
 
 def test_a_few_more_draws_compile_nothing_and_a_new_function_only_itself():
