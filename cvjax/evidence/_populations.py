@@ -1,5 +1,6 @@
 """The draws at every temperature, and one estimate for each temperature of a schedule."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,11 @@ class Populations:
                 f"`draws` must be shaped (temperature, particle, ...) for the {len(given)} "
                 f"`temperatures`, but starts with {arrays.axes}."
             )
+        if is_known and (namespace(given) is not np or len(self.given) < len(given)):
+            # Padding may hold NaN, which would reach a derivative though its factor is zero.
+            own = populations(given, given)
+            tree = jax.tree.map(lambda x: namespace(x, own).asarray(x)[own], arrays.tree)
+            arrays = dataclasses.replace(arrays, tree=tree)
         self.draws, needed = arrays.tree, needs_scores(arrays.layout.size)
 
         def read(function: Any, given: Any, name: str) -> Scores:
@@ -76,7 +82,7 @@ class Populations:
         self.log_weights = np.zeros(arrays.axes, np.float32) if weights is None else weights
         if is_known and is_traced((values, prior.logs)):
             logs = per_draw(logprior, "logprior", arrays) if prior.logs is None else prior.logs
-            logs = _times(self.given[:, None], values) + logs
+            logs = _times(given[:, None], values) + logs
             zeros = jnp.where(jnp.isfinite(logs), logs - constant(logs), 0)
             self.log_weights = self.log_weights + zeros
         self.flaws = self._probe(arrays, prior, 0), self._probe(arrays, likelihood, last)

@@ -167,6 +167,22 @@ def test_traced_temperatures_and_repeats_of_the_last_change_nothing(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
+def test_repeats_of_the_last_temperature_leave_the_derivative_alone(traced):
+    precision = 1 + 4 * TEMPERATURES[:, None, None]
+    x = np.random.default_rng(0).normal(size=(12, 1000, 2)) / precision**0.5
+    x += DATA * (1 - 1 / precision)
+    padded, temperatures = np.r_[x, np.nan * x[:3]], np.r_[TEMPERATURES, 1, 1, 1]
+
+    def value(scale, given):
+        arguments = given if traced else temperatures, loglikelihood, lambda x: logprior(x / scale)
+        return evidence.smc(padded, *arguments, method=cvjax.Polynomial(2)).value
+
+    truth = (DATA**2 / 1.25**2 - 1 / 1.25).sum()
+    assert abs(quick_jit(jax.grad(value))(1.0, temperatures) - truth) < 0.1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [evidence.smc, evidence.thermodynamic])
 @pytest.mark.parametrize("order", [0, 2])
 def test_the_evidence_has_the_derivative_in_the_priors_scale(estimator, order):
