@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from cvjax._data.folds import Folds, by_rows, sweep
+from cvjax._data.folds import Folds, by_rows, known_to_be_equal, sweep
 from cvjax._data.sample import Sample
 from cvjax._numerics.linalg import epsilon, safe_divide, safe_sqrt
 from cvjax._runtime.arrays import cond, in_parallel, map_over, namespace, record
@@ -79,6 +79,15 @@ class Moments:
         xp = namespace(self)
         return jax.tree.map(lambda x: xp.tensordot(xp.ones_like(self.weight), x, 1), self)
 
+    def without(self, fold: Array, total: "Moments") -> "Moments":
+        """With G = sum_b G_b over folds b, this is G - G_b. The fold after the last is empty."""
+        count = len(self.gram)
+
+        def rest() -> Moments:
+            return jax.tree.map(lambda whole, each: whole - each[fold % count], total, self)
+
+        return cond(fold < count, rest, lambda: total)
+
     def map_training_sets(
         self, function: Callable[..., PyTree], *each: PyTree, whole: bool = True
     ) -> PyTree:
@@ -86,14 +95,10 @@ class Moments:
 
         Any further arguments have a leading axis with an entry for each of those.
         """
-        # With G = sum_b G_b over folds b, the fit without fold b needs only G - G_b.
         total, count = self.total(), len(self.gram)
 
         def without(fold: Array, *own: PyTree) -> PyTree:
-            def rest() -> Moments:
-                return jax.tree.map(lambda whole, each: whole - each[fold % count], total, self)
-
-            return function(cond(fold < count, rest, lambda: total) if whole else rest(), *own)
+            return function(self.without(fold, total), *own)
 
         folds, work = namespace(self).arange(count + whole), self.gram.size + self.cross.size
         return map_over(without, folds, *each, work=work)
@@ -121,9 +126,16 @@ class Moments:
 def moments_of(
     controls: Float[Array, "p n"], values: Float[Array, "n k"], weights: Float[Array, " n"]
 ) -> Moments:
-    xp, root = namespace(controls), safe_sqrt(weights)
-    u, f = controls * root, xp.concatenate([xp.ones_like(root)[None], values.T]) * root
-    return Moments(gram(u), (f @ u.T).T, xp.stack([f @ root, xp.einsum("kn,kn->k", f, f)]))
+    xp = namespace(controls)
+
+    def products(u: Array, f: Array) -> Moments:
+        return Moments(gram(u), (f @ u.T).T, xp.stack([f @ f[0], xp.einsum("kn,kn->k", f, f)]))
+
+    f = xp.concatenate([xp.ones_like(weights)[None], values.T])
+    if known_to_be_equal(weights):
+        # This saves a copy of the controls.
+        return jax.tree.map(lambda x: np.multiply(x, weights[0], x), products(controls, f))
+    return products(controls * safe_sqrt(weights), f * safe_sqrt(weights))
 
 
 def nearest_coordinates(

@@ -121,15 +121,16 @@ def _sweep_on_host(
 
 def _between(rows: Any, weights: Any, bounds: np.ndarray) -> Any:
     """Weighted sums along the last axis from each bound to the next, which may be the same."""
-    filled, equal = bounds[1:] > bounds[:-1], _are_equal(weights)
+    filled, equal = bounds[1:] > bounds[:-1], known_to_be_equal(weights)
     sums = np.zeros((len(rows), len(filled)), np.result_type(rows, weights))
     terms = rows if equal else rows * weights
     sums[:, filled] = np.add.reduceat(terms, bounds[:-1][filled], 1, sums.dtype)
     return sums * weights[0] if equal else sums
 
 
-def _are_equal(weights: Any) -> bool:
-    return (weights == weights[0]).all()
+def known_to_be_equal(weights: Any) -> bool:
+    """Only NumPy can look."""
+    return namespace(weights) is np and (weights == weights[0]).all()
 
 
 def _sweep_on_device(
@@ -279,7 +280,7 @@ def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*ba
 
 def _pick_at(weights: Array, fractions: Float[Array, " m"]) -> tuple[Any, Any]:
     xp, stretches = namespace(weights), Folds(weights.shape[-1], len(fractions))
-    if xp is np and weights.ndim == 1 and _are_equal(weights):
+    if weights.ndim == 1 and known_to_be_equal(weights):
         starts, lengths = stretches.starts[:-1], np.diff(stretches.starts)
         return starts + (fractions * lengths).astype(int), lengths.astype(weights.dtype) * weights[
             0

@@ -42,25 +42,38 @@ class Problem(eqx.Module):
 
 
 class GramProblem(Problem):
-    """For more draws than controls. Its cost does not depend on the number of draws."""
+    """For more draws than controls. Its cost does not depend on the number of draws.
+
+    Each fit's own matrix is kept only in float32, which halves the memory.
+    """
 
     cross: Float[Array, "fits k p"]
     unit: Float[Array, " p"]
-    grams: Float[Array, "fits p p"]
     narrow_grams: Float[Array, "fits p p"]
     means: tuple[Float[Array, "fits p"], Float[Array, "fits k"]]
     held_out: Moments
+    total: Moments
 
     def __init__(self, moments: Moments) -> None:
-        self.held_out = moments
-        (grams, cross), self.means = moments.map_training_sets(lambda m: (m.covariances(), m.means))
-        self.unit = safe_divide(1, safe_sqrt(jnp.diagonal(grams[-1])))
-        self.grams = grams * self.unit * self.unit[:, None]
-        self.narrow_grams = self.grams.astype(jnp.float32)
-        self.cross = cross.mT * self.unit
+        self.held_out, self.total = moments, moments.total()
+        self.unit = unit = safe_divide(1, safe_sqrt(jnp.diagonal(self.total.covariances()[0])))
+
+        def standardised(training: Moments) -> tuple[Array, Array, tuple[Array, Array]]:
+            gram, cross = training.covariances()
+            return (gram * unit * unit[:, None]).astype(jnp.float32), cross.T * unit, training.means
+
+        self.narrow_grams, self.cross, self.means = moments.map_training_sets(standardised)
 
     def hessian(self, beta: Array) -> Array:
-        return beta @ (self.narrow_grams if beta.dtype == jnp.float32 else self.grams)
+        if beta.dtype == jnp.float32:
+            return beta @ self.narrow_grams
+        # For fit b it is (G - G_b) / (w - w_b) - m m', on the controls that vary there.
+        unit = self.unit * (jnp.diagonal(self.narrow_grams, axis1=1, axis2=2) != 0)[:, None]
+        raw, means = beta * unit, self.means[0][:, None]
+        products = (raw @ self.total.gram).at[:-1].add(-raw[:-1] @ self.held_out.gram)
+        weights = self.total.weight - jnp.append(self.held_out.weight, 0)
+        products = products * safe_divide(1, weights)[:, None, None]
+        return (products - (raw * means).sum(-1, keepdims=True) * means) * unit
 
     def errors(self, beta: Array) -> Array:
         raw, (control_means, value_means) = (beta * self.unit)[:-1], self.means
@@ -69,7 +82,8 @@ class GramProblem(Problem):
         return jnp.maximum(errors, epsilon(beta) * self.held_out.squares)
 
     def block(self, fit: Array, columns: Array) -> Array:
-        return self.grams[fit][columns][:, columns]
+        gram, _ = self.held_out.without(fit, self.total).covariances()
+        return (gram * self.unit * self.unit[:, None])[columns][:, columns]
 
 
 class DenseProblem(Problem):
