@@ -102,20 +102,30 @@ class _Round(NamedTuple):
         goal = jnp.maximum(goal, _ROUND_GAIN * gap)
 
         def step(state: tuple) -> tuple:
-            shift, pull, motion, gap = state
-            shift, pull, motion = self._step(shift, pull, motion, gap > goal)
-            return shift, pull, motion, self._gap(shift, pull)
+            shift, pull, motion, active = state
+            shift, pull, motion = self._step(shift, pull, motion, active)
+            return (
+                shift,
+                pull,
+                motion,
+                (self._violations(shift, pull) > goal).any(-1, keepdims=True),
+            )
 
         def unfinished(state: tuple) -> Array:
-            return (state[3] > goal).any() & (state[2].steps < most_steps)
+            return state[3].any() & (state[2].steps < most_steps)
 
-        shift, _, motion, gap = jax.lax.while_loop(unfinished, step, (shift, pull, motion, gap))
-        return shift, motion, gap
+        shift, pull, motion, _ = jax.lax.while_loop(
+            unfinished, step, (shift, pull, motion, gap > goal)
+        )
+        return shift, motion, self._gap(shift, pull)
 
     def _gap(self, shift: Array, pull: Array) -> Float[Array, "fits k 1"]:
+        return self._violations(shift, pull).max(-1, keepdims=True)
+
+    def _violations(self, shift: Array, pull: Array) -> Float[Array, "fits k p"]:
         sign = jnp.sign(self.base + shift)
         slope = pull + self.l2 * shift + self.l1 * (sign - jnp.sign(self.base))
-        return (jnp.abs(slope) - self.l1 * (sign == 0)).max(-1, keepdims=True)
+        return jnp.abs(slope) - self.l1 * (sign == 0)
 
     def _step(
         self, shift: Array, pull: Array, motion: _Motion, active: Array
