@@ -20,7 +20,7 @@ from cvjax.interop._stan_files import is_cmdstan
 # The header that `--csv` writes, without its quotes.
 _SUMMARY = re.compile(
     rb"name,mean,sd,mcse_mean,mcse_sd(,(plain_)?(mcse_)?(mean|sd|q[-+.e\d]+)"
-    rb"|,variance_reduction|,r_hat|,ess|,tail_k(_sd)?)+,fallback(,failed_check)?\r?\n"
+    rb"|,variance_reduction|,r_hat|,ess|,tail_k(_sd)?)+,fallback(,[a-z_]+)*\r?\n"
 )
 
 

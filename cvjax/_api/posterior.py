@@ -10,13 +10,18 @@ import jax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.estimator import Estimator
+from cvjax._api.predictive import predictive_quantiles
 from cvjax._api.reading import read, read_draws_or_run
 from cvjax._estimands.base import AbstractEstimand
+from cvjax._estimands.covariances import Correlations, Covariances
+from cvjax._estimands.density import Densities
 from cvjax._estimands.distribution import Probabilities, Quantiles
+from cvjax._estimands.interval import HighestDensity
 from cvjax._estimands.moments import Means
+from cvjax._inputs.outcome import read_outcome
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
-from cvjax._inputs.thresholds import read_levels, read_thresholds
+from cvjax._inputs.thresholds import read_grid, read_levels, read_mass, read_thresholds
 from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit
 from cvjax._results.diagnosis import Diagnosis
@@ -33,9 +38,8 @@ class Posterior:
     It computes the scores, checks them and probes the model once. The default method also keeps the
     fits that all quantities share, so later questions are several times quicker than the first.
 
-    It takes what `cvjax.summary` takes. Each method is like the function of the same name, and
-    takes a `method` too, in place of this one's. A function `f` sees the named variables of a run,
-    and plain draws as they were given.
+    It takes what `cvjax.summary` takes. Each question takes a `method` too, in place of this one's.
+    A function `f` sees the named variables of a run, and plain draws as they were given.
 
     Example:
         ```python
@@ -58,10 +62,14 @@ class Posterior:
         key: PRNGKeyArray | None = None,
         fallback: bool = True,
         sensitivity: bool | str | Sequence[str] = False,
+        hdi_prob: float | None = None,
+        coords: Mapping[str, Any] | None = None,
+        kind: Literal["all", "stats", "diagnostics"] | None = None,
         **model_kwargs: Any,
     ) -> None:
         ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
         ours |= {"quantiles": quantiles, "sensitivity": sensitivity}
+        ours |= {"hdi_prob": hdi_prob, "coords": coords, "kind": kind}
         ours |= {"method": method, "split": split, "key": key, "fallback": fallback}
         run = model_kwargs.pop("draws", None) if run is None else run
         source, ours = read(run, model_args, model_kwargs, ours)
@@ -111,11 +119,78 @@ class Posterior:
         result = answer(estimator, estimand, quantities, axes)
         return dataclasses.replace(result, _is_probability=True)
 
+    def covariance(self, f: Function | PyTree, *, method: AbstractMethod | None = None) -> Estimate:
+        """The covariance of each entry of `f` with each. The result has the axes of `f` twice."""
+        return self._of_pairs(Covariances(), f, method)
+
+    def correlation(
+        self, f: Function | PyTree, *, method: AbstractMethod | None = None
+    ) -> Estimate:
+        """Like `covariance`, for correlations."""
+        return self._of_pairs(Correlations(), f, method)
+
+    def _of_pairs(self, estimand: Covariances, f: Any, method: Any) -> Estimate:
+        estimator = self._estimator.using(method, keeps_value=True)
+        quantities = estimator.source.quantities(f).in_range()
+        estimand.check(quantities, estimator.source.draws.count)
+        reply, layout = estimator.ask(estimand, quantities), quantities.layout
+        reply.announce([f"{a} with {b}" for a in layout.names("f") for b in layout.names("f")])
+        return delivered(reshaped(reply.result, lambda x: layout.unflatten_pairs(x, layout)))
+
+    def density(
+        self,
+        f: Function | PyTree,
+        grid: ArrayLike | list[float],
+        *,
+        method: AbstractMethod | None = None,
+    ) -> Estimate:
+        """The marginal density of each entry of `f`, at the points of the `grid`.
+
+        A list of points serves every entry. A grid with more axes is read as `probability` reads
+        its thresholds. The result has the axes of the points, and then those of `f`.
+        """
+        estimator = self._estimator.using(method)
+        quantities = estimator.source.quantities(f).in_range()
+        points, axes = read_grid(grid, quantities.layout)
+        return answer(estimator, Densities(quantities.as_values(points.T).T), quantities, axes)
+
+    def hdi(
+        self, f: Function | PyTree, prob: float = 0.94, *, method: AbstractMethod | None = None
+    ) -> Estimate:
+        """The shortest interval that holds the mass `prob`, for each entry of `f`.
+
+        The result's first axis has the two ends. A density with two modes gets a warning.
+        """
+        estimator, estimand = self._estimator.using(method), HighestDensity(read_mass(prob, "prob"))
+        return answer(estimator, estimand, estimator.source.quantities(f).in_range(), (2,))
+
+    def predictive_quantile(
+        self,
+        cdf: Callable[[Any, PyTree], Any] | str,
+        q: ArrayLike | list[float],
+        *,
+        method: AbstractMethod | None = None,
+        **data: Any,
+    ) -> Estimate:
+        """Quantiles of new outcomes. The plain ones average `cdf` too, and simulate nothing.
+
+        Args:
+            cdf: `cdf(y, draw)` is the chance that an outcome is at most y, given one draw. For an
+                array of outcomes it must broadcast y against them. Or the name of an observed site
+                of a NumPyro, PyMC or bambi model.
+            q: The levels, which are the leading axes of the result.
+            data: With a site, what is new: arguments of a NumPyro model, values for `pymc.Data`,
+                or for bambi a frame as `data`.
+        """
+        estimator, levels = self._estimator.using(method), read_levels(q, "q")
+        outcome = read_outcome(estimator.source, cdf, data, levels.size)
+        return predictive_quantiles(estimator, outcome, levels)
+
     def summary(self, *, method: AbstractMethod | None = None, **options: Any) -> Any:
         """A pandas table.
 
-        The `options` are `var_names`, `filter_vars`, `derived`, `quantiles` and `sensitivity`. Each
-        that is left out is as the `Posterior` was given it.
+        The `options` are those of `cvjax.summary` that choose its rows and columns. Each that is
+        left out is as the `Posterior` was given it.
         """
         for name in sorted(options.keys() - self._table.keys()):
             raise TypeError(f"`summary` takes `method` and {list(self._table)}, but not `{name}`.")

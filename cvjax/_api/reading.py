@@ -5,11 +5,12 @@ import os
 from typing import Any
 
 from cvjax._inputs.source import Source, read_source
+from cvjax._runtime.limits import require_known_options
 
 _WITH_DRAWS = ["logdensity", "score", "chains", "log_weights", "diverging", "superchains"]
 # Options of `arviz.summary`, and what to do here instead.
-_INTERVAL = "For an interval, pass `quantiles`, such as `quantiles=[0.03, 0.97]`."
-_NOT_OURS = dict.fromkeys(("hdi_prob", "ci_prob", "ci_kind"), _INTERVAL) | {
+_INTERVAL = "For an interval, pass `hdi_prob`, or `quantiles` such as `[0.03, 0.97]`."
+_NOT_OURS = dict.fromkeys(("ci_prob", "ci_kind"), _INTERVAL) | {
     "round_to": "Call `round` on the table.",
     "stat_funcs": "For functions of a draw, pass `derived`.",
 }
@@ -38,8 +39,7 @@ def read(
         run, ours = _readers().read_run(run, arguments, options, ours)
         source = run._as_source()
     else:
-        for name in sorted(options.keys() - set(_WITH_DRAWS)):
-            raise TypeError(f"`{name}` is no option for plain draws. Those are {_WITH_DRAWS}.")
+        require_known_options(options, [*ours, *_WITH_DRAWS], "plain draws")
         source = read_source(run, *arguments, **options)
     return source.with_superchains(superchains), ours
 

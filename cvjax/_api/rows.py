@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from cvjax._inputs.gauge import Measured
-from cvjax._inputs.layout import Layout, by_text, has_chain_dimension, labels_of
+from cvjax._inputs.layout import Layout, by_text, has_chain_dimension, labels_of, named_axes
 from cvjax._inputs.rounding import Rounding, in_rows
 from cvjax._inputs.source import Source
 from cvjax._runtime.limits import require_room_for_values
@@ -41,76 +41,131 @@ class TableRows(NamedTuple):
     rounding: Rounding | None
 
 
-def read_rows(source: Source, var_names: Any, filter_vars: str | None, derived: Any) -> TableRows:
+def read_rows(
+    source: Source, var_names: Any, filter_vars: str | None, derived: Any, coords: Any = None
+) -> TableRows:
     gauge, model = source.variables, source.model
     draws = gauge.draws
     posterior, leading = _by_name(source.named, "x"), len(draws.axes)
     derived = getattr(derived, "data_vars", derived)
     if not (derived is None or callable(derived) or isinstance(derived, Mapping)):
         raise TypeError("`derived` must map each name to a function of one draw, or to its values.")
-    stored = (
-        {}
-        if callable(derived)
-        else {str(n): x for n, x in (derived or {}).items() if not callable(x)}
-    )
-    # With `var_names`, a quantity may be computed and then left out.
-    measure = functools.partial(gauge.measure, room=_ROOM) if var_names is None else gauge.measure
+    # A quantity may be computed and then left out.
+    whole = var_names is None and coords is None
+    measure = functools.partial(gauge.measure, room=_ROOM) if whole else gauge.measure
     if callable(derived):
         found = [measure(derived, "derived")]
-        extra = _by_name(found[0].values, "derived")
+        extra, given = _by_name(found[0].values, "derived"), {}
+        functions = [found[0].function] if found[0].function else []
+        computed = set(extra) if functions else set()
     else:
-        each = _derive(measure, derived)
+        given = by_text((derived or {}).items(), "derived")
+        each = {name: measure(x, f"derived[{name!r}]") for name, x in given.items()}
         found = [Measured({name: x.values}, x.rounding) for name, x in each.items()]
         extra = {name: x.values for name, x in each.items()}
+        computed = {name for name, x in each.items() if x.function}
+        functions = [
+            functools.partial(_under, name, each[name].function)
+            for name in extra
+            if name in computed
+        ]
     if repeated := sorted(posterior.keys() & extra.keys()):
         raise ValueError(f"`derived` repeats the names {repeated} of the run's own variables.")
     wanted = _filter([*posterior, *extra], var_names, filter_vars, list(extra))
     if own := {name: posterior[name] for name in wanted if name in posterior}:
-        found.append(gauge.measure(own, "posterior", _ROOM))
-    variables = extra | (found[-1].values if own else {})
-    entries = Layout.of([variables[name] for name in wanted], leading).size
-    require_room_for_values(draws.count, entries, _ROOM, "summary")
-    labels = dict(model.labels) | {name: _labels(x) for name, x in stored.items()}
-    names = [x for n in wanted for x in _names(n, variables[n], leading, labels, model.separator)]
-    leaves = [(name, leaf) for name in wanted for leaf in jax.tree.leaves(variables[name])]
-    values = np.concatenate(
-        [np.asarray(x, float).reshape(draws.count, x.size // draws.count) for _, x in leaves], 1
-    )
+        found.append(measure(own, "posterior"))
+    variables = {name: (found[-1].values if name in own else extra)[name] for name in wanted}
+    labels = dict(model.labels) | {name: _labels(x) for name, x in given.items() if not callable(x)}
+    chosen = _chosen(variables, leading, labels, coords)
+    require_room_for_values(draws.count, sum(map(len, chosen.values())), _ROOM, "summary")
 
-    def derive(one: PyTree) -> dict[str, PyTree]:
-        return _derive(lambda f, _: f(one) if callable(f) else (), derived)
+    def joined(of: Callable[[str, Any], Any], tree: dict[str, PyTree], xp: Any = np) -> Any:
+        """The chosen entries along the last axis, from `of(name, leaf)`, which has them all."""
+        parts = (xp.concatenate([of(n, x) for x in jax.tree.leaves(tree[n])], -1) for n in wanted)
+        return xp.concatenate(
+            [x if coords is None else x[..., at] for x, at in zip(parts, chosen.values())], -1
+        )
 
     def function(one: PyTree) -> Array:
         # A row that JAX cannot compute has no derivative to offer, so any constant stands in.
-        known = _by_name(one, "x") | {n: x for n, x in derive(one).items() if n not in stored}
-        zeros = jax.tree.map(lambda x: np.zeros(x.shape[leading:]), variables)
-        return jnp.concatenate(
-            [jnp.ravel(x) for n in wanted for x in jax.tree.leaves(known.get(n, zeros[n]))]
-        )
+        known = jax.tree.map(lambda x: np.zeros(x.shape[leading:]), variables) | _by_name(one, "x")
+        for derive in functions:
+            known |= _by_name(derive(one), "derived")
+        return joined(lambda _, x: jnp.ravel(x), known, jnp)
 
     def flags(holds: Callable[[str, Any], bool]) -> np.ndarray:
-        return np.concatenate([np.full(x.shape[leading:], holds(n, x)).ravel() for n, x in leaves])
+        return joined(lambda name, x: np.full(x.shape[leading:], holds(name, x)).ravel(), variables)
 
-    kinds = flags(lambda _, x: x.dtype == bool), flags(lambda name, _: name in extra)
-    computed = flags(lambda name, _: name in extra and name not in stored)
-    rounding = _rounding(found, {name: variables[name] for name in wanted}, leading)
-    return TableRows(names, values.reshape(*draws.axes, -1), *kinds, computed, function, rounding)
+    every = {n: _names(n, x, leading, labels, model.separator) for n, x in variables.items()}
+    names = [every[name][place] for name in wanted for place in chosen[name]]
+    values = joined(
+        lambda _, x: np.asarray(x).reshape(*draws.axes, x.size // draws.count), variables
+    )
+    kinds = (
+        flags(lambda _, x: x.dtype == bool),
+        flags(lambda name, _: name in extra),
+        flags(lambda name, _: name in computed),
+    )
+    rounding = _rounding(found, variables, chosen, leading)
+    return TableRows(names, values.astype(float), *kinds, function, rounding)
 
 
-def _rounding(found: list[Measured], shown: dict[str, PyTree], leading: int) -> Rounding | None:
-    """That of the table's rows, which are the entries of the variables `shown`, in their order."""
+def _under(name: str, function: Any, draw: PyTree) -> dict[str, PyTree]:
+    return {name: function(draw)}
+
+
+def _chosen(
+    variables: dict[str, PyTree], leading: int, labels: Any, coords: Any
+) -> dict[str, np.ndarray]:
+    """The flat entries of each variable that `coords` keeps, in the order of its labels."""
+    chosen = {name: np.arange(Layout.of(x, leading).size) for name, x in variables.items()}
+    if coords is None:
+        return chosen
+    if not isinstance(coords, Mapping):
+        raise TypeError('`coords` must map dimensions to labels, such as `{"school": ["a", "b"]}`.')
+    dimensions = set()
+    for name, x in variables.items():
+        numbered = [range(size) for size in getattr(x, "shape", ())[leading:]]
+        if axes := named_axes(name, labels.get(name) or numbered):
+            dimensions |= {axis.name for axis in axes}
+            wanted = (
+                np.ravel(np.array(coords[x.name], object)) if x.name in coords else None
+                for x in axes
+            )
+            places = [
+                range(len(x)) if y is None else list(dict.fromkeys(map(x.place, y)))
+                for x, y in zip(axes, wanted)
+            ]
+            chosen[name] = chosen[name].reshape(list(map(len, axes)))[np.ix_(*places)].ravel()
+    if unknown := [name for name in coords if name not in dimensions]:
+        raise ValueError(
+            f"`coords` has {unknown[0]!r}, but the rows' dimensions are {sorted(dimensions)}."
+        )
+    if not any(map(len, chosen.values())):
+        raise ValueError("`coords` leaves no row.")
+    return chosen
+
+
+def _rounding(
+    found: list[Measured], shown: dict[str, PyTree], chosen: dict[str, np.ndarray], leading: int
+) -> Rounding | None:
+    """That of the table's rows, which are the `chosen` entries of the variables `shown`."""
     if not any(x.rounding for x in found):
         return None
-    layout = Layout.of(list(shown.values()), leading)
-    rows, parts = dict(zip(shown, layout.unflatten(np.arange(layout.size)))), []
-    for values, rounding in found:
+    rows, parts, count = {}, [], 0
+    for name, entries in chosen.items():
+        layout = Layout.of(shown[name], leading)
+        row = np.full(layout.size, -1)
+        row[entries], count = count + np.arange(len(entries)), count + len(entries)
+        rows[name] = layout.unflatten(row)
+    for values, rounding, _ in found:
         own = Layout.of(values, leading)
         places, row = _by_name(own.unflatten(np.arange(own.size)), "derived"), np.full(own.size, -1)
         for name in places.keys() & rows.keys():
             for place, wanted in zip(*map(jax.tree.leaves, (places[name], rows[name]))):
                 row[place] = wanted
         parts.append((rounding, row))
-    return in_rows(parts, layout.size)
+    return in_rows(parts, count)
 
 
 def _labels(stored: Any) -> list[Any]:
@@ -126,13 +181,6 @@ def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:
         if isinstance(tree, dict)
         else {default: tree}
     )
-
-
-def _derive(evaluate: Callable[[Any, str], PyTree], derived: Any) -> dict[str, PyTree]:
-    if callable(derived):
-        return _by_name(evaluate(derived, "derived"), "derived")
-    found = ((n, evaluate(x, f"derived[{n!r}]")) for n, x in (derived or {}).items())
-    return by_text(found, "derived")
 
 
 def _is_or_holds(pattern: str, name: str) -> bool:

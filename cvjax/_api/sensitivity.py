@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.estimator import Estimator
 from cvjax._api.reading import is_run
@@ -73,16 +73,7 @@ def sensitivity(
     both = values.beside(slopes, "f`, or the derivative of `logdensity")
     reply = estimator.ask(Sensitivities(inner.size), both.in_range())
     reply.announce([f"d {f} / d {t}" for f in output.names("f") for t in inner.names("parameters")])
-
-    def shaped(array: Shaped[Array, "pairs 1"]) -> PyTree:
-        def of_parameter(columns: Array) -> PyTree:
-            moved = output.unflatten(namespace(columns).moveaxis(columns, 0, -1))
-            last = range(1 - columns.ndim, 0)
-            return jax.tree.map(lambda x: namespace(x).moveaxis(x, range(len(last)), last), moved)
-
-        return jax.tree.map(of_parameter, inner.unflatten(array.reshape(output.size, -1)))
-
-    return delivered(reshaped(reply.result, shaped))
+    return delivered(reshaped(reply.result, lambda x: output.unflatten_pairs(x, inner)))
 
 
 def _as_parameter(array: Any) -> Any:

@@ -22,6 +22,9 @@ def summary(
     key: Any = None,
     fallback: bool = True,
     sensitivity: bool | str | Sequence[str] = False,
+    hdi_prob: float | None = None,
+    coords: Mapping[str, Any] | None = None,
+    kind: Literal["all", "stats", "diagnostics"] | None = None,
     **model_kwargs: Any,
 ) -> Any:
     """A pandas table with a row for each scalar in a finished run, in the manner of ArviZ's.
@@ -29,8 +32,9 @@ def summary(
     The columns are `mean`, `sd`, `mcse_mean` and `mcse_sd`; the same four with `plain_` in front;
     the `variance_reduction` of the mean; `r_hat`; `ess`, the number of independent draws that the
     controlled mean is worth; and `tail_k` and `tail_k_sd`, the tail indices of the mean and the sd.
-    `fallback` is 1 where a failed check left some of a row plain. If the model or its scores
-    failed, a last column `failed_check` names the cause. `attrs["findings"]` lists them all.
+    `fallback` is 1 where a failed check left some of a row plain. Each finding adds a column under
+    its name, which is 1 in the rows concerned, and `attrs["findings"]` lists them. If the model or
+    its scores failed, a last column `failed_check` names the cause.
 
     Args:
         run: A NumPyro `MCMC`; a trace in ArviZ's form, or its file; CmdStan's files, their folder
@@ -51,6 +55,12 @@ def summary(
         sensitivity: For NumPyro and PyMC, add `prior_shift`, `likelihood_shift` and their `mcse_`
             columns: the derivatives of each mean with respect to a power on the prior and on the
             likelihood, in sds. Pass names to choose the sites that count as the prior.
+        hdi_prob: The mass of a highest-density interval. For 0.9 it adds `hdi_5%` and `hdi_95%`,
+            with their `mcse_` and `plain_` columns.
+        coords: For some dimensions, the labels to report.
+        kind: `"stats"` keeps only the estimates and any findings. Unless you ask for another
+            interval, it has that of `hdi_prob=0.94`. `"diagnostics"` adds the raw chains'
+            `ess_bulk` and `ess_tail` to the full table.
         model_kwargs: For NumPyro, the model's keyword arguments. For Stan with no diagnostic
             files, the executable as `model`, and its `data`. For plain draws, `score`, `chains`,
             `log_weights` and `diverging`. For any run, `superchains`, as for `estimate`. Then
@@ -67,5 +77,6 @@ def summary(
     ours = {"var_names": var_names, "filter_vars": filter_vars, "derived": derived}
     ours |= {"quantiles": quantiles, "method": method, "split": split, "key": key}
     ours |= {"fallback": fallback, "sensitivity": sensitivity}
+    ours |= {"hdi_prob": hdi_prob, "coords": coords, "kind": kind}
     source, ours = read(run, model_args, model_kwargs, ours)
     return for_one_question(source, **ours).summary()

@@ -1,6 +1,8 @@
 """Ask for the estimands of a summary, and lay them out as a table."""
 
 import dataclasses
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,18 +12,21 @@ from cvjax._api.estimator import Estimator
 from cvjax._api.events import with_events
 from cvjax._api.rows import TableRows, read_rows
 from cvjax._checks.chains import rows_apart
+from cvjax._checks.ess import bulk_and_tail_ess
 from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.rhat import rank_rhat
 from cvjax._checks.superchains import nested_rhat
 from cvjax._checks.tails import is_probability
 from cvjax._data.kinds import Kinds
+from cvjax._estimands.base import AbstractEstimand
 from cvjax._estimands.distribution import Quantiles
+from cvjax._estimands.interval import HighestDensity
 from cvjax._estimands.moments import MeansAndSds
 from cvjax._estimands.sensitivity import Sensitivities
 from cvjax._inputs.layout import Layout
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
-from cvjax._inputs.thresholds import read_levels
+from cvjax._inputs.thresholds import read_levels, read_mass
 from cvjax._numerics.linalg import softmax
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response
@@ -30,6 +35,8 @@ from cvjax._runtime.alarms import SampleWarning, listed, warn
 Columns = dict[str, Any]
 # What each field of an estimate puts before the name of its column.
 _PREFIXES = {"value": "", "stderr": "mcse_", "plain": "plain_", "plain_stderr": "plain_mcse_"}
+# The columns of a short table, and the mass of its interval, which is ArviZ's.
+_STATISTIC, _USUAL_MASS = re.compile(r"mean|sd|q.*|hdi_.*|(prior|likelihood)_shift"), 0.94
 
 
 def tabulate(
@@ -39,13 +46,20 @@ def tabulate(
     derived: Any,
     quantiles: Any,
     sensitivity: Any,
+    hdi_prob: Any,
+    coords: Any,
+    kind: Any,
 ) -> pandas.DataFrame:
     source = estimator.source
+    if kind not in (None, "all", "stats", "diagnostics"):
+        raise ValueError(f"`kind` must be 'all', 'stats' or 'diagnostics', not {kind!r}.")
     wanted = quantiles is not None and np.size(quantiles)
     levels = read_levels(quantiles, "quantiles").ravel() if wanted else None
+    hdi_prob = _USUAL_MASS if kind == "stats" and hdi_prob is None and not wanted else hdi_prob
+    mass = None if hdi_prob is None else read_mass(hdi_prob, "hdi_prob")
     terms, rows = (
         _log_terms(source, sensitivity),
-        read_rows(source, var_names, filter_vars, derived),
+        read_rows(source, var_names, filter_vars, derived, coords),
     )
     given = np.zeros(source.draws.axes) if source.log_weights is None else source.log_weights
     logs: Any = np.asarray(given, float)
@@ -54,17 +68,20 @@ def tabulate(
     moments, present = estimator.ask(MeansAndSds(), centred), logs > -np.inf
     invalid = [name for name in INVALIDATING if moments.result.findings.get(name)]
     result = with_events(moments.result, estimator, rows, present)
-    rhat = _rhat(centred.values, present)
+    rhat = rank_rhat(_even_chains(centred.values, present))
     moments.alarms.append(rows_apart(rhat, present.sum(), logs[..., 0].size))
     if source.superchains:
         flat, weights = centred.values.reshape(logs.size, -1), softmax(logs.ravel())
         rhat = nested_rhat(flat, weights, len(logs), source.superchains)[0]
     columns = _moment_columns(result, rhat)
+    if kind == "diagnostics":
+        raw = _even_chains(np.where(finite, rows.values, 0), present)
+        columns |= dict(zip(("ess_bulk", "ess_tail"), bulk_and_tail_ess(raw)))
     replies, failed = [(moments, rows.names)], np.any(result._failed, 1)
-    if levels is not None:
-        reply = estimator.ask(Quantiles(levels), _uncentred(centred, rows, finite))
-        for place, level in enumerate(levels):
-            columns |= _columns(reply.result, {place: f"q{100 * level:.10g}"})
+    for estimand, names in _intervals(levels, mass):
+        reply = estimator.ask(estimand, _uncentred(centred, rows, finite))
+        for place, name in enumerate(names):
+            columns |= _columns(reply.result, {place: name})
         replies.append((reply, rows.names))
         failed |= reply.result._failed.any(1)
     if terms is not None:
@@ -72,11 +89,20 @@ def tabulate(
         reply = estimator.ask(Sensitivities(2), both)
         columns |= _shift_columns(reply.result, columns["sd"], columns["mcse_sd"])
         replies.append((reply, [name for name in rows.names for _ in range(2)]))
-    said = frozenset()
+    said, flags = frozenset(), {}
     for reply, names in replies:
         said = reply.announce(names, said)
+        for name, own in reply.concerned(len(rows.names)).items():
+            flags[name] = own | flags.get(name, False)
 
-    columns["fallback"] = failed & (estimator.plan.response is not Response.IGNORE)
+    fallback = failed & (estimator.plan.response is not Response.IGNORE)
+    fallback |= flags.pop("fallback", False)
+    if kind == "stats":
+        columns = {name: x for name, x in columns.items() if _STATISTIC.fullmatch(name)}
+    if kind != "stats" or fallback.any():
+        columns["fallback"] = fallback
+    # Unlike `attrs`, a column survives `to_csv`.
+    columns |= dict(sorted(flags.items()))
     columns = {name: np.where(finite, x, np.nan) for name, x in columns.items()}
     table = pandas.DataFrame(columns, rows.names)
     table.attrs["findings"] = sorted(said)
@@ -84,6 +110,14 @@ def tabulate(
         table.attrs["prior_sites"] = terms.prior
     # Only then is there a column of text, since programs treat a sound table as numbers.
     return table.assign(failed_check=", ".join(invalid)) if invalid else table
+
+
+def _intervals(levels: Any, mass: Any) -> Iterator[tuple[AbstractEstimand, list[str]]]:
+    """The estimands that were asked for, and the names of their columns."""
+    if levels is not None:
+        yield Quantiles(levels), [f"q{100 * level:.10g}" for level in levels]
+    if mass is not None:
+        yield HighestDensity(mass), [f"hdi_{50 * (1 + x * mass):.10g}%" for x in (-1, 1)]
 
 
 def _centred(rows: TableRows, logs: np.ndarray, source: Source) -> tuple[Quantities, np.ndarray]:
@@ -137,13 +171,13 @@ def _moment_columns(result: Estimate, rhat: Any) -> Columns:
     return columns | {"variance_reduction": gain, "r_hat": rhat, "ess": ess} | tails
 
 
-def _rhat(values: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """On as many draws of each chain as the shortest has. It takes no account of weights."""
+def _even_chains(values: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """As many draws of each chain as the shortest has. They take no account of weights."""
     values, present = values.reshape(-1, *values.shape[-2:]), present.reshape(-1, present.shape[-1])
     if present.all():
-        return rank_rhat(values)
+        return values
     chains = [chain[kept] for chain, kept in zip(values, present) if kept.any()]
-    return rank_rhat(np.stack([chain[: min(map(len, chains))] for chain in chains]))
+    return np.stack([chain[: min(map(len, chains))] for chain in chains])
 
 
 def _log_terms(source: Source, sites: Any) -> Any:

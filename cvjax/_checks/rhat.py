@@ -1,5 +1,6 @@
 """R-hat (Vehtari et al., 2021): the formula that the checks share, and the table's ranked form."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -42,20 +43,30 @@ def rank_rhat(values: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, 
     if half < 2:
         return np.full(values.shape[2], np.nan)
     weights: Any = np.full((2 * len(values), half), 1 / (2 * len(values) * half))
-    found = []
-    for start in range(0, values.shape[2], _BLOCK):
-        block = values[..., start : start + _BLOCK]
-        halves = np.concatenate([block[:, :half], block[:, -half:]])
+
+    def of(block: np.ndarray) -> np.ndarray:
+        halves = split_chains(block)
         folded = np.abs(halves - np.median(halves, (0, 1)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            bulk, tail = (
-                variance_ratios(_normal_scores(x), weights, 0.0) for x in (halves, folded)
-            )
-        found.append(np.fmax(rhat_of(bulk.sum(0), half), rhat_of(tail.sum(0), half)))
-    return np.concatenate(found)
+            bulk, tail = (variance_ratios(normal_scores(x), weights, 0.0) for x in (halves, folded))
+        return np.fmax(rhat_of(bulk.sum(0), half), rhat_of(tail.sum(0), half))
+
+    return in_blocks_of_quantities(of, values)
 
 
-def _normal_scores(values: np.ndarray) -> Any:
+def in_blocks_of_quantities(
+    function: Callable[[np.ndarray], np.ndarray], values: np.ndarray
+) -> np.ndarray:
+    starts = range(0, values.shape[2], _BLOCK)
+    return np.concatenate([function(values[..., x : x + _BLOCK]) for x in starts], -1)
+
+
+def split_chains(values: np.ndarray) -> np.ndarray:
+    half = values.shape[1] // 2
+    return np.concatenate([values[:, :half], values[:, -half:]])
+
+
+def normal_scores(values: np.ndarray) -> Any:
     """Those of Blom (1958). Ties share the mean of their ranks."""
     # A table needs pandas anyway, while `scipy.stats` would take half a second to import.
     import pandas

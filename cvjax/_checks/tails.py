@@ -76,7 +76,7 @@ def ranges(sample: Sample) -> Ranges:
         # A row of weight zero repeats one that has weight.
         low, high = values.min(0), values.max(0)
         flags = [(values != value) & present for value in (low, high, usual)]
-        arrivals = flags[-1] & ~xp.concatenate([xp.zeros_like(values[:1], bool), flags[-1][:-1]])
+        arrivals = flags[-1] & ~xp.pad(flags[-1][:-1], ((1, 0), (0, 0)))
         return Ranges(low, high, *(x.sum(0, dtype=np.int32) for x in (*flags, arrivals)))
 
     return by_columns(of, sample.raw_values, usual)

@@ -18,6 +18,8 @@ class Answers(NamedTuple):
         rare: Where too few draws lie beyond a threshold, if the estimand has thresholds.
         undefined: Where a controlled mean that must be positive is not.
         positive: What that mean is of, in words.
+        discrete: The rows that have atoms, if the estimand needs a density.
+        two_modes: Those whose density has a valley, by the controlled and by the plain means.
     """
 
     controlled: Mean
@@ -28,6 +30,8 @@ class Answers(NamedTuple):
     rare: Any = None
     undefined: Any = None
     positive: str = ""
+    discrete: Any = None
+    two_modes: Any = None
 
 
 def as_they_are(controlled: Mean, plain: Mean, centre: Array, scale: Array) -> Answers:

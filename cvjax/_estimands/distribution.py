@@ -33,7 +33,7 @@ class Cuts(NamedTuple):
         draws: How many draws of equal weight would be as dense as these are, in the tail beyond it.
         rare: Whether that tail has too few draws for a fit.
         scale: What the index of the kinked controls says, if there are any.
-        ordered: What `Quantiles` needs besides.
+        ordered: What the estimand needs besides.
     """
 
     below: Float[Array, "k levels"]
@@ -43,7 +43,7 @@ class Cuts(NamedTuple):
     ordered: Any = None
 
 
-class AbstractDistribution(AbstractEstimand):
+class AbstractIndicators(AbstractEstimand):
     """The integrands are the indicators of each quantity at or below each of its thresholds."""
 
     # If not, the quantities only say where the indicators are likely to switch.
@@ -53,10 +53,6 @@ class AbstractDistribution(AbstractEstimand):
     def _cut(self, sample: Sample) -> tuple[Float[Array, "k levels"], Sample, Cuts]:
         """The thresholds, and a sample of their indicators."""
 
-    @abc.abstractmethod
-    def _invert(self, cuts: Cuts, controlled: Tail, plain: Tail) -> tuple[Tail, Tail, Array]:
-        """From the changes to the plain probabilities, to the answers and their unit."""
-
     def integrands(
         self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
     ) -> Integrands:
@@ -65,6 +61,14 @@ class AbstractDistribution(AbstractEstimand):
         with on_host():
             return _integrands(*arrays, calculus)
 
+
+class AbstractDistribution(AbstractIndicators):
+    """There is an answer for each threshold."""
+
+    @abc.abstractmethod
+    def _invert(self, cuts: Cuts, controlled: Tail, plain: Tail) -> tuple[Tail, Tail, Array]:
+        """From the changes to the plain probabilities, to the answers and their unit."""
+
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         xp, cuts = namespace(plain), integrands.state
         shape = cuts.below.shape
@@ -72,12 +76,7 @@ class AbstractDistribution(AbstractEstimand):
             Tail(*(x.reshape(shape) for x in (mean.value, mean.variance, mean.dof)))
             for mean in (controlled, plain)
         )
-        if cuts.scale is not None:
-            # A kink is placed in the gap between two draws, of chance g = 1 / n. If the map from
-            # the index is smooth, a line across the gap misses by g^2 curvature / density.
-            gap, (smooth, density, *_, curvature) = 1 / cuts.draws, cuts.scale
-            gap = xp.where(smooth, gap**2 * safe_divide(curvature, density), gap)
-            ours = ours._replace(variance=ours.variance + gap**2 * (without.variance > 0))
+        ours = ours._replace(variance=ours.variance + kink_variance(cuts) * (without.variance > 0))
         ours = jax.tree.map(lambda a, b: xp.where(cuts.rare, a, b), without, ours)
         *both, unit = self._invert(cuts, ours, without)
         # An indicator is bounded, so it has no tail.
@@ -124,13 +123,13 @@ class Quantiles(AbstractDistribution):
         thresholds = xp.asarray(order.quantile(levels), sample.weights.dtype)
         events, cuts = indicators(sample, values[..., None] <= thresholds, thresholds, levels)
         rare = cuts.rare & (values.min(0) < values.max(0))[:, None]
-        ordered = order, levels, _has_atoms(sample, order), sample.scale
+        ordered = order, levels, has_atoms(sample, order), sample.scale
         return thresholds, events, cuts._replace(rare=rare, ordered=ordered)
 
     def _invert(self, cuts: Cuts, controlled: Tail, plain: Tail) -> tuple[Tail, Tail, Array]:
         xp, (below, draws, rare, scale, (order, level, atoms, spread)) = namespace(cuts), cuts
         # A power of two keeps the digits, so that a discrete quantile is a value that occurs.
-        size = _power_of_two(spread)[:, None]
+        size = power_of_two(spread)[:, None]
         order = Sorted(order.values / size, order.levels)
         if scale is not None:
             per_unit = "density", "slope", "slope_error", "curvature"
@@ -142,7 +141,7 @@ class Quantiles(AbstractDistribution):
         both.append(quantile(plain, None, *shared))
         # A quantile is rounded at its own size, which for a skewed quantity is far below its
         # spread.
-        own = _power_of_two(abs(both[1].value) / 8 + 8 * xp.sqrt(both[1].variance))
+        own = power_of_two(abs(both[1].value) / 8 + 8 * xp.sqrt(both[1].variance))
         ours, without = (Tail(x.value / own, x.variance / own**2, x.dof) for x in both)
         return ours, without, size * own
 
@@ -153,7 +152,7 @@ class Quantiles(AbstractDistribution):
 
 @compiled_on_device
 def _integrands(
-    estimand: AbstractDistribution, draws: Sample, values: Array, calculus: Calculus
+    estimand: AbstractIndicators, draws: Sample, values: Array, calculus: Calculus
 ) -> Integrands:
     sample = with_values(draws, values)
     thresholds, events, cuts = estimand._cut(sample)
@@ -190,21 +189,36 @@ def indicators(
     return events, Cuts(share, draws, rare & ~xp.isinf(thresholds))
 
 
-def _power_of_two(size: Array) -> Array:
+def kink_variance(cuts: Cuts) -> Float[Array, "k levels"]:
+    """A kink is placed in the gap between two draws, of chance g = 1 / n.
+
+    If the map from the index is smooth, a line across the gap misses by g^2 curvature / density.
+    """
+    if cuts.scale is None:
+        return 0 * cuts.below
+    gap, (smooth, density, *_, curvature) = 1 / cuts.draws, cuts.scale
+    return namespace(cuts).where(smooth, gap**2 * safe_divide(curvature, density), gap) ** 2
+
+
+def power_of_two(size: Array) -> Array:
     xp = namespace(size)
     return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1])
 
 
-def _has_atoms(sample: Sample, order: Sorted) -> Bool[Array, "k 1"]:
+def has_atoms(sample: Sample, order: Sorted) -> Bool[Array, "k 1"]:
     """Whether each quantity takes clearly fewer values than there are distinct draws."""
     xp = namespace(sample)
     rises = (order.values[:, 1:] > order.values[:, :-1]) & xp.isfinite(order.values[:, 1:])
-    # Distinct draws have distinct sums under irregular factors.
+    return (rises.sum(1) < 0.9 * xp.maximum(count_draws(sample) - 1, sample.size / 20))[:, None]
+
+
+def count_draws(sample: Sample) -> Array:
+    """The distinct ones that have weight. They have distinct sums under irregular factors."""
+    xp = namespace(sample)
     factors = xp.cos(xp.arange(sample.dimension, dtype=sample.shifted.dtype))
     sums = (sample.shifted * factors).sum(1)
     draws = sort_columns(sums[:, None], sample.weights)[0].values[0]
-    distinct = ((draws[1:] > draws[:-1]) & xp.isfinite(draws[1:])).sum()
-    return (rises.sum(1) < 0.9 * xp.maximum(distinct, sample.size / 20))[:, None]
+    return 1 + ((draws[1:] > draws[:-1]) & xp.isfinite(draws[1:])).sum(dtype=draws.dtype)
 
 
 def _without_derivative(leaf: Any) -> Any:

@@ -13,6 +13,8 @@ from cvjax._runtime.arrays import namespace, special
 
 # Before it is measured, allow for a skewness of 1, which is a bend of 1 / 3 (Cornish and Fisher).
 _BEND_VARIANCE = 1 / 9
+# The degrees of freedom of an error bar that rests on the few draws in a tail.
+ROUGH_DOF = 6
 
 
 class Tail(NamedTuple):
@@ -48,7 +50,7 @@ def quantile(
     start, error = order.quantile(level), xp.sqrt(change.variance)
     # The slope of the quantile function, over the window of Hall and Sheather (1988).
     z = ndtri(level)
-    window = (1.96**2 / draws * 1.5 * _normal(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
+    window = (1.96**2 / draws * 1.5 * normal_density(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
     window = xp.maximum(xp.minimum(window, xp.minimum(level, 1 - level) / 2), 2 / draws)
     low, high = xp.maximum(level - window, 0), xp.minimum(level + window, 1)
     sparsity = (order.quantile(high) - order.quantile(low)) / (high - low)
@@ -60,7 +62,7 @@ def quantile(
 
     # The step is taken in the probit of F, which is nearly straight, and F(start) = level + change.
     reached = ndtri(xp.clip(level + change.value, level / 4, (3 + level) / 4))
-    rate, distance = _normal(reached) * sparsity, xp.where(rare, 0, z - reached)
+    rate, distance = normal_density(reached) * sparsity, xp.where(rare, 0, z - reached)
     step, (bend, bend_variance) = rate * distance, _bend(scale, reached, rate)
     value = start + step * (1 + bend * distance / 2)
     variance = (error * sparsity) ** 2 + (doubt**2 + bend_variance * distance**2 / 4) * step**2
@@ -78,7 +80,7 @@ def quantile(
     )
     spread = xp.maximum(highest - middle, middle - lowest) / 2
     # A step into a tail lands where the draws are sparser than at its start, with no gap.
-    steepest = sparsity * xp.maximum(_normal(reached) / _normal(z), 1)
+    steepest = sparsity * xp.maximum(normal_density(reached) / normal_density(z), 1)
     gap = spread > 4 * steepest * (margin + 1 / draws)
     by_rank = (atoms | ~inside | gap) & ~rare
     value = xp.where(by_rank, xp.where(atoms, middle, order.quantile(corrected)), value)
@@ -95,7 +97,7 @@ def quantile(
     variance = xp.where(rare, xp.maximum(variance, rough**2), variance)
     # Sorting never moves an estimate further from a truth that is in order.
     value = xp.take_along_axis(xp.sort(value, 1), xp.argsort(xp.argsort(level, 1), 1), 1)
-    return Tail(value, variance, xp.where(rare, xp.minimum(change.dof, 6), change.dof))
+    return Tail(value, variance, xp.where(rare, xp.minimum(change.dof, ROUGH_DOF), change.dof))
 
 
 def _bend(scale: Scale | None, z: Array, rate: Array) -> tuple[Array | float, Array | float]:
@@ -114,5 +116,5 @@ def _bend(scale: Scale | None, z: Array, rate: Array) -> tuple[Array | float, Ar
     return bend, (1 - weight) * _BEND_VARIANCE
 
 
-def _normal(z: Array) -> Array:
+def normal_density(z: Array) -> Array:
     return namespace(z).exp(-(z**2) / 2) / (2 * np.pi) ** 0.5

@@ -37,7 +37,7 @@ def by_column_if_needed(function: Any, draws: Draws) -> Any:
                 raise TypeError(
                     f"A draw is an array in the order of the columns {list(columns[:8])}, or else "
                     f"a dictionary of them. The function took neither: {error}; {second!r}"
-                ) from error
+                ) from second
 
     return call
 

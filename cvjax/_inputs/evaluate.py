@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from cvjax._data.folds import in_blocks
+from cvjax._inputs.labelled import is_untraceable
 from cvjax._runtime.arrays import constant, is_traced
 from cvjax._runtime.compile import executable
 from cvjax._runtime.limits import require_room_for_values
@@ -19,6 +20,10 @@ from cvjax._runtime.traces import Program, trace
 
 # The size of the widest array in one block: 8 MB in float64, about a processor's last cache.
 _BLOCK_FLOATS = 2**20
+
+
+class UntraceableError(TypeError):
+    """A function needs the value of a traced array."""
 
 
 class Batched:
@@ -57,12 +62,13 @@ class Function:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[leading:], _dtype(x)), inputs)
         try:
             self.program, self.output = trace(function, *one)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                f"JAX cannot trace `{name}`. Write it with `jax.numpy`, with `jnp.where` in place "
-                "of `if`, or compute it yourself and pass arrays for `f`, `score` and `controls`."
-            ) from error
         except Exception as error:
+            if is_untraceable(error):
+                raise UntraceableError(
+                    f"JAX cannot trace `{name}`. Write it with `jax.numpy`, with `jnp.where` in "
+                    "place of `if`, or compute it yourself and pass arrays for `f`, `score` and "
+                    "`controls`."
+                ) from error
             shapes = jax.tree.map(lambda x: x.shape, one[0])
             hint = " If `draws` is shaped (chain, draw, ...), pass `chains=True`." * (leading == 1)
             error.add_note(f"cvjax called `{name}` on one draw, of shape {shapes}.{hint}")

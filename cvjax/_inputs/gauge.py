@@ -3,6 +3,8 @@
 That is half a step of the value's own format, or what half a step in the draw does to it.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from cvjax._inputs.by_draw import at_each_draw
 from cvjax._inputs.digits import evaluate_in_full, without_halves
 from cvjax._inputs.draws import Draws, per_draw
+from cvjax._inputs.evaluate import UntraceableError
 from cvjax._inputs.formats import DOUBLE, SINGLE, Format, half_formats, hidden_formats
+from cvjax._inputs.labelled import Labels, forgiving
 from cvjax._inputs.layout import Layout, as_arrays
 from cvjax._inputs.rounding import Rounding
 from cvjax._inputs.scores import is_readable, rows_on_host, spread_rows
@@ -34,10 +39,15 @@ _ROOM = 20
 
 
 class Measured(NamedTuple):
-    """Values at the draws, and their rounding if that is coarse enough to matter."""
+    """Values at the draws, and their rounding if that is coarse enough to matter.
+
+    Attributes:
+        function: What gave them, in a form that JAX can trace. None if there is none.
+    """
 
     values: PyTree
     rounding: Rounding | None
+    function: Callable[[PyTree], PyTree] | None = None
 
 
 class _Coarse(NamedTuple):
@@ -50,21 +60,35 @@ class _Coarse(NamedTuple):
 class Gauge:
     """Reads quantities at these draws. The draws and any stored scores show the formats."""
 
-    def __init__(self, draws: Draws, score: Any, log_weights: Any) -> None:
+    def __init__(self, draws: Draws, score: Any, log_weights: Any, labels: Labels) -> None:
         stored = [] if score is None or callable(score) else [as_arrays(score, "score")]
         trees = [draws.tree, *stored]
         self.formats = half_formats(trees).union(*map(hidden_formats, trees))
         self.draws, self.log_weights, self.rows = draws, log_weights, np.arange(0)
         if is_readable((draws.tree, log_weights)) and not explicit_mesh(draws.tree):
             self.rows = spread_rows(draws, log_weights, _ROWS)
-        self.coarse = self._coarse(draws.tree)
+        self.coarse, self.labels = self._coarse(draws.tree), labels
 
     def measure(self, f: Any, name: str, room: int = _ROOM) -> Measured:
         """`f` is a function of one draw, or its values. Each will take `room` bytes of memory."""
+        if not callable(f):
+            return self._measure(f, name, room)
+        function = forgiving(f, self.labels)
+        try:
+            return self._measure(function, name, room)._replace(function=function)
+        except UntraceableError:
+            if not is_readable(self.draws.tree):
+                raise
+        draws = dataclasses.replace(self.draws, tree=without_halves(self.draws.tree))
+        return self._measure(at_each_draw(f, name, draws, self.labels, room), name, room, True)
+
+    def _measure(self, f: Any, name: str, room: int, computed: bool = False) -> Measured:
         draws, cut = self.draws, False
         if callable(f):
             found, cut = self._evaluate(f, name, draws.tree, room)
             coarse = (self._coarse(draws.tree, cut) if cut else self.coarse).places
+        elif computed:
+            found, coarse = f, self.coarse.places
         else:
             # What a program wrote as text, it had computed before the draw was rounded.
             found, coarse = per_draw(f, name, draws), self.coarse.places[~self.coarse.written]

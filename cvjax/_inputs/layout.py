@@ -57,11 +57,38 @@ def has_chain_dimension(thing: Any) -> bool:
     return hasattr(thing, "coords") and {"chain", "draw"} <= set(thing.dims)
 
 
+class Axis(list[Any]):
+    """The labels along one axis of a variable, and the name of that dimension."""
+
+    def __init__(self, labels: Iterable[Any] = (), name: str = "") -> None:
+        super().__init__(labels)
+        self.name = name
+
+    def place(self, label: Any) -> int:
+        """A label also goes by its text, as in the name of a row."""
+        places = [i for i, x in enumerate(self) if x == label]
+        places = places or [i for i, x in enumerate(self) if str(x) == str(label)]
+        if len(places) != 1:
+            shown = ", ".join(map(repr, self[:8])) + ", ..." * (len(self) > 8)
+            problem = "more than one label" if places else "no label"
+            raise ValueError(f"The dimension {self.name} has {problem} {label!r}. It has {shown}.")
+        return places[0]
+
+
 def labels_of(variable: Any) -> list[Any]:
     """The coordinates of an xarray variable, along each axis but the chain and the draw."""
-    axes = (variable[axis] for axis in variable.dims if axis not in ("chain", "draw"))
-    # As a list, NumPy's finest dates are whole numbers.
-    return [(x.to_index().astype(str) if x.dtype.kind in "mM" else x.values).tolist() for x in axes]
+
+    def labels(x: Any) -> list[Any]:
+        # As a list, NumPy's finest dates are whole numbers.
+        return (x.to_index().astype(str) if x.dtype.kind in "mM" else x.values).tolist()
+
+    dimensions = (x for x in variable.dims if x not in ("chain", "draw"))
+    return [Axis(labels(variable[x]), str(x)) for x in dimensions]
+
+
+def named_axes(name: str, labels: Iterable[Iterable[Any]]) -> list[Axis]:
+    """A dimension with no name of its own gets the one that ArviZ would give it."""
+    return [Axis(x, getattr(x, "name", f"{name}_dim_{i}")) for i, x in enumerate(labels)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -130,6 +157,16 @@ class Layout:
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
+
+    def unflatten_pairs(self, flat: Any, other: "Layout") -> PyTree:
+        """From an entry for each of ours with each of the `other`'s, to its tree of our trees."""
+
+        def of_leaf(columns: Any) -> PyTree:
+            moved = self.unflatten(namespace(columns).moveaxis(columns, 0, -1))
+            last = range(1 - columns.ndim, 0)
+            return jax.tree.map(lambda x: namespace(x).moveaxis(x, range(len(last)), last), moved)
+
+        return jax.tree.map(of_leaf, other.unflatten(flat.reshape(self.size, -1)))
 
     def names(self, default: str) -> list[str]:
         """A name for each entry, such as `theta[0]`."""

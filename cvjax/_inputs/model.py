@@ -32,6 +32,7 @@ class Model:
         flaws: What the reader's probe found.
         unnormalised: Why the density may lack constants, if it may.
         log_terms: From the names of the prior's sites, or None for the top level, to a `LogTerms`.
+        outcome: From an observed site and new data, to `cdf(y, draw)` or to an `Outcome`.
     """
 
     logdensity: Callable[[PyTree], Any] | None = None
@@ -44,6 +45,7 @@ class Model:
     flaws: Flaws | None = None
     unnormalised: str | None = None
     log_terms: Callable[[list[str] | None], Any] | None = None
+    outcome: Callable[[str, dict[str, Any]], Any] | None = None
 
     @classmethod
     def of(cls, logdensity: Any) -> "Model":

@@ -72,17 +72,19 @@ class Source:
                 f"`posterior` has the leading shape {found.axes}, but `draws` has {draws.axes}."
             )
         found = Draws(found.tree, found.axes, found.layout, draws.lengths, self.model.align)
-        return Gauge(found, self.score, self.log_weights)
+        return Gauge(found, self.score, self.log_weights, self.model.labels)
 
     def quantities(self, f: Any, name: str = "f") -> Quantities:
         """A function sees a run's named variables, and plain draws as they were given."""
         if self.posterior is None:
             f = by_column_if_needed(f, self.draws)
-            found = Gauge(self.draws, self.score, self.log_weights).measure(f, name)
-            return read_quantities(found, f, name, self.draws)
+            found = Gauge(self.draws, self.score, self.log_weights, self.model.labels).measure(
+                f, name
+            )
+            return read_quantities(found, found.function, name, self.draws)
         found = self.variables.measure(f, name)
-        quantities = read_quantities(found, self.of_sampled(f), name, self.draws)
-        return dataclasses.replace(quantities, of_named=f if callable(f) else None)
+        quantities = read_quantities(found, self.of_sampled(found.function), name, self.draws)
+        return dataclasses.replace(quantities, of_named=found.function)
 
     def of_sampled(self, f: Any) -> Callable[[PyTree], PyTree] | None:
         """A function of the named variables as one of the sampler's draw, where that is known."""

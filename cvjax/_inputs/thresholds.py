@@ -23,11 +23,28 @@ def read_levels(levels: Any, name: str) -> Any:
     return array
 
 
+def read_mass(mass: Any, name: str) -> Any:
+    if (array := read_levels(mass, name)).ndim:
+        raise ValueError(f"`{name}` must be one number, such as 0.9, not {mass!r}.")
+    return array
+
+
 def read_thresholds(below: Any, above: Any, output: Layout) -> tuple[Any, tuple[int, ...]]:
     """Thresholds shaped (flat entry, level) in the user's units, and the levels' axes."""
     if (below is None) == (above is None):
         raise ValueError("Pass either `below` or `above`.")
-    name, given = ("below", below) if above is None else ("above", above)
+    return read_points(*(("below", below) if above is None else ("above", above)), output)
+
+
+def read_grid(grid: Any, output: Layout) -> tuple[Any, tuple[int, ...]]:
+    array = as_arrays(grid, "grid")
+    if getattr(array, "ndim", 0) == 1:
+        array = array.reshape(-1, *[1] * max(map(len, output.shapes)))
+    return read_points("grid", array, output)
+
+
+def read_points(name: str, given: Any, output: Layout) -> tuple[Any, tuple[int, ...]]:
+    """An array that broadcasts against the `output`. Any further leading axes are more points."""
     array = as_arrays(given, name)
     traced = isinstance(array, jax.core.Tracer)
     if not hasattr(array, "shape") or not array.size or (not traced and np.isnan(array).any()):

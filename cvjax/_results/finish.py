@@ -17,6 +17,7 @@ from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import Response, respond, with_leak
 from cvjax._runtime.alarms import (
     Alarm,
+    CVJaxWarning,
     FallbackWarning,
     SteinWarning,
     TailWarning,
@@ -44,6 +45,14 @@ _FAR = (
 )
 # Chance passes this many errors once in a million, so a table of thousands of rows seldom does.
 _MOST_ERRORS = 5
+_DISCRETE = (
+    "The draws of {quantities} repeat a few values, so there is no density to find. Ask for the "
+    "`probability` of each value instead."
+)
+_TWO_MODES = (
+    "The density of {quantities} has more than one mode. The interval is the shortest single one, "
+    "and may span a valley or leave out a mode. Look at `cvjax.plot.density`, and report each mode."
+)
 _OVERFLOW = (
     "`method` gave a result that is not finite although the inputs are, most likely by overflow. "
     "Turn on `jax_enable_x64`, rescale the draws, or use a lower order."
@@ -63,7 +72,7 @@ def finish(
 
     `stein` has the z-scores of Stein's identity, and their limit.
     """
-    controlled, plain, centre, scale, sources, rare, undefined, positive = answers
+    controlled, plain, centre, scale, sources, rare, undefined, positive, *_ = answers
     xp, shape, leading = namespace(controlled), sources.shape[:2], sources[..., 0].ravel()
     rare = checks.rare[sources].any(-1).ravel() if rare is None else rare
     alarms = [*alarms, rare_events(rare.reshape(shape).any(1)), *report.alarms, *checks.alarms]
@@ -79,6 +88,7 @@ def finish(
             Alarm(undefined.any(), _NOT_POSITIVE.format(positive), FallbackWarning, facts)
         )
         controlled = jax.tree.map(lambda a, b: xp.where(undefined, a, b), plain, controlled)
+    alarms += _of_shape(answers, failed.reshape(shape).any(1))
     excused = checks.heavy[leading] | failed
     controlled, alarm = _with_unseen_mass(controlled, plain, excused, response, dtype)
     alarms.append(alarm)
@@ -113,6 +123,21 @@ def finish(
         _response=response,
     )
     return with_dtype(result, dtype), alarms
+
+
+def _of_shape(answers: Answers, failed: Bool[Array, " rows"]) -> list[Alarm]:
+    """Controls that failed a check say nothing about the shape of a density."""
+    alarms = []
+    if answers.discrete is not None:
+        alarms.append(
+            Alarm(answers.discrete.any(), _DISCRETE, facts={"quantities": answers.discrete})
+        )
+    if answers.two_modes is not None:
+        found = (answers.two_modes[0] & ~failed) | answers.two_modes[1]
+        alarms.append(
+            Alarm(found.any(), _TWO_MODES, CVJaxWarning, {"quantities": found}, "two_modes")
+        )
+    return alarms
 
 
 def _overflow(array: Array) -> Alarm:

@@ -36,6 +36,16 @@ class Reply(NamedTuple):
     answer_names: Callable[[list[str]], list[str]]
     draw: Layout
 
+    def concerned(self, rows: int) -> dict[str, Any]:
+        """For each finding that holds, the rows that it is about. Many are about them all."""
+        found: dict[str, Any] = {}
+        for alarm in self.alarms:
+            for name, holds in findings([alarm]).items():
+                if holds:
+                    named = np.asarray(alarm.facts.get("quantities", np.ones(rows, bool)))
+                    found[name] = named.reshape(rows, -1).any(1) | found.get(name, False)
+        return found
+
     def announce(self, rows: list[str], said: frozenset[str] = frozenset()) -> frozenset[str]:
         """Raise or warn, except for the findings that were `said`. The result has all those."""
         failed = self.result._failed

@@ -1,9 +1,11 @@
 """Checks of settings and sizes, made before anything is computed."""
 
+import difflib
 import functools
 import numbers
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -47,6 +49,13 @@ def require_indices(name: str, indices: Any) -> tuple[int, ...]:
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be an object such as `cvjax.{example}`, not {value!r}.")
+
+
+def require_known_options(given: Iterable[str], known: list[str], what: str) -> None:
+    for name in sorted(set(given) - set(known)):
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"Those are {known}."
+        raise TypeError(f"`{name}` is no option of cvjax for {what}. {hint}")
 
 
 def require_optimizer(optimizer: Any) -> None:

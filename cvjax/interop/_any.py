@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from cvjax._runtime.limits import require_known_options
 from cvjax.interop._arviz import from_arviz, has_gradients
 from cvjax.interop._bambi import is_bambi
 from cvjax.interop._numpyro import from_numpyro, recorded_kwargs
@@ -26,26 +27,55 @@ def read_run(
         # A model may have an argument named like one of ours. The run knows what it was given.
         shared = {name: x for name, x in recorded.items() if name in ours}
         theirs = {name for name, x in shared.items() if _same(ours[name], x)}
+        if arguments or options:
+            _require_arguments(_model_of(run), options, ours)
         options = shared | options if arguments or options else {}
         ours = {name: None if name in theirs else x for name, x in ours.items()}
         return from_numpyro(run, *arguments, **options), ours
     if isinstance(run, Run):
-        if arguments or options:
+        if arguments or "model" in options:
             raise TypeError("This `run` holds its own scores, and takes no model arguments.")
+        require_known_options(options, [*ours], "a `Run`, which holds its own scores")
         return run, ours
     if is_cmdstan(run):
-        if unknown := sorted(options.keys() - {"model", "data"}):
-            raise TypeError(f"A Stan run takes `model` and `data`, but not `{unknown[0]}`.")
+        require_known_options(options, [*ours, "model", "data"], "a Stan run")
         return from_cmdstan(run, *arguments, **options), ours
     with opened(run) as trace:
         model = arguments[0] if arguments else options.get("model")
         # NumPyro's models are functions, and PyMC's are not.
         if callable(model) and not hasattr(model, "free_RVs"):
             rest = options if arguments else {n: x for n, x in options.items() if n != "model"}
-            return from_numpyro(trace, model, *arguments[1:], **rest), ours
+            _require_arguments(model, rest, ours)
+            # These are common names for a model's own arguments, such as a map's `coords`.
+            own = _parameters(model) or []
+            theirs = {
+                x: ours[x] for x in ("coords", "kind") if x in own and ours.get(x) is not None
+            }
+            ours = ours | dict.fromkeys(theirs)
+            return from_numpyro(trace, model, *arguments[1:], **rest, **theirs), ours
+        require_known_options(options, [*ours, "model"], "a trace")
         if arguments or options or (model_in_context() and not has_gradients(trace)):
             return from_pymc(trace, *arguments, **options), ours
         return from_arviz(trace), ours
+
+
+def _model_of(mcmc: Any) -> Any:
+    return getattr(getattr(mcmc, "sampler", None), "model", None)
+
+
+def _parameters(model: Any) -> list[str] | None:
+    """None if the model takes any keyword, or does not say."""
+    try:
+        parameters = inspect.signature(model).parameters
+    except (TypeError, ValueError):
+        return None
+    return None if any(x.kind == x.VAR_KEYWORD for x in parameters.values()) else list(parameters)
+
+
+def _require_arguments(model: Any, options: dict[str, Any], ours: dict[str, Any]) -> None:
+    if (own := _parameters(model)) is not None:
+        known = [*ours, *own, "extra_fields", "init_params"]
+        require_known_options(options, known, "a NumPyro run, and no argument of its model")
 
 
 def has_model(arguments: tuple[Any, ...], options: Any) -> bool:

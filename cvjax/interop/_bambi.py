@@ -27,6 +27,17 @@ def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict
     return stored
 
 
+def predicted(model: Any, trace: Any, data: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The draws of each parameter that has a formula, for a new data frame."""
+    if set(data) != {"data"}:
+        raise TypeError(f"For a bambi model, pass the new data frame as `data`, not {[*data]}.")
+    if not trace.is_whole:
+        raise ValueError("bambi needs the whole trace to predict, and not only its `posterior`.")
+    found = model.predict(trace.tree, data=data["data"], inplace=False).posterior
+    names = [x.alias or name for name, x in model.distributional_components.items()]
+    return {name: trace.at_own_draws(found[name]) for name in names}
+
+
 def _shift(part: Any, stored: dict[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     """bambi reports a - mean(X) b, where a is the intercept that was sampled and b the slopes."""
     slopes = (stored[_name(term)] for term in part.component.common_terms.values())

@@ -21,6 +21,7 @@ from cvjax.interop._conditional import probe_given
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
 from cvjax.interop._hierarchy import LogTerms
 from cvjax.interop._numpyro_constants import unnormalised
+from cvjax.interop._numpyro_outcome import site_cdf
 from cvjax.interop._numpyro_terms import Sites, log_terms, sample_sites, sites_at
 from cvjax.interop._recorded import same_values
 from cvjax.interop._run import Run
@@ -270,6 +271,9 @@ def _described(target: _Target, model: Any, constrain: Any, as_sampled: bool = T
         flaws=target.flaws,
         unnormalised=unnormalised(model, target.sites, target.latent, arguments),
         log_terms=terms,
+        outcome=functools.partial(site_cdf, model, target.sites, [*target.latent])
+        if as_sampled
+        else None,
     )
 
 

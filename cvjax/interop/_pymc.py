@@ -15,12 +15,13 @@ from cvjax._inputs.layout import Layout, NamedDraws
 from cvjax._inputs.model import Model
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._axes import WHOLE, require_shapes
-from cvjax.interop._bambi import as_sampled, is_bambi
+from cvjax.interop._bambi import as_sampled, is_bambi, predicted
 from cvjax.interop._conditional import probe_given
 from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
 from cvjax.interop._pymc_constants import unnormalised
 from cvjax.interop._pymc_data import data_are_same, logs_are_same, require_same_likelihoods
 from cvjax.interop._pymc_graphs import at_each_draw, compiled
+from cvjax.interop._pymc_outcome import site_outcome
 from cvjax.interop._pymc_terms import log_terms
 from cvjax.interop._run import Run
 from cvjax.interop._trace import Trace, opened, warn_of_unchecked_data
@@ -68,12 +69,14 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         conditional = functools.partial(_conditional, function, points, list(names))
         flaws = probe_given(conditional, held, (draws, logs, scores), list(columns), flaws)
         whole = len(continuous) == len(points) and not (lost or angles)
+        predictor = functools.partial(predicted, outer, trace) if is_bambi(outer) else None
         found = Model(
             oracle=functools.partial(conditional, held={}) if whole else None,
             named_at=_named_at(model, points) if whole else None,
             flaws=flaws,
             unnormalised=unnormalised(model),
             log_terms=functools.partial(log_terms, model, points),
+            outcome=functools.partial(site_outcome, model, points, predictor),
         )
         return trace.run(found, NamedDraws(draws, columns), scores)
 

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from cvjax._inputs.draws import per_draw
 from cvjax._inputs.gather import gather
 from cvjax._inputs.model import Model
 from cvjax._inputs.source import Source, read_source
@@ -53,7 +52,7 @@ class Run(Mapping[str, Any]):
 
     def evaluate(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The values of `f`, a function of one draw of `posterior`. Stored values are checked."""
-        return per_draw(f, "f", self._as_source().variables.draws)
+        return self._as_source().variables.measure(f, "f").values
 
     def _as_source(self) -> Source:
         return dataclasses.replace(
@@ -80,7 +79,7 @@ class Run(Mapping[str, Any]):
             inputs = gather(source, every, every)[0]
             model = dataclasses.replace(model, logdensity=None, flaws=inputs.flaws)
             arguments["score"] = jax.device_get(inputs.scores)
-        names = "oracle", "constrain", "named_at", "log_terms"
+        names = "oracle", "constrain", "named_at", "log_terms", "outcome"
         lost = {name: None for name in names if not _can_pickle(getattr(model, name))}
         model = dataclasses.replace(model, **lost)
         return functools.partial(Run, model=model, **arguments), (self.posterior,)

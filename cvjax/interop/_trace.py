@@ -40,7 +40,8 @@ class Trace:
 
     def __init__(self, tree: Any) -> None:
         alone = hasattr(tree, "coords") and "posterior" not in getattr(tree, "children", ())
-        self._tree = {"posterior": tree} if alone else tree
+        self.tree = {"posterior": tree} if alone else tree
+        self.is_whole = not alone
         self._posterior = {
             str(name): by_chain(variable).compute()
             for name, variable in self.group("posterior").items()
@@ -58,7 +59,7 @@ class Trace:
     def group(self, name: str) -> Any:
         """A `Dataset`, or else an empty dictionary."""
         try:
-            group = self._tree[name]
+            group = self.tree[name]
         except (KeyError, TypeError):
             return {}
         return group.to_dataset() if hasattr(type(group), "to_dataset") else group
@@ -69,6 +70,10 @@ class Trace:
             name: self._filled(in_model_order(x, dims.get(name, ()), coords).values)
             for name, x in self._posterior.items()
         }
+
+    def at_own_draws(self, variable: Any) -> np.ndarray:
+        """Another variable of the same run, laid out like the `variables`."""
+        return self._filled(aligned(self._first, variable).values)
 
     def statistic(self, name: str) -> Any:
         """One of `sample_stats` at the posterior's draws, or None."""

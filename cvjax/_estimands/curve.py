@@ -1,0 +1,152 @@
+"""A quantity's whole controlled distribution, as a curve that can be differentiated.
+
+The knots t_j are plain quantiles, evenly spaced in the probit z of their levels. Controls give the
+probability F_j below each. The curve Q(z) is a local polynomial through the points (probit(F_j),
+t_j). It is a line for a Gaussian, and smooth also where a density has an edge or a heavy tail.
+
+Q is linear in the knots, and an error e in F_j acts as a move of t_j by -e Q'(z_j) / phi(z_j). So
+whatever is read off the curve is, to first order, a linear combination of the means.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cvjax._data.order import Sorted, sort_columns
+from cvjax._data.sample import Sample
+from cvjax._error_bars.batches import Mean
+from cvjax._error_bars.proportions import ENOUGH_EVENTS
+from cvjax._error_bars.residuals import linear_combination
+from cvjax._estimands.base import Integrands
+from cvjax._estimands.distribution import (
+    AbstractIndicators,
+    Cuts,
+    count_draws,
+    has_atoms,
+    indicators,
+    kink_variance,
+    power_of_two,
+)
+from cvjax._estimands.inversion import normal_density
+from cvjax._runtime.arrays import map_over, namespace, search_rows, special
+
+# The step in z. The noise of a slope grows as it shrinks, and the curve's own error as its fifth
+# power. At this step both are about 0.1% of a skewed density, for a gain of 10,000 on 2,000 draws.
+_STEP = 0.3
+# The knots of each local polynomial. One with a knot fewer shows about how far that can be off.
+_SPAN = 6
+# The outermost knots leave so many draws beyond them, to be clear of a rare tail.
+_BEYOND = 1.2 * ENOUGH_EVENTS
+
+
+class Knots(NamedTuple):
+    """What the draws say. `places` and `order` are about `centre`, in the `unit`.
+
+    Attributes:
+        draws: How many distinct draws of equal weight they are worth.
+        atoms: Whether the quantity is discrete, and so has no smooth curve.
+    """
+
+    places: Float[Array, "k knots"]
+    order: Sorted
+    centre: Float[Array, "k 1"]
+    unit: Float[Array, "k 1"]
+    draws: Float[Array, ""]
+    atoms: Bool[Array, "k 1"]
+
+    @property
+    def extremes(self) -> Float[Array, "k 2"]:
+        """The least and the greatest draw."""
+        xp = namespace(self)
+        return self.order.quantile(
+            xp.zeros_like(self.centre) + xp.arange(2, dtype=self.centre.dtype)
+        )
+
+
+class AbstractCurve(AbstractIndicators):
+    def _cut(self, sample: Sample) -> tuple[Array, Sample, Cuts]:
+        xp, values, ndtri = namespace(sample), sample.raw_values, special(sample.weights).ndtri
+        order, _ = sort_columns(values, sample.weights)
+        draws = xp.minimum(1 / (sample.weights @ sample.weights), count_draws(sample))
+        # The number of knots must be known before the weights are.
+        widest = -float(special(np.zeros(())).ndtri(min(_BEYOND / sample.size, 0.25)))
+        count = max(2 * math.ceil(widest / _STEP) + 1, _SPAN)
+        z = ndtri(xp.minimum(_BEYOND / draws, 0.25)) * xp.linspace(1, -1, count)
+        levels = xp.tile(special(z).ndtr(z).astype(sample.weights.dtype), (sample.integrands, 1))
+        thresholds = xp.asarray(order.quantile(levels), sample.weights.dtype)
+        events, cuts = indicators(sample, values[..., None] <= thresholds, thresholds, levels)
+
+        centre, reach = thresholds[:, count // 2, None], xp.ptp(thresholds, axis=1, keepdims=True)
+        unit = power_of_two(xp.where(reach > 0, reach / 4, sample.scale[:, None]))
+        scaled = Sorted((order.values - centre) / unit, order.levels)
+        atoms = has_atoms(sample, order) | (reach == 0)
+        knots = Knots((thresholds - centre) / unit, scaled, centre, unit, draws, atoms)
+        return thresholds, events, cuts._replace(ordered=knots)
+
+
+class Jet(NamedTuple):
+    """What to multiply the knots by, for Q, Q' and Q'' at some points."""
+
+    value: Float[Array, "k m knots"]
+    slope: Float[Array, "k m knots"]
+    bend: Float[Array, "k m knots"]
+
+
+class Curve:
+    """From the means of the indicators, which are `controlled` or plain."""
+
+    def __init__(self, integrands: Integrands, mean: Mean, controlled: bool) -> None:
+        xp, cuts = namespace(mean), integrands.state
+        self.knots, self._mean, shape = cuts.ordered, mean, cuts.below.shape
+        self._extra = kink_variance(cuts) * controlled
+        least = 1 / (4 * self.knots.draws + 4)
+        z = special(mean.value).ndtri(
+            xp.clip(cuts.below + mean.value.reshape(shape), least, 1 - least)
+        )
+        # Knots that noise has brought together, or out of order, are moved a little apart.
+        ramp = xp.arange(shape[1], dtype=z.dtype) * _STEP / 8
+        self.z = xp.maximum.accumulate(z - ramp, axis=1) + ramp
+        self.secants = xp.diff(self.knots.places) / xp.diff(self.z)
+        self._moves = -self.at(self.jet(self.z).slope) / normal_density(self.z)
+
+    def jet(self, z: Float[Array, "k m"], rough: bool = False) -> Jet:
+        """Lagrange's weights for the nearest knots, and their derivatives by the product rule."""
+        xp, count, span = namespace(z), self.z.shape[1], _SPAN - rough
+        first = xp.clip(search_rows(self.z, z, "left") - span // 2, 0, count - span)
+        near = first[..., None] + np.arange(span)
+        nodes = xp.take_along_axis(self.z[:, None], near, 2)
+        value, slope, bend = xp.ones_like(nodes), xp.zeros_like(nodes), xp.zeros_like(nodes)
+        for place in range(span):
+            node, other = nodes[..., place, None], np.arange(span) != place
+            rate = other / xp.where(other, nodes - node, 1)
+            factor = xp.where(other, (z[..., None] - node) * rate, 1)
+            bend, slope = bend * factor + 2 * slope * rate, slope * factor + value * rate
+            value = value * factor
+        spread = near[..., None] == np.arange(count)
+        return Jet(*((x[..., None] * spread).sum(2) for x in (value, slope, bend)))
+
+    def at(self, weights: Float[Array, "k m knots"]) -> Float[Array, "k m"]:
+        return (weights * self.knots.places[:, None]).sum(-1)
+
+    def noise(self, weights: Float[Array, "k m knots"]) -> tuple[Array, Array]:
+        """The variance of `at(weights)`, and its degrees of freedom."""
+        return self.noise_of_chances(weights * self._moves[:, None])
+
+    def noise_of_chances(self, factors: Float[Array, "k m knots"]) -> tuple[Array, Array]:
+        """The same for a linear combination of the F_j."""
+        k, _, count = factors.shape
+        places = np.arange(k * count).reshape(k, count)
+        # One point at a time, or the batch sums of every knot would be held for each.
+        found = map_over(
+            lambda x: linear_combination(self._mean, places, x), factors.swapaxes(0, 1), work=0
+        )
+        variance, dof = found.variance.T, found.dof.T
+        return variance + (factors**2 * self._extra[:, None]).sum(-1), dof
+
+
+def middle_knots(knots: Knots, columns: int) -> np.ndarray:
+    """The `sources` of answers that draw on all the knots."""
+    k, count = knots.places.shape
+    return np.tile((np.arange(k) * count + count // 2)[:, None, None], (1, columns, 1))

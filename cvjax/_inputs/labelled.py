@@ -1,0 +1,257 @@
+"""Let a user's function index a variable by its labels, and call NumPy on it.
+
+A `Variable` stands in for an array and hands NumPy's calls to `jax.numpy`, so the function keeps
+its derivatives. One that JAX cannot trace even so is run on each draw in turn, by `by_draw.py`.
+"""
+
+import functools
+import importlib
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from cvjax._inputs.layout import Axis, named_axes
+
+Labels = Mapping[str, Sequence[Sequence[Any]]]
+
+
+class LabelError(IndexError):
+    """A label that a variable lacks, or a number that could be a label or a position."""
+
+
+def forgiving(function: Any, labels: Labels) -> Any:
+    """`function` as it is if that works, and otherwise on `Variable`s."""
+    if not callable(function):
+        return function
+    # JAX reads past the end of an array in silence, so a label such as a year is looked for first.
+    numbered = any(_has_numbers(axis) for axes in labels.values() for axis in axes)
+
+    @functools.wraps(function, updated=())
+    def call(draw: PyTree) -> PyTree:
+        def on_variables() -> PyTree:
+            return unwrapped(function(wrapped(draw, labels)))
+
+        first, second = (on_variables, lambda: function(draw))[:: 1 if numbered else -1]
+        try:
+            return first()
+        except LabelError:
+            raise
+        except Exception as error:
+            try:
+                return second()
+            except Exception as other:
+                plain, ours = (error, other)[:: -1 if numbered else 1]
+                raise (ours if _says_more(ours) else plain) from None
+
+    return call
+
+
+def _says_more(error: BaseException) -> bool:
+    return isinstance(error, LabelError | KeyError) or is_untraceable(error)
+
+
+def is_untraceable(error: BaseException) -> bool:
+    """NumPy wraps JAX's error when it is asked to store a traced number."""
+    kinds = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+    return isinstance(error, kinds) or isinstance(error.__cause__, kinds)
+
+
+def wrapped(draw: PyTree, labels: Labels, every: bool = True) -> PyTree:
+    """With a `Variable` for `every` array, or else only for those that have labels."""
+
+    def wrap(name: str, tree: PyTree) -> PyTree:
+        if labels.get(name) and getattr(tree, "ndim", -1) == len(labels[name]):
+            return Variable(tree, named_axes(name, labels[name]))
+        return jax.tree.map(Variable, tree) if every else tree
+
+    if isinstance(draw, dict):
+        return type(draw)((name, wrap(name, x)) for name, x in draw.items())
+    return wrap("x", draw)
+
+
+def unwrapped(tree: PyTree) -> PyTree:
+    def bare(x: Any) -> Any:
+        return x.values if isinstance(x, Variable) else x
+
+    return jax.tree.map(bare, tree, is_leaf=lambda x: isinstance(x, Variable))
+
+
+@jax.tree_util.register_pytree_node_class
+class Variable(np.lib.mixins.NDArrayOperatorsMixin):
+    """An array of JAX or NumPy, and its labelled `axes` if it has any.
+
+    A whole number in `[]` is a position, unless no label along that axis could be one. In `loc` and
+    `sel`, as in xarray, it is a label.
+    """
+
+    def __init__(self, values: Any, axes: Sequence[Axis] = ()) -> None:
+        self.values, self.axes = values, tuple(axes)
+
+    def __getitem__(self, key: Any) -> "Variable":
+        return self._at(key, _position)
+
+    @property
+    def loc(self) -> "_ByLabel":
+        return _ByLabel(self)
+
+    def sel(self, chosen: Mapping[str, Any] | None = None, **more: Any) -> "Variable":
+        chosen, names = {**(chosen or {}), **more}, [axis.name for axis in self.axes]
+        found = self
+        for name, labels in chosen.items():
+            if name not in names:
+                raise LabelError(f"There is no dimension {name!r}. The variable has {names}.")
+            before = [axis.name for axis in found.axes].index(name)
+            found = found.loc[*[slice(None)] * before, labels]
+        return found
+
+    def _at(self, key: Any, find: Callable[[Axis, Any], Any]) -> "Variable":
+        keys = list(unwrapped(key) if type(key) is tuple else [unwrapped(key)])
+        if any(x is Ellipsis for x in keys):
+            place = [x is Ellipsis for x in keys].index(True)
+            given = sum(x is not None for x in keys) - 1
+            keys[place : place + 1] = [slice(None)] * (self.values.ndim - given)
+        axes, kept = list(self.axes), []
+        for place, x in enumerate(keys):
+            if x is not None and axes:
+                keys[place] = x = find(axis := axes.pop(0), x)
+                if isinstance(x, slice | list):
+                    labels = axis[x] if isinstance(x, slice) else [axis[i] for i in x]
+                    kept.append(Axis(labels, axis.name))
+        values = self.values[tuple(np.array(x) if isinstance(x, list) else x for x in keys)]
+        # After any other kind of index, it is no longer clear which axis is which.
+        simple = all(isinstance(x, slice | numbers.Integral) for x in keys) or len(keys) == 1
+        return Variable(values, _if_they_fit([*kept, *axes], values) if simple else ())
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        # JAX has no `out`, and `a += b` may as well give a new array.
+        if options.get("out", (None,))[0] is inputs[0] and isinstance(inputs[0], Variable):
+            del options["out"]
+        special = importlib.import_module("jax.scipy.special")
+        twin = getattr(jnp, ufunc.__name__, None) or getattr(special, ufunc.__name__, None)
+        found = _called(getattr(ufunc, method), getattr(twin, method, None), inputs, options)
+        axes = [x.axes for x in inputs if isinstance(x, Variable) and x.axes]
+        if not isinstance(found, Variable) or ufunc.signature or method != "__call__":
+            return found
+        same = axes and all(x == axes[0] for x in axes)
+        return Variable(found.values, _if_they_fit(axes[0], found.values) if same else ())
+
+    def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
+        home = jnp.linalg if function.__module__.startswith("numpy.linalg") else jnp
+        inside = function.__module__ == "numpy" or home is jnp.linalg
+        return _called(function, inside and getattr(home, function.__name__, None), inputs, options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "values":
+            raise AttributeError(name)
+        found = getattr(self.values, name)
+        if not callable(found):
+            return _as_variables(found) if name in ("T", "mT", "real", "imag") else found
+        return lambda *inputs, **options: _called(found, found, inputs, options)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+    def __jax_array__(self) -> Any:
+        return jnp.asarray(self.values)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator["Variable"]:
+        return (Variable(x, self.axes[1:]) for x in self.values)
+
+    def __bool__(self) -> bool:
+        return bool(self.values)
+
+    def __float__(self) -> float:
+        return float(self.values)
+
+    def __int__(self) -> int:
+        return int(self.values)
+
+    def __index__(self) -> int:
+        return self.values.__index__()
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.values,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "Variable":
+        return cls(children[0])
+
+
+class _ByLabel:
+    def __init__(self, variable: Variable) -> None:
+        self._variable = variable
+
+    def __getitem__(self, key: Any) -> Variable:
+        if not self._variable.axes:
+            raise LabelError("This variable has no labels, so index it by position.")
+        return self._variable._at(key, _label)
+
+
+def _label(axis: Axis, key: Any) -> Any:
+    """The positions of labels. A slice includes its end, as in pandas."""
+    if isinstance(key, slice):
+        start, stop = (None if x is None else _label(axis, x) for x in (key.start, key.stop))
+        return slice(start, None if stop is None else stop + 1, key.step)
+    if isinstance(key, list | np.ndarray) and np.ndim(key):
+        return [_label(axis, x) for x in key]
+    try:
+        return axis.place(key)
+    except ValueError as error:
+        raise LabelError(str(error)) from None
+
+
+def _position(axis: Axis, key: Any) -> Any:
+    if isinstance(key, list) and not any(isinstance(x, bool | list) for x in key):
+        return [_position(axis, x) for x in key]
+    if isinstance(key, slice):
+        named = any(_is_label(axis, x) for x in (key.start, key.stop))
+        return _label(axis, key) if named else key
+    if _is_label(axis, key) or (isinstance(key, np.ndarray) and key.dtype.kind in "UO"):
+        return _label(axis, key)
+    if isinstance(key, numbers.Integral) and not -len(axis) <= int(key) < len(axis):
+        raise LabelError(
+            f"{key} is no position along {axis.name}, which has {len(axis)} entries counted from "
+            f"0. For the label {key}, write `.loc[{key}]`."
+        )
+    return np.array(key) if isinstance(key, list) else key
+
+
+def _is_label(axis: Axis, key: Any) -> bool:
+    if isinstance(key, numbers.Integral):
+        return key in axis and not any(x in range(-len(axis), len(axis) + 1) for x in axis)
+    return isinstance(key, str | float)
+
+
+def _has_numbers(axis: Sequence[Any]) -> bool:
+    return any(isinstance(x, numbers.Integral) and not 0 <= int(x) < len(axis) for x in axis)
+
+
+def _if_they_fit(axes: Sequence[Axis], values: Any) -> Sequence[Axis]:
+    return axes if tuple(map(len, axes)) == np.shape(values) else ()
+
+
+def _called(function: Any, twin: Any, inputs: Any, options: Any) -> Any:
+    """NumPy's `function`, or its `twin` in JAX for traced arrays. With none, JAX will say so."""
+    inputs, options = unwrapped((inputs, options))
+    if twin and any(isinstance(x, jax.Array) for x in jax.tree.leaves((inputs, options))):
+        # NumPy takes a list of numbers for an array.
+        inputs = [jnp.asarray(x) if _is_list_of_scalars(x) else x for x in inputs]
+        return _as_variables(twin(*inputs, **options))
+    return _as_variables(function(*inputs, **options))
+
+
+def _is_list_of_scalars(x: Any) -> bool:
+    return type(x) is list and all(np.ndim(entry) == 0 for entry in x)
+
+
+def _as_variables(tree: PyTree) -> PyTree:
+    arrays = jax.Array, np.ndarray
+    return jax.tree.map(lambda x: Variable(x) if isinstance(x, arrays) else x, tree)
