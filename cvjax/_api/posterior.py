@@ -87,6 +87,7 @@ class Posterior:
         fallback: Any = True,
         **table: Any,
     ) -> None:
+        self._settings = {"method": method, "split": split, "key": key, "fallback": fallback}
         response = on_failure(True if fallback is None else fallback)
         self._estimator, self._table = Estimator(source, method, split, key, response), table
 

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +13,15 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 from scipy import special
 
-from cvjax._api.estimate import estimate
+from cvjax._api.posterior import for_one_question
+from cvjax._api.reading import read_draws_or_run
 from cvjax._api.summary import summary
-from cvjax._inputs.evaluate import evaluate
-from cvjax._inputs.layout import as_arrays
+from cvjax._inputs.layout import Layout, as_arrays
+from cvjax._inputs.thresholds import read_levels
 from cvjax._results.table import entries
 from cvjax._runtime.alarms import SampleWarning, redirected, warn
 from cvjax._runtime.compile import executable
-from cvjax._runtime.limits import require_integer
+from cvjax._runtime.limits import require_integer, require_known_options
 from cvjax._runtime.progress import tally
 from cvjax._runtime.traces import trace, vmap
 from cvjax.interop._numpyro import read_mcmc, recorded_kwargs
@@ -34,7 +35,7 @@ _GROWTH = 1.5, 4.0
 # A table has no degrees of freedom. Those of a short chain's error bar are about these.
 _USUAL_DOF, _LEAST_DOF = 20, 8
 # More draws cannot undo these, and they do not make the error bar wrong for what was sampled.
-_ONLY_REPORTED = {"divergences", "ignored_coordinate"}
+_ONLY_REPORTED = {"divergences", "ignored_coordinate", "two_modes"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -58,7 +59,10 @@ class Sampled:
 
 
 class _Look(NamedTuple):
-    """A result; each entry's error, sd and degrees of freedom; and the checks that failed."""
+    """A result; each entry's errors, sd and degrees of freedom; and the checks that failed.
+
+    The errors have a row for each level or column that the goal is for.
+    """
 
     result: Any
     stderr: np.ndarray
@@ -87,9 +91,10 @@ def sample_until(
     ess: float | None = None,
     key: PRNGKeyArray | None = None,
     max_draws: int = 100_000,
+    quantiles: float | Sequence[float] | None = None,
     **options: Any,
 ) -> Sampled:
-    """Sample until every entry of the expectation of `f` is precise enough.
+    """Sample until every entry of the expectation of `f`, or of its quantiles, is precise enough.
 
     It never stops on a failed check. At `max_draws`, or on Ctrl-C, it returns what there is.
 
@@ -100,9 +105,12 @@ def sample_until(
         positions: Where its chains stand after warm-up, along a leading axis.
         logdensity: The log-density that it samples.
         stderr: The largest standard error: one number, or one for each entry of `f`.
-        ess: In its place, how many independent draws each mean must be worth.
+        ess: In its place, how many independent draws each mean must be worth. A quantile must
+            then be as precise as such a mean.
         key: For the sampler. An `MCMC` can go on with its own.
         max_draws: The most draws, over all chains.
+        quantiles: Levels. The goal is then for those quantiles of `f`, and they are the result. For
+            an `MCMC` they are columns of the summary, and the goal is for them and for the means.
         options: For `estimate`, such as `method`. For an `MCMC`, those of `summary`.
 
     Returns:
@@ -121,9 +129,9 @@ def sample_until(
             raise TypeError(
                 "`f` is an `MCMC`, so leave out `sampler`, `positions` and `logdensity`."
             )
-        source = _continued(f, key, options)
+        source = _continued(f, key, options | {"quantiles": quantiles})
     else:
-        source = _stepped(f, sampler, positions, logdensity, key, max_draws, options)
+        source = _stepped(f, sampler, positions, logdensity, key, max_draws, quantiles, options)
     blocks, size = source.blocks, source.chains * source.length
     most = max(max_draws // size, len(blocks))
     least = math.ceil(max(_FIRST_LENGTH * source.chains, _FIRST_DRAWS) / size)
@@ -184,7 +192,7 @@ def _shortfall(look: _Look, allowed: Callable[[np.ndarray], np.ndarray]) -> floa
     A rule that stopped on a lucky small error would cover too seldom (Vats, Flegal and Jones,
     2019). So the goal must hold for the 90% upper bound on the error, from its chi-square law.
     """
-    goals, varies = allowed(look.sd), look.sd > 0
+    goals, varies = allowed(look.sd), np.broadcast_to(look.sd > 0, look.stderr.shape)
     bound = look.stderr * np.sqrt(look.dof / special.chdtri(look.dof, 0.9))
     # An entry that has never varied may be a rare event, and then a check says so.
     ratios = bound[varies] / np.broadcast_to(goals, bound.shape)[varies]
@@ -200,7 +208,14 @@ def _joined(blocks: list[Any]) -> Any:
 
 
 def _stepped(
-    f: Any, sampler: Any, positions: PyTree, logdensity: Any, key: Any, most: int, options: Any
+    f: Any,
+    sampler: Any,
+    positions: PyTree,
+    logdensity: Any,
+    key: Any,
+    most: int,
+    levels: Any,
+    options: Any,
 ) -> _Source:
     if not (hasattr(sampler, "init") and hasattr(sampler, "step")):
         raise TypeError(f"`sampler` must have BlackJAX's `init` and `step`, unlike {sampler!r}.")
@@ -209,6 +224,8 @@ def _stepped(
             raise TypeError(f"`{name}` must be a function of one draw.")
     if key is None:
         raise TypeError("`key` is needed, for the sampler.")
+    levels = None if levels is None else read_levels(levels, "quantiles")
+    require_known_options(options, ["method", "split", "fallback", "superchains"], "`sample_until`")
     positions = as_arrays(positions, "positions")
     if len(counts := {x.shape[:1] for x in jax.tree.leaves(positions)}) > 1 or () in counts:
         raise ValueError("`positions` must have a leading axis of chains, the same in every leaf.")
@@ -250,10 +267,23 @@ def _stepped(
         return jax.device_get(block)
 
     def look(draws: PyTree, diverging: Any) -> _Look:
-        result = estimate(f, draws, logdensity, chains=True, diverging=diverging, **options)
-        sd = jax.tree.map(lambda x: np.std(x, (0, 1), float), evaluate(f, "f", 2, draws))
-        failed = {name for name, holds in result.findings.items() if holds}
-        return _Look(result, entries(result.stderr), entries(sd), entries(result.dof), failed)
+        posterior = for_one_question(
+            read_draws_or_run(
+                draws, logdensity, True, options.get("superchains"), diverging=diverging
+            ),
+            **{name: x for name, x in options.items() if name != "superchains"},
+        )
+        result = posterior.estimate(f) if levels is None else posterior.quantile(f, levels)
+        values = posterior._estimator.source.measure(f).values
+        sd = entries(jax.tree.map(lambda x: np.std(x, (0, 1), float), values))
+        shape = () if levels is None else levels.shape
+        stderr, dof = (
+            np.asarray(Layout.of(x, len(shape)).flatten(jax.device_get(x), math.prod(shape), float))
+            for x in (result.stderr, result.dof)
+        )
+        return _Look(
+            result, stderr, sd, dof, {name for name, holds in result.findings.items() if holds}
+        )
 
     return _Source([], step, look, count, length)
 
@@ -268,6 +298,8 @@ def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any
 def _continued(mcmc: Any, key: Any, options: dict[str, Any]) -> _Source:
     if getattr(mcmc, "last_state", None) is None:
         raise ValueError("`f` must be a NumPyro `MCMC` that has been run.")
+    if options.get("kind") == "stats":
+        raise ValueError("`kind='stats'` leaves out the errors that `sample_until` waits for.")
     mcmc, arguments, keywords = copy.copy(mcmc), mcmc._args, recorded_kwargs(mcmc)
     mcmc.progress_bar = False
 
@@ -285,8 +317,10 @@ def _continued(mcmc: Any, key: Any, options: dict[str, Any]) -> _Source:
 
     def look(posterior: PyTree, diverging: Any) -> _Look:
         table = summary(read_mcmc(mcmc, (), {}, posterior, diverging), **options)
-        errors, sd = (table[name].to_numpy() for name in ("mcse_mean", "sd"))
-        return _Look(table, errors, sd, _USUAL_DOF, set(table.attrs["findings"]))
+        errors = table.filter(regex="^mcse_(mean|q|hdi)").to_numpy().T
+        return _Look(
+            table, errors, table["sd"].to_numpy(), _USUAL_DOF, set(table.attrs["findings"])
+        )
 
     first = block()
     return _Source([first], step, look, *jax.tree.leaves(first)[0].shape[:2])

@@ -30,10 +30,11 @@ from cvjax._estimands.distribution import (
     power_of_two,
 )
 from cvjax._estimands.inversion import normal_density
+from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import map_over, namespace, search_rows, special
 
 # The step in z. The noise of a slope grows as it shrinks, and the curve's own error as its fifth
-# power. At this step both are about 0.1% of a skewed density, for a gain of 10,000 on 2,000 draws.
+# power. At this step, they are alike for the default on a few thousand draws.
 _STEP = 0.3
 # The knots of each local polynomial. One with a knot fewer shows about how far that can be off.
 _SPAN = 6
@@ -66,6 +67,10 @@ class Knots(NamedTuple):
 
 
 class AbstractCurve(AbstractIndicators):
+    def _spaced(self, quantiles: Float[Array, "k knots"]) -> Float[Array, "k knots"]:
+        """The knots, which must have the same ends."""
+        return quantiles
+
     def _cut(self, sample: Sample) -> tuple[Array, Sample, Cuts]:
         xp, values, ndtri = namespace(sample), sample.raw_values, special(sample.weights).ndtri
         order, _ = sort_columns(values, sample.weights)
@@ -75,8 +80,8 @@ class AbstractCurve(AbstractIndicators):
         count = max(2 * math.ceil(widest / _STEP) + 1, _SPAN)
         z = ndtri(xp.minimum(_BEYOND / draws, 0.25)) * xp.linspace(1, -1, count)
         levels = xp.tile(special(z).ndtr(z).astype(sample.weights.dtype), (sample.integrands, 1))
-        thresholds = xp.asarray(order.quantile(levels), sample.weights.dtype)
-        events, cuts = indicators(sample, values[..., None] <= thresholds, thresholds, levels)
+        thresholds = xp.asarray(self._spaced(order.quantile(levels)), sample.weights.dtype)
+        events, cuts = indicators(sample, values[..., None] <= thresholds, thresholds)
 
         centre, reach = thresholds[:, count // 2, None], xp.ptp(thresholds, axis=1, keepdims=True)
         unit = power_of_two(xp.where(reach > 0, reach / 4, sample.scale[:, None]))
@@ -87,7 +92,7 @@ class AbstractCurve(AbstractIndicators):
 
 
 class Jet(NamedTuple):
-    """What to multiply the knots by, for Q, Q' and Q'' at some points."""
+    """What to multiply the knots by, for a function and its first two derivatives at points."""
 
     value: Float[Array, "k m knots"]
     slope: Float[Array, "k m knots"]
@@ -95,44 +100,42 @@ class Jet(NamedTuple):
 
 
 class Curve:
-    """From the means of the indicators, which are `controlled` or plain."""
+    """From the means of the indicators, which are `controlled` or plain.
+
+    Attributes:
+        below: The plain probability below each knot.
+        probits: Those of the F_j.
+        z: The same, but moved apart where noise or a valley has brought them together.
+        moves: How far an error in each F_j moves its knot.
+    """
 
     def __init__(self, integrands: Integrands, mean: Mean, controlled: bool) -> None:
         xp, cuts = namespace(mean), integrands.state
         self.knots, self._mean, shape = cuts.ordered, mean, cuts.below.shape
+        self.below = cuts.below
         self._extra = kink_variance(cuts) * controlled
         least = 1 / (4 * self.knots.draws + 4)
         z = special(mean.value).ndtri(
             xp.clip(cuts.below + mean.value.reshape(shape), least, 1 - least)
         )
-        # Knots that noise has brought together, or out of order, are moved a little apart.
+        self.probits = z
         ramp = xp.arange(shape[1], dtype=z.dtype) * _STEP / 8
         self.z = xp.maximum.accumulate(z - ramp, axis=1) + ramp
-        self.secants = xp.diff(self.knots.places) / xp.diff(self.z)
-        self._moves = -self.at(self.jet(self.z).slope) / normal_density(self.z)
+        self.moves = -self.at(self.jet(self.z).slope) / normal_density(self.z)
+
+    @classmethod
+    def both(cls, integrands: Integrands, controlled: Mean, plain: Mean) -> tuple["Curve", "Curve"]:
+        return cls(integrands, controlled, True), cls(integrands, plain, False)
 
     def jet(self, z: Float[Array, "k m"], rough: bool = False) -> Jet:
-        """Lagrange's weights for the nearest knots, and their derivatives by the product rule."""
-        xp, count, span = namespace(z), self.z.shape[1], _SPAN - rough
-        first = xp.clip(search_rows(self.z, z, "left") - span // 2, 0, count - span)
-        near = first[..., None] + np.arange(span)
-        nodes = xp.take_along_axis(self.z[:, None], near, 2)
-        value, slope, bend = xp.ones_like(nodes), xp.zeros_like(nodes), xp.zeros_like(nodes)
-        for place in range(span):
-            node, other = nodes[..., place, None], np.arange(span) != place
-            rate = other / xp.where(other, nodes - node, 1)
-            factor = xp.where(other, (z[..., None] - node) * rate, 1)
-            bend, slope = bend * factor + 2 * slope * rate, slope * factor + value * rate
-            value = value * factor
-        spread = near[..., None] == np.arange(count)
-        return Jet(*((x[..., None] * spread).sum(2) for x in (value, slope, bend)))
+        return lagrange(self.z, z, rough)
 
     def at(self, weights: Float[Array, "k m knots"]) -> Float[Array, "k m"]:
         return (weights * self.knots.places[:, None]).sum(-1)
 
     def noise(self, weights: Float[Array, "k m knots"]) -> tuple[Array, Array]:
         """The variance of `at(weights)`, and its degrees of freedom."""
-        return self.noise_of_chances(weights * self._moves[:, None])
+        return self.noise_of_chances(weights * self.moves[:, None])
 
     def noise_of_chances(self, factors: Float[Array, "k m knots"]) -> tuple[Array, Array]:
         """The same for a linear combination of the F_j."""
@@ -144,6 +147,23 @@ class Curve:
         )
         variance, dof = found.variance.T, found.dof.T
         return variance + (factors**2 * self._extra[:, None]).sum(-1), dof
+
+
+def lagrange(grid: Float[Array, "k knots"], x: Float[Array, "k m"], rough: bool) -> Jet:
+    """Lagrange's weights for the nearest knots, and their derivatives by the product rule."""
+    xp, count, span = namespace(x), grid.shape[1], _SPAN - rough
+    first = xp.clip(search_rows(grid, x, "left") - span // 2, 0, count - span)
+    near = first[..., None] + np.arange(span)
+    nodes = xp.take_along_axis(grid[:, None], near, 2)
+    value, slope, bend = xp.ones_like(nodes), xp.zeros_like(nodes), xp.zeros_like(nodes)
+    for place in range(span):
+        node = nodes[..., place, None]
+        rate = safe_divide(1, nodes - node)
+        factor = xp.where(nodes == node, 1, (x[..., None] - node) * rate)
+        bend, slope = bend * factor + 2 * slope * rate, slope * factor + value * rate
+        value = value * factor
+    spread = near[..., None] == np.arange(count)
+    return Jet(*((weights[..., None] * spread).sum(2) for weights in (value, slope, bend)))
 
 
 def middle_knots(knots: Knots, columns: int) -> np.ndarray:

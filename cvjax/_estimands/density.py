@@ -1,21 +1,27 @@
-"""The density of each quantity, from its controlled quantile curve: p(Q(z)) = phi(z) / Q'(z)."""
+"""The density of each quantity, from the knots of its controlled curve: p = phi(z) dz / dt.
+
+The curve can be read two ways. As t(z), it is smooth at an edge and in a heavy tail. As z(t), it is
+smooth across a valley between modes, where t(z) all but jumps. Each point takes the reading with
+the smaller error.
+"""
+
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from cvjax._data.order import Sorted
 from cvjax._error_bars.answers import Answers
 from cvjax._error_bars.batches import Mean
+from cvjax._error_bars.proportions import ENOUGH_EVENTS, adjusted_variance
 from cvjax._estimands.base import Integrands, Units, column
-from cvjax._estimands.curve import AbstractCurve, Curve, middle_knots
+from cvjax._estimands.curve import AbstractCurve, Curve, lagrange, middle_knots
 from cvjax._estimands.distribution import power_of_two
 from cvjax._estimands.inversion import ROUGH_DOF, Tail, normal_density
 from cvjax._inputs.quantities import Quantities
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, search_rows, special
-
-# A smooth curve's slope stays within this factor of the secant between two knots.
-_STEEPEST = 3
 
 
 class Densities(AbstractCurve):
@@ -23,12 +29,19 @@ class Densities(AbstractCurve):
 
     points: Float[Array, "k m"]
 
+    def _spaced(self, quantiles: Float[Array, "k knots"]) -> Float[Array, "k knots"]:
+        """Quantiles leap over a valley. Move knots there, until they are as close as beside it."""
+        xp, widths = namespace(quantiles), namespace(quantiles).diff(quantiles)
+        left = xp.minimum.accumulate(widths, axis=1)
+        beside = xp.maximum(left, xp.minimum.accumulate(widths[:, ::-1], axis=1)[:, ::-1])
+        arc = xp.pad(xp.maximum(safe_divide(widths, beside), 1).cumsum(1), ((0, 0), (1, 0)))
+        even = xp.linspace(0, 1, arc.shape[1], dtype=arc.dtype)
+        return Sorted(quantiles, arc).quantile(even * arc[:, -1:])
+
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         xp, knots = namespace(plain), integrands.state.ordered
         t = (xp.asarray(self.points, knots.places.dtype) - knots.centre) / knots.unit
-        ours, without = (
-            _density(Curve(integrands, mean, mean is controlled), t) for mean in (controlled, plain)
-        )
+        ours, without = (_density(curve, t) for curve in Curve.both(integrands, controlled, plain))
         own = power_of_two(without.value + without.variance**0.5)
 
         def flat(x: Tail) -> Mean:
@@ -48,31 +61,55 @@ def _density(curve: Curve, t: Float[Array, "k m"]) -> Tail:
     xp, places = namespace(t), curve.knots.places
     inside = xp.clip(t, places[:, :1], places[:, -1:])
     gap = xp.clip(search_rows(places, inside, "left") - 1, 0, places.shape[1] - 2)
-    start, low, secant = (xp.take_along_axis(x, gap, 1) for x in (places, curve.z, curve.secants))
-    high, secant = xp.take_along_axis(curve.z, gap + 1, 1), xp.maximum(secant, 1e-20)
-
-    def steady(slope: Array) -> Array:
-        return xp.clip(slope, secant / _STEEPEST, secant * _STEEPEST)
-
-    # Newton's method for Q(z) = t, from the line between the two knots.
-    z = low + (inside - start) / secant
-    for _ in range(2):
-        value, slope, _ = map(curve.at, curve.jet(z))
-        z = xp.clip(z + (inside - value) / steady(slope), low, high)
-
-    jet, rough = curve.jet(z), curve.jet(z, rough=True)
-    slope = steady(curve.at(jet.slope))
-    # If Q moves by dQ, then z moves by -dQ / Q', and log p by ((z + Q'' / Q') dQ - dQ') / Q'.
-    lean = (z + curve.at(jet.bend) / slope)[..., None]
-    weights, coarser = ((lean * x.value - x.slope) / slope[..., None] for x in (jet, rough))
-    noise, dof = curve.noise(weights)
-    misfit = curve.at(coarser - weights) ** 2 + (curve.at(jet.slope) / slope - 1) ** 2
-    density = normal_density(z) / slope
-    found = Tail(density, density**2 * (noise + misfit), dof)
+    first, second = (_read(curve, inside, gap, way) for way in (_as_quantiles, _as_probits))
+    # The first does not pass through knots that were moved apart.
+    exact = (abs(curve.z - curve.probits) < 1e-5).all(1, keepdims=True)
+    takes_first = exact & (first.variance < second.variance) & (first.value > 0)
+    found = jax.tree.map(lambda a, b: xp.where(takes_first, a, b), first, second)
+    density = xp.maximum(found.value, 0)
+    # In a valley, a few draws lie between two knots, and no control can be judged on those.
+    width, mass = (xp.take_along_axis(xp.diff(x), gap, 1) for x in (places, curve.below))
+    draws = curve.knots.draws
+    counted = safe_divide(adjusted_variance(mass, draws), width**2) * (mass * draws < ENOUGH_EVENTS)
+    found = Tail(density, xp.maximum(found.variance, counted), found.dof)
 
     # Beyond the knots, an exponential tail holds the mass that is left. That is only a guess.
-    guess = density * xp.exp(-abs(t - inside) * safe_divide(density, special(z).ndtr(-abs(z))))
-    ends = curve.knots.extremes
-    seen = (ends[:, :1] <= t) & (t <= ends[:, 1:])
-    tail = Tail(guess * seen, guess**2, ROUGH_DOF + 0 * guess)
+    mass = special(t).ndtr(xp.where(t < inside, curve.z[:, :1], -curve.z[:, -1:]))
+    guess, ends = density * xp.exp(-abs(t - inside) * density / mass), curve.knots.extremes
+    tail = Tail(guess * ((ends[:, :1] <= t) & (t <= ends[:, 1:])), guess**2, ROUGH_DOF + 0 * guess)
     return jax.tree.map(lambda a, b: xp.where(t == inside, a, b), found, tail)
+
+
+def _read(curve: Curve, t: Array, gap: Array, way: Callable[..., tuple[Array, Array]]) -> Tail:
+    """A slope errs most at the knots, so the two on each side of a point bound its misfit."""
+    xp, places = namespace(t), curve.knots.places
+    density, factors = way(curve, t, False)
+    noise, dof = curve.noise_of_chances(factors)
+    misfits = (way(curve, places, False)[0] - way(curve, places, True)[0]) ** 2
+    misfit = xp.maximum(*(xp.take_along_axis(misfits, gap + x, 1) for x in (0, 1)))
+    return Tail(density, noise + misfit, dof)
+
+
+def _as_probits(curve: Curve, t: Array, rough: bool) -> tuple[Array, Float[Array, "k m knots"]]:
+    """The density, and its slope in each F_j."""
+    value, slope, _ = lagrange(curve.knots.places, t, rough)
+    z, rate = ((x * curve.probits[:, None]).sum(-1, keepdims=True) for x in (value, slope))
+    factors = (
+        normal_density(z) * (slope - z * rate * value) / normal_density(curve.probits)[:, None]
+    )
+    return (normal_density(z) * rate)[..., 0], factors
+
+
+def _as_quantiles(curve: Curve, t: Array, rough: bool) -> tuple[Array, Float[Array, "k m knots"]]:
+    """The same from Q(z) = t, which Newton's method solves from the line between two knots."""
+    xp = namespace(t)
+    z = Sorted(curve.knots.places, curve.z).level(t)
+    for _ in range(2):
+        value, slope, _ = map(curve.at, curve.jet(z, rough))
+        z = xp.clip(z + safe_divide(t - value, slope), curve.z[:, :1], curve.z[:, -1:])
+    jet = curve.jet(z, rough)
+    rate = safe_divide(1, curve.at(jet.slope))
+    # If Q moves by dQ, then z moves by -dQ / Q', and log p by ((z + Q'' / Q') dQ - dQ') / Q'.
+    density, lean = normal_density(z) * rate, z + curve.at(jet.bend) * rate
+    weights = (density * rate)[..., None] * (lean[..., None] * jet.value - jet.slope)
+    return density, weights * curve.moves[:, None]

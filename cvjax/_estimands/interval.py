@@ -33,7 +33,7 @@ class HighestDensity(AbstractCurve):
 
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         xp, knots = namespace(plain), integrands.state.ordered
-        curves = [Curve(integrands, mean, mean is controlled) for mean in (controlled, plain)]
+        curves = Curve.both(integrands, controlled, plain)
         mass = xp.asarray(self.mass, knots.places.dtype)
         steps = _among_atoms(curves[1], mass)
 

@@ -16,7 +16,7 @@ from cvjax._inputs.draws import (
     read_log_weights,
     require_same_columns,
 )
-from cvjax._inputs.gauge import Gauge
+from cvjax._inputs.gauge import Gauge, Measured
 from cvjax._inputs.layout import by_text, has_chain_dimension, labels_of
 from cvjax._inputs.model import Model
 from cvjax._inputs.quantities import Quantities, read_quantities
@@ -74,15 +74,17 @@ class Source:
         found = Draws(found.tree, found.axes, found.layout, draws.lengths, self.model.align)
         return Gauge(found, self.score, self.log_weights, self.model.labels)
 
-    def quantities(self, f: Any, name: str = "f") -> Quantities:
+    def measure(self, f: Any, name: str = "f") -> Measured:
         """A function sees a run's named variables, and plain draws as they were given."""
+        if self.posterior is not None:
+            return self.variables.measure(f, name)
+        gauge = Gauge(self.draws, self.score, self.log_weights, self.model.labels)
+        return gauge.measure(by_column_if_needed(f, self.draws), name)
+
+    def quantities(self, f: Any, name: str = "f") -> Quantities:
+        found = self.measure(f, name)
         if self.posterior is None:
-            f = by_column_if_needed(f, self.draws)
-            found = Gauge(self.draws, self.score, self.log_weights, self.model.labels).measure(
-                f, name
-            )
             return read_quantities(found, found.function, name, self.draws)
-        found = self.variables.measure(f, name)
         quantities = read_quantities(found, self.of_sampled(found.function), name, self.draws)
         return dataclasses.replace(quantities, of_named=found.function)
 

@@ -1,5 +1,6 @@
 """The distribution function of a PyMC or bambi model's observed variable, for new data."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from cvjax._inputs.layout import Layout
 from cvjax._inputs.outcome import Outcome
 from cvjax._runtime.extras import import_extra
-from cvjax.interop._pymc_graphs import at_each_draw, compiled, graph_within
+from cvjax.interop._pymc_graphs import at_each_draw, compiled, graph_within, law_of
 
 # From new data to the draws of some of the model's deterministic variables there, by name.
 Predictor = Callable[[dict[str, Any]], dict[str, np.ndarray]]
@@ -18,14 +19,11 @@ def site_outcome(
     model: Any, points: dict[str, Any], predictor: Predictor | None, site: str, data: dict[str, Any]
 ) -> Outcome:
     """`points` are the sampler's own values. The model itself is left as it is."""
-    pymc, pt = (import_extra(x, "pymc") for x in ("pymc", "pytensor.tensor"))
     if site not in (observed := [rv.name for rv in model.observed_RVs]):
         raise ValueError(f"`cdf` is {site!r}, but the observed variables are {observed}.")
     rv = model[site]
     # The draws give the law's parameters once. Each step of a search then needs only its formula.
-    if not hasattr(rv.owner.op, "dist_params") or rv.owner.op.ndim_supp:
-        raise _no_cdf(site)
-    parameters = list(rv.owner.op.dist_params(rv.owner))
+    parameters, function = _formula(model, rv)
     values = (
         _predicted(model, parameters, points, predictor(data))
         if predictor and data
@@ -34,37 +32,49 @@ def site_outcome(
     axes = next(iter(points.values())).shape[:2]
     shape = np.broadcast_shapes(*(x.shape[2:] for x in values), *[_shape(model, rv)] * (not data))
     layout, whole = Layout.of(np.broadcast_to(0.0, shape), 0), rv.dtype.startswith(("int", "uint"))
-    values = [np.broadcast_to(_aligned(x, shape), (*axes, *shape)).ravel() for x in values]
-
-    y, inputs = pt.vector(dtype=rv.dtype), [pt.vector(dtype=x.dtype) for x in parameters]
-    try:
-        function = compiled([y, *inputs], [pt.exp(pymc.logcdf(rv.owner.op(*inputs), y))])
-    except (NotImplementedError, TypeError, ValueError) as error:
-        raise _no_cdf(site) from error
+    count = math.prod(axes)
+    values = [
+        np.broadcast_to(x.reshape(count, *x.shape[2:]), (count, *shape[len(shape) + 2 - x.ndim :]))
+        for x in values
+    ]
 
     def at(ys: np.ndarray) -> np.ndarray:
         ys = np.floor(ys).clip(-(2**62), 2**62) if whole else ys
         with np.errstate(all="ignore"):
-            rows = [function(np.tile(x, np.prod(axes)), *values)[0].reshape(*axes, -1) for x in ys]
-        return np.stack(rows, 2)
+            rows = [
+                function(np.broadcast_to(y.reshape(shape), (count, *shape)), *values)[0] for y in ys
+            ]
+        return np.stack(rows, 1).reshape(*axes, *ys.shape)
 
     return Outcome(layout, at, at, np.float64)
 
 
-def _no_cdf(site: str) -> ValueError:
-    return ValueError(
-        f"cvjax cannot take a distribution function from the law of {site!r}. Pass a function "
+def _formula(model: Any, rv: Any) -> tuple[list[Any], Callable[..., Any]]:
+    """The law's parameters, and its distribution function of y and of them, for many draws."""
+    pymc, pt, graph = (
+        import_extra(x, "pymc") for x in ("pymc", "pytensor.tensor", "pytensor.graph")
+    )
+    unknown = ValueError(
+        f"cvjax cannot take a distribution function from the law of {rv.name!r}. Pass a function "
         "`cdf(y, draw)`."
     )
+    if not hasattr(rv.owner.op, "dist_params") or rv.owner.op.ndim_supp:
+        raise unknown
+    y, parameters = rv.type(), list(dict.fromkeys(rv.owner.op.dist_params(rv.owner)))
+    # A mixture's parameters are laws themselves.
+    if any(law_of(x) and x not in model.basic_RVs for x in graph_within(model, parameters)):
+        raise unknown
+    try:
+        chance = pt.exp(pymc.logcdf(rv, y, warn_rvs=False))
+    except NotImplementedError:
+        raise unknown from None
+    many = {x: pt.tensor(dtype=x.dtype, shape=(None,) * (1 + x.ndim)) for x in (y, *parameters)}
+    return parameters, compiled(list(many.values()), [graph.vectorize_graph(chance, many)])
 
 
 def _shape(model: Any, rv: Any) -> tuple[int, ...]:
     extract = import_extra("pymc.pytensorf", "pymc").extract_obs_data
     return np.shape(extract(model.rvs_to_values[rv]))
-
-
-def _aligned(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.expand_dims(values, tuple(range(2, 4 + len(shape) - values.ndim)))
 
 
 def _with_data(
@@ -96,14 +106,14 @@ def _predicted(
 ) -> list[np.ndarray]:
     """The parameters at each draw, from bambi's own predictions of its linear models."""
     pt, graph = (import_extra(x, "pymc") for x in ("pytensor.tensor", "pytensor.graph"))
-    new = {
-        model[name]: pt.tensor(name, shape=(None,) * (x.ndim - 2)) for name, x in predicted.items()
-    }
-    outputs = graph.clone_replace(parameters, new, rebuild_strict=False)
-    if any(np.size(getattr(x, "data", 0)) > 1 for x in graph_within(model, outputs)):
+    graphs = model.replace_rvs_by_values([*parameters, *map(model.__getitem__, predicted)])
+    inputs = [pt.tensor(shape=(None,) * (x.ndim - 2)) for x in predicted.values()]
+    new = dict(zip(graphs[len(parameters) :], inputs))
+    outputs = graph.clone_replace(graphs[: len(parameters)], new, rebuild_strict=False)
+    if any(np.size(getattr(x, "data", 0)) > 1 for x in graph.ancestors(outputs)):
         raise ValueError(
             "This family's law holds data of its own, such as the number of trials, and cvjax "
             "cannot renew those. Pass a function `cdf(y, draw)`."
         )
-    function = compiled([*model.value_vars, *new.values()], model.replace_rvs_by_values(outputs))
+    function = compiled([*model.value_vars, *inputs], outputs)
     return at_each_draw(function, points | predicted, "Predictions")

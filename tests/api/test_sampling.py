@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import cvjax
+from cvjax._api.posterior import for_one_question
 from tests.helpers import SMOOTH_MEANS, coverage, said
 from tests.interop.test_numpyro import counts, sample
 
@@ -75,7 +77,7 @@ def test_a_look_in_one_thread_leaves_the_warnings_of_another_alone(monkeypatch):
     def waiting(*arguments, **options):
         inside.set()
         done.wait(60)
-        return cvjax.estimate(*arguments, **options)
+        return for_one_question(*arguments, **options)
 
     def wrong_sign():
         inside.wait(60)
@@ -85,13 +87,22 @@ def test_a_look_in_one_thread_leaves_the_warnings_of_another_alone(monkeypatch):
         finally:
             done.set()
 
-    monkeypatch.setattr("cvjax._api.sampling.estimate", waiting)
+    monkeypatch.setattr("cvjax._api.sampling.for_one_question", waiting)
     warnings.simplefilter("error", cvjax.SteinWarning)
     with ThreadPoolExecutor(1) as pool:
         sampling = pool.submit(until, stderr=10)
         with pytest.raises(cvjax.SteinWarning, match="wrong sign"):
             wrong_sign()
         assert sampling.result().reached
+
+
+def test_it_can_wait_for_the_quantiles_of_each_entry():
+    goals = np.array([0.05, 0.02, 0.05])
+    run = until(f=lambda x: x, stderr=goals, quantiles=[0.1, 0.9])
+    assert run.reached and run.estimate.value.shape == (2, 3)
+    assert (run.estimate.stderr <= goals).all() and run.draws.shape[1] > 100
+    truth = stats.norm.ppf([[0.1], [0.9]])
+    assert (abs(run.estimate.value - truth) < 4 * run.estimate.stderr).all()
 
 
 def test_divergences_are_reported():
