@@ -35,6 +35,8 @@ nav:
       - summary.md
       - quantiles.md
       - runs.md
+      - densities.md
+      - predictions.md
   - Trust:
       - reporting.md
       - warnings.md
@@ -47,6 +49,7 @@ nav:
       - tutorials/3-neural.md
       - tutorials/4-inside-a-sampler.md
       - tutorials/5-lattice.md
+      - tutorials/6-from-fit-to-paper.md
   - More tasks:
       - stopping.md
       - sensitivity.md

@@ -1,4 +1,6 @@
 import functools
+import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -7,6 +9,7 @@ from scipy import optimize, special
 
 import cvjax
 from examples import calibrate, recapture, scalar_field
+from tests import ROOT
 
 
 @pytest.mark.slow
@@ -32,3 +35,17 @@ def test_the_scalar_fields_sampler_and_correlator_agree_with_a_free_theory():
     result = cvjax.estimate(scalar_field.correlator, fields, method=cvjax.Polynomial(0))
     truth = np.fft.ifft(1 / (2.5 - 2 * np.cos(np.arange(8) * np.pi / 4))).real[:5] / 4
     assert np.all(np.abs(result.value - truth) < 4 * result.stderr)
+
+
+@pytest.mark.slow
+def test_the_notebook_goes_from_a_fit_to_a_paper_without_arviz(monkeypatch, float32):
+    monkeypatch.chdir(ROOT / "notebooks")
+    cells = json.loads(Path("6-from-fit-to-paper.ipynb").read_text())["cells"]
+    code, names = "\n".join("".join(x["source"]) for x in cells if x["cell_type"] == "code"), {}
+    assert "arviz" not in code
+    exec(code, names)
+    # Gelman and Hill (2007, section 12.4) find a county sd of 0.33 and a slope of -0.69.
+    means = names["full"]["mean"]
+    assert means["1|county_sigma"] == pytest.approx(0.33, abs=0.02)
+    assert means["floor[ground]"] - means["floor[basement]"] == pytest.approx(-0.69, abs=0.04)
+    assert (names["prediction"].variance_reduction > 100).all() and len(names["counties"]) == 10

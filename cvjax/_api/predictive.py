@@ -54,7 +54,7 @@ def predictive_quantiles(estimator: Estimator, outcome: Outcome, levels: np.ndar
         """Half the way to the roots at two errors off. A step of G may lie just past those."""
         ends = np.concatenate([_within(level + m * stderr, q) for m in (-2, 2, -4, 4)])
         near, far = abs(_root(plain, ends, outcome.dtype).reshape(2, 2, *q.shape) - root).max(1)
-        return np.where(near > 0, near / 2, far / 4)
+        return np.maximum(near / 2, far / 4)
 
     # Each round shrinks the step by about the same share, and the next is the error that is left.
     first, second = np.abs(np.diff(np.array([start, better, best], float), axis=0))

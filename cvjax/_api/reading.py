@@ -16,12 +16,14 @@ _NOT_OURS = dict.fromkeys(("ci_prob", "ci_kind"), _INTERVAL) | {
 }
 
 
-def is_run(draws: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> bool:
+def is_run(
+    draws: Any, arguments: tuple[Any, ...], options: dict[str, Any], ours: dict[str, Any]
+) -> bool:
     """Whether this is another library's run, the path of one, or a `Run`."""
     if hasattr(draws, "_estimator"):
         raise TypeError("This is a `Posterior`, so call its own method, such as `summary()`.")
     if hasattr(draws, "coords") and not hasattr(type(draws), "groups"):
-        return _readers().has_model(arguments, options)
+        return _readers().has_model(arguments, options, ours)
     first = draws[0] if isinstance(draws, list | tuple) and draws else draws
     marks = "_as_source", "get_samples", "groups", "stan_variables"
     return isinstance(first, str | os.PathLike) or any(hasattr(type(draws), x) for x in marks)
@@ -35,7 +37,7 @@ def read(
         raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
     options = dict(options)
     superchains = options.pop("superchains", None)
-    if is_run(run, arguments, options):
+    if is_run(run, arguments, options, ours):
         run, ours = _readers().read_run(run, arguments, options, ours)
         source = run._as_source()
     else:
@@ -48,7 +50,7 @@ def read_draws_or_run(
     draws: Any, logdensity: Any, chains: bool = False, superchains: Any = None, **given: Any
 ) -> Source:
     """The arguments of `estimate`. A run's model stands where a log-density would."""
-    if is_run(draws, (logdensity,), {}):
+    if is_run(draws, (logdensity,), {}, {}):
         for name in (name for name, value in given.items() if value is not None):
             raise TypeError(f"A run holds its own scores and weights, so leave out `{name}`.")
         source = read(draws, () if logdensity is None else (logdensity,), {}, {})[0]

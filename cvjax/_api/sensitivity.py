@@ -55,7 +55,7 @@ def sensitivity(
         cvjax.sensitivity(jnp.exp, draws, lambda x, a: jnp.sum(a * x - jnp.exp(x)), 3.0).value
         ```
     """
-    if is_run(draws, (None,), {}):
+    if is_run(draws, (None,), {}, {}):
         raise TypeError("`draws` is a run. For its prior, use `summary(run, sensitivity=True)`.")
     if not callable(logdensity):
         raise TypeError("`logdensity` must be a function of one draw and of the `parameters`.")

@@ -85,7 +85,9 @@ def _read(curve: Curve, t: Array, gap: Array, way: Callable[..., tuple[Array, Ar
     xp, places = namespace(t), curve.knots.places
     density, factors = way(curve, t, False)
     noise, dof = curve.noise_of_chances(factors)
-    misfits = (way(curve, places, False)[0] - way(curve, places, True)[0]) ** 2
+    # Just inside each, so that rounding does not choose between two polynomials.
+    near = places + 0.01 * (xp.concatenate([places[:, 1:2], places[:, :-1]], 1) - places)
+    misfits = (way(curve, near, False)[0] - way(curve, near, True)[0]) ** 2
     misfit = xp.maximum(*(xp.take_along_axis(misfits, gap + x, 1) for x in (0, 1)))
     return Tail(density, noise + misfit, dof)
 

@@ -33,26 +33,23 @@ def forgiving(function: Any, labels: Labels) -> Any:
 
     @functools.wraps(function, updated=())
     def call(draw: PyTree) -> PyTree:
-        def on_variables() -> PyTree:
-            return unwrapped(function(wrapped(draw, labels)))
-
-        first, second = (on_variables, lambda: function(draw))[:: 1 if numbered else -1]
-        try:
-            return first()
-        except LabelError:
-            raise
-        except Exception as error:
+        errors = {}
+        for wraps in (True, False) if numbered else (False, True):
             try:
-                return second()
-            except Exception as other:
-                plain, ours = (error, other)[:: -1 if numbered else 1]
-                raise (ours if _says_more(ours) else plain) from None
+                return unwrapped(function(wrapped(draw, labels))) if wraps else function(draw)
+            except LabelError:
+                raise
+            except Exception as error:
+                errors[wraps] = error
+        # Only if labels or NumPy stopped the plain call does the other say more.
+        plain = errors[False]
+        stopped = is_untraceable(plain) or isinstance(
+            plain, TypeError | IndexError | AttributeError
+        )
+        says_more = is_untraceable(errors[True]) or isinstance(errors[True], KeyError)
+        raise errors[stopped and says_more]
 
     return call
-
-
-def _says_more(error: BaseException) -> bool:
-    return isinstance(error, LabelError | KeyError) or is_untraceable(error)
 
 
 def is_untraceable(error: BaseException) -> bool:

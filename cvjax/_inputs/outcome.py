@@ -1,5 +1,6 @@
 """The law of a new outcome given each draw, as its distribution function."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,14 +45,23 @@ def read_outcome(source: Source, cdf: Any, data: dict[str, Any], levels: int) ->
                 "`cdf` can name a site only for a NumPyro, PyMC or bambi run with its model, laid "
                 "out as it was sampled. For any other, pass a function `cdf(y, draw)`."
             )
-        cdf = source.model.outcome(cdf, data)
+        found = source.model.outcome(cdf, data)
+        outcome = found if isinstance(found, Outcome) else _of_function(source, found)
     elif not callable(cdf):
         raise TypeError("`cdf` must be a function `cdf(y, draw)`, or the name of an observed site.")
     elif data:
         raise TypeError(
             f"`cdf` is a function, so it must hold its own data, such as `{[*data][0]}`."
         )
-    outcome = cdf if isinstance(cdf, Outcome) else _of_function(source, cdf)
+    else:
+
+        def users(y: Array, draw: PyTree) -> PyTree:
+            function = functools.partial(cdf, y)
+            if source.posterior is None:
+                function = by_column_if_needed(function, source.draws)
+            return forgiving(function, source.model.labels)(draw)
+
+        outcome = _of_function(source, users)
     require_room_for_values(source.draws.count, levels * outcome.layout.size, _ROOM, "cdf")
     return outcome
 
@@ -63,17 +73,13 @@ def _of_function(source: Source, cdf: Callable[[Any, PyTree], PyTree]) -> Outcom
     tree = jax.device_get(without_halves(draws.tree))
     rows = jax.tree.map(lambda x: x.reshape(draws.count, *x.shape[len(draws.axes) :]), tree)
 
-    def given(y: PyTree, draw: PyTree) -> PyTree:
-        function = by_column_if_needed(lambda draw: cdf(y, draw), draws)
-        return forgiving(function, source.model.labels)(draw)
-
     # A single number for y shows how many outcomes there are.
-    layout = Layout.of(Function(lambda draw: given(jnp.ones(()), draw), "cdf", 1, rows).output, 0)
+    layout = Layout.of(Function(lambda draw: cdf(jnp.ones(()), draw), "cdf", 1, rows).output, 0)
     if layout.structure.num_nodes > 1 or not layout.size:
         raise ValueError(f"`cdf` must give one array with an entry for each outcome, not {layout}.")
 
     def flat(y: Float[Array, " k"], draw: PyTree) -> Float[Array, " k"]:
-        if jnp.shape(found := given(layout.unflatten(y), draw)) != layout.shapes[0]:
+        if jnp.shape(found := cdf(layout.unflatten(y), draw)) != layout.shapes[0]:
             raise ValueError(
                 "`cdf(y, draw)` must act on each entry of y alone, and keep its shape."
             )

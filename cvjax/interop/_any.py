@@ -46,11 +46,7 @@ def read_run(
         if callable(model) and not hasattr(model, "free_RVs"):
             rest = options if arguments else {n: x for n, x in options.items() if n != "model"}
             _require_arguments(model, rest, ours)
-            # These are common names for a model's own arguments, such as a map's `coords`.
-            own = _parameters(model) or []
-            theirs = {
-                x: ours[x] for x in ("coords", "kind") if x in own and ours.get(x) is not None
-            }
+            theirs = _theirs(model, ours)
             ours = ours | dict.fromkeys(theirs)
             return from_numpyro(trace, model, *arguments[1:], **rest, **theirs), ours
         require_known_options(options, [*ours, "model"], "a trace")
@@ -72,13 +68,19 @@ def _parameters(model: Any) -> list[str] | None:
     return None if any(x.kind == x.VAR_KEYWORD for x in parameters.values()) else list(parameters)
 
 
+def _theirs(model: Any, ours: dict[str, Any]) -> dict[str, Any]:
+    """Two of our options are common names for a model's own arguments, as in a map's `coords`."""
+    own = _parameters(model) or []
+    return {x: ours[x] for x in ("coords", "kind") if x in own and ours.get(x) is not None}
+
+
 def _require_arguments(model: Any, options: dict[str, Any], ours: dict[str, Any]) -> None:
     if (own := _parameters(model)) is not None:
         known = [*ours, *own, "extra_fields", "init_params"]
         require_known_options(options, known, "a NumPyro run, and no argument of its model")
 
 
-def has_model(arguments: tuple[Any, ...], options: Any) -> bool:
+def has_model(arguments: tuple[Any, ...], options: Any, ours: dict[str, Any]) -> bool:
     """Whether the arguments after xarray's draws hold a model, and not a log-density."""
     model = arguments[0] if arguments else options.get("model")
     if model is None:
@@ -88,7 +90,9 @@ def has_model(arguments: tuple[Any, ...], options: Any) -> bool:
     # A NumPyro model comes with all its arguments, whereas a log-density still needs its draw.
     try:
         signature = inspect.signature(model)
-        signature.bind(**{name: x for name, x in options.items() if name != "model"})
+        signature.bind(
+            **{name: x for name, x in options.items() if name != "model"}, **_theirs(model, ours)
+        )
     except (TypeError, ValueError):
         return False
     return all(x.kind != x.VAR_POSITIONAL for x in signature.parameters.values())

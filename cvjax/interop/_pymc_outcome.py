@@ -60,7 +60,10 @@ def _formula(model: Any, rv: Any) -> tuple[list[Any], Callable[..., Any]]:
     )
     if not hasattr(rv.owner.op, "dist_params") or rv.owner.op.ndim_supp:
         raise unknown
-    y, parameters = rv.type(), list(dict.fromkeys(rv.owner.op.dist_params(rv.owner)))
+    y = pt.tensor(dtype=rv.dtype, shape=(None,) * rv.ndim)
+    # Its size is that of the old observations.
+    rv = pymc.distributions.shape_utils.change_dist_size(rv, tuple(y.shape))
+    parameters = list(dict.fromkeys(rv.owner.op.dist_params(rv.owner)))
     # A mixture's parameters are laws themselves.
     if any(law_of(x) and x not in model.basic_RVs for x in graph_within(model, parameters)):
         raise unknown

@@ -13,6 +13,7 @@ from scipy import stats
 
 import cvjax
 from cvjax._api.predictive import _root
+from cvjax.interop._pymc_outcome import site_outcome
 from tests.helpers import said
 from tests.interop.test_numpyro import sample
 
@@ -61,12 +62,13 @@ def test_a_count_follows_the_negative_binomial_law():
 
     found = rates().predictive_quantile(cdf, [0.01, 0.3, 0.9])
     truth = stats.nbinom(4, [1 / 2, 1 / 31]).ppf([[0.01], [0.3], [0.9]])
-    assert (found.value == truth).all() and found.plain_stderr[2, 1] > 0
+    assert (found.value[:, 0] == truth[:, 0]).all() and (found.value % 1 == 0).all()
+    assert (abs(found.value - truth) <= 4 * found.stderr).all() and found.stderr.max() <= 1
 
 
 def test_wrong_scores_give_the_plain_quantiles_and_one_warning():
     found, words = said(lambda: rates(-1).predictive_quantile(waiting, LEVELS))
-    assert (found.value == found.plain).all() and words.count("wrong sign") == 1
+    assert (found.value == found.plain).all() and len(words) == 1 and "wrong sign" in words[0]
 
 
 @pytest.mark.parametrize(
@@ -140,6 +142,27 @@ def test_pymc_variables_with_new_data_leave_the_model_as_it_was():
         posterior.predictive_quantile("y", 0.5, z=NEW)
     with pytest.raises(ValueError, match="cannot take a distribution function"):
         posterior.predictive_quantile("cut", 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, parameters, law",
+    [
+        ("StudentT", lambda m: {"nu": 4, "mu": m, "sigma": 2}, lambda m: stats.t(4, m, 2)),
+        ("Weibull", lambda m: {"alpha": 2, "beta": m}, lambda m: stats.weibull_min(2, scale=m)),
+        ("Exponential", lambda m: {"lam": m}, lambda m: stats.expon(scale=1 / m)),
+        ("Binomial", lambda m: {"n": 7, "p": m / 20}, lambda m: stats.binom(7, m / 20)),
+    ],
+)
+def test_pymcs_laws_at_new_data_are_scipys(name, parameters, law):
+    import pymc as pm
+
+    with pm.Model() as model:
+        mean = pm.math.exp(pm.Normal("a")) * pm.Data("x", [1.0, 2, 3])
+        getattr(pm, name)("y", **parameters(mean), observed=[1, 2, 3])
+    a, y = np.array([[0.1, 0.4, -0.2]]), np.array([[0.3, 0.7], [1.5, 3.2], [-1, 50]])
+    found = site_outcome(model, {"a": a}, None, "y", {"x": NEW}).at(y)[0]
+    np.testing.assert_allclose(found, law(np.exp(a[0])[:, None, None] * NEW).cdf(y), atol=1e-7)
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ def f(x):
     return jnp.stack([jnp.sin(x[0]) + x[2] ** 2, jnp.cos(x[0])])
 
 
-def until(seed=0, sampler=None, **options):
+def until(seed=0, sampler=None, f=f, **options):
     positions, options = (
         np.random.default_rng(seed).normal(size=(2, 3)),
         {"method": LINEAR} | options,
