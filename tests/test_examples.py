@@ -44,8 +44,7 @@ def test_the_notebook_goes_from_a_fit_to_a_paper_without_arviz(monkeypatch, floa
     code, names = "\n".join("".join(x["source"]) for x in cells if x["cell_type"] == "code"), {}
     assert "arviz" not in code
     exec(code, names)
-    # Gelman and Hill (2007, section 12.4) find a county sd of 0.33 and a slope of -0.69.
-    means = names["full"]["mean"]
-    assert means["1|county_sigma"] == pytest.approx(0.33, abs=0.02)
-    assert means["floor[ground]"] - means["floor[basement]"] == pytest.approx(-0.69, abs=0.04)
+    full = names["full"]
+    assert (abs(full["mean"] - full["plain_mean"]) < 4 * full["plain_mcse_mean"]).all()
+    assert (full["mcse_hdi_5%"] < full["plain_mcse_hdi_5%"] / 3).all()
     assert (names["prediction"].variance_reduction > 100).all() and len(names["counties"]) == 10

@@ -45,18 +45,21 @@ def predictive_quantiles(estimator: Estimator, outcome: Outcome, levels: np.ndar
         return reply, found, level, _root(plain, level, outcome.dtype)
 
     start = _root(plain, q, outcome.dtype)
-    _require_distribution(plain(start), q)
+    _require_distribution(plain(start), plain(start + 1000 * (abs(start) + 1)), q)
     better = improved(start)[-1]
     reply, found, corrected, best = improved(better)
     reply.announce([f"{name} at {level:g}" for level in levels.flat for name in layout.names("y")])
 
     def error(level: Chances, stderr: Chances, root: Chances) -> Chances:
-        """Half the way to the roots at two errors off. A step of G may lie just past those."""
+        """Half the way to the roots at two errors off, or a quarter of that to those at four.
+
+        The two agree for a line. The second sees a step of G that lies just past the first.
+        """
         ends = np.concatenate([_within(level + m * stderr, q) for m in (-2, 2, -4, 4)])
         near, far = abs(_root(plain, ends, outcome.dtype).reshape(2, 2, *q.shape) - root).max(1)
         return np.maximum(near / 2, far / 4)
 
-    # Each round shrinks the step by about the same share, and the next is the error that is left.
+    # Each round shrinks the step by about the same share, so a third would move the root by `left`.
     first, second = np.abs(np.diff(np.array([start, better, best], float), axis=0))
     left = second * np.minimum(np.divide(second, first, np.ones_like(first), where=first > 0), 1)
     order = np.argsort(np.argsort(levels.ravel()))
@@ -70,6 +73,7 @@ def predictive_quantiles(estimator: Estimator, outcome: Outcome, levels: np.ndar
 
 
 def _within(level: Chances, q: Chances) -> Chances:
+    """G has no root outside (0, 1), so a level goes at most three quarters of the way to an end."""
     return np.clip(level, q / 4, (3 + q) / 4)
 
 
@@ -102,11 +106,12 @@ def _root(rising: Callable[[Chances], Chances], level: Chances, dtype: Any) -> C
     return np.where(above, far.view(dtype), np.where(below, -near.view(dtype), 0))
 
 
-def _require_distribution(reached: Chances, q: Chances) -> None:
+def _require_distribution(reached: Chances, later: Chances, q: Chances) -> None:
+    """From the mean of `cdf` at the root, and far above it."""
     if not np.isfinite(reached).all():
         raise ValueError("`cdf` is NaN or infinite at some draws, where it should reach `q`.")
-    if not ((q - 1e-6 <= reached) & (reached <= 1 + 1e-6)).all():
+    if not ((q - 1e-6 <= reached) & (reached <= 1 + 1e-6) & ~(later < reached - 1e-6)).all():
         raise ValueError(
-            "`cdf(y, draw)` must rise with y from 0 to 1, but its mean does not reach `q`. Pass "
-            "the distribution function, and not its log or the density."
+            "`cdf(y, draw)` must rise with y from 0 to 1, but its mean does not reach `q` and stay "
+            "above. Pass the distribution function, and not its log or the density."
         )

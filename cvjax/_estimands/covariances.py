@@ -58,12 +58,13 @@ class Covariances(AbstractEstimand):
         def of(mean: Mean) -> tuple[Mean, Array]:
             product, first, second, a, b = (sample.centre + sample.scale * mean.value)[places].T
             moments = product - a * b, first - a**2, second - b**2
-            value, (both, left, right) = self._of_moments(*moments)
-            slopes = both, left, right, -both * b - 2 * left * a, -both * a - 2 * right * b
+            value, (rate, left, right) = self._of_moments(*moments)
+            # The chain rule, through the covariance and the two variances to the five means.
+            slopes = rate, left, right, -rate * b - 2 * left * a, -rate * a - 2 * right * b
             linear = linear_combination(mean, places, xp.stack(slopes, 1) * sample.scale[places])
             # The product of the two means' errors is left where the linear part vanishes.
             of_a, of_b = (sample.scale**2 * mean.variance)[places[:, 3:]].T
-            variance = linear.variance + both**2 * of_a * of_b
+            variance = linear.variance + rate**2 * of_a * of_b
             found = self._finished(Mean(value, variance, linear.dof, linear.tail_k), i == j)
             lost = (moments[1] <= 0) | (moments[2] <= 0)
             return jax.tree.map(lambda x: x[pair.ravel()], (found, lost))

@@ -23,6 +23,7 @@ from cvjax._estimands.base import Integrands
 from cvjax._estimands.distribution import (
     AbstractIndicators,
     Cuts,
+    arrivals,
     count_draws,
     has_atoms,
     indicators,
@@ -36,10 +37,12 @@ from cvjax._runtime.arrays import map_over, namespace, search_rows, special
 # The step in z. The noise of a slope grows as it shrinks, and the curve's own error as its fifth
 # power. At this step, they are alike for the default on a few thousand draws.
 _STEP = 0.3
-# The knots of each local polynomial. One with a knot fewer shows about how far that can be off.
+# The knots of each local polynomial.
 _SPAN = 6
 # The outermost knots leave so many draws beyond them, to be clear of a rare tail.
 _BEYOND = 1.2 * ENOUGH_EVENTS
+# A value that the draws come back to so often holds a tenth of the mass between two central knots.
+_ATOM = 0.01
 
 
 class Knots(NamedTuple):
@@ -47,14 +50,14 @@ class Knots(NamedTuple):
 
     Attributes:
         draws: How many distinct draws of equal weight they are worth.
-        atoms: Whether the quantity is discrete, and so has no smooth curve.
+        atoms: Whether the quantity is discrete or has one common value, and so no smooth curve.
     """
 
     places: Float[Array, "k knots"]
     order: Sorted
     centre: Float[Array, "k 1"]
     unit: Float[Array, "k 1"]
-    draws: Float[Array, ""]
+    draws: Float[Array, "k 1"]
     atoms: Bool[Array, "k 1"]
 
     @property
@@ -74,20 +77,28 @@ class AbstractCurve(AbstractIndicators):
     def _cut(self, sample: Sample) -> tuple[Array, Sample, Cuts]:
         xp, values, ndtri = namespace(sample), sample.raw_values, special(sample.weights).ndtri
         order, _ = sort_columns(values, sample.weights)
-        draws = xp.minimum(1 / (sample.weights @ sample.weights), count_draws(sample))
+        visits = xp.sort(xp.where(arrivals(sample), values, np.inf), 0)
+        common = max(ENOUGH_EVENTS, int(_ATOM * sample.size))
+        recurs = ((visits[common:] == visits[:-common]) & xp.isfinite(visits[common:])).any(0)
+        atoms = has_atoms(sample, order) | recurs[:, None]
+        moves = xp.where(atoms, np.inf, xp.isfinite(visits).sum(0)[:, None].astype(values.dtype))
+        draws = xp.minimum(
+            xp.minimum(1 / (sample.weights @ sample.weights), count_draws(sample)), moves
+        )
         # The number of knots must be known before the weights are.
         widest = -float(special(np.zeros(())).ndtri(min(_BEYOND / sample.size, 0.25)))
         count = max(2 * math.ceil(widest / _STEP) + 1, _SPAN)
         z = ndtri(xp.minimum(_BEYOND / draws, 0.25)) * xp.linspace(1, -1, count)
-        levels = xp.tile(special(z).ndtr(z).astype(sample.weights.dtype), (sample.integrands, 1))
+        levels = special(z).ndtr(z).astype(sample.weights.dtype)
         thresholds = xp.asarray(self._spaced(order.quantile(levels)), sample.weights.dtype)
         events, cuts = indicators(sample, values[..., None] <= thresholds, thresholds)
 
         centre, reach = thresholds[:, count // 2, None], xp.ptp(thresholds, axis=1, keepdims=True)
         unit = power_of_two(xp.where(reach > 0, reach / 4, sample.scale[:, None]))
         scaled = Sorted((order.values - centre) / unit, order.levels)
-        atoms = has_atoms(sample, order) | (reach == 0)
-        knots = Knots((thresholds - centre) / unit, scaled, centre, unit, draws, atoms)
+        knots = Knots(
+            (thresholds - centre) / unit, scaled, centre, unit, draws, atoms | (reach == 0)
+        )
         return thresholds, events, cuts._replace(ordered=knots)
 
 
@@ -127,8 +138,8 @@ class Curve:
     def both(cls, integrands: Integrands, controlled: Mean, plain: Mean) -> tuple["Curve", "Curve"]:
         return cls(integrands, controlled, True), cls(integrands, plain, False)
 
-    def jet(self, z: Float[Array, "k m"], rough: bool = False) -> Jet:
-        return lagrange(self.z, z, rough)
+    def jet(self, z: Float[Array, "k m"], side: int = 0) -> Jet:
+        return lagrange(self.z, z, side)
 
     def at(self, weights: Float[Array, "k m knots"]) -> Float[Array, "k m"]:
         return (weights * self.knots.places[:, None]).sum(-1)
@@ -136,6 +147,14 @@ class Curve:
     def noise(self, weights: Float[Array, "k m knots"]) -> tuple[Array, Array]:
         """The variance of `at(weights)`, and its degrees of freedom."""
         return self.noise_of_chances(weights * self.moves[:, None])
+
+    def misfit(self, difference: Array, factors: Float[Array, "k m knots"]) -> Float[Array, "k m"]:
+        """The square of what a polynomial from one side adds to the centred one, past two errors.
+
+        The `factors` are its slopes in the F_j. Near a jump in the density, the polynomial from one
+        of the sides is right. A centred one of lower degree would be just as wrong.
+        """
+        return difference**2 - 2**2 * self.noise_of_chances(factors)[0]
 
     def noise_of_chances(self, factors: Float[Array, "k m knots"]) -> tuple[Array, Array]:
         """The same for a linear combination of the F_j."""
@@ -149,10 +168,14 @@ class Curve:
         return variance + (factors**2 * self._extra[:, None]).sum(-1), dof
 
 
-def lagrange(grid: Float[Array, "k knots"], x: Float[Array, "k m"], rough: bool) -> Jet:
-    """Lagrange's weights for the nearest knots, and their derivatives by the product rule."""
-    xp, count, span = namespace(x), grid.shape[1], _SPAN - rough
-    first = xp.clip(search_rows(grid, x, "left") - span // 2, 0, count - span)
+def lagrange(grid: Float[Array, "k knots"], x: Float[Array, "k m"], side: int) -> Jet:
+    """Lagrange's weights for the nearest knots, and their derivatives by the product rule.
+
+    With a `side` of -1 or 1, all but one of those knots lie to the left or to the right.
+    """
+    xp, count, span = namespace(x), grid.shape[1], _SPAN
+    centred = xp.clip(search_rows(grid, x, "left") - span // 2, 0, count - span)
+    first = xp.clip(centred + side * (span // 2 - 1), 0, count - span)
     near = first[..., None] + np.arange(span)
     nodes = xp.take_along_axis(grid[:, None], near, 2)
     value, slope, bend = xp.ones_like(nodes), xp.zeros_like(nodes), xp.zeros_like(nodes)

@@ -30,7 +30,11 @@ class Densities(AbstractCurve):
     points: Float[Array, "k m"]
 
     def _spaced(self, quantiles: Float[Array, "k knots"]) -> Float[Array, "k knots"]:
-        """Quantiles leap over a valley. Move knots there, until they are as close as beside it."""
+        """Quantiles leap over a valley. Move knots there, until they are as close as beside it.
+
+        A gap counts as so many as it is wider than the narrowest gaps on both sides. In a tail
+        there is no narrower one further out, so it counts as one. The new knots divide that count.
+        """
         xp, widths = namespace(quantiles), namespace(quantiles).diff(quantiles)
         left = xp.minimum.accumulate(widths, axis=1)
         beside = xp.maximum(left, xp.minimum.accumulate(widths[:, ::-1], axis=1)[:, ::-1])
@@ -62,7 +66,7 @@ def _density(curve: Curve, t: Float[Array, "k m"]) -> Tail:
     inside = xp.clip(t, places[:, :1], places[:, -1:])
     gap = xp.clip(search_rows(places, inside, "left") - 1, 0, places.shape[1] - 2)
     first, second = (_read(curve, inside, gap, way) for way in (_as_quantiles, _as_probits))
-    # The first does not pass through knots that were moved apart.
+    # t(z) needs distinct z. If `Curve` had to move some apart, it is no longer the true curve.
     exact = (abs(curve.z - curve.probits) < 1e-5).all(1, keepdims=True)
     takes_first = exact & (first.variance < second.variance) & (first.value > 0)
     found = jax.tree.map(lambda a, b: xp.where(takes_first, a, b), first, second)
@@ -81,20 +85,23 @@ def _density(curve: Curve, t: Float[Array, "k m"]) -> Tail:
 
 
 def _read(curve: Curve, t: Array, gap: Array, way: Callable[..., tuple[Array, Array]]) -> Tail:
-    """A slope errs most at the knots, so the two on each side of a point bound its misfit."""
+    """A slope errs most at the knots, so the ends of a point's `gap` bound its misfit."""
     xp, places = namespace(t), curve.knots.places
-    density, factors = way(curve, t, False)
+    density, factors = way(curve, t, 0)
     noise, dof = curve.noise_of_chances(factors)
-    # Just inside each, so that rounding does not choose between two polynomials.
-    near = places + 0.01 * (xp.concatenate([places[:, 1:2], places[:, :-1]], 1) - places)
-    misfits = (way(curve, near, False)[0] - way(curve, near, True)[0]) ** 2
-    misfit = xp.maximum(*(xp.take_along_axis(misfits, gap + x, 1) for x in (0, 1)))
-    return Tail(density, noise + misfit, dof)
+    # Just inside the gap, so that rounding does not choose between two polynomials.
+    inset = xp.diff(places) / 100
+    ends = xp.concatenate([places[:, :-1] + inset, places[:, 1:] - inset], 1)
+    (centred, own), misfits = way(curve, ends, 0), 0 * ends
+    for other, theirs in (way(curve, ends, side) for side in (-1, 1)):
+        misfits = xp.maximum(misfits, curve.misfit(other - centred, theirs - own))
+    misfits = xp.maximum(*xp.split(misfits, 2, 1))
+    return Tail(density, noise + xp.take_along_axis(misfits, gap, 1), dof)
 
 
-def _as_probits(curve: Curve, t: Array, rough: bool) -> tuple[Array, Float[Array, "k m knots"]]:
+def _as_probits(curve: Curve, t: Array, side: int) -> tuple[Array, Float[Array, "k m knots"]]:
     """The density, and its slope in each F_j."""
-    value, slope, _ = lagrange(curve.knots.places, t, rough)
+    value, slope, _ = lagrange(curve.knots.places, t, side)
     z, rate = ((x * curve.probits[:, None]).sum(-1, keepdims=True) for x in (value, slope))
     factors = (
         normal_density(z) * (slope - z * rate * value) / normal_density(curve.probits)[:, None]
@@ -102,14 +109,14 @@ def _as_probits(curve: Curve, t: Array, rough: bool) -> tuple[Array, Float[Array
     return (normal_density(z) * rate)[..., 0], factors
 
 
-def _as_quantiles(curve: Curve, t: Array, rough: bool) -> tuple[Array, Float[Array, "k m knots"]]:
+def _as_quantiles(curve: Curve, t: Array, side: int) -> tuple[Array, Float[Array, "k m knots"]]:
     """The same from Q(z) = t, which Newton's method solves from the line between two knots."""
     xp = namespace(t)
     z = Sorted(curve.knots.places, curve.z).level(t)
     for _ in range(2):
-        value, slope, _ = map(curve.at, curve.jet(z, rough))
+        value, slope, _ = map(curve.at, curve.jet(z, side))
         z = xp.clip(z + safe_divide(t - value, slope), curve.z[:, :1], curve.z[:, -1:])
-    jet = curve.jet(z, rough)
+    jet = curve.jet(z, side)
     rate = safe_divide(1, curve.at(jet.slope))
     # If Q moves by dQ, then z moves by -dQ / Q', and log p by ((z + Q'' / Q') dQ - dQ') / Q'.
     density, lean = normal_density(z) * rate, z + curve.at(jet.bend) * rate

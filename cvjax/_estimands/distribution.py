@@ -206,10 +206,18 @@ def power_of_two(size: Array) -> Array:
 
 
 def has_atoms(sample: Sample, order: Sorted) -> Bool[Array, "k 1"]:
-    """Whether each quantity takes clearly fewer values than there are distinct draws."""
+    """Whether each quantity takes clearly fewer values than it moves to in distinct draws."""
     xp = namespace(sample)
     rises = (order.values[:, 1:] > order.values[:, :-1]) & xp.isfinite(order.values[:, 1:])
-    return (rises.sum(1) < 0.9 * xp.maximum(count_draws(sample) - 1, sample.size / 20))[:, None]
+    distinct = xp.minimum(count_draws(sample), arrivals(sample).sum(0))
+    return (rises.sum(1) < 0.9 * xp.maximum(distinct - 1, sample.size / 20))[:, None]
+
+
+def arrivals(sample: Sample) -> Bool[Array, "n k"]:
+    """Where a quantity differs from the draw before. A sampler may move only some coordinates."""
+    values, present = sample.raw_values, sample.weights > 0
+    moves = (values[1:] != values[:-1]) | ~present[:-1, None]
+    return namespace(sample).pad(moves, ((1, 0), (0, 0)), constant_values=True) & present[:, None]
 
 
 def count_draws(sample: Sample) -> Array:

@@ -42,7 +42,9 @@ class HighestDensity(AbstractCurve):
             return Mean(*found, tail_k=xp.zeros(2 * len(knots.atoms), mass.dtype))
 
         centre, unit = (x.repeat(2) for x in (knots.centre, knots.unit))
-        rare = ((1 - mass) * knots.draws < 2 * ENOUGH_EVENTS) & (xp.ptp(knots.places, axis=1) > 0)
+        rare = ((1 - mass) * knots.draws[:, 0] < 2 * ENOUGH_EVENTS) & (
+            xp.ptp(knots.places, axis=1) > 0
+        )
         found = Answers(
             of(curves[0]), of(curves[1]), centre, unit, middle_knots(knots, 2), rare.repeat(2)
         )
@@ -68,12 +70,12 @@ class _End(NamedTuple):
     beyond: Float[Array, "k m"]
 
 
-def _end(curve: Curve, level: Float[Array, "k m"], rough: bool = False) -> _End:
+def _end(curve: Curve, level: Float[Array, "k m"], side: int = 0) -> _End:
     xp, knots = namespace(level), curve.knots
     first, last = (special(level).ndtr(x) for x in (curve.z[:, :1], curve.z[:, -1:]))
     inside = xp.clip(level, first, last)
     z = special(level).ndtri(inside)
-    (value, slope, bend), rate = curve.jet(z, rough), 1 / normal_density(z)[..., None]
+    (value, slope, bend), rate = curve.jet(z, side), 1 / normal_density(z)[..., None]
     jet = Jet(value, slope * rate, (bend + z[..., None] * slope) * rate**2)
     # The draws beyond a knot share the controlled mass that lies there.
     low, high = xp.split(knots.order.level(knots.places[:, np.array([0, -1])]), 2, 1)
@@ -100,8 +102,8 @@ class _Ends(NamedTuple):
     linear: Float[Array, "k 2 knots"]
 
 
-def _ends(curve: Curve, start: Float[Array, "k 1"], mass: Array, rough: bool = False) -> _Ends:
-    low, high = _end(curve, start, rough), _end(curve, start + mass, rough)
+def _ends(curve: Curve, start: Float[Array, "k 1"], mass: Array, side: int = 0) -> _Ends:
+    low, high = _end(curve, start, side), _end(curve, start + mass, side)
     tilt, bend = high.jet.slope - low.jet.slope, curve.at(high.jet.bend - low.jet.bend)
     smooth = (low.beyond + high.beyond == 0) & (bend > 0)
     shift = -tilt * (smooth * safe_divide(1, bend))[..., None]
@@ -122,40 +124,51 @@ def _shortest(curve: Curve, mass: Array) -> Tail:
     low, high, smooth, tilt, _, linear = _ends(curve, start, mass)
     ends = xp.concatenate([low.value, high.value], 1)
     noise, dof = curve.noise(xp.concatenate([linear, tilt], 1))
-    misfit = curve.at(_ends(curve, start, mass, rough=True).linear - linear)
+    misfit = 0 * ends
+    for other in (_ends(curve, start, mass, side).linear - linear for side in (-1, 1)):
+        misfit = xp.maximum(misfit, curve.misfit(curve.at(other), other * curve.moves[:, None]))
     # An end in a tail is known no better than the gaps between the draws there.
     tails = abs(knots.extremes - knots.places[:, np.array([0, -1])])
-    gaps = (xp.concatenate([low.beyond, high.beyond], 1) > 0) * tails / 4
+    misfit = xp.where(xp.concatenate([low.beyond, high.beyond], 1) > 0, (tails / 4) ** 2, misfit)
 
-    # Where W is flat or rough, any start may be the best whose width is within the noise of the
-    # least. With this margin for the noise of W', a parabola's rivals reach two errors each way.
+    # Where W is flat or rough, the delta method fails. Then call a start a rival if its width is
+    # within the noise of the least, and let two errors reach the furthest rival's ends. That noise
+    # is the error of W' times the distance, which for a parabola gives the delta method back.
     margin = noise[:, 2:] ** 0.5 * abs(starts - start)
     for every, own in (lows, low), (highs, high):
-        # The distance that c draws of a tail span is known to 1 / sqrt(c) of itself.
+        # Of the draws `between` two starts, `count` lie in a tail. The distance that those span is
+        # known only to 1 / sqrt(count) of itself.
         count, between = abs(every.beyond - own.beyond), abs(starts - start) * knots.draws
         spanned = abs(every.value - own.value) * safe_divide(count, between)
         margin += 2 * spanned / xp.maximum(count, 1) ** 0.5
     rivals = (highs.value - lows.value) - (high.value - low.value) <= margin
     distances = abs(xp.stack([lows.value, highs.value], 1) - ends[..., None]) * rivals[:, None]
-    variance = xp.maximum(noise[:, :2] + misfit**2 + gaps**2, (distances.max(2) / 2) ** 2)
+    variance = xp.maximum(noise[:, :2] + misfit, (distances.max(2) / 2) ** 2)
     return Tail(ends, variance, xp.where(smooth, dof[:, :2], xp.minimum(dof[:, :2], ROUGH_DOF)))
 
 
 def _among_atoms(curve: Curve, mass: Array) -> Tail:
-    """The shortest interval between draws. Its error reaches those of a little more or less."""
+    """The shortest interval between draws.
+
+    Its rivals hold a little less mass, and are no wider than the shortest that holds a little more.
+    """
     xp, (_, order, _, _, draws, _) = namespace(curve.z), curve.knots
 
-    def shortest(mass: Array) -> Array:
-        lows = order.values
+    def candidates(mass: Array) -> tuple[Float[Array, "k 2 n"], Float[Array, "k n"]]:
         highs = order.statistic(xp.minimum(order.levels + mass, 1))
-        widths = xp.where(order.levels + mass <= 1, highs - lows, np.inf)
-        best = widths.argmin(1)[:, None]
-        return xp.concatenate([xp.take_along_axis(x, best, 1) for x in (lows, highs)], 1)
+        widths = xp.where(order.levels + mass <= 1, highs - order.values, np.inf)
+        return xp.stack([order.values, highs], 1), widths
 
-    # A chain's draws are worth fewer than their number, so look three errors each way.
-    margin, ends = 3 * (mass * (1 - mass) / draws) ** 0.5, shortest(mass)
-    others = (abs(shortest(xp.clip(mass + x, 0, 1)) - ends) for x in (-margin, margin))
-    return Tail(ends, (xp.maximum(*others) / 2) ** 2, ROUGH_DOF + 0 * ends)
+    every, widths = candidates(mass)
+    ends = xp.take_along_axis(every, widths.argmin(1)[:, None, None], 2)
+    margin = 2 * (mass * (1 - mass) / draws) ** 0.5
+    (smaller, narrow), (larger, wide) = (
+        candidates(xp.clip(mass + x, 0, 1)) for x in (-margin, margin)
+    )
+    longest = wide.min(1, keepdims=True)
+    rivals = xp.concatenate([narrow, wide], 1) <= longest
+    reach = xp.where(rivals[:, None], abs(xp.concatenate([smaller, larger], 2) - ends), 0).max(2)
+    return Tail(ends[..., 0], (reach / 2) ** 2, ROUGH_DOF + 0 * reach)
 
 
 def _has_valley(curve: Curve) -> Bool[Array, " k"]:

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from cvjax._inputs.by_draw import at_each_draw
+from cvjax._inputs.by_draw import at_each_draw, numpy_disagrees
 from cvjax._inputs.digits import evaluate_in_full, without_halves
 from cvjax._inputs.draws import Draws, per_draw
 from cvjax._inputs.evaluate import UntraceableError
 from cvjax._inputs.formats import DOUBLE, SINGLE, Format, half_formats, hidden_formats
-from cvjax._inputs.labelled import Labels, forgiving
+from cvjax._inputs.labelled import Forgiving, Labels
 from cvjax._inputs.layout import Layout, as_arrays
 from cvjax._inputs.rounding import Rounding
 from cvjax._inputs.scores import is_readable, rows_on_host, spread_rows
@@ -73,13 +73,16 @@ class Gauge:
         """`f` is a function of one draw, or its values. Each will take `room` bytes of memory."""
         if not callable(f):
             return self._measure(f, name, room)
-        function = forgiving(f, self.labels)
-        try:
-            return self._measure(function, name, room)._replace(function=function)
-        except UntraceableError:
-            if not is_readable(self.draws.tree):
-                raise
+        function, readable = Forgiving(f, self.labels), is_readable(self.draws.tree)
         draws = dataclasses.replace(self.draws, tree=without_halves(self.draws.tree))
+        try:
+            found = self._measure(function, name, room)
+            doubtful = function.took_variables and readable and is_readable(found.values)
+            if not (doubtful and numpy_disagrees(f, draws, self.labels, found.values)):
+                return found._replace(function=function)
+        except UntraceableError:
+            if not readable:
+                raise
         return self._measure(at_each_draw(f, name, draws, self.labels, room), name, room, True)
 
     def _measure(self, f: Any, name: str, room: int, computed: bool = False) -> Measured:

@@ -4,7 +4,6 @@ A `Variable` stands in for an array and hands NumPy's calls to `jax.numpy`, so t
 its derivatives. One that JAX cannot trace even so is run on each draw in turn, by `by_draw.py`.
 """
 
-import functools
 import importlib
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,37 +23,58 @@ class LabelError(IndexError):
     """A label that a variable lacks, or a number that could be a label or a position."""
 
 
-def forgiving(function: Any, labels: Labels) -> Any:
-    """`function` as it is if that works, and otherwise on `Variable`s."""
-    if not callable(function):
-        return function
-    # JAX reads past the end of an array in silence, so a label such as a year is looked for first.
-    numbered = any(_has_numbers(axis) for axes in labels.values() for axis in axes)
+class InPlaceError(TypeError):
+    """A function writes into an array, which only NumPy can do."""
 
-    @functools.wraps(function, updated=())
-    def call(draw: PyTree) -> PyTree:
-        errors = {}
-        for wraps in (True, False) if numbered else (False, True):
-            try:
-                return unwrapped(function(wrapped(draw, labels))) if wraps else function(draw)
-            except LabelError:
-                raise
-            except Exception as error:
-                errors[wraps] = error
+
+class Forgiving:
+    """A function as it is if that works, and otherwise on `Variable`s.
+
+    Attributes:
+        took_variables: Whether a result has come from those.
+    """
+
+    def __init__(self, function: Callable[[PyTree], PyTree], labels: Labels) -> None:
+        self._function, self._labels, self.took_variables = function, labels, False
+        axes = [axis for each in labels.values() for axis in each]
+        # JAX reads past the end of an array in silence. So with numbers for labels, the `Variable`s
+        # always get their turn: to read a label such as a year, or to refuse Stan's last index.
+        self._numbered, self._years = any(map(_has_numbers, axes)), any(map(_has_no_position, axes))
+
+    def __call__(self, draw: PyTree) -> PyTree:
+        found, error = _attempt(lambda: self._function(draw))
+        if error is None and not self._numbered:
+            return found
+        other, problem = _attempt(lambda: unwrapped(self._function(wrapped(draw, self._labels))))
+        if isinstance(problem, LabelError):
+            raise problem
+        if problem is None and (error or self._years):
+            self.took_variables = True
+            return other
+        if error is None:
+            return found
         # Only if labels or NumPy stopped the plain call does the other say more.
-        plain = errors[False]
-        stopped = is_untraceable(plain) or isinstance(
-            plain, TypeError | IndexError | AttributeError
+        stopped = is_untraceable(error) or isinstance(
+            error, TypeError | IndexError | AttributeError
         )
-        says_more = is_untraceable(errors[True]) or isinstance(errors[True], KeyError)
-        raise errors[stopped and says_more]
+        assert problem is not None
+        raise (
+            problem
+            if stopped and (is_untraceable(problem) or isinstance(problem, KeyError))
+            else error
+        )
 
-    return call
+
+def _attempt(call: Callable[[], PyTree]) -> tuple[PyTree, Exception | None]:
+    try:
+        return call(), None
+    except Exception as error:
+        return None, error
 
 
 def is_untraceable(error: BaseException) -> bool:
     """NumPy wraps JAX's error when it is asked to store a traced number."""
-    kinds = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+    kinds = jax.errors.JAXTypeError, jax.errors.JAXIndexError, InPlaceError
     return isinstance(error, kinds) or isinstance(error.__cause__, kinds)
 
 
@@ -90,7 +110,16 @@ class Variable(np.lib.mixins.NDArrayOperatorsMixin):
         self.values, self.axes = values, tuple(axes)
 
     def __getitem__(self, key: Any) -> "Variable":
-        return self._at(key, _position)
+        return self._at(key, by_label=False)
+
+    def __setitem__(self, key: Any, entries: Any) -> None:
+        self._require_writable()
+        places = Variable(np.arange(self.values.size).reshape(self.values.shape), self.axes)[key]
+        self.values[np.unravel_index(places.values, self.values.shape)] = unwrapped(entries)
+
+    def _require_writable(self) -> None:
+        if isinstance(self.values, jax.Array):
+            raise InPlaceError
 
     @property
     def loc(self) -> "_ByLabel":
@@ -106,28 +135,40 @@ class Variable(np.lib.mixins.NDArrayOperatorsMixin):
             found = found.loc[*[slice(None)] * before, labels]
         return found
 
-    def _at(self, key: Any, find: Callable[[Axis, Any], Any]) -> "Variable":
+    def _at(self, key: Any, by_label: bool) -> "Variable":
         keys = list(unwrapped(key) if type(key) is tuple else [unwrapped(key)])
         if any(x is Ellipsis for x in keys):
             place = [x is Ellipsis for x in keys].index(True)
             given = sum(x is not None for x in keys) - 1
             keys[place : place + 1] = [slice(None)] * (self.values.ndim - given)
-        axes, kept = list(self.axes), []
-        for place, x in enumerate(keys):
-            if x is not None and axes:
-                keys[place] = x = find(axis := axes.pop(0), x)
-                if isinstance(x, slice | list):
-                    labels = axis[x] if isinstance(x, slice) else [axis[i] for i in x]
-                    kept.append(Axis(labels, axis.name))
-        values = self.values[tuple(np.array(x) if isinstance(x, list) else x for x in keys)]
-        # After any other kind of index, it is no longer clear which axis is which.
-        simple = all(isinstance(x, slice | numbers.Integral) for x in keys) or len(keys) == 1
-        return Variable(values, _if_they_fit([*kept, *axes], values) if simple else ())
+        axes = self.axes or [
+            Axis(range(size), "an axis with no labels") for size in self.values.shape
+        ]
+        pairs = list(zip(axes, (x for x in keys if x is not None)))
+        named = [by_label or _is_label(axis, x) for axis, x in pairs]
+        for (axis, x), is_label in zip(pairs, named):
+            if not is_label:
+                _require_position(axis, x)
+        if not any(named) and not all(isinstance(x, slice | numbers.Integral) for x in keys):
+            return Variable(self.values[tuple(np.array(x) if type(x) is list else x for x in keys)])
+        if len(pairs) < len(keys):
+            raise LabelError("With labels, give at most one index for each axis, and no `None`.")
+        # As in xarray, each axis is indexed on its own.
+        values, kept = self.values, list(axes)
+        for place, (axis, x) in reversed(list(enumerate(pairs))):
+            at = _label(axis, x) if named[place] else x
+            at = at if isinstance(at, slice | jax.Array) or np.ndim(at) == 0 else np.asarray(at)
+            values = values[(slice(None),) * place + (at,)]
+            left = np.arange(len(axis))[at] if not isinstance(at, jax.Array) else np.zeros(())
+            kept[place : place + 1] = [Axis([axis[i] for i in left.flat], axis.name)] * left.ndim
+        return Variable(values, _if_they_fit(kept, values) if self.axes else ())
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        # JAX has no `out`, and `a += b` may as well give a new array.
-        if options.get("out", (None,))[0] is inputs[0] and isinstance(inputs[0], Variable):
+        # For a single number, `a += b` gives a new one in NumPy too.
+        if options.get("out", [None])[0] is self and not self.values.ndim:
             del options["out"]
+        if "out" in options or method == "at":
+            self._require_writable()
         special = importlib.import_module("jax.scipy.special")
         twin = getattr(jnp, ufunc.__name__, None) or getattr(special, ufunc.__name__, None)
         found = _called(getattr(ufunc, method), getattr(twin, method, None), inputs, options)
@@ -145,10 +186,20 @@ class Variable(np.lib.mixins.NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "values":
             raise AttributeError(name)
+        if name in ("sort", "partition", "fill", "put", "resize"):
+            self._require_writable()
         found = getattr(self.values, name)
         if not callable(found):
             return _as_variables(found) if name in ("T", "mT", "real", "imag") else found
-        return lambda *inputs, **options: _called(found, found, inputs, options)
+
+        def method(*inputs: Any, dim: str | None = None, **options: Any) -> Any:
+            """As in `mean("year")`, a dimension's name stands for its axis."""
+            places = {axis.name: place for place, axis in enumerate(self.axes)}
+            inputs = tuple(places.get(x, x) if isinstance(x, str) else x for x in inputs)
+            options |= {} if dim is None else {"axis": places[dim]}
+            return _called(found, found, inputs, options)
+
+        return method
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype)
@@ -189,14 +240,15 @@ class _ByLabel:
     def __getitem__(self, key: Any) -> Variable:
         if not self._variable.axes:
             raise LabelError("This variable has no labels, so index it by position.")
-        return self._variable._at(key, _label)
+        return self._variable._at(key, by_label=True)
 
 
 def _label(axis: Axis, key: Any) -> Any:
     """The positions of labels. A slice includes its end, as in pandas."""
     if isinstance(key, slice):
         start, stop = (None if x is None else _label(axis, x) for x in (key.start, key.stop))
-        return slice(start, None if stop is None else stop + 1, key.step)
+        past = None if stop is None else stop + int(np.sign(key.step or 1))
+        return slice(start, None if past == -1 else past, key.step)
     if isinstance(key, list | np.ndarray) and np.ndim(key):
         return [_label(axis, x) for x in key]
     try:
@@ -205,26 +257,32 @@ def _label(axis: Axis, key: Any) -> Any:
         raise LabelError(str(error)) from None
 
 
-def _position(axis: Axis, key: Any) -> Any:
-    if isinstance(key, list) and not any(isinstance(x, bool | list) for x in key):
-        return [_position(axis, x) for x in key]
-    if isinstance(key, slice):
-        named = any(_is_label(axis, x) for x in (key.start, key.stop))
-        return _label(axis, key) if named else key
-    if _is_label(axis, key) or (isinstance(key, np.ndarray) and key.dtype.kind in "UO"):
-        return _label(axis, key)
-    if isinstance(key, numbers.Integral) and not -len(axis) <= int(key) < len(axis):
-        raise LabelError(
-            f"{key} is no position along {axis.name}, which has {len(axis)} entries counted from "
-            f"0. For the label {key}, write `.loc[{key}]`."
-        )
-    return np.array(key) if isinstance(key, list) else key
-
-
 def _is_label(axis: Axis, key: Any) -> bool:
-    if isinstance(key, numbers.Integral):
-        return key in axis and not any(x in range(-len(axis), len(axis) + 1) for x in axis)
+    if isinstance(key, slice):
+        return _is_label(axis, key.start) or isinstance(key.stop, str | float)
+    if isinstance(key, list | np.ndarray):
+        return any(_is_label(axis, x) for x in np.ravel(np.array(key, object)))
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        return key in axis and _has_no_position(axis)
     return isinstance(key, str | float)
+
+
+def _require_position(axis: Axis, key: Any) -> None:
+    """A slice may reach past the end, unless its end looks like a label."""
+    if isinstance(key, slice):
+        key = [key.stop] * _is_label(axis, key.stop)
+    given = np.ravel(key) if isinstance(key, list | np.ndarray | numbers.Integral) else []
+    for x in given:
+        if isinstance(x, np.integer) and not -len(axis) <= x < len(axis):
+            raise LabelError(
+                f"{x} is no position along {axis.name}, which has {len(axis)} entries counted from "
+                f"0. For the label {x}, write `.loc[{x}]` on the variable itself."
+            )
+
+
+def _has_no_position(axis: Sequence[Any]) -> bool:
+    """Whether its labels are numbers that cannot be positions, counted from 0 or from 1."""
+    return _has_numbers(axis) and not any(x in range(-len(axis), len(axis) + 1) for x in axis)
 
 
 def _has_numbers(axis: Sequence[Any]) -> bool:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from cvjax._inputs.columns import by_column_if_needed
 from cvjax._inputs.digits import precision, traced_in_full, without_halves
-from cvjax._inputs.evaluate import Function
-from cvjax._inputs.labelled import forgiving
+from cvjax._inputs.evaluate import Function, UntraceableError
+from cvjax._inputs.labelled import Forgiving
 from cvjax._inputs.layout import Layout
 from cvjax._inputs.source import Source
 from cvjax._runtime.arrays import is_traced
@@ -59,7 +59,7 @@ def read_outcome(source: Source, cdf: Any, data: dict[str, Any], levels: int) ->
             function = functools.partial(cdf, y)
             if source.posterior is None:
                 function = by_column_if_needed(function, source.draws)
-            return forgiving(function, source.model.labels)(draw)
+            return Forgiving(function, source.model.labels)(draw)
 
         outcome = _of_function(source, users)
     require_room_for_values(source.draws.count, levels * outcome.layout.size, _ROOM, "cdf")
@@ -74,7 +74,13 @@ def _of_function(source: Source, cdf: Callable[[Any, PyTree], PyTree]) -> Outcom
     rows = jax.tree.map(lambda x: x.reshape(draws.count, *x.shape[len(draws.axes) :]), tree)
 
     # A single number for y shows how many outcomes there are.
-    layout = Layout.of(Function(lambda draw: cdf(jnp.ones(()), draw), "cdf", 1, rows).output, 0)
+    try:
+        layout = Layout.of(Function(lambda x: cdf(jnp.ones(()), x), "cdf", 1, rows).output, 0)
+    except UntraceableError as error:
+        raise TypeError(
+            "JAX cannot trace `cdf`. Write it with `jax.numpy`, and with `jax.scipy.stats` in "
+            "place of `scipy.stats`."
+        ) from error
     if layout.structure.num_nodes > 1 or not layout.size:
         raise ValueError(f"`cdf` must give one array with an entry for each outcome, not {layout}.")
 

@@ -46,8 +46,8 @@ _FAR = (
 # Chance passes this many errors once in a million, so a table of thousands of rows seldom does.
 _MOST_ERRORS = 5
 _DISCRETE = (
-    "The draws of {quantities} repeat a few values, so there is no density to find. Ask for the "
-    "`probability` of each value instead."
+    "Many draws of {quantities} share a value, so there is no density to find. Ask for a "
+    "`probability` instead, or for the density of a continuous quantity behind it."
 )
 _TWO_MODES = (
     "The density of {quantities} has more than one mode. The interval is the shortest single one, "

@@ -1,6 +1,7 @@
 """Any library's run, as a `Run`."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -70,8 +71,17 @@ def _parameters(model: Any) -> list[str] | None:
 
 def _theirs(model: Any, ours: dict[str, Any]) -> dict[str, Any]:
     """Two of our options are common names for a model's own arguments, as in a map's `coords`."""
-    own = _parameters(model) or []
-    return {x: ours[x] for x in ("coords", "kind") if x in own and ours.get(x) is not None}
+    own = _parameters(model)
+    given = {name: ours[name] for name in ("coords", "kind") if ours.get(name) is not None}
+    if own is not None:
+        return {name: x for name, x in given.items() if name in own}
+    # The model takes any keyword, so it gets what would mean nothing to us.
+    kinds = "all", "stats", "diagnostics"
+    return {
+        n: x
+        for n, x in given.items()
+        if not (isinstance(x, Mapping) or (isinstance(x, str) and x in kinds))
+    }
 
 
 def _require_arguments(model: Any, options: dict[str, Any], ours: dict[str, Any]) -> None:

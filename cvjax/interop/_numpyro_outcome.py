@@ -62,6 +62,10 @@ def _cdf(law: Any, y: Array, site: str) -> Array:
     laws, shape = import_extra("numpyro", "numpyro").distributions, law.shape()
     while isinstance(law, laws.Independent | laws.ExpandedDistribution | laws.MaskedDistribution):
         law = law.base_dist
+    if isinstance(law, laws.MixtureGeneral):
+        # Each part has a support of its own.
+        parts = [_cdf(x, y, site) + jnp.zeros(shape) for x in law.component_distributions]
+        return (jnp.stack(parts, -1) * law.mixing_distribution.probs).sum(-1)
     support = law.support
     low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     if support is laws.constraints.boolean:
@@ -77,4 +81,4 @@ def _cdf(law: Any, y: Array, site: str) -> Array:
             "a function `cdf(y, draw)`."
         ) from None
     outside = (y < low) if support.is_discrete else (y <= low)
-    return jnp.broadcast_to(jnp.where(outside, 0, jnp.where(y >= high, 1, chance)), shape)
+    return jnp.where(outside, 0, jnp.where(y >= high, 1, chance)) + jnp.zeros(shape)

@@ -30,9 +30,11 @@ def site_outcome(
         else _with_data(model, parameters, points, data)
     )
     axes = next(iter(points.values())).shape[:2]
-    shape = np.broadcast_shapes(*(x.shape[2:] for x in values), *[_shape(model, rv)] * (not data))
+    # With no new data, there is an outcome for each observation, even if their laws are the same.
+    shape = np.broadcast_shapes(*(x.shape[2:] for x in values), () if data else _shape(model, rv))
     layout, whole = Layout.of(np.broadcast_to(0.0, shape), 0), rv.dtype.startswith(("int", "uint"))
     count = math.prod(axes)
+    # PyTensor does not stretch an axis of length 1 as it runs. Each keeps its number of axes.
     values = [
         np.broadcast_to(x.reshape(count, *x.shape[2:]), (count, *shape[len(shape) + 2 - x.ndim :]))
         for x in values
@@ -58,7 +60,8 @@ def _formula(model: Any, rv: Any) -> tuple[list[Any], Callable[..., Any]]:
         f"cvjax cannot take a distribution function from the law of {rv.name!r}. Pass a function "
         "`cdf(y, draw)`."
     )
-    if not hasattr(rv.owner.op, "dist_params") or rv.owner.op.ndim_supp:
+    # A categorical law has a vector for a parameter, and a truncated one does not say.
+    if any(getattr(rv.owner.op, "ndims_params", None) or [1]) or rv.owner.op.ndim_supp:
         raise unknown
     y = pt.tensor(dtype=rv.dtype, shape=(None,) * rv.ndim)
     # Its size is that of the old observations.

@@ -76,6 +76,7 @@ def test_wrong_scores_give_the_plain_quantiles_and_one_warning():
     [
         (lambda y, x: jnp.log(waiting(y, x)), "not its log"),
         (lambda y, x: waiting(y, x) / 2, "does not reach"),
+        (lambda y, x: jnp.exp(-((y - 1) ** 2)) + 0 * x, "or the density"),
         (lambda y, x: waiting(y, x) + jnp.sqrt(x), "NaN"),
         (lambda y, x: stats.norm.cdf(y, x), "cannot trace `cdf`"),
         (lambda y, x: {"a": waiting(y, x)}, "one array"),
@@ -109,11 +110,15 @@ def test_a_numpyro_count_and_a_law_with_no_distribution_function():
     def model():
         rate = numpyro.sample("rate", dist.Gamma(3.0, 1.0))
         numpyro.sample("y", dist.Poisson(rate).expand([2]).to_event(1), obs=np.array([4, 6]))
+        parts, even = [dist.Normal(), dist.Exponential()], dist.Categorical(jnp.ones(2) / 2)
+        mixed = dist.MixtureGeneral(even, parts, support=dist.constraints.real)
+        numpyro.sample("m", mixed, obs=0.5)
         numpyro.sample("z", dist.MultivariateNormal(jnp.zeros(2), jnp.eye(2)), obs=np.ones(2))
 
     posterior = cvjax.Posterior(sample(model))
     truth = stats.nbinom(13, 3 / 4).ppf(LEVELS)
     assert (posterior.predictive_quantile("y", LEVELS).value == truth[:, None]).all()
+    assert posterior.predictive_quantile("m", 0.1).value == pytest.approx(stats.norm.ppf(0.2))
     with pytest.raises(ValueError, match="no distribution function"):
         posterior.predictive_quantile("z", 0.5)
 
@@ -130,6 +135,8 @@ def test_pymc_variables_with_new_data_leave_the_model_as_it_was():
         pm.Normal("y", pm.Normal("slope") * x, observed=Y)
         pm.Gamma("wait", 2, rate, observed=[0.5])
         pm.Poisson("count", pm.Gamma("mean", 3, 1), observed=[4, 6])
+        pm.Categorical("kind", [0.2, 0.8], observed=[0, 1, 1])
+        pm.Truncated("part", pm.Logistic.dist(), -1, 1, observed=0.3)
         pm.Censored("cut", pm.Normal.dist(), -1, 1, observed=0.3)
         posterior = cvjax.Posterior(pm.sample(500, **SAMPLING), model)
     assert_right(posterior.predictive_quantile("y", LEVELS, x=NEW), TRUTH, 2e-3)
@@ -140,8 +147,9 @@ def test_pymc_variables_with_new_data_leave_the_model_as_it_was():
     assert (posterior.predictive_quantile("count", LEVELS).value == counts).all()
     with pytest.raises(ValueError, match=r"no `pymc\.Data`"):
         posterior.predictive_quantile("y", 0.5, z=NEW)
-    with pytest.raises(ValueError, match="cannot take a distribution function"):
-        posterior.predictive_quantile("cut", 0.5)
+    for name in "cut", "kind", "part":
+        with pytest.raises(ValueError, match="cannot take a distribution function"):
+            posterior.predictive_quantile(name, 0.5)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The options that a table shares with ArviZ's."""
 
+import functools
 import io
 
 import numpy as np
@@ -99,6 +100,8 @@ def test_an_unknown_option_is_ours_and_a_models_own_coords_stay_its_own(float32)
             cvjax.summary(run, hdi=0.9)
     given = {"coords": np.arange(3.0), "y": np.ones(3), "method": LINEAR}
     trace = xarray.Dataset({"a": (("chain", "draw"), mcmc.get_samples(group_by_chain=True)["a"])})
-    for run in (mcmc,), (trace, mapped):
-        table, _ = said(lambda run=run: cvjax.summary(*run, **given))
+    anything = trace, lambda y, **rest: mapped(y=y, **rest), given["y"]
+    for run in (mcmc,), (trace, mapped), anything:
+        options = {n: x for n, x in given.items() if n != "y" or run is not anything}
+        table, _ = said(functools.partial(cvjax.summary, *run, **options))
         assert table.loc["a", "mean"] == pytest.approx(0.5, abs=1e-4)

@@ -35,15 +35,15 @@ def identity(x):
     return x
 
 
-@given(st.integers(0, 10**6), st.booleans())
-def test_lagranges_weights_differentiate_a_polynomial(seed, rough):
+@given(st.integers(0, 10**6), st.integers(-1, 1))
+def test_lagranges_weights_differentiate_a_polynomial(seed, side):
     rng = np.random.default_rng(seed)
     grid, curve = (
         rng.uniform(0.2, 1, (1, 9)).cumsum(1),
-        np.polynomial.Polynomial(rng.normal(size=5)),
+        np.polynomial.Polynomial(rng.normal(size=6)),
     )
     x = np.c_[grid, rng.uniform(grid.min(), grid.max(), (1, 5))]
-    for order, weights in enumerate(lagrange(grid, x, rough)):
+    for order, weights in enumerate(lagrange(grid, x, side)):
         np.testing.assert_allclose(
             weights[0] @ curve(grid[0]), curve.deriv(order)(x[0]), 1e-7, 1e-7
         )
@@ -118,8 +118,35 @@ def test_a_count_has_an_interval_of_its_own_values_and_no_density():
     found = posterior.hdi(count, 0.9)
     assert found.value.tolist() == [0, 5]
     assert posterior.hdi(lambda x: 0 * x + 7, 0.9).value.tolist() == [7, 7]
-    with pytest.raises(ValueError, match="repeat a few values"):
+    with pytest.raises(ValueError, match="share a value"):
         posterior.density(count, [1.0])
+
+
+def test_near_a_jump_in_the_density_the_error_bar_grows():
+    x, grid = np.random.default_rng(0).normal(size=4000), np.array([-0.4, -0.1, 0.1, 0.6, 4])
+    found = cvjax.Posterior(x, score=-x).density(np.where(x > 0, 3 * x, x), grid)
+    truth = np.where(grid > 0, stats.norm.pdf(grid, scale=3), stats.norm.pdf(grid))
+    assert (abs(found.value - truth) < 3 * found.stderr).all() and found.stderr[-1] < 1e-4
+
+
+def test_a_small_atom_leaves_an_interval_that_covers_and_no_density():
+    x = np.random.default_rng(3).normal(size=4000)
+    posterior, clipped = cvjax.Posterior(x, score=-x), np.maximum(x, -2)
+    found = posterior.hdi(clipped, 0.9)
+    assert (abs(found.value - np.array([-2, stats.norm.ppf(0.9)])) < 3 * found.stderr).all()
+    with pytest.raises(ValueError, match="share a value"):
+        posterior.density(clipped, [0.0])
+
+
+def test_a_coordinate_that_moves_only_at_times_is_still_continuous():
+    rng = np.random.default_rng(0)
+    turns = np.maximum.accumulate(np.arange(6000)[:, None] * (rng.random((6000, 3)) < 0.3))
+    x = np.take_along_axis(rng.normal(size=(6000, 3)), turns, 0)
+    posterior = cvjax.Posterior(x, score=-x)
+    np.testing.assert_allclose(posterior.density(x[:, 0], 1.0).value, stats.norm.pdf(1), atol=1e-3)
+    found = posterior.hdi(x[:, 0], 0.9)
+    assert (abs(found.value - stats.norm.ppf([0.05, 0.95])) < 3 * found.stderr).all()
+    assert (found.stderr < 0.03).all()
 
 
 def test_shapes_weights_and_far_units(float32):

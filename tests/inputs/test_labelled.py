@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas
@@ -42,6 +43,25 @@ def filled(d):
     return out
 
 
+def sorted_in_place(d):
+    sizes = np.abs(d["b"])
+    sizes.sort()
+    return sizes
+
+
+def doubled_rows(d):
+    rows = np.copy(d["c"])
+    for row in rows:
+        row *= 2
+    return rows
+
+
+def overwritten(d):
+    d["b"][d["b"] < 0] = 0
+    d["b"]["low"] = 7
+    return d["b"]
+
+
 TRACED = [
     (lambda d: d["b"]["high"] - d["b"]["low"], B[..., 2] - B[..., 1]),
     (lambda d: d["b"][["high", "none"]], B[..., [2, 0]]),
@@ -63,6 +83,14 @@ TRACED = [
     (lambda d: np.where(d["b"] > 0, d["b"], 0), B.clip(0)),
     (lambda d: jnp.stack([d["b"]["low"], d["b"].T[0]]), B[..., [1, 0]]),
     (in_place, B[..., 1] + B[..., 2]),
+    (lambda d: d["c"].loc[["none", "low"], [2021, 2020]], C[..., :2, ::-1]),
+    (lambda d: d["b"].loc["high":"none":-1], B[..., ::-1]),
+    (
+        lambda d: d["c"].sel(year=[2020], arm="low").sum() + d["c"][0][np.array([2021])],
+        C[..., 1, :1] + C[..., 0, 1:],
+    ),
+    (lambda d: d["c"].mean("year") + d["c"].sum(dim="year"), 3 * C.mean(3)),
+    (lambda d: d["c"][[0, 1], [1, 0]] + d["b"][None, :2][0], C[..., [0, 1], [1, 0]] + B[..., :2]),
 ]
 UNTRACED = [
     (lambda d: np.array([d["b"]["low"], d["b"][0]]), B[..., [1, 0]]),
@@ -74,6 +102,9 @@ UNTRACED = [
     (lambda d: max(d["b"]), B.max(2)),
     (lambda d: d["b"][d["b"] > 0].sum(), B.clip(0).sum(2)),
     (filled, B[..., [1, 0]] * [1, 0]),
+    (sorted_in_place, np.sort(abs(B))),
+    (doubled_rows, 2 * C),
+    (overwritten, np.where([0, 1, 0], 7, B.clip(0))),
 ]
 
 
@@ -110,6 +141,8 @@ def test_a_summary_takes_both_kinds_and_gains_as_from_stored_values(float32):
         (lambda d: d["b"]["medium"], "arm has no label 'medium'. It has 'none', 'low', 'high'"),
         (lambda d: d["c"].sel(month=1), "no dimension 'month'"),
         (lambda d: d["c"][0, 2019], "2019 is no position along year"),
+        (lambda d: np.cumsum(d["c"][0])[2021], "2021 is no position along an axis with no labels"),
+        (lambda d: d["c"][0][:2021], "2021 is no position"),
     ],
 )
 def test_a_wrong_label_is_named(f, message):
@@ -125,6 +158,21 @@ def test_a_number_that_could_be_a_position_stays_one():
     )
     with pytest.raises(IndexError, match=r"write `.loc\[2\]`"):
         numbered.estimate(lambda d: d["c"][0, 2])
+
+
+def test_with_numbered_labels_a_function_that_works_on_jax_arrays_gets_them():
+    def f(d):
+        return d["c"][0, :5].sum() * isinstance(d["c"], jax.Array)
+
+    assert posterior((1, 2), method=LINEAR).estimate(f).plain == pytest.approx(
+        C[..., 0, :].sum(-1).mean()
+    )
+
+
+def test_each_draw_gets_its_own_random_numbers():
+    rng = np.random.default_rng(1)
+    found = posterior(method=LINEAR).estimate(lambda d: (np.sin(0 * d["b"][0]) + rng.normal()) ** 2)
+    assert abs(found.value - 1) < 4 * found.stderr < 0.4
 
 
 def test_numpy_works_on_plain_arrays_on_frames_and_under_jit():
