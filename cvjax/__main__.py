@@ -17,10 +17,18 @@ from cvjax._results.table import as_text, failed_checks, rounded
 from cvjax._runtime.alarms import redirected
 from cvjax.interop._stan_files import is_cmdstan
 
+# A column of any other name is the user's own, and must not be overwritten.
+_FINDINGS = (
+    rb"chains_apart|controls_not_zero|convergence|divergences|false_gradient|far_from_plain|"
+    rb"few_draws|frozen_chain|heavy_tail|heavy_weights|ignored_coordinate|jump|leak|nested_rhat|"
+    rb"out_of_order|precision|rare_threshold|shared_seed|steep_slope|stein|stuck_coordinate|"
+    rb"swapped_axes|two_modes|unprobed|unseen_mass|wall"
+)
 # The header that `--csv` writes, without its quotes.
 _SUMMARY = re.compile(
     rb"name,mean,sd,mcse_mean,mcse_sd(,(plain_)?(mcse_)?(mean|sd|q[-+.e\d]+)"
-    rb"|,variance_reduction|,r_hat|,ess|,tail_k(_sd)?)+,fallback(,[a-z_]+)*\r?\n"
+    rb"|,variance_reduction|,r_hat|,ess|,tail_k(_sd)?)+,fallback(,(%b))*(,failed_check)?\r?\n"
+    % _FINDINGS
 )
 
 

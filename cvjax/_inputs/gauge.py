@@ -16,8 +16,9 @@ from cvjax._inputs.by_draw import at_each_draw, numpy_disagrees
 from cvjax._inputs.digits import evaluate_in_full, without_halves
 from cvjax._inputs.draws import Draws, per_draw
 from cvjax._inputs.evaluate import UntraceableError
+from cvjax._inputs.forgiving import Forgiving
 from cvjax._inputs.formats import DOUBLE, SINGLE, Format, half_formats, hidden_formats
-from cvjax._inputs.labelled import Forgiving, Labels
+from cvjax._inputs.labelled import Labels
 from cvjax._inputs.layout import Layout, as_arrays
 from cvjax._inputs.rounding import Rounding
 from cvjax._inputs.scores import is_readable, rows_on_host, spread_rows

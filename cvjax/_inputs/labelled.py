@@ -6,7 +6,7 @@ its derivatives. One that JAX cannot trace even so is run on each draw in turn, 
 
 import importlib
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -25,51 +25,6 @@ class LabelError(IndexError):
 
 class InPlaceError(TypeError):
     """A function writes into an array, which only NumPy can do."""
-
-
-class Forgiving:
-    """A function as it is if that works, and otherwise on `Variable`s.
-
-    Attributes:
-        took_variables: Whether a result has come from those.
-    """
-
-    def __init__(self, function: Callable[[PyTree], PyTree], labels: Labels) -> None:
-        self._function, self._labels, self.took_variables = function, labels, False
-        axes = [axis for each in labels.values() for axis in each]
-        # JAX reads past the end of an array in silence. So with numbers for labels, the `Variable`s
-        # always get their turn: to read a label such as a year, or to refuse Stan's last index.
-        self._numbered, self._years = any(map(_has_numbers, axes)), any(map(_has_no_position, axes))
-
-    def __call__(self, draw: PyTree) -> PyTree:
-        found, error = _attempt(lambda: self._function(draw))
-        if error is None and not self._numbered:
-            return found
-        other, problem = _attempt(lambda: unwrapped(self._function(wrapped(draw, self._labels))))
-        if isinstance(problem, LabelError):
-            raise problem
-        if problem is None and (error or self._years):
-            self.took_variables = True
-            return other
-        if error is None:
-            return found
-        # Only if labels or NumPy stopped the plain call does the other say more.
-        stopped = is_untraceable(error) or isinstance(
-            error, TypeError | IndexError | AttributeError
-        )
-        assert problem is not None
-        raise (
-            problem
-            if stopped and (is_untraceable(problem) or isinstance(problem, KeyError))
-            else error
-        )
-
-
-def _attempt(call: Callable[[], PyTree]) -> tuple[PyTree, Exception | None]:
-    try:
-        return call(), None
-    except Exception as error:
-        return None, error
 
 
 def is_untraceable(error: BaseException) -> bool:
@@ -160,7 +115,9 @@ class Variable(np.lib.mixins.NDArrayOperatorsMixin):
             at = at if isinstance(at, slice | jax.Array) or np.ndim(at) == 0 else np.asarray(at)
             values = values[(slice(None),) * place + (at,)]
             left = np.arange(len(axis))[at] if not isinstance(at, jax.Array) else np.zeros(())
-            kept[place : place + 1] = [Axis([axis[i] for i in left.flat], axis.name)] * left.ndim
+            kept[place : place + 1] = [
+                Axis([axis[int(i)] for i in left.flat], axis.name)
+            ] * left.ndim
         return Variable(values, _if_they_fit(kept, values) if self.axes else ())
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -263,7 +220,7 @@ def _is_label(axis: Axis, key: Any) -> bool:
     if isinstance(key, list | np.ndarray):
         return any(_is_label(axis, x) for x in np.ravel(np.array(key, object)))
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        return key in axis and _has_no_position(axis)
+        return key in axis and has_no_position(axis)
     return isinstance(key, str | float)
 
 
@@ -271,8 +228,7 @@ def _require_position(axis: Axis, key: Any) -> None:
     """A slice may reach past the end, unless its end looks like a label."""
     if isinstance(key, slice):
         key = [key.stop] * _is_label(axis, key.stop)
-    given = np.ravel(key) if isinstance(key, list | np.ndarray | numbers.Integral) else []
-    for x in given:
+    for x in np.ravel(key) if isinstance(key, list | np.ndarray | int | np.integer) else []:
         if isinstance(x, np.integer) and not -len(axis) <= x < len(axis):
             raise LabelError(
                 f"{x} is no position along {axis.name}, which has {len(axis)} entries counted from "
@@ -280,12 +236,12 @@ def _require_position(axis: Axis, key: Any) -> None:
             )
 
 
-def _has_no_position(axis: Sequence[Any]) -> bool:
+def has_no_position(axis: Sequence[Any]) -> bool:
     """Whether its labels are numbers that cannot be positions, counted from 0 or from 1."""
-    return _has_numbers(axis) and not any(x in range(-len(axis), len(axis) + 1) for x in axis)
+    return has_numbers(axis) and not any(x in range(-len(axis), len(axis) + 1) for x in axis)
 
 
-def _has_numbers(axis: Sequence[Any]) -> bool:
+def has_numbers(axis: Sequence[Any]) -> bool:
     return any(isinstance(x, numbers.Integral) and not 0 <= int(x) < len(axis) for x in axis)
 
 

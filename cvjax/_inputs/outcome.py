@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from cvjax._inputs.columns import by_column_if_needed
 from cvjax._inputs.digits import precision, traced_in_full, without_halves
 from cvjax._inputs.evaluate import Function, UntraceableError
-from cvjax._inputs.labelled import Forgiving
+from cvjax._inputs.forgiving import Forgiving
 from cvjax._inputs.layout import Layout
 from cvjax._inputs.source import Source
 from cvjax._runtime.arrays import is_traced

@@ -58,8 +58,8 @@ def test_derived_rows_may_be_stored_with_labels_and_stay_beside_var_names(run):
     ]
     with pytest.raises(ValueError, match=r"derived\['short'\]"):
         cvjax.summary(run, derived={"short": GAMMA[:, 1:]})
-    with pytest.raises(TypeError, match="`hdi_prob`.*`quantiles`"):
-        cvjax.summary(run, hdi_prob=0.9)
+    with pytest.raises(TypeError, match="`ci_prob`.*`hdi_prob`.*`quantiles`"):
+        cvjax.summary(run, ci_prob=0.9)
 
 
 @pytest.mark.filterwarnings("ignore::cvjax.TailWarning")

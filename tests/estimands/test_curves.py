@@ -96,7 +96,7 @@ def test_two_modes_are_named_and_the_valley_has_its_density(gap):
         posterior.density(identity, grid),
         (stats.norm.pdf(grid) + stats.norm.pdf(grid - gap)) / 2,
     )
-    assert (abs(found.value - truth) < 4 * found.stderr).all() and found.stderr.max() < 0.015
+    assert (abs(found.value - truth) < np.minimum(4 * found.stderr, 0.015)).all()
 
 
 def test_a_flat_density_has_one_mode_and_an_uncertain_interval():

@@ -173,6 +173,14 @@ def test_the_command_replaces_only_its_own_summary(tmp_path, monkeypatch, capsys
         assert "would overwrite" in capsys.readouterr().err
 
 
+def test_a_summary_with_any_finding_is_still_the_commands_own(tmp_path):
+    rows = re.findall(r"^\| (`.*Warning`) \|", (ROOT / "docs/warnings.md").read_text(), re.M)
+    names = sorted({*re.findall(r"`([a-z_]+)`", " ".join(rows))} - {"fallback"})
+    path = tmp_path / "table.csv"
+    path.write_text(",".join(["name,mean,sd,mcse_mean,mcse_sd,ess,fallback", *names]) + "\n")
+    assert len(names) > 20 and main([str(STAN / "plain"), f"--csv={path}", "--var", "k"]) == 0
+
+
 def test_coordinates_are_named_in_the_order_that_stan_stores_them():
     def listed(name, *shape):
         return [".".join([name, *(str(i + 1) for i in x[::-1])]) for x in np.ndindex(shape[::-1])]

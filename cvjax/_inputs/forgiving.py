@@ -1,0 +1,60 @@
+"""Call a user's function in the way that it was written for."""
+
+from collections.abc import Callable
+
+from jaxtyping import PyTree
+
+from cvjax._inputs.labelled import (
+    LabelError,
+    Labels,
+    has_no_position,
+    has_numbers,
+    is_untraceable,
+    unwrapped,
+    wrapped,
+)
+
+
+class Forgiving:
+    """A function as it is if that works, and otherwise on `Variable`s.
+
+    Attributes:
+        took_variables: Whether a result has come from those.
+    """
+
+    def __init__(self, function: Callable[[PyTree], PyTree], labels: Labels) -> None:
+        self._function, self._labels, self.took_variables = function, labels, False
+        axes = [axis for each in labels.values() for axis in each]
+        # JAX reads past the end of an array in silence. So with numbers for labels, the `Variable`s
+        # always get their turn: to read a label such as a year, or to refuse Stan's last index.
+        self._numbered, self._years = any(map(has_numbers, axes)), any(map(has_no_position, axes))
+
+    def __call__(self, draw: PyTree) -> PyTree:
+        found, error = _attempt(lambda: self._function(draw))
+        if error is None and not self._numbered:
+            return found
+        other, problem = _attempt(lambda: unwrapped(self._function(wrapped(draw, self._labels))))
+        if isinstance(problem, LabelError):
+            raise problem
+        if problem is None and (error or self._years):
+            self.took_variables = True
+            return other
+        if error is None:
+            return found
+        # Only if labels or NumPy stopped the plain call does the other say more.
+        stopped = is_untraceable(error) or isinstance(
+            error, TypeError | IndexError | AttributeError
+        )
+        assert problem is not None
+        raise (
+            problem
+            if stopped and (is_untraceable(problem) or isinstance(problem, KeyError))
+            else error
+        )
+
+
+def _attempt(call: Callable[[], PyTree]) -> tuple[PyTree, Exception | None]:
+    try:
+        return call(), None
+    except Exception as error:
+        return None, error
