@@ -110,7 +110,8 @@ def krige(
 
     # Rounding moves the eigenvalues of a matrix with entries near 1 by up to about this.
     rounding = xp.asarray(size * epsilon(trend), trend.dtype)
-    factor, ridge, (total, unit) = least_ridge(attempt, rounding)
+    like = xp.broadcast_to(rounding, (size, size))
+    factor, ridge, (total, unit) = least_ridge(attempt, rounding, like)
     noise = (noise + ridge * total) * active
     # No rounding explains so large a ridge: the kernel is not positive definite.
     values = xp.where(ridge < 1000 * rounding, values, np.nan)

@@ -68,15 +68,18 @@ def jittered_cholesky(
     def attempt(ridge: Array) -> tuple[Array, None]:
         return cholesky(with_diagonal(xp.array(matrix), xp.diagonal(matrix) + ridge)), None
 
-    return least_ridge(attempt, xp.asarray(least, matrix.dtype))[:2]
+    return least_ridge(attempt, xp.asarray(least, matrix.dtype), matrix)[:2]
 
 
 def least_ridge(
-    attempt: Callable[[Array], tuple[Array, PyTree]], least: Float[Array, ""]
+    attempt: Callable[[Array], tuple[Array, PyTree]],
+    least: Float[Array, ""],
+    like: Float[Array, "p p"],
 ) -> tuple[Float[Array, "p p"], Float[Array, ""], PyTree]:
     """Start at `least`, and grow tenfold until the Cholesky factor from `attempt(ridge)` exists.
 
-    The result has that factor, the ridge, and what else the attempt gave.
+    The result has that factor, the ridge, and what else the attempt gave. A compiled loop starts
+    from `like`, whose values are not read: a new array would be one more task for XLA.
     """
     xp = namespace(least)
 
@@ -88,13 +91,13 @@ def least_ridge(
         return tries + 1, ridge, factor.T, rest
 
     def is_needed(state: tuple[Any, ...]) -> Array:
-        return (state[0] < 16) & ~(xp.diagonal(state[2]) > 0).all()
+        return (state[0] == 0) | ((state[0] < 16) & ~(xp.diagonal(state[2]) > 0).all())
 
     if xp is np:
         state = step((0, least))
     else:
         # The first attempt is in the loop too, so that it is compiled once.
-        state = 0, least, *jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, least))
+        state = 0, least, like, jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, least)[1])
     _, ridge, upper, rest = while_loop(is_needed, step, state)
     return upper.T, ridge, rest
 
