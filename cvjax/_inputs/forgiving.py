@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+import jax
 from jaxtyping import PyTree
 
+from cvjax._inputs.bounds import index_past_the_end
 from cvjax._inputs.labelled import (
     LabelError,
     Labels,
@@ -33,9 +35,11 @@ class Forgiving:
         found, error = _attempt(lambda: self._function(draw))
         if error is None and not self._numbered:
             return found
-        other, problem = _attempt(lambda: unwrapped(self._function(wrapped(draw, self._labels))))
+        other, problem = _attempt(lambda: self._on_variables(draw))
         if isinstance(problem, LabelError):
             raise problem
+        if self._numbered:
+            _require_positions(self._function if problem else self._on_variables, draw)
         if problem is None and (error or self._years):
             self.took_variables = True
             return other
@@ -50,6 +54,19 @@ class Forgiving:
             problem
             if stopped and (is_untraceable(problem) or isinstance(problem, KeyError))
             else error
+        )
+
+    def _on_variables(self, draw: PyTree) -> PyTree:
+        return unwrapped(self._function(wrapped(draw, self._labels)))
+
+
+def _require_positions(function: Callable[[PyTree], PyTree], draw: PyTree) -> None:
+    """What `jax.numpy` returns is no `Variable`, so its indices are read from a trace."""
+    trace, _ = _attempt(lambda: jax.make_jaxpr(function)(draw))
+    if trace is not None and (past := index_past_the_end(trace)):
+        raise LabelError(
+            f"{past[0]} is no position along an axis of {past[1]} entries counted from 0. If it is "
+            "a label, index the variable itself, before any `jax.numpy` function drops its labels."
         )
 
 

@@ -143,11 +143,29 @@ def test_a_summary_takes_both_kinds_and_gains_as_from_stored_values(float32):
         (lambda d: d["c"][0, 2019], "2019 is no position along year"),
         (lambda d: np.cumsum(d["c"][0])[2021], "2021 is no position along an axis with no labels"),
         (lambda d: d["c"][0][:2021], "2021 is no position"),
+        (lambda d: jnp.exp(d["c"])[0, 2021], "2021 is no position along an axis of 2"),
+        (lambda d: jnp.exp(d["c"]["low"])[2021], "2021 is no position along an axis of 2"),
+        (lambda d: jnp.exp(d["c"])[:, np.array([2020, 2021])], "2021 is no position"),
+        (lambda d: jnp.exp(d["c"])[jnp.arange(1, 4), 0], "3 is no position along an axis of 3"),
     ],
 )
 def test_a_wrong_label_is_named(f, message):
     with pytest.raises(IndexError, match=message):
         posterior(method=LINEAR).estimate(f)
+
+
+def test_positions_in_an_array_of_jax_are_read_as_jax_reads_them():
+    def f(d):
+        c = jnp.tanh(d["c"])
+        moved, clipped = c[jnp.argmax(c[:, 0]), 1], c.at[9, 0].get(mode="clip")
+        return jnp.r_[c[np.array([2, -3]), 1], c[-1, -1], moved, clipped]
+
+    expected = jax.vmap(f)({"c": C.reshape(-1, 3, 2)}).mean(0)
+    for years in (2020, 2021), (1, 2):
+        found = posterior(years, method=LINEAR).estimate(f)
+        np.testing.assert_allclose(found.plain, expected, atol=1e-6)
+    with pytest.raises(IndexError, match="2 is no position"):
+        posterior((1, 2), method=LINEAR).estimate(lambda d: jnp.exp(d["c"])[0, 2])
 
 
 def test_a_number_that_could_be_a_position_stays_one():
