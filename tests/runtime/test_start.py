@@ -56,8 +56,8 @@ def test_a_long_run_compiles_nothing_and_agrees_with_the_compiled_route(weighted
     with compilations() as seen:
         eager = run(f, x, s)
     assert not seen
-    for ours, traced in zip(eager, quick_jit(run)(f, x, s)):
-        np.testing.assert_allclose(ours, traced, rtol=1e-6)
+    for ours, traced, rtol in zip(eager, quick_jit(run)(f, x, s), (1e-9, 1e-7, 1e-7, 1e-6)):
+        np.testing.assert_allclose(ours, traced, rtol=rtol)
 
 
 def test_the_import_loads_no_method_and_the_first_use_may_be_inside_jit():
