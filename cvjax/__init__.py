@@ -27,7 +27,9 @@ if TYPE_CHECKING:
     from cvjax._api.discrepancy import stein_discrepancy as stein_discrepancy
     from cvjax._api.estimate import estimate as estimate
     from cvjax._api.estimate import estimate_log as estimate_log
-    from cvjax._api.estimate import fit as fit
+    from cvjax._api.fitting import Training as Training
+    from cvjax._api.fitting import fit as fit
+    from cvjax._api.fitting import training as training
     from cvjax._api.posterior import Posterior as Posterior
     from cvjax._api.quantile import probability as probability
     from cvjax._api.quantile import quantile as quantile
@@ -70,6 +72,7 @@ if TYPE_CHECKING:
     from cvjax._methods.splits import CrossFit as CrossFit
     from cvjax._methods.splits import Holdout as Holdout
     from cvjax._methods.stack import Stack as Stack
+    from cvjax._methods.training import TrainingState as TrainingState
     from cvjax._results.control_variate import ControlVariate as ControlVariate
     from cvjax._results.diagnosis import Diagnosis as Diagnosis
     from cvjax._results.estimate import Estimate as Estimate

@@ -1,27 +1,18 @@
-"""Expectations, and control variates for new draws."""
+"""Expectations, and their logs."""
 
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from cvjax._api.estimator import Estimator
 from cvjax._api.posterior import answer, from_arguments
 from cvjax._api.reading import read_draws_or_run
-from cvjax._api.stages import Plan, Prepared
-from cvjax._bases.given import PerDraw
-from cvjax._checks.integrands import check_integrands
-from cvjax._estimands.moments import LogMeans, Means
+from cvjax._estimands.moments import LogMeans
 from cvjax._methods.base import AbstractMethod
-from cvjax._methods.running import train
 from cvjax._methods.splits import AbstractSplit
-from cvjax._results.control_variate import ControlVariate
 from cvjax._results.estimate import Estimate
 from cvjax._results.fallback import on_failure
-from cvjax._runtime.alarms import Alarm, Names, nan_if_failed, raise_or_warn
-from cvjax._runtime.arrays import constant, to_device
 
 LogDensity = Callable[[PyTree], Any]
 
@@ -114,70 +105,3 @@ def estimate_log(
     source = read_draws_or_run(draws, logdensity, chains, superchains, **given)
     estimator = Estimator(source, method, split, key, on_failure(fallback)).using(keeps_value=True)
     return answer(estimator, LogMeans(), source.quantities(log_f, "log_f"))
-
-
-def fit(
-    f: Callable[[PyTree], PyTree] | PyTree,
-    draws: PyTree,
-    logdensity: LogDensity | None = None,
-    *,
-    score: Callable[[PyTree], PyTree] | PyTree | None = None,
-    method: AbstractMethod | None = None,
-    chains: bool = False,
-    log_weights: ArrayLike | None = None,
-    key: PRNGKeyArray | None = None,
-    diverging: ArrayLike | None = None,
-    superchains: int | None = None,
-) -> ControlVariate:
-    """Fit a control variate to all the draws, for use on new ones. See `estimate`.
-
-    Returns:
-        A `ControlVariate`: a function of a draw and its score, to subtract from `f`.
-
-    Example:
-        ```python
-        control = cvjax.fit(jnp.exp, draws, logdensity, method=cvjax.Polynomial(2))
-        x = jnp.ones(2)
-        jnp.exp(x) - control(x, jax.grad(logdensity)(x))
-        ```
-    """
-    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
-    source = read_draws_or_run(draws, logdensity, chains, superchains, **given)
-    estimator, quantities = Estimator(source, method, key=key), source.quantities(f)
-    inputs = estimator.inputs
-    form = inputs.origin, inputs.draws.layout, quantities.layout, inputs.scored, inputs.extra_names
-    control_variate, alarms = estimator.run(_fit, Means(), quantities, estimator.plan, form)
-    raise_or_warn(alarms, Names(coordinates=lambda _: inputs.draws.layout.names("x")))
-    functions = tuple(
-        PerDraw(x.source if callable(x.source) else None, x.name) for x in estimator.extras
-    )
-    return eqx.tree_at(lambda cv: cv._extras, to_device(control_variate), functions)
-
-
-def _fit(
-    prepared: Prepared, plan: Plan, form: tuple[Any, ...]
-) -> tuple[ControlVariate, list[Alarm]]:
-    # A control has mean zero whatever its coefficients, so no derivative needs theirs.
-    ((sample, kinds, *_), checks, alarms, _), plan = constant((prepared, plan))
-    origin, draw, output, scored, extra_names = form
-    # A new draw comes with its score alone, and with none of the model's other derivatives.
-    trained = train(plan.method, sample._replace(by_draw={}), plan.key)
-    own = check_integrands(sample, kinds, checks)
-    alarms = [*alarms, *trained.report.alarms, *own.alarms]
-    choices = trained.report.details, trained.report.members
-    details, members = jax.tree.map(output.unflatten, choices)
-    control_variate = ControlVariate(
-        details,
-        members,
-        trained.report.history,
-        trained.control,
-        origin,
-        sample.centre,
-        nan_if_failed(alarms, sample.scale),
-        tuple(PerDraw(None, name) for name in extra_names),
-        tuple(extra.shape[1] for extra in sample.extras),
-        draw,
-        output,
-        scored,
-    )
-    return control_variate, alarms

@@ -1,22 +1,25 @@
-"""The training loop, all of it on the device: steps, checks on held-out draws, an early stop."""
+"""The training loop, all of it on the device: steps, checks on held-out draws, an early stop.
+
+`train` runs `init`, `step` and `result` to the end, and `cvjax.training` hands them to the user.
+"""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from cvjax._data.folds import Folds, thin_with
+from cvjax._data.folds import Folds
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample, reweight
-from cvjax._methods.base import AbstractMethod, LeftOut, refit_each
+from cvjax._data.sample import Sample
+from cvjax._methods.base import AbstractMethod, LeftOut, Trained, refit_each
+from cvjax._methods.trainer import Trainer
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
-from cvjax._runtime.progress import Progress, only_if_eager
+from cvjax._runtime.progress import only_if_eager
 from cvjax._runtime.sharding import computes_on_cpu
 
 # Training stops once the held-out error has stayed clearly above its best for this share of it.
@@ -27,147 +30,146 @@ _DIVERGED = (
 )
 
 
-class TrainingSet(NamedTuple):
-    """Draws, and those of them that are held out to judge the training."""
-
-    sample: Sample
-    held_out: Bool[Array, " n"]
-
-    @property
-    def fitting(self) -> Sample:
-        """The sample with no weight on the held-out draws."""
-        return reweight(self.sample, ~self.held_out)
-
-    def thinned(self, count: int) -> "TrainingSet":
-        return TrainingSet(*thin_with(self.sample, self.held_out, count))
-
-
-class TrainingOptions(eqx.Module):
-    optimizer: optax.GradientTransformation | None
-    progress: Progress
-    steps: int = eqx.field(static=True)
-    batch_size: int | None = eqx.field(static=True, default=None)
-    probes: int | None = eqx.field(static=True, default=None)
-    early_stopping: bool = eqx.field(static=True, default=True)
-    learns_centre: bool = eqx.field(static=True, default=True)
-
-    def split(self, sample: Sample) -> TrainingSet:
-        """Hold out 4 of 24 contiguous blocks, if training may stop early."""
-        blocks = Folds(sample.size, min(sample.size, 24)).labels()
-        return TrainingSet(sample, (blocks % 6 == 1) & self.early_stopping)
-
-
-class Trainer(abc.ABC):
-    """One way to improve a network. It starts at `parameters`, and takes `steps` in all.
+class TrainingState(eqx.Module):
+    """All that changes as a network trains. It holds only arrays, so it can be checkpointed.
 
     Attributes:
-        gate: The factor on the control at the start. Unless it is 0, training must beat that start.
-        checks: How often the errors are checked, however many steps there are.
+        step: The number of steps so far.
+        done: Whether `cvjax.fit` would stop here. It stops after the last step, once the error on
+            held-out draws has stayed above its best for long, or if the loss is not finite.
     """
 
-    parameters: Any
-    gate: Float[Array, " m"]
-    checks: int = 50
-    optimizer: optax.GradientTransformationExtraArgs
-    steps: int
+    step: Int[Array, ""]
+    done: Bool[Array, ""]
+    # The bits of a key, since Equinox cannot store a typed one.
+    _seed: UInt32[Array, " 2"]
+    _parameters: Any
+    _optimizer: Any
+    # The parameters and the gate that had the least held-out error, and that error.
+    _best: tuple[Any, Array]
+    _least: Float[Array, ""]
+    # The number of checks so far, and that of the last one whose error was near the least.
+    _checks: Int[Array, ""]
+    _last_good: Int[Array, ""]
+    _errors: Float[Array, " 2"]
+    _history: Float[Array, "checks 2"]
+    _diverged: Bool[Array, ""]
+
+
+class AbstractTrainedMethod(AbstractMethod):
+    """A method whose fit is this loop."""
 
     @abc.abstractmethod
-    def step(self, index: Array, parameters: Any, state: Any) -> tuple[Any, Any]:
-        """The next parameters, and the next state of the optimiser."""
+    def _trainer(self, sample: Sample) -> Trainer: ...
 
-    @abc.abstractmethod
-    def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
-        """Some rows, what the network should be there, and what it is."""
+    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+        return train(self._trainer(sample), key)
 
-    @abc.abstractmethod
-    def control(self, parameters: Any, gate: Array) -> Any:
-        """The trained control, from the best parameters and the factor `gate` to scale it by."""
-
-
-def lbfgs() -> optax.GradientTransformationExtraArgs:
-    search = optax.scale_by_backtracking_linesearch(
-        15, decrease_factor=0.4, increase_factor=100.0, store_grad=True
-    )
-    return optax.lbfgs(memory_size=20, linesearch=search)
+    def leave_folds_out(
+        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
+    ) -> LeftOut:
+        # One small network leaves most of an accelerator idle. On a CPU, a batch gains nothing.
+        together = not computes_on_cpu()
+        method = only_if_eager(self, False) if together else self
+        return refit_each(method, sample, folds, key, whole, together)
 
 
-def lbfgs_step(loss: Callable[[Array], Array], parameters: Array, state: Any) -> tuple[Array, Any]:
-    value, gradient = optax.value_and_grad_from_state(loss)(parameters, state=state)
-    extra = {"value": value, "grad": gradient, "value_fn": loss}
-    update, state = lbfgs().update(gradient, state, parameters, **extra)
-    return parameters + jnp.nan_to_num(jnp.asarray(update), posinf=0, neginf=0), state
-
-
-def train_each(
-    method: AbstractMethod, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
-) -> LeftOut:
-    """One small network leaves most of an accelerator idle. On a CPU, a batch gains nothing."""
-    together = not computes_on_cpu()
-    method = only_if_eager(method, False) if together else method
-    return refit_each(method, sample, folds, key, whole, together)
-
-
-class _State(NamedTuple):
-    check: Array
-    parameters: Any
-    optimizer: Any
-    best: Any
-    least: Array
-    last_good: Array
-    history: Float[Array, "checks 2"]
-    diverged: Array
-
-
-def train(trainer: Trainer, schedule: TrainingOptions) -> tuple[Any, Report]:
-    checks = trainer.checks
-
-    def check(parameters: Any) -> tuple[Array, Array]:
-        errors, gate = _judge(*trainer.predict(parameters))
-        return errors, gate if schedule.early_stopping else jnp.ones_like(gate)
-
-    def goes_on(state: _State) -> Array:
-        patient = state.check - state.last_good < round(_PATIENCE * checks)
-        return (state.check < checks) & patient & ~state.diverged
-
-    def advance(state: _State) -> _State:
-        first, last = (state.check + jnp.arange(2)) * trainer.steps // checks
-        parameters, moments = jax.lax.fori_loop(
-            first, last, lambda index, carry: trainer.step(index, *carry), state[1:3]
-        )
-        errors, gate = check(parameters)
-        finite = jnp.isfinite(errors).all()
-        better = finite & ((errors[1] <= state.least) | (not schedule.early_stopping))
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (parameters, gate), state.best)
-        state = _State(
-            state.check + 1,
-            parameters,
-            moments,
-            best,
-            jnp.where(better, errors[1], state.least),
-            # A plateau is no reason to stop: only an error that has clearly risen is.
-            jnp.where(better | (errors[1] < 1.1 * state.least), state.check + 1, state.last_good),
-            state.history.at[state.check].set(errors),
-            ~finite,
-        )
-        schedule.progress.report(last, trainer.steps, ~goes_on(state))
-        return state
-
-    parameters, gate, zero = trainer.parameters, trainer.gate, jnp.array(0)
-    history = jnp.full((checks, 2), jnp.nan, gate.dtype)
-    least = check(parameters)[0][1]
-    least = jnp.where(jnp.isfinite(least) & gate.any(), least, jnp.inf)
-    moments = trainer.optimizer.init(parameters)
-    state = _State(zero, parameters, moments, (parameters, gate), least, zero, history, zero > 0)
+def train(trainer: Trainer, key: PRNGKeyArray) -> Trained:
+    state = init(trainer, key)
     if trainer.steps:
-        state = jax.lax.while_loop(goes_on, advance, state)
-    steps = (jnp.arange(1, checks + 1) * trainer.steps // checks).astype(gate.dtype)
-    curves = {"step": steps, "training": state.history[:, 0], "validation": state.history[:, 1]}
-    alarm = Alarm(state.diverged, _DIVERGED, ConvergenceWarning)
-    return trainer.control(*state.best), Report(alarms=(alarm,), history=curves)
+        state = jax.lax.while_loop(lambda x: ~x.done, lambda x: step(trainer, x)[0], state)
+    return result(trainer, state)
 
 
-def _judge(rows: TrainingSet, targets: Array, controls: Array) -> tuple[Float[Array, " 2"], Array]:
+def init(trainer: Trainer, key: PRNGKeyArray) -> TrainingState:
+    start_key, key = jax.random.split(key)
+    (parameters, optimizer), gate = trainer.initial(start_key), trainer.gate
+    errors, zero = _judge(trainer, parameters)[0], jnp.zeros((), jnp.int32)
+    return TrainingState(
+        step=zero,
+        done=zero >= trainer.steps,
+        _seed=jax.random.bits(key, (2,), jnp.uint32),
+        _parameters=parameters,
+        _optimizer=optimizer,
+        _best=(parameters, gate),
+        _least=jnp.where(jnp.isfinite(errors[1]) & gate.any(), errors[1], jnp.inf),
+        _checks=zero,
+        _last_good=zero,
+        _errors=errors,
+        _history=jnp.full((trainer.checks, 2), jnp.nan, errors.dtype),
+        _diverged=zero > 0,
+    )
+
+
+def step(trainer: Trainer, state: TrainingState) -> tuple[TrainingState, dict[str, Array]]:
+    key = jax.random.wrap_key_data(state._seed, impl="threefry2x32")
+    parameters, optimizer, loss = trainer.update(
+        state.step, jax.random.fold_in(key, state.step), state._parameters, state._optimizer
+    )
+    state = dataclasses.replace(
+        state, step=state.step + 1, _parameters=parameters, _optimizer=optimizer
+    )
+    # Under `vmap` a `cond` would check at every step, where a loop does so only if one is due.
+    state = jax.lax.while_loop(
+        lambda x: x.step >= _step_of_check(trainer, x._checks + 1),
+        lambda x: _checked(trainer, x),
+        state,
+    )
+    training, validation = state._errors
+    return state, {"loss": loss, "training": training, "validation": validation}
+
+
+def with_last_steps_judged(trainer: Trainer, state: TrainingState) -> TrainingState:
+    """For a run that may have stopped between two checks."""
+    unjudged = state.step > _step_of_check(trainer, state._checks)
+    return jax.lax.cond(unjudged, lambda: _judged(trainer, state), lambda: state)
+
+
+def result(trainer: Trainer, state: TrainingState) -> Trained:
+    trained, history = trainer.trained(*state._best), state._history
+    steps = _step_of_check(trainer, jnp.arange(1, trainer.checks + 1)).astype(history.dtype)
+    curves = {"step": steps, "training": history[:, 0], "validation": history[:, 1]}
+    alarms = Alarm(state._diverged, _DIVERGED, ConvergenceWarning), *trainer.alarms(state._best[0])
+    return Trained(trained.control, Report(alarms=alarms, history=curves) | trained.report)
+
+
+def _step_of_check(trainer: Trainer, check: Array) -> Array:
+    """ceil(check * steps / checks), in parts that cannot overflow."""
+    whole, rest = divmod(max(trainer.steps, 1), trainer.checks)
+    return check * whole - (-check * rest // trainer.checks)
+
+
+def _checked(trainer: Trainer, state: TrainingState) -> TrainingState:
+    state, count = _judged(trainer, state), state._checks + 1
+    # A plateau is no reason to stop: only an error that has clearly risen is.
+    last_good = jnp.where(state._errors[1] <= 1.1 * state._least, count, state._last_good)
+    impatient = count - last_good >= round(_PATIENCE * trainer.checks)
+    done = state.done | (count >= trainer.checks) | impatient | state._diverged
+    trainer.schedule.progress.report(state.step, trainer.steps, done)
+    history = state._history.at[state._checks].set(state._errors, mode="drop")
+    return dataclasses.replace(
+        state, done=done, _checks=count, _last_good=last_good, _history=history
+    )
+
+
+def _judged(trainer: Trainer, state: TrainingState) -> TrainingState:
+    """Keep the present parameters if they are the best so far."""
+    errors, gate = _judge(trainer, state._parameters)
+    finite = jnp.isfinite(errors).all()
+    better = finite & ((errors[1] <= state._least) | (not trainer.schedule.early_stopping))
+    best, least = jax.tree.map(
+        lambda new, old: jnp.where(better, new, old),
+        ((state._parameters, gate), errors[1]),
+        (state._best, state._least),
+    )
+    return dataclasses.replace(
+        state, _best=best, _least=least, _errors=errors, _diverged=state._diverged | ~finite
+    )
+
+
+def _judge(trainer: Trainer, parameters: Any) -> tuple[Float[Array, " 2"], Array]:
     """The variance left in training and held-out blocks, and the best multiple of the control."""
+    rows, targets, controls = trainer.predict(parameters)
     weights = rows.sample.weights * jnp.stack([~rows.held_out, rows.held_out])
     weights = safe_divide(weights, weights.sum(1, keepdims=True))[..., None]
 
@@ -176,4 +178,5 @@ def _judge(rows: TrainingSet, targets: Array, controls: Array) -> tuple[Float[Ar
 
     errors = covariance(targets - controls, targets - controls).mean(1)
     slope = safe_divide(covariance(controls, targets)[1], covariance(controls, controls)[1])
-    return errors, jnp.clip(slope, 0, 1.05)
+    gate = jnp.clip(slope, 0, 1.05) if trainer.schedule.early_stopping else jnp.ones_like(slope)
+    return errors, gate

@@ -71,6 +71,26 @@ def compiled_on_device(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For the body of a user's own loop, which cannot wait for a trace at each turn.
+
+    As under `jax.jit`, the user's code is read at the first call. The program is not shared, and
+    lives as long as the function that is returned.
+    """
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(rest: tuple[Any, tuple[Any, ...]], arrays: PyTree) -> tuple[PyTree, "_Static"]:
+        return _run(function, jax.tree.unflatten(*rest), arrays)
+
+    def call(*arguments: Any) -> Any:
+        arrays, rest = eqx.partition((arguments, {}), eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        outputs, static = run((structure, tuple(leaves)), arrays)
+        return eqx.combine(outputs, static.tree)
+
+    return call
+
+
 def executable(program: Program, *examples: Any, mapped: bool = False) -> Callable[..., list[Any]]:
     """`program`, compiled for arrays like the `examples`.
 

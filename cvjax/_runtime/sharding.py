@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec, auto_axes, use_abstract_mesh
+from jax.core import Tracer
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes, reshard, use_abstract_mesh
 from jaxtyping import PyTree
 
 
@@ -23,6 +24,21 @@ def with_auto_axes(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTr
         return function(arrays)
     with use_abstract_mesh(mesh):
         return auto_axes(function, out_sharding=NamedSharding(mesh, PartitionSpec()))(arrays)
+
+
+def with_rows_spread(tree: PyTree, rows: int) -> PyTree:
+    """Split each array of so many rows over the devices again, after `with_auto_axes`."""
+    mesh = explicit_mesh(tree)
+    if mesh is None or rows % mesh.size:
+        return tree
+
+    def spread(x: Any) -> Any:
+        if not (isinstance(x, jax.Array) and x.shape[:1] == (rows,)):
+            return x
+        devices = mesh if isinstance(x, Tracer) else getattr(x.sharding, "mesh")  # noqa: B009
+        return reshard(x, NamedSharding(devices, PartitionSpec(mesh.explicit_axes)))
+
+    return jax.tree.map(spread, tree)
 
 
 def on_one_device(tree: PyTree) -> bool:

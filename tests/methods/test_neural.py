@@ -119,7 +119,7 @@ def test_a_diverging_loss_warns_and_keeps_a_good_control():
 def test_a_field_that_jumps_is_told_from_one_that_does_not(activation, outputs, rough, float32):
     sample = jax.device_put(sample_of(*normal()))
     method = Neural(eqx.nn.MLP(3, outputs, 24, 2, activation, key=KEY), order=0)
-    [alarm] = eqx.filter_jit(lambda: not_smooth(method._fresh(sample, KEY), sample))()
+    [alarm] = eqx.filter_jit(lambda: not_smooth(method._fresh(sample), sample))()
     assert alarm.raised == rough
 
 

@@ -5,33 +5,28 @@ import numbers
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from cvjax._data.folds import Folds
-from cvjax._data.report import Report
 from cvjax._data.sample import Sample
-from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._methods.base import Traits
 from cvjax._methods.lattice.control import Filters
 from cvjax._methods.lattice.fourier import Shape, copies
 from cvjax._methods.lattice.network import SiteNetwork, degrees
 from cvjax._methods.lattice.spectra import Spectra
 from cvjax._methods.lattice.trainer import LatticeTrainer
-from cvjax._methods.training import TrainingOptions, train, train_each
+from cvjax._methods.trainer import Trainer, TrainingOptions
+from cvjax._methods.training import AbstractTrainedMethod
 from cvjax._numerics.linalg import location_and_scale, safe_divide, safe_sqrt
-from cvjax._runtime.alarms import Alarm
 from cvjax._runtime.limits import require_integer, require_memory
 from cvjax._runtime.progress import Progress
 
 # A share of a variance that is well above the rounding of float32.
 _NEGLIGIBLE = 1e-9
-_FIXED = (
-    "`Lattice` needs every site to be sampled, but flat site {site} never moves, or the "
-    "log-density ignores it. For a grid with fixed edges, use another method."
-)
 
 
-class Lattice(AbstractMethod):
+class Lattice(AbstractTrainedMethod):
     """Neural control variates for a scalar field on a periodic grid (Bedaque and Oh, 2024).
 
     One small network serves every site and every integrand, between convolutions over the whole
@@ -86,21 +81,11 @@ class Lattice(AbstractMethod):
         self.reflections, self.degree = bool(reflections), require_integer("degree", degree, 1)
         self.width = require_integer("width", width, 1)
 
-    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
+    def _trainer(self, sample: Sample) -> Trainer:
         self._require_memory(sample.size, sample.integrands)
-        filters = self._filters(sample)
-        network = SiteNetwork(len(filters.inner), self.width, sample.weights.dtype, key)
-        trainer = LatticeTrainer(filters, network, sample, self.schedule)
-        control, report = train(trainer, self.schedule)
-        # The vector field moves every site, so Stein's identity must hold at each.
-        fixed = location_and_scale(sample.shifted, sample.weights)[1] == 0
-        alarm = Alarm(fixed.any(), _FIXED, facts={"site": jnp.argmax(fixed)})
-        return Trained(control, report | Report(alarms=(alarm,)))
-
-    def leave_folds_out(
-        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
-    ) -> LeftOut:
-        return train_each(self, sample, folds, key, whole)
+        filters, dtype = self._filters(sample), sample.weights.dtype
+        network = SiteNetwork(len(filters.inner), self.width, dtype, jax.random.key(0))
+        return LatticeTrainer(filters, network, sample, self.schedule)
 
     def _filters(self, sample: Sample) -> Filters:
         weights, draws = sample.weights, sample.draws

@@ -33,6 +33,10 @@ class SiteNetwork(eqx.Module):
         self.second = jnp.zeros((FEATURES, width), dtype)
         self.log_saturation = jnp.full((FEATURES, 1), math.log(_SATURATION), dtype)
 
+    def drawn_again(self, key: PRNGKeyArray) -> "SiteNetwork":
+        width, inputs = self.first.shape
+        return SiteNetwork(inputs, width, self.first.dtype, key)
+
     def __call__(self, averages: Float[Array, "inputs sites"]) -> Float[Array, "features sites"]:
         saturation = jnp.exp(self.log_saturation)
         mixed = self.direct @ averages + self.second @ jnp.tanh(self.first @ averages)

@@ -6,31 +6,47 @@ the log of what is left, so that each counts alike.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from cvjax._data.folds import in_blocks
 from cvjax._data.sample import Sample
 from cvjax._fits.relevance import RidgeProblem
-from cvjax._methods.lattice.control import Design, Filters, LatticeControl
+from cvjax._methods.base import Trained
+from cvjax._methods.lattice.control import Design, Filters, LatticeControl, Maps
 from cvjax._methods.lattice.network import SiteNetwork
-from cvjax._methods.training import Trainer, TrainingOptions, TrainingSet, lbfgs, lbfgs_step
+from cvjax._methods.trainer import Trainer, TrainingOptions, TrainingSet, lbfgs, lbfgs_update
+from cvjax._numerics.linalg import location_and_scale
+from cvjax._runtime.alarms import Alarm
+
+_FIXED = (
+    "`Lattice` needs every site to be sampled, but flat site {site} never moves, or the "
+    "log-density ignores it. For a grid with fixed edges, use another method."
+)
 
 
 class LatticeTrainer(Trainer):
+    """The parameters are those of the network, flattened. `network` gives their shapes."""
+
+    filters: Filters
+    network: SiteNetwork
+    rows: TrainingSet
+    maps: Maps
+    weights: Float[Array, " n"]
+    ridges: Float[Array, "k controls"]
+    unit: Float[Array, " k"]
     # A check costs a third of a step.
-    checks = 10
+    checks: ClassVar[int] = 10
 
     def __init__(
         self, filters: Filters, network: SiteNetwork, sample: Sample, schedule: TrainingOptions
     ) -> None:
-        self.filters, self.rows, self.steps = filters, schedule.split(sample), schedule.steps
-        self.parameters, self.unravel = ravel_pytree(network)
-        self.optimizer, self.gate = lbfgs(), jnp.ones_like(sample.scale)
+        self.filters, self.network, self.schedule = filters, network, schedule
+        self.rows = schedule.split(sample)
         self.maps = in_blocks(
             lambda x: filters.maps(sample._replace(shifted=x[0], scores=x[1])),
             (sample.shifted, sample.scores),
@@ -42,16 +58,28 @@ class LatticeTrainer(Trainer):
             ridge = problem.by_evidence(filters.groups)
             return ridge, problem.loss(ridge) ** 0.5
 
-        self.ridges, self.unit = self._each(start, self._design(self.parameters), self.weights)
+        # The hidden layer has no effect at the start, so these do not depend on its weights.
+        design = filters.design(network, self.maps)
+        self.ridges, self.unit = self._each(start, design, self.weights)
 
-    def step(self, index: Array, parameters: Any, state: Any) -> tuple[Any, Any]:
+    @property
+    def gate(self) -> Float[Array, " k"]:
+        return jnp.ones_like(self.unit)
+
+    def initial(self, key: PRNGKeyArray) -> tuple[Any, Any]:
+        parameters = ravel_pytree(self.network.drawn_again(key))[0]
+        return parameters, lbfgs().init(parameters)
+
+    def update(
+        self, index: Array, key: PRNGKeyArray, parameters: Any, state: Any
+    ) -> tuple[Any, Any, Array]:
         def loss(parameters: Array) -> Array:
             left = self._each(
                 RidgeProblem.loss, self._design(parameters), self.weights, self.ridges
             )
             return jnp.log(left).mean()
 
-        return lbfgs_step(loss, parameters, state)
+        return lbfgs_update(loss, parameters, state)
 
     def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
         design = self._design(parameters)
@@ -60,17 +88,26 @@ class LatticeTrainer(Trainer):
         left = (self.rows.sample.values - design.times(coefficients)) / self.unit
         return self.rows, left - self.weights @ left, jnp.zeros_like(left)
 
-    def control(self, parameters: Any, gate: Array) -> LatticeControl:
+    def trained(self, parameters: Any, gate: Array) -> Trained:
         """Training has stopped, so the last layer is fitted to the held-out draws too."""
 
         def fit(problem: RidgeProblem, _: None) -> Array:
             return problem.coefficients(problem.by_evidence(self.filters.groups))
 
         coefficients = self._each(fit, self._design(parameters), self.rows.sample.weights)
-        return LatticeControl(self.filters, self.unravel(parameters), coefficients)
+        return Trained(LatticeControl(self.filters, self._network(parameters), coefficients))
+
+    def alarms(self, parameters: Any | None = None) -> list[Alarm]:
+        # The vector field moves every site, so Stein's identity must hold at each.
+        sample = self.rows.sample
+        fixed = location_and_scale(sample.shifted, sample.weights)[1] == 0
+        return [Alarm(fixed.any(), _FIXED, facts={"site": jnp.argmax(fixed)})]
+
+    def _network(self, parameters: Array) -> SiteNetwork:
+        return ravel_pytree(self.network)[1](parameters)
 
     def _design(self, parameters: Array) -> Design:
-        return self.filters.design(self.unravel(parameters), self.maps)
+        return self.filters.design(self._network(parameters), self.maps)
 
     def _each(
         self,

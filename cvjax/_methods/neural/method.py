@@ -10,25 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike
 
 from cvjax._bases.polynomial import count_terms, polynomial_basis
-from cvjax._bases.regression import LinearControl, Regression
-from cvjax._data.folds import Folds, thin
-from cvjax._data.report import Report
+from cvjax._bases.regression import LinearControl
+from cvjax._data.folds import thin
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import decorrelate, standardise
 from cvjax._fits.least_squares import LeastSquares
-from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
+from cvjax._methods.base import Traits
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.minibatch import Minibatches
 from cvjax._methods.neural.operators import NetworkInputs, Perceptron, operator_order
-from cvjax._methods.neural.smoothness import not_smooth
 from cvjax._methods.neural.subspace import Subspace
-from cvjax._methods.training import TrainingOptions, train, train_each
-from cvjax._numerics.linalg import location_and_scale, safe_divide
-from cvjax._runtime.alarms import Alarm
+from cvjax._methods.neural.trainer import fit_polynomial
+from cvjax._methods.trainer import Trainer, TrainingOptions
+from cvjax._methods.training import AbstractTrainedMethod
+from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.limits import require_integer, require_memory, require_number, require_optimizer
 from cvjax._runtime.progress import Progress
 
@@ -36,7 +35,7 @@ from cvjax._runtime.progress import Progress
 _MOST_WHITENED = 512
 
 
-class Neural(AbstractMethod):
+class Neural(AbstractTrainedMethod):
     """Constrained neural control variates (Wan et al., 2019, equation 11).
 
     A network is the vector field h of the control `c = div(h) + h . s`, and is trained to minimise
@@ -56,7 +55,8 @@ class Neural(AbstractMethod):
             perceptron with two hidden layers. An `eqx.nn.MLP` with one or two is just as fast.
             Fields must be continuous, and scalars must have no kink, so those cannot use ReLU.
         penalty: The weight on the squared control.
-        optimizer: Any Optax optimiser. On minibatches, the default is Adam with a cosine schedule.
+        optimizer: Any Optax optimiser, whose parameters are the network's arrays. It is given the
+            loss too. On minibatches, the default is Adam with a cosine schedule.
         steps: The most updates. One of L-BFGS counts as four.
         centre: Where the learned centre starts: at the plain `"mean"`, where a `"pretrain"` run
             with a large penalty leaves it, or at a number. None fixes it at zero.
@@ -136,43 +136,26 @@ class Neural(AbstractMethod):
             None if batch_size is None else require_integer("batch_size", batch_size, 1),
             None if probes is None else require_integer("probes", probes, 1),
             bool(early_stopping),
-            centre is not None,
         )
+        if trial is not None and not steps:
+            raise ValueError(
+                "With `steps=0` nothing fits `trial` to these draws, which it would see whitened. "
+                "For a network that was trained elsewhere, pass "
+                "`cvjax.Controls(cvjax.stein_operator(network, order=1))` as the method, with "
+                "`order=2` if it returns a scalar. For one from `cvjax.fit`, pass `start`."
+            )
 
-    def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        start_key, pretrain_key, key = jax.random.split(key, 3)
-        schedule = self.schedule
-        start = self._resumed(sample) if self.start else self._fresh(sample, start_key)
+    def _trainer(self, sample: Sample) -> Trainer:
+        start = self._resumed(sample) if self.start else self._fresh(sample)
         rest = sample._replace(raw_values=sample.raw_values - start.polynomial(sample))
         mean = rest.weights @ rest.raw_values
         centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
-        start, penalty = eqx.tree_at(lambda c: c.centre, start, centre), self.penalty
-        if self.centre == "pretrain":
-            first, _ = train(
-                Minibatches(start, rest, 1 + penalty, schedule, pretrain_key), schedule
-            )
-            start = eqx.tree_at(lambda c: c.centre, start, first.centre)
+        given = self.schedule, dataclasses.replace(start, centre=centre), rest, self.penalty
         if self._searches_subspace(sample.dimension):
-            trainer = Subspace(start, rest, sample, penalty, schedule, key)
-        else:
-            trainer = Minibatches(start, rest, penalty, schedule, key)
-        control, report = train(trainer, schedule)
-        negative = Alarm(~(jnp.asarray(penalty) >= 0), "`penalty` must not be negative.")
-        alarms = negative, *not_smooth(control, sample)
-        report, basis = report | Report(alarms=alarms), control.polynomial.basis
-        if not basis.size or (self.start and not self.schedule.steps):
-            return Trained(control, report)
-        # Training has stopped, so the polynomial can now be fitted to the held-out draws too.
-        left = sample.raw_values - control.network(sample, None)
-        polynomial, fit_report = _polynomial(basis, sample._replace(raw_values=left), key)
-        return Trained(
-            eqx.tree_at(lambda c: c.polynomial, control, polynomial), report | fit_report
-        )
-
-    def leave_folds_out(
-        self, sample: Sample, folds: Folds, key: PRNGKeyArray, whole: bool
-    ) -> LeftOut:
-        return train_each(self, sample, folds, key, whole)
+            return Subspace(*given, sample.values)
+        is_default = self.trial is None and self.start is None
+        held_out = self.schedule.split(rest).held_out
+        return Minibatches(*given, held_out, self.centre, is_default)
 
     def _searches_subspace(self, dimension: int) -> bool:
         """Any choice of the network or of its training asks for the paper's minibatches instead."""
@@ -182,12 +165,16 @@ class Neural(AbstractMethod):
         defaults = schedule.early_stopping and self.centre == "mean" and schedule.steps > 0
         return untouched and defaults and dimension <= _MOST_WHITENED
 
-    def _fresh(self, sample: Sample, key: PRNGKeyArray) -> NeuralControl:
+    def _fresh(self, sample: Sample) -> NeuralControl:
+        """A default network here only gives the shapes. The trainer draws its weights."""
+        key = jax.random.key(0)
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
         basis = polynomial_basis(sample, self._order(sample.size, d), None, "standardised")
         basis = dataclasses.replace(basis, balanced=False)
         # A fit to the held-out draws too would make their residuals anticorrelated with the rest.
-        polynomial, _ = _polynomial(basis, self.schedule.split(sample).fitting, key)
+        polynomial, _ = fit_polynomial(
+            basis, self.schedule.split(sample).fitting, sample.raw_values
+        )
         _, spread = location_and_scale(sample.raw_values - polynomial(sample), sample.weights)
         unit = jnp.maximum(spread, 1e-6 * sample.scale)
         unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))
@@ -243,13 +230,3 @@ class Neural(AbstractMethod):
     def traits(self) -> Traits:
         # Each fold is a whole training run, so there are few.
         return Traits("Neural", folds=4, cross_fits=True)
-
-
-def _polynomial(basis: Any, sample: Sample, key: PRNGKeyArray) -> tuple[LinearControl, Report]:
-    """The least-squares control, in the user's units."""
-    if not basis.size:
-        return LinearControl(basis, sample.raw_values[:0]), Report()
-    balanced = dataclasses.replace(basis, balanced=True)
-    solution = LeastSquares().solve(Regression(balanced, sample), key)
-    factor = sample.scale * safe_divide(balanced.unit, basis.unit) ** 2
-    return LinearControl(basis, solution.coefficients * factor), solution.report

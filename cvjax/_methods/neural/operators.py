@@ -29,6 +29,10 @@ class Perceptron(eqx.Module):
         # Starting from no control at all, an early stop can do no harm.
         self.mlp = eqx.tree_at(lambda m: m.layers[-1], mlp, replace_fn=_zeros)
 
+    def drawn_again(self, key: PRNGKeyArray) -> "Perceptron":
+        mlp, dtype = self.mlp, self.mlp.layers[0].weight.dtype
+        return Perceptron(int(mlp.in_size), int(mlp.out_size), mlp.width_size, dtype, key)
+
     def __call__(self, position: Array, context: Array | None = None) -> Array:
         return self.mlp(position if context is None else jnp.append(position, context))
 

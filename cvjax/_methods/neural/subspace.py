@@ -14,16 +14,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cvjax._bases.polynomial import polynomial_basis
 from cvjax._bases.regression import gram
-from cvjax._data.folds import in_blocks, thin
+from cvjax._data.folds import in_blocks, thin_with
 from cvjax._data.sample import Sample
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.operators import NetworkInputs, exact, rows_at_once
-from cvjax._methods.training import Trainer, TrainingOptions, TrainingSet, lbfgs, lbfgs_step
+from cvjax._methods.neural.trainer import NeuralTrainer
+from cvjax._methods.trainer import TrainingOptions, TrainingSet, lbfgs, lbfgs_update
 from cvjax._numerics.lapack import eigh, solve_lower
 from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe_sqrt
 
@@ -45,20 +47,35 @@ class Factors(NamedTuple):
     biases: Float[Array, "2 width"]
 
 
-class Subspace(Trainer):
-    """`sample.raw_values` are what a polynomial of `order` left, in the user's units."""
+class Subspace(NeuralTrainer):
+    """The parameters are the `Factors`, flattened.
+
+    Attributes:
+        polynomials: An orthonormal basis for the polynomial's controls at the `rows`.
+        targets: What those leave of the integrands.
+        stretch: The map from the whitened draws to the coordinates in which A is penalised.
+        squeeze: Its inverse.
+        directions: The first A.
+    """
+
+    rows: TrainingSet
+    weights: Float[Array, " n"]
+    inputs: NetworkInputs
+    polynomials: Float[Array, "q n"]
+    targets: Float[Array, "n k"]
+    stretch: Float[Array, "d d"]
+    squeeze: Float[Array, "d d"]
+    directions: Float[Array, "r d"]
 
     def __init__(
         self,
+        schedule: TrainingOptions,
         start: NeuralControl,
         sample: Sample,
-        whole: Sample,
         penalty: Any,
-        schedule: TrainingOptions,
-        key: PRNGKeyArray,
+        integrands: Float[Array, "n k"],
     ) -> None:
-        """`whole` has the integrands themselves."""
-        self.start, self.steps = start, -(-schedule.steps // _STEP_COST)
+        self.start, self.sample, self.penalty, self.schedule = start, sample, penalty, schedule
         self.rows = schedule.split(sample).thinned(_MOST_ROWS)
         rows, weights = self.rows.sample, self.rows.fitting.weights
         self.weights = weights
@@ -66,36 +83,43 @@ class Subspace(Trainer):
         order = getattr(start.polynomial.basis, "order")  # noqa: B009
         self.polynomials = _orthonormal(polynomial_basis(rows, order, None)(rows), weights)
         self.targets = self._projected((rows.raw_values - start.centre) / start.unit)
-        # |f - c|^2 + penalty |c|^2 has the minimum of |f / (1 + penalty) - c|^2.
-        self.shrunk = self.targets / (1 + penalty)
-
         self.stretch, self.squeeze = _local_frame(s, weights)
-        y, score = z @ self.stretch, s @ self.squeeze
-        directions = _directions(y, score, thin(whole, _MOST_ROWS).values, weights)
-        width = len(start.trial.mlp.layers[0].weight)
-        factors = _initial(directions[:width], y, width, rows.integrands, key)
-        self.parameters, self.unravel = ravel_pytree(factors)
-        self.optimizer, self.gate = lbfgs(), start.gate
+        values = thin_with(sample, integrands, _MOST_ROWS)[1]
+        directions = _directions(z @ self.stretch, s @ self.squeeze, values, weights)
+        self.directions = directions[: start.trial.mlp.width_size]
 
-    def step(self, index: Array, parameters: Any, state: Any) -> tuple[Any, Any]:
-        stage, earlier = (i * _STAGES // self.steps for i in (index, index - 1))
+    @property
+    def steps(self) -> int:
+        return -(-self.schedule.steps // _STEP_COST)
+
+    def initial(self, key: PRNGKeyArray) -> tuple[Any, Any]:
+        parameters = ravel_pytree(self._first_factors(key))[0]
+        return parameters, lbfgs().init(parameters)
+
+    def update(
+        self, index: Array, key: PRNGKeyArray, parameters: Any, state: Any
+    ) -> tuple[Any, Any, Array]:
+        stage, earlier = (
+            jnp.minimum(i * _STAGES // self.steps, _STAGES - 1) for i in (index, index - 1)
+        )
         fall = (_LAST_PENALTY / _FIRST_PENALTY) ** (stage / (_STAGES - 1))
         penalty = (_FIRST_PENALTY * fall * (self.weights @ self.weights)).astype(parameters.dtype)
 
         def loss(parameters: Array) -> Array:
-            errors = self.shrunk - self._projected(self._network(parameters))
-            squares = sum((factor**2).sum() for factor in self.unravel(parameters)[:-1])
+            # |f - c|^2 + penalty |c|^2 has the minimum of |f / (1 + penalty) - c|^2.
+            errors = self.targets / (1 + self.penalty) - self._projected(self._network(parameters))
+            squares = sum((factor**2).sum() for factor in self._factors(parameters)[:-1])
             return jnp.log((self.weights @ errors**2).mean() + penalty * squares / errors.shape[1])
 
         # What L-BFGS remembers is of another loss once the penalty has changed.
-        state = jax.lax.cond(stage > earlier, self.optimizer.init, lambda _: state, parameters)
-        return lbfgs_step(loss, parameters, state)
+        state = jax.lax.cond(stage > earlier, lbfgs().init, lambda _: state, parameters)
+        return lbfgs_update(loss, parameters, state)
 
     def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
         return self.rows, self.targets, self._projected(self._network(parameters))
 
     def control(self, parameters: Any, gate: Array) -> NeuralControl:
-        factors = self.unravel(parameters)
+        factors = self._factors(parameters)
         first = factors.first @ factors.directions @ self.stretch
         last = self.squeeze @ (factors.directions.T + factors.tilt) @ factors.last
 
@@ -110,6 +134,14 @@ class Subspace(Trainer):
 
         weights = [first, factors.middle, jax.lax.collapse(last, 0, 2), *factors.biases, gate]
         return eqx.tree_at(where, self.start, weights)
+
+    def _first_factors(self, key: PRNGKeyArray) -> Factors:
+        y, width = self.inputs.position @ self.stretch, self.start.trial.mlp.width_size
+        return _initial(self.directions, y, width, self.sample.integrands, key)
+
+    def _factors(self, parameters: Array) -> Factors:
+        shapes = jax.eval_shape(lambda: self._first_factors(jax.random.key(0)))
+        return ravel_pytree(optax.tree.zeros_like(shapes))[1](parameters)
 
     def _network(self, parameters: Array) -> Float[Array, "n k"]:
         trial = self.control(parameters, self.gate).trial
