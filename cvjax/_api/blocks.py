@@ -31,6 +31,7 @@ def find_blocks(
         ```
     """
     source = read_draws_or_run(draws, logdensity, chains)
+    source.require_no_angles("find_blocks")
     if source.model.logdensity is None:
         raise TypeError("`find_blocks` calls the model, so it needs `logdensity` as a function.")
     names = "draws", "log_weights", "diverging"

@@ -18,6 +18,7 @@ def diagnose(
     log_weights: ArrayLike | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
 ) -> Diagnosis:
     """Check the log-density, that the scores belong to the draws, and that the draws are enough.
 
@@ -32,5 +33,5 @@ def diagnose(
         print(cvjax.diagnose(draws, logdensity))
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging, superchains
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains, period
     return from_arguments(*given, fallback=False).diagnose()

@@ -45,6 +45,7 @@ def stein_discrepancy(
     require_kernel(kernel, stein_order)
     given = {"chains": chains, "log_weights": log_weights, "diverging": diverging}
     source = read_source(draws, logdensity, score=score, **given)
+    source.require_no_angles("stein_discrepancy")
     every = tuple(range(source.draws.layout.size))
     value, alarms = _discrepancy(gather(source, every, every, probes=False)[0], kernel, stein_order)
     raise_or_warn(alarms)

@@ -30,6 +30,7 @@ def estimate(
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate the expectation of `f` from draws, with control variates and an error bar.
@@ -50,6 +51,9 @@ def estimate(
         diverging: For each draw, whether the sampler diverged there. Any gives a warning.
         superchains: The number of equal groups of consecutive chains that share a start. Nested
             R-hat then checks that the chains have forgotten it, however short they are.
+        period: For angles, the length of a turn, such as `2 * math.pi`. It has the structure of a
+            draw, with None for what is not periodic, and one number can stand for a whole array.
+            The default method, `Neural` and `Lattice` accept it.
         fallback: Whether a failed check of the model or its scores changes the result. Then the
             default gives the plain estimate. Any other `method` keeps its value, and its
             `stderr` grows to reach the plain estimate. Turn it off for draws that you know to be
@@ -67,7 +71,7 @@ def estimate(
         result.value, result.stderr, result.interval(0.95)
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging, superchains
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains, period
     return from_arguments(*given, method=method, split=split, key=key, fallback=fallback).estimate(
         f
     )
@@ -86,6 +90,7 @@ def estimate_log(
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate `log E[exp(log_f)]` without overflow. The arguments are those of `estimate`.
@@ -101,7 +106,7 @@ def estimate_log(
         cvjax.estimate_log(lambda x: 1000 + x.mean(), draws, logdensity).value
         ```
     """
-    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    given = {"score": score, "log_weights": log_weights, "diverging": diverging, "period": period}
     source = read_draws_or_run(draws, logdensity, chains, superchains, **given)
     estimator = Estimator(source, method, split, key, on_failure(fallback)).using(keeps_value=True)
     return answer(estimator, LogMeans(), source.quantities(log_f, "log_f"))

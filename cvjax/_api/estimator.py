@@ -67,6 +67,7 @@ class Estimator:
         chosen = Plain() if hopeless else chosen
         chosen._check_shapes(draws.layout.shapes)
         scored = chosen.scored_coordinates(draws.layout.size)
+        _require_periodic(chosen, scored, source)
         chosen.check_size(draws.count, draws.layout.size)
         bound, self.extras = bind(chosen)
 
@@ -175,8 +176,9 @@ class Estimator:
             functions = self._density.constant_program(), quantities.at
             return functools.partial(traced_method, method, *functions, self.source.draws.layout)
         assert kept.memo is not None
-        # Nodes would move the coordinates that must be held still.
-        hierarchy = None if self._moving else kept.hierarchy(self.source, self._density)
+        # Nodes would move the coordinates that must be held still, and the model knows no chart.
+        unusable = self._moving or self.inputs.periods
+        hierarchy = None if unusable else kept.hierarchy(self.source, self._density)
         return functools.partial(
             prepared_method, method, kept.memo, hierarchy, self.source, quantities
         )
@@ -186,9 +188,10 @@ class Estimator:
         """Whether the derivatives of a function at the draws can be trusted.
 
         They cannot if it reads a column that is derived from others, if the draws are too far from
-        zero for its type, or if some coordinates are held still.
+        zero for its type, if some coordinates are held still, or if angles stand in their chart.
         """
-        return not (self.inputs.ignored or self.inputs.origin is not None or self._moving)
+        inputs = self.inputs
+        return not (inputs.ignored or inputs.origin is not None or self._moving or inputs.periods)
 
     @property
     def _moving(self) -> tuple[int, ...]:
@@ -205,6 +208,16 @@ class Estimator:
             with np.errstate(all="ignore"):
                 self._kept[dtype] = CheckedDraws(inputs, dtype, self._moving, Memo())
         return self._kept[dtype]
+
+
+def _require_periodic(method: AbstractMethod, scored: tuple[int, ...], source: Source) -> None:
+    periods = source.model.periods
+    if periods and not method.traits.periodic and (angles := [j for j in scored if periods[j]]):
+        raise ValueError(
+            f"`method` is {method.traits.name}, which takes no `period`, but "
+            f"{source.draws.layout.names('x')[angles[0]]} is an angle. Use the default method, "
+            "`Neural` or `Lattice`."
+        )
 
 
 def _key(key: PRNGKeyArray | None) -> PRNGKeyArray:

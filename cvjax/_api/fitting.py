@@ -44,6 +44,7 @@ def fit(
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
 ) -> ControlVariate:
     """Fit a control variate to all the draws, for use on new ones. See `estimate`.
 
@@ -57,7 +58,7 @@ def fit(
         jnp.exp(x) - control(x, jax.grad(logdensity)(x))
         ```
     """
-    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    given = {"score": score, "log_weights": log_weights, "diverging": diverging, "period": period}
     source = read_draws_or_run(draws, logdensity, chains, superchains, **given)
     estimator = Estimator(source, method, key=key)
     control_variate = _run(_fit, estimator, source, f)
@@ -125,6 +126,7 @@ def training(
     log_weights: ArrayLike | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
 ) -> Training:
     """`fit`, one step at a time, so that you can watch it, stop it and resume it.
 
@@ -149,7 +151,7 @@ def training(
             f"`method` must be such as `Neural()` or `Lattice(shape)`, not {method!r:.60}. The "
             "other methods take no steps, so use `cvjax.fit`."
         )
-    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    given = {"score": score, "log_weights": log_weights, "diverging": diverging, "period": period}
     source = read_draws_or_run(draws, logdensity, chains, superchains, **given)
     # A progress bar would call the host from inside the user's loop.
     estimator = Estimator(source, only_if_eager(method, False), response=Response.IGNORE)
@@ -219,6 +221,7 @@ def _checked(prepared: Prepared, form: _Form) -> tuple[Sample, ControlVariate, l
         _centre=sample.centre,
         _scale=nan_if_failed(alarms, sample.scale),
         _extras=tuple(PerDraw(None, name) for name in form.extra_names),
+        _chart=sample.chart,
         _extra_sizes=tuple(extra.shape[1] for extra in sample.extras),
         _draw=form.draw,
         _output=form.output,

@@ -230,10 +230,11 @@ def from_arguments(
     log_weights: Any,
     diverging: Any,
     superchains: Any,
+    period: Any,
     **options: Any,
 ) -> Posterior:
     """`for_one_question`, from the arguments of `estimate`."""
-    given = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    given = {"score": score, "log_weights": log_weights, "diverging": diverging, "period": period}
     return for_one_question(
         read_draws_or_run(draws, logdensity, chains, superchains, **given), **options
     )

@@ -25,6 +25,7 @@ def quantile(
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate quantiles of each entry of `f`. The other arguments are those of `estimate`.
@@ -44,7 +45,7 @@ def quantile(
         cvjax.quantile(jnp.exp, draws, logdensity, q=[0.05, 0.95]).value
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging, superchains
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains, period
     posterior = from_arguments(*given, method=method, split=split, key=key, fallback=fallback)
     return posterior.quantile(f, q)
 
@@ -64,6 +65,7 @@ def probability(
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate `P(f <= below)` or `P(f > above)` for each entry of `f`. See `quantile`.
@@ -81,6 +83,6 @@ def probability(
         cvjax.probability(jnp.exp, draws, logdensity, above=4).value
         ```
     """
-    given = draws, logdensity, score, chains, log_weights, diverging, superchains
+    given = draws, logdensity, score, chains, log_weights, diverging, superchains, period
     posterior = from_arguments(*given, method=method, split=split, key=key, fallback=fallback)
     return posterior.probability(f, below=below, above=above)

@@ -7,7 +7,7 @@ from typing import Any
 from cvjax._inputs.source import Source, read_source
 from cvjax._runtime.limits import require_known_options
 
-_WITH_DRAWS = ["logdensity", "score", "chains", "log_weights", "diverging", "superchains"]
+_WITH_DRAWS = ["logdensity", "score", "chains", "log_weights", "diverging", "superchains", "period"]
 # Options of `arviz.summary`, and what to do here instead.
 _INTERVAL = "For an interval, pass `hdi_prob`, or `quantiles` such as `[0.03, 0.97]`."
 _NOT_OURS = dict.fromkeys(("ci_prob", "ci_kind"), _INTERVAL) | {
@@ -52,7 +52,9 @@ def read_draws_or_run(
     """The arguments of `estimate`. A run's model stands where a log-density would."""
     if is_run(draws, (logdensity,), {}, {}):
         for name in (name for name, value in given.items() if value is not None):
-            raise TypeError(f"A run holds its own scores and weights, so leave out `{name}`.")
+            raise TypeError(
+                f"A run holds its own scores, weights and periods, so leave out `{name}`."
+            )
         source = read(draws, () if logdensity is None else (logdensity,), {}, {})[0]
     else:
         source = read_source(draws, logdensity, chains=chains, **given)

@@ -30,6 +30,7 @@ class TableRows(NamedTuple):
         computed: Which of those came from a function.
         function: Gives the values from one draw of the named variables. A stored row gets zero.
         rounding: That of the values, if it is coarse enough to matter.
+        periods: That of each angle, and 0 for the others.
     """
 
     names: list[str]
@@ -39,6 +40,7 @@ class TableRows(NamedTuple):
     computed: np.ndarray
     function: Callable[[PyTree], Array]
     rounding: Rounding | None
+    periods: np.ndarray
 
 
 def read_rows(
@@ -86,12 +88,16 @@ def read_rows(
             [x if coords is None else x[..., at] for x, at in zip(parts, chosen.values())], -1
         )
 
+    periods = _periods(model.circular, variables, chosen, leading)
+
     def function(one: PyTree) -> Array:
         # A row that JAX cannot compute has no derivative to offer, so any constant stands in.
         known = jax.tree.map(lambda x: np.zeros(x.shape[leading:]), variables) | _by_name(one, "x")
         for derive in functions:
             known |= _by_name(derive(one), "derived")
-        return joined(lambda _, x: jnp.ravel(x), known, jnp)
+        flat = joined(lambda _, x: jnp.ravel(x), known, jnp)
+        # The table cuts each circle in another place than the model does.
+        return jnp.where(periods > 0, 0, flat) if periods.any() else flat
 
     def flags(holds: Callable[[str, Any], bool]) -> np.ndarray:
         return joined(lambda name, x: np.full(x.shape[leading:], holds(name, x)).ravel(), variables)
@@ -107,7 +113,18 @@ def read_rows(
         flags(lambda name, _: name in computed),
     )
     rounding = _rounding(found, variables, chosen, leading)
-    return TableRows(names, values.astype(float), *kinds, function, rounding)
+    return TableRows(names, values.astype(float), *kinds, function, rounding, periods)
+
+
+def _periods(
+    circular: PyTree, variables: dict[str, PyTree], chosen: dict[str, np.ndarray], leading: int
+) -> np.ndarray:
+    def of(name: str) -> np.ndarray:
+        leaves = jax.tree.leaves(_by_name(circular, "x").get(name)) or [0.0]
+        size = Layout.of(variables[name], leading).size
+        return np.broadcast_to(np.concatenate([np.ravel(x) for x in leaves]), size)[chosen[name]]
+
+    return np.concatenate([of(name) for name in chosen])
 
 
 def _under(name: str, function: Any, draw: PyTree) -> dict[str, PyTree]:

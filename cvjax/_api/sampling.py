@@ -34,6 +34,7 @@ _FIRST_LENGTH, _FIRST_DRAWS = 100, 400
 _GROWTH = 1.5, 4.0
 # A table has no degrees of freedom. Those of a short chain's error bar are about these.
 _USUAL_DOF, _LEAST_DOF = 20, 8
+_OF_DRAWS = "superchains", "period"
 # More draws cannot undo these, and they do not make the error bar wrong for what was sampled.
 _ONLY_REPORTED = {"divergences", "ignored_coordinate", "two_modes"}
 
@@ -225,7 +226,7 @@ def _stepped(
     if key is None:
         raise TypeError("`key` is needed, for the sampler.")
     levels = None if levels is None else read_levels(levels, "quantiles")
-    require_known_options(options, ["method", "split", "fallback", "superchains"], "`sample_until`")
+    require_known_options(options, ["method", "split", "fallback", *_OF_DRAWS], "`sample_until`")
     positions = as_arrays(positions, "positions")
     if len(counts := {x.shape[:1] for x in jax.tree.leaves(positions)}) > 1 or () in counts:
         raise ValueError("`positions` must have a leading axis of chains, the same in every leaf.")
@@ -267,11 +268,10 @@ def _stepped(
         return jax.device_get(block)
 
     def look(draws: PyTree, diverging: Any) -> _Look:
+        given = {name: options.get(name) for name in _OF_DRAWS}
         posterior = for_one_question(
-            read_draws_or_run(
-                draws, logdensity, True, options.get("superchains"), diverging=diverging
-            ),
-            **{name: x for name, x in options.items() if name != "superchains"},
+            read_draws_or_run(draws, logdensity, True, diverging=diverging, **given),
+            **{name: x for name, x in options.items() if name not in _OF_DRAWS},
         )
         result = posterior.estimate(f) if levels is None else posterior.quantile(f, levels)
         values = posterior._estimator.source.measure(f).values

@@ -35,6 +35,7 @@ def sensitivity(
     key: PRNGKeyArray | None = None,
     diverging: ArrayLike | None = None,
     superchains: int | None = None,
+    period: PyTree = None,
     fallback: bool = True,
 ) -> Estimate:
     """Estimate the derivative of the expectation of `f` with respect to each of the `parameters`.
@@ -64,7 +65,7 @@ def sensitivity(
     def slope(draw: PyTree) -> PyTree:
         return value_and_gradient(lambda at: logdensity(draw, at), parameters)[1]
 
-    given = {"chains": chains, "log_weights": log_weights, "diverging": diverging}
+    given = {"chains": chains, "log_weights": log_weights, "diverging": diverging, "period": period}
     source = read_source(draws, lambda draw: logdensity(draw, parameters), **given)
     source = source.with_superchains(superchains)
     estimator = Estimator(source, method, split, key, on_failure(fallback)).using(keeps_value=True)

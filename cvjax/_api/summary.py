@@ -34,7 +34,8 @@ def summary(
     controlled mean is worth; and `tail_k` and `tail_k_sd`, the tail indices of the mean and the sd.
     `fallback` is 1 where a failed check left some of a row plain. Each finding adds a column under
     its name, which is 1 in the rows concerned, and `attrs["findings"]` lists them. If the model or
-    its scores failed, a last column `failed_check` names the cause.
+    its scores failed, a last column `failed_check` names the cause. The row of an angle has its
+    circular mean and sd, and its quantiles lie within half a turn of that mean.
 
     Args:
         run: A NumPyro `MCMC`; a trace in ArviZ's form, or its file; CmdStan's files, their folder
@@ -63,8 +64,8 @@ def summary(
             `ess_bulk` and `ess_tail` to the full table.
         model_kwargs: For NumPyro, the model's keyword arguments. For Stan with no diagnostic
             files, the executable as `model`, and its `data`. For plain draws, `score`, `chains`,
-            `log_weights` and `diverging`. For any run, `superchains`, as for `estimate`. Then
-            `r_hat` is nested R-hat.
+            `log_weights`, `diverging` and `period`. For any run, `superchains`, as for `estimate`.
+            Then `r_hat` is nested R-hat.
 
     Returns:
         A `pandas.DataFrame`, indexed by the names of the quantities.

@@ -17,8 +17,10 @@ from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.rhat import rank_rhat
 from cvjax._checks.superchains import nested_rhat
 from cvjax._checks.tails import is_probability
+from cvjax._data.angles import about_centres
 from cvjax._data.kinds import Kinds
 from cvjax._estimands.base import AbstractEstimand
+from cvjax._estimands.circular import CircularMeansAndSds
 from cvjax._estimands.distribution import Quantiles
 from cvjax._estimands.interval import HighestDensity
 from cvjax._estimands.moments import MeansAndSds
@@ -63,9 +65,10 @@ def tabulate(
     )
     given = np.zeros(source.draws.axes) if source.log_weights is None else source.log_weights
     logs: Any = np.asarray(given, float)
+    as_given, rows = rows, _around(rows)
     centred, finite = _centred(rows, logs, source)
 
-    moments, present = estimator.ask(MeansAndSds(), centred), logs > -np.inf
+    moments, present = estimator.ask(_moments(rows, centred), centred), logs > -np.inf
     invalid = [name for name in INVALIDATING if moments.result.findings.get(name)]
     result = with_events(moments.result, estimator, rows, present)
     rhat = rank_rhat(_even_chains(centred.values, present))
@@ -73,7 +76,8 @@ def tabulate(
     if source.superchains:
         flat, weights = centred.values.reshape(logs.size, -1), softmax(logs.ravel())
         rhat = nested_rhat(flat, weights, len(logs), source.superchains)[0]
-    columns = _moment_columns(result, rhat)
+    columns = _within_one_turn(_moment_columns(result, rhat), as_given)
+    rows = _around(rows, columns["mean"])
     if kind == "diagnostics":
         raw = _even_chains(np.where(finite, rows.values, 0), present)
         columns |= dict(zip(("ess_bulk", "ess_tail"), bulk_and_tail_ess(raw)))
@@ -87,7 +91,9 @@ def tabulate(
     if terms is not None:
         both = centred.beside(source.quantities(terms.logs, "sensitivity"), "sensitivity")
         reply = estimator.ask(Sensitivities(2), both)
-        columns |= _shift_columns(reply.result, columns["sd"], columns["mcse_sd"])
+        shifts = _shift_columns(reply.result, columns["sd"], columns["mcse_sd"])
+        # These are derivatives of a mean on the line, which is not an angle's.
+        columns |= {name: np.where(rows.periods > 0, np.nan, x) for name, x in shifts.items()}
         replies.append((reply, [name for name in rows.names for _ in range(2)]))
     said, flags = frozenset(), {}
     for reply, names in replies:
@@ -110,6 +116,33 @@ def tabulate(
         table.attrs["prior_sites"] = terms.prior
     # Only then is there a column of text, since programs treat a sound table as numbers.
     return table.assign(failed_check=", ".join(invalid)) if invalid else table
+
+
+def _moments(rows: TableRows, centred: Quantities) -> MeansAndSds:
+    if not rows.periods.any():
+        return MeansAndSds()
+    turns = np.asarray(centred.unit) / np.where(rows.periods > 0, rows.periods, np.inf)
+    return CircularMeansAndSds(2 * np.pi * turns)
+
+
+def _around(rows: TableRows, centres: np.ndarray | None = None) -> TableRows:
+    """With each angle's circle cut opposite its centre."""
+    if not rows.periods.any():
+        return rows
+    with np.errstate(invalid="ignore"):
+        flat = about_centres(rows.values.reshape(-1, len(rows.names)), rows.periods, centres)
+    return rows._replace(values=flat.reshape(rows.values.shape))
+
+
+def _within_one_turn(columns: Columns, rows: TableRows) -> Columns:
+    """A circular mean lies within half a turn of 0, or in the first turn if no draw is negative."""
+    at, shift = rows.periods > 0, np.zeros(len(rows.names))
+    periods, signed = (
+        rows.periods[at],
+        (rows.values[..., at] < 0).any(tuple(range(rows.values.ndim - 1))),
+    )
+    shift[at] = periods * np.floor(columns["mean"][at] / periods + signed / 2)
+    return columns | {name: columns[name] - shift for name in ("mean", "plain_mean")}
 
 
 def _intervals(levels: Any, mass: Any) -> Iterator[tuple[AbstractEstimand, list[str]]]:

@@ -1,5 +1,7 @@
 """From the way in which Stein's identity fails to the likeliest mistake."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -88,6 +90,7 @@ def failed_identity(
     scored: tuple[int, ...],
     dimension: int,
     in_order: bool,
+    has_angles: bool,
 ) -> Alarm:
     """`signs` are the `symptoms` of the `scored` coordinates."""
     xp, failed = namespace(z_scores), (abs(z_scores) > limit).any(0)
@@ -95,7 +98,8 @@ def failed_identity(
     places[list(scored)] = range(len(scored))
     facts = {"coordinates": xp.append(failed, False)[places], "limit": xp.asarray(limit)}
     facts |= {"z_scores": z_scores, "signs": signs}
-    return Alarm(failed.any(), _message if in_order else _UNTESTED, SteinWarning, facts, "stein")
+    message = _message_for_angles if has_angles else _message
+    return Alarm(failed.any(), message if in_order else _UNTESTED, SteinWarning, facts, "stein")
 
 
 def _message(coordinates: str, limit: float, z_scores: np.ndarray, signs: np.ndarray) -> str:
@@ -105,6 +109,10 @@ def _message(coordinates: str, limit: float, z_scores: np.ndarray, signs: np.nda
         f"{limit:.1f}), so control variates would give a wrong answer. Most likely "
         f"{_likely_cause(sizes, limit, signs)} `cvjax.diagnose` has the full report."
     )
+
+
+def _message_for_angles(**facts: Any) -> str:
+    return f"{_message(**facts)} For an angle, check too that the density repeats with `period`."
 
 
 def _likely_cause(sizes: np.ndarray, limit: float, signs: np.ndarray) -> str:

@@ -75,7 +75,9 @@ def check_draws(
     unknown = xp.zeros((SYMPTOMS, len(scored)), sample.weights.dtype)
     signs = cond((abs(z_scores) > limit).any(), lambda: symptoms(test, sample), lambda: unknown)
     alarms = [
-        failed_identity(z_scores, limit, signs, scored, sample.dimension, in_order),
+        failed_identity(
+            z_scores, limit, signs, scored, sample.dimension, in_order, bool(sample.chart)
+        ),
         *_controls_not_zero(sums.given),
         *weights,
         frozen,

@@ -33,7 +33,7 @@ _MESSAGES = {
     ),
     UNSEEN: (
         "The log-density goes on beyond the draws in {}: it has far more mass past the outermost "
-        "draw than chance would leave unvisited. Look for an angle that was wrapped, draws that "
+        "draw than chance would leave unvisited. Look for an angle with no `period`, draws that "
         "were sorted or flipped after sampling, a boundary that only the sampler knew, a region "
         "that it cannot reach, or draws that are only approximate."
     ),
@@ -52,9 +52,9 @@ _UNPROBED = (
     "The log-density could not be probed, since {}. A wall, a jump or a false gradient in it would "
     "go unnoticed, and bias the estimates. Compare them with the plain ones."
 )
-ROUNDED, UNWRAPPED = "rounded_to_boundary", "unwrapped_angle"
+ROUNDED = "rounded_to_boundary"
 # The findings after which no control that rests on Stein's identity can be trusted.
-INVALIDATING = (*_MESSAGES, "stein", "controls_not_zero", ROUNDED, UNWRAPPED)
+INVALIDATING = (*_MESSAGES, "stein", "controls_not_zero", ROUNDED)
 
 
 class Leak(NamedTuple):
@@ -86,13 +86,6 @@ class Flaws:
     unaffected: tuple[int, ...] = ()
     leak: tuple[str, float] | None = None
     unprobed: str = ""
-
-    def then(self, later: "Flaws | None") -> "Flaws":
-        """With the outcome of a look along the unaffected coordinates."""
-        if later is None:
-            return self
-        unaffected = later.unaffected if later.found else self.unaffected
-        return dataclasses.replace(later, found=self.found + later.found, unaffected=unaffected)
 
     def alarms(self) -> list[Alarm]:
         """One for each kind. A reader of another library's run has already warned of its own."""

@@ -12,7 +12,7 @@ from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
 from cvjax._error_bars.batches import Batches, Mean
 from cvjax._numerics.linalg import epsilon, safe_divide
-from cvjax._runtime.arrays import namespace
+from cvjax._runtime.arrays import namespace, set_at
 
 # The share of correct runs that would fail the test if its error bars were exact. They are noisy,
 # which makes that share several times larger, and a failure costs all the gain.
@@ -67,11 +67,17 @@ class IdentityTest(eqx.Module):
         bump = namespace(z).sqrt(square)
         step, cube = z * bump, bump * square * self.active[:, None]
         return [
-            s,
+            s if rows.chart is None else self._around_circles(s, rows),
             step * s + cube,
             bump * s - z * cube,
             (self.partners @ step[:: self._stride]) * s,
         ]
+
+    def _around_circles(self, scores: Float[Array, "c n"], rows: Sample) -> Float[Array, "c n"]:
+        """A shift of an angle's phase, unlike one in its chart, finds a jump at the cut too."""
+        assert rows.chart and rows.angles
+        _, own, theirs = np.intersect1d(self.coordinates, rows.chart.places, return_indices=True)
+        return set_at(scores.copy(), own, rows.angles.scores.T[theirs])
 
     @property
     def _stride(self) -> int:

@@ -22,6 +22,7 @@ from cvjax._checks.segments import (
     simpson_defect,
 )
 from cvjax._checks.steep import steep_corner, steep_step
+from cvjax._data.angles import about_centres
 from cvjax._runtime.arrays import on_host
 
 # The draws that the probe starts from.
@@ -33,6 +34,8 @@ _SEGMENTS = 64
 _REACH = 0.2
 # After so many searches that each found more to blame, no coordinate counts as unaffected.
 _ROUNDS = 5
+# The whole turns that test a period. They take the angles in turn.
+_TURNS = 256
 # A leak of half the plain error of independent draws leaves a gain of at most 4. Past that, it is
 # better to give up the controls that move across it, and to keep the others whole.
 _TOLERABLE = 0.5
@@ -47,11 +50,13 @@ def probe(
     names: Callable[[], list[str]],
     count: int = 0,
     fair: bool = True,
+    periods: tuple[float, ...] = (),
 ) -> Flaws:
     """Look along the `coordinates`. `logs` and `scores` are those of the draws.
 
     The draws are in sampling order, and may be every few of a run of `count`. They are `fair` if
     they follow this very density, with no weights: only then does it say where they should end.
+    `periods` are those of the coordinates, with 0 for a line, if any is an angle.
 
     After a flaw, the search runs again with the guilty coordinates held still. So the others
     have passed the same test as a sound model.
@@ -59,7 +64,12 @@ def probe(
     found: dict[str, np.ndarray] = {}
     leak, unprobed = None, ""
     with on_host():
-        start = _Start(model, draws, logs, scores, max(count, len(draws)), fair)
+        # On a circle, what lies beyond the last draw is the other draws.
+        ends = np.equal(periods or np.zeros(draws.shape[1]), 0) & fair
+        rest = logs, scores, max(count, len(draws)), ends
+        if periods:
+            _Start(model, draws, *rest).require_periodic(np.array(periods), names)
+        start = _Start(model, about_centres(draws, periods) if periods else draws, *rest)
         moving = np.isin(np.arange(draws.shape[1]), coordinates) & (start.spread > 0)
         for attempt in range(_ROUNDS):
             try:
@@ -94,10 +104,11 @@ class _Start:
         logs: np.ndarray,
         scores: np.ndarray,
         count: int,
-        fair: bool,
+        ends: Bool[np.ndarray, " d"],
     ) -> None:
+        """`ends` marks the coordinates in which the density must end where the draws do."""
         self._model, self.draws, self.logs, self.scores = model, draws, logs.astype(float), scores
-        self.count, self.fair, self.tolerable = count, fair, _TOLERABLE / count**0.5
+        self.count, self.ends, self.tolerable = count, ends, _TOLERABLE / count**0.5
         self.centre = draws.mean(0, dtype=float)
         self.spread = np.where(np.ptp(draws, axis=0) > 0, np.abs(draws - self.centre).mean(0), 0)
         steps = np.finfo(logs.dtype).eps * np.abs(self.centre)
@@ -111,6 +122,30 @@ class _Start:
             return self._model(points, rows)
         except Exception as error:
             raise _Refused(type(error).__name__) from error
+
+    def require_periodic(self, periods: np.ndarray, names: Callable[[], list[str]]) -> None:
+        """A whole turn of one angle must leave log p as it was, but for rounding."""
+        rows = self.random.integers(len(self.draws), size=_TURNS)
+        axes = np.resize(self.random.permutation(np.flatnonzero(periods)), _TURNS)
+        steps = np.where(np.arange(len(periods)) == axes[:, None], periods, 0)
+        steps *= self.random.choice([-1, 1], (_TURNS, 1))
+        try:
+            between = self._towards_others(rows[:_SEGMENTS], self.spread > 0)
+            noise = max(self.noise, rounding(self.model, between, self.resolution))
+            change = abs(self.model(self.draws[rows] + steps, rows)[0] - self.logs[rows])
+        except _Refused:
+            # The rest of the probe meets this too, and says so.
+            return
+        moved = abs(self.draws[rows, axes]) + periods[axes]
+        slack = 16 * np.finfo(self.draws.dtype).eps * moved * abs(self.scores[:, axes]).max(0)
+        if (wrong := ~(change <= noise + slack)).any():
+            axis = axes[wrong.argmax()]
+            raise ValueError(
+                f"`period` is {periods[axis]:.7g} for {names()[axis]}, but the log-density changes "
+                f"by {change[wrong.argmax()]:.2g} over that turn. Give the exact period, in the "
+                "units of the draws. If the log-density holds only within one turn, wrap the angle "
+                "inside it."
+            )
 
     def look(self, moving: Bool[np.ndarray, " d"]) -> Sighting | Leak | None:
         """A flaw that no control survives, or else the worst leak."""
@@ -126,12 +161,13 @@ class _Start:
             return sighting
         chords = Segments(*(x[: _SEGMENTS // 2] for x in between))
         drift = gradient_error(self.model, chords, self.last_digit)
+        ending = moving & self.ends
         leaks = [
             steep_step(self.model, segments, levels, self.draws, self.noise, self.count),
             steep_corner(
                 self.model, segments, levels, self.draws, self.scores, self.spread, self.count
             ),
-            unseen_mass(self.model, self.draws, self.scores, moving) if self.fair else None,
+            unseen_mass(self.model, self.draws, self.scores, ending) if ending.any() else None,
             Leak(FALSE_GRADIENT, drift, moving[None] / self.spread),
         ]
         # A step leaves defects as a false gradient does, so of grave leaks the first is taken.

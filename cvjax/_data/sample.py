@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cvjax._data.angles import Angles, Chart
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.arrays import namespace
 from cvjax._runtime.compile import compiled_on_device
 
-_PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras", "by_draw")
+_PER_ROW = ("shifted", "scores", "raw_values", "weights", "extras", "by_draw", "angles")
 
 
 class Derivatives(NamedTuple):
@@ -47,6 +48,9 @@ class Sample(eqx.Module):
         derivatives: The model's, if it has them and `Traits.derivatives` asks for them.
         thresholds: Where indicators switch, if `Traits.thresholds` asks for that.
         by_draw: What those two add for each draw and quantity. The form of all three is private.
+        angles: The `phases` of the periodic coordinates in radians, and their `scores`, if any.
+        chart: Their flat `places`. There, `shifted` and `scores` have each circle cut open and
+            stretched over the whole line, where Stein's identity holds as it does for the others.
     """
 
     shifted: Float[Array, "n d"]
@@ -63,6 +67,8 @@ class Sample(eqx.Module):
     derivatives: Derivatives | None = None
     thresholds: Thresholds | None = None
     by_draw: dict[str, Array] = eqx.field(default_factory=dict)
+    angles: Angles | None = None
+    chart: Chart | None = None
 
     @property
     def draws(self) -> Float[Array, "n d"]:
@@ -103,6 +109,15 @@ def rows_of(sample: Sample) -> dict[str, Any]:
 
 def map_rows(function: Callable[[Array], Array], sample: Sample) -> Sample:
     return sample._replace(**jax.tree.map(function, rows_of(sample)))
+
+
+def in_chart(sample: Sample, chart: Chart | None) -> Sample:
+    """With its angles in this chart. They are read from the draws if it had none before."""
+    if chart is None:
+        return sample
+    angles = sample.angles or chart.read(sample.shifted, sample.scores)
+    shifted, scores = chart.onto_line(angles, sample.shifted, sample.scores)
+    return sample._replace(shifted=shifted, scores=scores, angles=angles, chart=chart)
 
 
 def reweight(sample: Sample, factor: Array | float) -> Sample:

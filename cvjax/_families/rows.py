@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cvjax._data.angles import Angles
 from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
 from cvjax._runtime.arrays import namespace
@@ -19,12 +20,14 @@ class Rows(NamedTuple):
 
     Attributes:
         fits: Which fit each fold gets.
+        angles: Those of the sample, each array shaped (angle, fold, place).
     """
 
     position: Float[Array, "d folds m"]
     score: Float[Array, "d folds m"]
     given: dict[str, Float[Array, "*columns folds m"]]
     fits: Int[Array, " folds"]
+    angles: Angles | None = None
 
     def dot(self, vectors: Float[Array, "fits c d"], array: Float[Array, "d folds m"]) -> Array:
         """Each vector times each row's `array`, shaped (c, folds, m)."""
@@ -52,8 +55,8 @@ def standard_rows(
 ) -> Rows:
     """The sample's rows at `index`, which is shaped (fold, place), or else all as one fold."""
     arrays = frame.position(sample.shifted), frame.score(sample.scores), sample.by_draw
-    z, s, given = jax.tree.map(lambda x: by_fold(x, index), arrays)
-    return Rows(z, s, given, fits)
+    (z, s, given), angles = jax.tree.map(lambda x: by_fold(x, index), (arrays, sample.angles))
+    return Rows(z, s, given, fits, angles)
 
 
 def weighted_mean(values: Float[Array, "*c folds m"], weights: Array) -> Float[Array, "*c"]:

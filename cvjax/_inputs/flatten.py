@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from cvjax._checks.causes import are_whole, discrete_draws
 from cvjax._checks.chains import divergences
+from cvjax._data.angles import find_chart
 from cvjax._data.folds import thin
-from cvjax._data.sample import Sample
+from cvjax._data.sample import Sample, in_chart
 from cvjax._inputs.gather import Inputs
 from cvjax._inputs.layout import Layout
 from cvjax._numerics.linalg import epsilon, location_and_scale, softmax
@@ -91,6 +92,8 @@ def flatten(inputs: Inputs, dtype: Any) -> tuple[Sample, list[Alarm]]:
     sample = Sample(*per_row, origin, origin[:0], origin[:0], chains, relative is not None)
     if inputs.scored:
         alarms += [check(thin(sample, _ROWS_FOR_DIGITS)) for check in (_rounded, discrete_draws)]
+    if inputs.periods:
+        sample = in_chart(sample, find_chart(inputs.periods, draws, sample.weights))
     return sample, alarms
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from cvjax._bases.given import PerDraw
-from cvjax._checks.flaws import UNWRAPPED, Flaws
+from cvjax._checks.flaws import Flaws
 from cvjax._checks.order import OUT_OF_ORDER
 from cvjax._inputs.columns import IGNORED, by_column_if_needed, disorder_of, ignored_coordinates
 from cvjax._inputs.digits import (
@@ -37,6 +37,7 @@ class Inputs(eqx.Module):
         flaws: What the probe found, if it ran.
         ignored: The coordinates on which the log-density does not depend. No control uses them.
         disorder: What is wrong with the order of the draws, if anything.
+        periods: That of each coordinate, with 0 for a line. It is empty if there is no angle.
         extras: The method's own arrays, such as the user's controls.
     """
 
@@ -52,6 +53,7 @@ class Inputs(eqx.Module):
     ignored: tuple[int, ...] = eqx.field(static=True)
     disorder: str | None = eqx.field(static=True)
     superchains: int | None = eqx.field(static=True)
+    periods: tuple[float, ...] = eqx.field(static=True)
     extras: tuple[PyTree, ...] = ()
     extra_names: tuple[str, ...] = eqx.field(static=True, default=())
 
@@ -96,14 +98,15 @@ def gather(
             "model, or pass `score` as a float64 array.",
             PrecisionWarning,
         )
-    if ignored := ignored_coordinates(draws, scores, tested):
+    # An angle whose score is zero is uniform, which is a density like any other.
+    periods = source.model.periods if tested else ()
+    on_lines = tuple(j for j in tested if not periods[j]) if periods else tested
+    if ignored := ignored_coordinates(draws, scores, on_lines):
         scored, tested = (tuple(j for j in x if j not in ignored) for x in (scored, tested))
     flaws = source.model.flaws if tested else None
-    # A reader that found only unwrapped angles has left the other coordinates to this probe.
-    if probes and (not flaws or (flaws.unaffected and flaws.found[0][0] == UNWRAPPED)):
+    if probes and not flaws:
         with precision(wide):
-            later = probe_model(draws, found, log_weights, flaws.unaffected if flaws else tested)
-        flaws = flaws.then(later) if flaws else later
+            flaws = probe_model(draws, found, log_weights, tested, periods=periods)
     inputs = Inputs(
         Draws(subtract(draws.tree, origin), draws.axes, draws.layout),
         origin,
@@ -117,6 +120,7 @@ def gather(
         ignored,
         disorder_of(draws) if tested and probes and log_weights is None else None,
         source.superchains,
+        periods,
     )
     return inputs, found.function if tested and not wide else None
 

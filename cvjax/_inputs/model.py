@@ -29,6 +29,10 @@ class Model:
         labels: For some of those variables, the names along each axis.
         align: Puts labelled values for each draw in the order that the reader gave the draws.
         separator: What stands between the labels in the name of an entry.
+        periods: That of each of the sampler's flat coordinates, with 0 for a line. It is empty if
+            none is an angle.
+        circular: The periods of the named variables, in the form of one draw of those. A name may
+            be left out, or have one number for all its entries.
         flaws: What the reader's probe found.
         unnormalised: Why the density may lack constants, if it may.
         log_terms: From the names of the prior's sites, or None for the top level, to a `LogTerms`.
@@ -42,6 +46,8 @@ class Model:
     labels: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)
     align: Callable[[Any], Any] | None = None
     separator: str = ", "
+    periods: tuple[float, ...] = ()
+    circular: PyTree = None
     flaws: Flaws | None = None
     unnormalised: str | None = None
     log_terms: Callable[[list[str] | None], Any] | None = None
@@ -51,7 +57,7 @@ class Model:
     def of(cls, logdensity: Any) -> "Model":
         """From a user's argument. A run's model may meet other draws, so its names are dropped."""
         if isinstance(logdensity, Model):
-            return cls(logdensity.logdensity, flaws=logdensity.flaws)
+            return cls(logdensity.logdensity, periods=logdensity.periods, flaws=logdensity.flaws)
         return cls(logdensity)
 
     def __call__(self, draw: PyTree) -> Any:

@@ -79,7 +79,12 @@ def value_and_gradient(function: Callable[[PyTree], Array], draw: PyTree) -> tup
 
 
 def probe_model(
-    draws: Draws, found: Scores, log_weights: Any, coordinates: tuple[int, ...], whole: bool = True
+    draws: Draws,
+    found: Scores,
+    log_weights: Any,
+    coordinates: tuple[int, ...],
+    whole: bool = True,
+    periods: tuple[float, ...] = (),
 ) -> Flaws | None:
     """Probe with the program that gave the scores. The result is None if there is none to call.
 
@@ -105,7 +110,7 @@ def probe_model(
 
     weights = np.zeros(1) if log_weights is None else np.asarray(log_weights).ravel()[rows]
     names, fair = lambda: draws.layout.names("x"), whole and not np.ptp(weights)
-    return probe(model, points, logs[:, 0], scores, coordinates, names, draws.count, fair)
+    return probe(model, points, logs[:, 0], scores, coordinates, names, draws.count, fair, periods)
 
 
 def is_readable(tree: PyTree) -> bool:

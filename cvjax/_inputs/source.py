@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jaxtyping import PyTree
 
 from cvjax._inputs.columns import by_column_if_needed
@@ -19,6 +20,7 @@ from cvjax._inputs.draws import (
 from cvjax._inputs.gauge import Gauge, Measured
 from cvjax._inputs.layout import by_text, has_chain_dimension, labels_of
 from cvjax._inputs.model import Model
+from cvjax._inputs.periods import read_period
 from cvjax._inputs.quantities import Quantities, read_quantities
 from cvjax._runtime.arrays import constant
 from cvjax._runtime.limits import require_integer
@@ -54,6 +56,11 @@ class Source:
                 "groups of two or more."
             )
         return dataclasses.replace(self, superchains=count)
+
+    def require_no_angles(self, name: str) -> None:
+        if self.model.periods:
+            angle = self.draws.layout.names("x")[np.flatnonzero(self.model.periods)[0]]
+            raise ValueError(f"`{name}` needs draws on the whole line, but {angle} is an angle.")
 
     @property
     def named(self) -> PyTree:
@@ -102,6 +109,7 @@ def read_source(
     chains: bool = False,
     log_weights: Any = None,
     diverging: Any = None,
+    period: PyTree = None,
 ) -> Source:
     """The arguments are those of `estimate`."""
     require_same_columns(draws, score)
@@ -118,9 +126,14 @@ def read_source(
         labels = {str(name): labels_of(variable) for name, variable in variables.items()}
         keys = tuple(labels) if hasattr(draws, "data_vars") else ()
     name = functools.partial(_named, arrays.layout.labels, keys)
+    periods = model.periods if period is None else read_period(period, arrays.layout)
+    if len(periods) not in (0, arrays.layout.size):
+        raise ValueError(f"The run's model has {len(periods)} coordinates, and these draws do not.")
+    circular = name(arrays.layout.unflatten(np.array(periods))) if periods else None
+    known = {"constrain": name, "labels": labels, "periods": periods, "circular": circular}
     return Source(
         arrays,
-        dataclasses.replace(model, constrain=name, labels=labels),
+        dataclasses.replace(model, **known),
         score,
         read_log_weights(log_weights, arrays),
         read_diverging(diverging, arrays),

@@ -38,9 +38,8 @@ class Auto(AbstractMethod):
 
     @property
     def traits(self) -> Traits:
-        return Traits(
-            "Auto", cross_fits=True, compiles_itself=True, derivatives=True, thresholds=True
-        )
+        wanted = {"derivatives": True, "thresholds": True}
+        return Traits("Auto", cross_fits=True, compiles_itself=True, periodic=True, **wanted)
 
 
 class PreparedAuto(Auto):

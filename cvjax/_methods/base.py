@@ -63,6 +63,7 @@ class Traits:
             it can drive compiled programs of its own. It must still work when traced.
         derivatives: Whether to fill in `Sample.derivatives`, where the model has them.
         thresholds: Whether quantiles and probabilities should fill in `Sample.thresholds`.
+        periodic: Whether it accepts draws that have a `period`. See `Sample.angles`.
     """
 
     name: str
@@ -72,6 +73,7 @@ class Traits:
     compiles_itself: bool = False
     derivatives: bool = False
     thresholds: bool = False
+    periodic: bool = False
 
 
 class AbstractMethod(eqx.Module):

@@ -107,6 +107,7 @@ class AbstractBlend(AbstractMethod):
             cross_fits=True,
             derivatives=any(m.derivatives for m in members),
             thresholds=any(m.thresholds for m in members),
+            periodic=all(m.periodic for m in members),
             # Each member runs as it would alone.
             compiles_itself=True,
         )

@@ -1,5 +1,6 @@
 """The user's own zero-mean values."""
 
+import dataclasses
 from collections.abc import Callable
 
 from jaxtyping import PyTree
@@ -48,4 +49,5 @@ class Controls(AbstractLinearMethod):
 
     @property
     def traits(self) -> Traits:
-        return linear_traits(f"Controls({type(self.fit).__name__})", self.fit)
+        traits = linear_traits(f"Controls({type(self.fit).__name__})", self.fit)
+        return dataclasses.replace(traits, periodic=True)

@@ -67,11 +67,13 @@ def _rule(basis_of: Any, primals: Any, directions: Any) -> tuple[Array, Array]:
         and not _is_zero(direction.scores)
     ):
         raise TypeError(_STILL)
+    # As a draw crosses the cut of an angle's chart, the controls have an infinite slope.
+    crosses_cut = sample.chart is not None and not _is_zero(direction.shifted)
     direction = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype) if _is_zero(x) else x, direction)
 
     def sums(sample: Sample) -> Array:
         basis, plain = basis_of(constant(sample)), _plain(sample)
-        if basis is None:
+        if basis is None or crosses_cut:
             return jnp.stack([plain, plain])
         controlled, harmless = _twice_controlled(basis, sample)
         return jnp.stack([jnp.where(harmless, controlled, plain), plain])

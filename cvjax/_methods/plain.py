@@ -30,4 +30,4 @@ class Plain(AbstractMethod):
 
     @property
     def traits(self) -> Traits:
-        return Traits("plain", compiles_itself=True)
+        return Traits("plain", compiles_itself=True, periodic=True)

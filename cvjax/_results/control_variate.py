@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from cvjax._bases.given import PerDraw
-from cvjax._data.sample import Sample
+from cvjax._data.angles import Chart
+from cvjax._data.sample import Sample, in_chart
 from cvjax._inputs.digits import subtract
 from cvjax._inputs.draws import takes_score
 from cvjax._inputs.layout import Layout, as_arrays
@@ -38,6 +39,7 @@ class ControlVariate(eqx.Module):
     _centre: Float[Array, " k"]
     _scale: Float[Array, " k"]
     _extras: tuple[PerDraw, ...]
+    _chart: Chart | None
     _extra_sizes: tuple[int, ...] = eqx.field(static=True)
     _draw: Layout = eqx.field(static=True)
     _output: Layout = eqx.field(static=True)
@@ -127,6 +129,7 @@ def _evaluate(
     values, weights = jnp.zeros_like(cv._scale)[None], jnp.ones(1, dtype)
     origin = row(cv._origin)[0]
     sample = Sample(*given[:2], values, weights, given[2:], origin, cv._centre, cv._scale)
+    sample = in_chart(sample, cv._chart)
     alarm = Alarm(
         ~jnp.isfinite(jnp.concatenate(given, 1)).all(),
         "The `draw`, its `score` or its `controls` hold NaN or infinity.",

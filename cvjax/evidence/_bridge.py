@@ -100,6 +100,7 @@ def bridge(
         ```
     """
     source = read_draws_or_run(draws, logdensity, chains)
+    source.require_no_angles("bridge")
     if (doubt := source.model.unnormalised) and not normalised:
         raise ValueError(f"{doubt} If it has all its constants, pass `normalised=True`.")
     densities, estimator = _log_densities(source), Estimator(source)

@@ -1,6 +1,5 @@
 """Probe a log-density that a reader holds, with any discrete sites kept at their drawn values."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -19,21 +18,20 @@ def probe_given(
     found: tuple[np.ndarray, np.ndarray, np.ndarray],
     labels: list[str],
     known: Flaws | None,
+    periods: tuple[float, ...],
 ) -> Flaws:
     """`found` has the flat draws, their log-densities and their scores, by chain and draw.
 
-    The probe leaves out the coordinates that have a `known` flaw.
+    A `known` flaw leaves nothing to probe.
     """
-    along = known.unaffected if known else tuple(range(len(labels)))
-    if known and not along:
+    if known:
         return known
     draws, logs, scores = spread(dict(zip("xls", found)), MOST_DRAWS).values()
-    held, known = spread(held, MOST_DRAWS), known or Flaws()
+    held, every = spread(held, MOST_DRAWS), tuple(range(len(labels)))
     if not np.isfinite(logs).all():
-        return dataclasses.replace(known, unprobed="it is not finite at every draw")
+        return Flaws(unprobed="it is not finite at every draw")
 
     def model(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return function(points, {name: x[rows] for name, x in held.items()})
 
-    later = probe(model, draws, logs, scores, along, lambda: labels, found[1].size)
-    return known.then(later) if known.found else later
+    return probe(model, draws, logs, scores, every, lambda: labels, found[1].size, periods=periods)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cvjax._checks.flaws import ROUNDED, UNWRAPPED, Flaws
-from cvjax._runtime.alarms import PrecisionWarning, SampleWarning, listed, warn
+from cvjax._checks.flaws import ROUNDED, Flaws
+from cvjax._runtime.alarms import PrecisionWarning, listed, warn
 
 
 def nudged(values: Any) -> Any:
@@ -42,21 +42,11 @@ def digits_are_lost(draws: dict[str, Any], moved: dict[str, Any]) -> bool:
     return bool(names)
 
 
-def warn_of_angles(names: list[str], unwrapped: bool) -> None:
-    """An angle that is sampled `unwrapped`, on the whole line, has no density there."""
-    if names:
-        uncontrolled = " It was sampled unwrapped, so no control moves it." if unwrapped else ""
-        warn(
-            f"{listed(names)} is an angle, so its mean, sd and quantiles depend on where the "
-            "circle is cut. For the circular mean, report its sine and cosine with `derived`, and "
-            f"take arctan2 of their means.{uncontrolled}",
-            SampleWarning,
-        )
+def flaws_of(rounded: bool) -> Flaws | None:
+    """If the draws have rounded, Stein's identity fails everywhere."""
+    return Flaws(((ROUNDED, ()),)) if rounded else None
 
 
-def flaws_of(rounded: bool, unwrapped: Any) -> Flaws | None:
-    """Stein's identity fails along the `unwrapped` angles, and everywhere if draws `rounded`."""
-    kinds = {ROUNDED: rounded, UNWRAPPED: np.any(unwrapped)}
-    found = tuple((kind, ()) for kind, holds in kinds.items() if holds)
-    unaffected = () if rounded else tuple(np.flatnonzero(~np.asarray(unwrapped)).tolist())
-    return Flaws(found, unaffected) if found else None
+def periods_of(are_angles: Any) -> tuple[float, ...]:
+    """From a flag for each flat coordinate."""
+    return tuple((2 * np.pi * np.asarray(are_angles)).tolist()) if np.any(are_angles) else ()

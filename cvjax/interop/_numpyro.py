@@ -18,7 +18,7 @@ from cvjax.interop import _numpyro_data as data
 from cvjax.interop._axes import WHOLE, require_shapes
 from cvjax.interop._complex import with_real_leaves
 from cvjax.interop._conditional import probe_given
-from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
+from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, periods_of
 from cvjax.interop._hierarchy import LogTerms
 from cvjax.interop._numpyro_constants import unnormalised
 from cvjax.interop._numpyro_outcome import site_cdf
@@ -135,11 +135,12 @@ class _Target(NamedTuple):
     """
 
     latent: dict[str, Any]
-    draws: dict[str, Any]
     flaws: Flaws | None
     scores: PyTree | None
     potential: Any
     constrain: Any
+    draws: dict[str, Any]
+    periods: tuple[float, ...]
     sites: Sites
 
 
@@ -165,15 +166,9 @@ def _target(model: Any, posterior: dict[str, Any]) -> _Target:
     )
     if lost := digits_are_lost(draws, moved):
         draws = jax.tree.map(_finite, draws)
-    circular = type(numpyro.distributions.constraints.circular)
-    supports = {name: free[name].support for name in names}
-    unwrapped = [name.removesuffix("_unwrapped") for name in names if name.endswith("_unwrapped")]
-    angles = [
-        n for n, s in supports.items() if isinstance(getattr(s, "base_constraint", s), circular)
-    ]
-    warn_of_angles([*unwrapped, *angles], bool(unwrapped))
-    turns = [np.full(draws[n][0, 0].size, n.endswith("_unwrapped")) for n in sorted(names)]
-    flaws = flaws_of(lost, np.concatenate(turns))
+    turns = [np.full(draws[n][0, 0].size, _is_unwrapped(n, sites)) for n in sorted(names)]
+    flaws, periods = flaws_of(lost), periods_of(np.concatenate(turns))
+    target = functools.partial(_Target, draws=draws, periods=periods, sites=sites)
 
     potential = functools.partial(_potential, model)
 
@@ -185,19 +180,38 @@ def _target(model: Any, posterior: dict[str, Any]) -> _Target:
             raise ValueError("A run that sums over some discrete sites must not sample others.")
         key, start = jax.random.key(0), numpyro.infer.init_to_value(values=typical)
         summed = util.initialize_model(key, model, init_strategy=start, validate_grad=False)
-        return _Target(
-            latent, draws, flaws, None, summed.potential_fn, summed.postprocess_fn, sites
-        )
+        return target(latent, flaws, None, summed.potential_fn, summed.postprocess_fn)
     if not held:
-        return _Target(
-            latent, draws, flaws, None, functools.partial(potential, {}), constrain, sites
-        )
-    scores, flaws = _probed_scores(potential, draws, held, flaws)
-    return _Target(latent | held, draws, flaws, scores, None, None, sites)
+        return target(latent, flaws, None, functools.partial(potential, {}), constrain)
+    scores, flaws = _probed_scores(potential, draws, held, flaws, periods)
+    return target(latent | held, flaws, scores, None, None)
+
+
+def _is_unwrapped(name: str, sites: Sites) -> bool:
+    """Whether `CircularReparam` made this site, which has an angle anywhere on the line."""
+    stem = name.removesuffix("_unwrapped")
+    return stem != name and stem in sites and f"{stem}_factor" in sites
+
+
+def _circular(sites: Sites) -> dict[str, float]:
+    """The sites that are angles. NumPyro samples any that is not unwrapped as an interval."""
+    circle = type(import_extra("numpyro", "numpyro").distributions.constraints.circular)
+    names = []
+    for name in sample_sites(sites, False):
+        support = sites[name]["fn"].support
+        if _is_unwrapped(name, sites):
+            names += [name, name.removesuffix("_unwrapped")]
+        elif isinstance(getattr(support, "base_constraint", support), circle):
+            names.append(name)
+    return dict.fromkeys(names, 2 * np.pi)
 
 
 def _probed_scores(
-    potential: Any, draws: dict[str, Any], held: dict[str, Any], flaws: Flaws | None
+    potential: Any,
+    draws: dict[str, Any],
+    held: dict[str, Any],
+    flaws: Flaws | None,
+    periods: tuple[float, ...],
 ) -> tuple[PyTree, Flaws]:
     """The scores given the `held` discrete sites. Only here is their function at hand to probe."""
 
@@ -217,7 +231,9 @@ def _probed_scores(
         )
         for x in (draws, scores)
     )
-    flaws = probe_given(conditional, held, (points, logs, slopes), layout.names("x"), flaws)
+    flaws = probe_given(
+        conditional, held, (points, logs, slopes), layout.names("x"), flaws, periods
+    )
     return scores, flaws
 
 
@@ -268,6 +284,8 @@ def _described(target: _Target, model: Any, constrain: Any, as_sampled: bool = T
     return Model(
         logdensity=target.potential and (lambda draw: -target.potential(draw)),
         constrain=constrain and (lambda draw: with_real_leaves(constrain(draw))),
+        periods=target.periods,
+        circular=_circular(target.sites),
         flaws=target.flaws,
         unnormalised=unnormalised(model, target.sites, target.latent, arguments),
         log_terms=terms,

@@ -17,7 +17,7 @@ from cvjax._runtime.extras import import_extra
 from cvjax.interop._axes import WHOLE, require_shapes
 from cvjax.interop._bambi import as_sampled, is_bambi, predicted
 from cvjax.interop._conditional import probe_given
-from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, warn_of_angles
+from cvjax.interop._constraints import digits_are_lost, flaws_of, nudged, periods_of
 from cvjax.interop._pymc_constants import unnormalised
 from cvjax.interop._pymc_data import data_are_same, logs_are_same, require_same_likelihoods
 from cvjax.interop._pymc_graphs import at_each_draw, compiled
@@ -60,19 +60,22 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
         names = {value.name: model.values_to_rvs[value].name for value in continuous}
         transforms = model.rvs_to_transforms.items()
         angles = [rv.name for rv, how in transforms if getattr(how, "name", "") == "circular"]
-        warn_of_angles(angles, True)
         labels = {name: Layout.of(points[value], 2).names(name) for value, name in names.items()}
         draws = np.concatenate([points[value].reshape(*logs.shape, -1) for value in names], 2)
         columns = tuple(itertools.chain(*labels.values()))
-        flaws = flaws_of(lost, [name in angles for name, each in labels.items() for _ in each])
+        periods = periods_of([name in angles for name, each in labels.items() for _ in each])
         held = {name: x for name, x in points.items() if name not in names}
         conditional = functools.partial(_conditional, function, points, list(names))
-        flaws = probe_given(conditional, held, (draws, logs, scores), list(columns), flaws)
+        flaws = probe_given(
+            conditional, held, (draws, logs, scores), list(columns), flaws_of(lost), periods
+        )
         whole = len(continuous) == len(points) and not (lost or angles)
         predictor = functools.partial(predicted, outer, trace) if is_bambi(outer) else None
         found = Model(
             oracle=functools.partial(conditional, held={}) if whole else None,
             named_at=_named_at(model, points) if whole else None,
+            periods=periods,
+            circular=dict.fromkeys(angles, 2 * np.pi),
             flaws=flaws,
             unnormalised=unnormalised(model),
             log_terms=functools.partial(log_terms, model, points),

@@ -39,7 +39,7 @@ class Run(Mapping[str, Any]):
         """The `arguments` are those of `estimate`. A reader passes the `model` that it made."""
         if model is None:
             model = Model.of(arguments.get("logdensity"))
-        elif model.logdensity or model.flaws:
+        elif model.logdensity or model.flaws or model.periods:
             arguments["logdensity"] = model
         if arguments.get("diverging") is None or _none_set(arguments["diverging"]):
             arguments.pop("diverging", None)
@@ -55,9 +55,9 @@ class Run(Mapping[str, Any]):
         return self._as_source().variables.measure(f, "f").values
 
     def _as_source(self) -> Source:
-        return dataclasses.replace(
-            read_source(**self._arguments), model=self._model, posterior=self.posterior
-        )
+        source = read_source(**self._arguments)
+        model = dataclasses.replace(self._model, periods=source.model.periods)
+        return dataclasses.replace(source, model=model, posterior=self.posterior)
 
     def __getitem__(self, name: str) -> Any:
         return self._arguments[name]
@@ -103,6 +103,7 @@ def from_draws(
     chains: bool = False,
     log_weights: ArrayLike | None = None,
     diverging: ArrayLike | None = None,
+    period: PyTree = None,
 ) -> Run:
     """Plain draws, as from BlackJAX. The arguments are those of `cvjax.estimate`.
 
@@ -115,6 +116,7 @@ def from_draws(
         ```
     """
     arguments = {"score": score, "log_weights": log_weights, "diverging": diverging}
+    arguments |= {} if period is None else {"period": period}
     source = read_source(draws, logdensity, chains=chains, **arguments)
     chains = len(source.draws.axes) > 1
     return Run(source.named, model=source.model, draws=draws, chains=chains, **arguments)

@@ -18,7 +18,7 @@ from cvjax._runtime.alarms import listed, redirected
 from cvjax._runtime.limits import require_known_options
 from cvjax.plot._shared import STYLES, VERBATIM, axes_for, bands
 
-_OF_DRAWS = "score", "chains", "log_weights", "diverging", "superchains"
+_OF_DRAWS = "score", "chains", "log_weights", "diverging", "superchains", "period"
 _OF_ESTIMATES = "method", "split", "key", "fallback"
 # A curve ends where so many draws are left, which is clear of a rare tail.
 _BEYOND = 16

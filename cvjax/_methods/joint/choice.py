@@ -5,6 +5,7 @@ few dimensions they are also fitted beside polynomials and kernels. A ridge of r
 that call for no control. `python -m benchmarks.families` measures what each family adds.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cvjax._blocks.marginal import NARROW
@@ -13,6 +14,7 @@ from cvjax._families.base import SharedFamily
 from cvjax._families.curvature import Curvature
 from cvjax._families.design import MOST_CONTROLS, MOST_SHARE, Design
 from cvjax._families.fields import BentShifts, HubFields, Shifts, Squares, Stretches, TemperedShifts
+from cvjax._families.harmonics import FourierFields, Harmonics, OwnHarmonics, PooledHarmonics
 from cvjax._families.kernel import MOST_CENTRES, ControlFunctional
 from cvjax._families.moments import BentFields, HermiteFields
 from cvjax._families.polynomials import GradientFields, PolynomialFields
@@ -34,6 +36,9 @@ _HIGHEST_ORDER = 6
 _SLIGHT = 0.01
 # Steps can imitate a constant, so they get a ridge. A fifth of it lost a third on a sine.
 _STEP_RIDGE = 0.1
+# Over a narrow angle, harmonics are nearly alike. With this ridge their coefficients stay below
+# about 100 sqrt(n) times the errors, and float32 can still add them up.
+_AGAINST_ROUNDING = 1e-4
 
 
 class _Choices(NamedTuple):
@@ -53,6 +58,8 @@ def default_members(design: Design, sample: Sample, has_model: bool = False) -> 
     if design.on_position is not None:
         name, fields = _affine_fields(design, sample)
         members[name] = _member(fields, own.beside_affine, design)
+    if sample.chart:
+        members |= _for_angles(design, sample, own)
     if design.dimension > NARROW:
         return members
     if family := _polynomial(design):
@@ -73,6 +80,29 @@ def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
     if sample.thresholds or not (isinstance(family, PolynomialFields) and family.order >= 3):
         return members
     return {name: Member(x.shared, [{}]) for name, x in members.items()}
+
+
+def _for_angles(design: Design, sample: Sample, own: _Choices) -> dict[str, Member]:
+    """Fourier series suit wide angles. The other members see the chart, and suit narrow ones."""
+    assert sample.chart
+    places, d, degrees = sample.chart.places, design.dimension, range(_HIGHEST_ORDER, 0, -1)
+    nearest: OwnFamilies = {OwnHarmonics(_HIGHEST_ORDER, places): _AGAINST_ROUNDING}
+    choices = own.beside_affine if sample.thresholds else [{}, nearest]
+    pooled = [PooledHarmonics(_HIGHEST_ORDER, places)]
+    # Where harmonics are nearly exact, one more gains far more than its coefficients cost.
+    most = min(MOST_SHARE * design.draws, MOST_CONTROLS)
+    each = ([*pooled, Shifts(), Harmonics(q, places)] for q in degrees)
+    products = ([FourierFields(q, places)] for q in degrees if d <= NARROW)
+    found = {
+        "pooled harmonics": pooled,
+        "harmonics": next((x for x in each if _size(x, d) <= most), None),
+        "Fourier": next((x for x in products if _size(x, d) <= _most_refining(design)), None),
+    }
+    return {
+        name: _member(dict.fromkeys(families, _AGAINST_ROUNDING), choices, design)
+        for name, families in found.items()
+        if families
+    }
 
 
 def _affine_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]:
@@ -161,5 +191,5 @@ def _member(shared: SharedFamilies, choices: list[OwnFamilies], design: Design) 
     return Member(shared, kept or [{}])
 
 
-def _size(families: list[SharedFamily], dimension: int) -> int:
+def _size(families: Sequence[SharedFamily], dimension: int) -> int:
     return sum(family.size(dimension) for family in families)

@@ -14,7 +14,7 @@ That is one derivative of the network for each A. It holds whatever the filters 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,8 +63,8 @@ class Filters(eqx.Module):
     degree: int = eqx.field(static=True)
 
     @property
-    def block(self) -> int:
-        return max(_BLOCK_SITES // math.prod(self.shape), 1)
+    def inputs(self) -> int:
+        return len(self.inner)
 
     @property
     def groups(self) -> np.ndarray:
@@ -73,9 +73,12 @@ class Filters(eqx.Module):
         each = len(self.outer)
         return np.r_[shared.repeat(each), own.repeat(each * self.own.shape[1])]
 
-    def maps(self, rows: Sample) -> Maps:
+    def read(self, sample: Sample) -> tuple[Array, Array]:
+        return sample.draws, sample.scores
+
+    def maps(self, draws: Float[Array, "n sites"], scores: Float[Array, "n sites"]) -> Maps:
         own = self.own.reshape(-1, self.own.shape[-1])
-        both = [(rows.draws - self.centre) / self.spread, rows.scores * self.spread]
+        both = [(draws - self.centre) / self.spread, scores * self.spread]
         # One transform each way, since two at once can hang: see `_numerics/lapack.py`.
         x, s = jnp.split(to_modes(jnp.stack(both, 1), self.shape), 2, 1)
         fields = to_sites(jnp.concatenate([x * self.inner, s * self.outer, x * own], 1), self.shape)
@@ -102,19 +105,27 @@ class Filters(eqx.Module):
             own += m[:count].sum(1)[:, None, None] * own_flows[:, None]
             return Design(total[..., 0].ravel(), own.reshape(k, -1))
 
-        return in_blocks(lambda block: jax.vmap(of_draw)(*block), maps, self.block)
+        return in_blocks(lambda block: jax.vmap(of_draw)(*block), maps, block_size(self.shape))
 
 
 class LatticeControl(eqx.Module):
-    """Users store these arrays with Equinox, in this order: a change needs a migration."""
+    """Users store these arrays with Equinox, in this order: a change needs a migration.
 
-    filters: Filters
+    Attributes:
+        filters: `Filters` for a real field, and `RotorFilters` for one of angles.
+    """
+
+    filters: Any
     network: SiteNetwork
     coefficients: Float[Array, "k controls"]
 
     def __call__(self, sample: Sample) -> Float[Array, "n k"]:
         def block(rows: tuple[Array, Array]) -> Array:
-            maps = self.filters.maps(sample._replace(shifted=rows[0], scores=rows[1]))
+            maps = self.filters.maps(*rows)
             return self.filters.design(self.network, maps).times(self.coefficients)
 
-        return in_blocks(block, (sample.shifted, sample.scores), self.filters.block)
+        return in_blocks(block, self.filters.read(sample), block_size(self.filters.shape))
+
+
+def block_size(shape: Shape) -> int:
+    return max(_BLOCK_SITES // math.prod(shape), 1)

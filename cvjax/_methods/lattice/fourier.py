@@ -38,6 +38,11 @@ def classes(shape: Shape, reflections: bool) -> np.ndarray:
     return np.unique(places, return_inverse=True)[1]
 
 
+def hops(shape: Shape) -> np.ndarray:
+    """For each axis and mode, the filter that averages the two neighbours along that axis."""
+    return np.cos(2 * np.pi * _momenta(shape) / np.array(shape)[:, None])
+
+
 def _momenta(shape: Shape) -> np.ndarray:
     """For each axis and mode, how many waves fit in the grid."""
     return np.indices((*shape[:-1], shape[-1] // 2 + 1)).reshape(len(shape), -1)

@@ -14,6 +14,7 @@ from cvjax._methods.base import Traits
 from cvjax._methods.lattice.control import Filters
 from cvjax._methods.lattice.fourier import Shape, copies
 from cvjax._methods.lattice.network import SiteNetwork, degrees
+from cvjax._methods.lattice.rotors import RotorFilters, rotor_filters
 from cvjax._methods.lattice.spectra import Spectra
 from cvjax._methods.lattice.trainer import LatticeTrainer
 from cvjax._methods.trainer import Trainer, TrainingOptions
@@ -33,8 +34,8 @@ class Lattice(AbstractTrainedMethod):
     grid. Its last layer is solved exactly, so a free field's correlators have no error left.
 
     Pick it when the log-density and the integrands are the same under translations of the grid. The
-    control has mean zero even if they are not, and only its gain suffers. Gauge fields, and other
-    fields whose values lie on a manifold, are out of scope.
+    control has mean zero even if they are not, and only its gain suffers. With a `period`, each
+    site is an angle, as in the XY model. Fields on other manifolds are out of scope.
 
     Args:
         shape: The sides of the grid, in one to four dimensions. A draw is an array of this shape,
@@ -82,10 +83,16 @@ class Lattice(AbstractTrainedMethod):
         self.width = require_integer("width", width, 1)
 
     def _trainer(self, sample: Sample) -> Trainer:
-        self._require_memory(sample.size, sample.integrands)
-        filters, dtype = self._filters(sample), sample.weights.dtype
-        network = SiteNetwork(len(filters.inner), self.width, dtype, jax.random.key(0))
+        self._require_memory(sample.size, sample.integrands, bool(sample.chart))
+        filters = self._rotor_filters(sample) if sample.chart else self._filters(sample)
+        network = SiteNetwork(filters.inputs, self.width, sample.weights.dtype, jax.random.key(0))
         return LatticeTrainer(filters, network, sample, self.schedule)
+
+    def _rotor_filters(self, sample: Sample) -> RotorFilters:
+        assert sample.chart
+        if len(sample.chart.places) < sample.dimension:
+            raise ValueError("`Lattice` treats all sites alike, so give each a `period`, or none.")
+        return rotor_filters(sample, self.shape, self.reflections, self.degree)
 
     def _filters(self, sample: Sample) -> Filters:
         weights, draws = sample.weights, sample.draws
@@ -118,16 +125,17 @@ class Lattice(AbstractTrainedMethod):
                 "draw, ...), pass `chains=True`."
             )
 
-    def _require_memory(self, draws: int, integrands: int) -> None:
-        sites, controls = math.prod(self.shape), 6 * len(degrees(self.degree))
-        floats = draws * (2 * sites * (12 + 2 * integrands) + 4 * controls * integrands)
+    def _require_memory(self, draws: int, integrands: int, angles: bool = False) -> None:
+        sites, controls = math.prod(self.shape), (10 if angles else 6) * len(degrees(self.degree))
+        maps = 26 + 6 * integrands if angles else 12 + 2 * integrands
+        floats = draws * (2 * sites * maps + 4 * controls * integrands)
         what = f"`Lattice` on {draws:,} draws of {sites:,} sites"
         require_memory(floats + 8 * controls**2, what, "Use fewer draws, or split up `f`.")
 
     @property
     def traits(self) -> Traits:
         # Each fold is a whole training run, so there are few.
-        return Traits("Lattice", folds=4, cross_fits=True)
+        return Traits("Lattice", folds=4, cross_fits=True, periodic=True)
 
 
 def _averages(spectra: Spectra, precision: Array, propagator: Array) -> Float[Array, "5 modes"]:

@@ -39,14 +39,7 @@ class Spectra:
     ) -> None:
         self.shape, self.weights, self.labels = shape, weights, classes(shape, reflections)
         self.sizes = np.bincount(self.labels, copies(shape)).astype(weights.dtype)
-
-        def products(both: Array) -> Array:
-            x, s = to_modes(both, shape).swapaxes(0, 1)
-            pairs = jnp.stack([(a.conj() * b).real for a, b in ((x, x), (x, s), (s, s))], 1)
-            zeros = jnp.zeros((*pairs.shape[:2], len(self.sizes)), pairs.dtype)
-            return zeros.at[..., self.labels].add(pairs * copies(shape))
-
-        sums = in_blocks(products, jnp.stack([fields, scores], 1), 2**18 // fields.shape[1] + 1)
+        sums = class_products(fields, scores, shape, self.labels)
         self.power, self.means = sums[:, 0], jnp.tensordot(weights, sums, 1)
 
     def covariance(self, a: Float[Array, " modes"], b: Float[Array, " modes"]) -> Float[Array, ""]:
@@ -74,34 +67,57 @@ class Spectra:
         return jnp.maximum(to_modes(couplings, self.shape).real, least)
 
     def quadratic(self, values: Float[Array, "n k"]) -> Float[Array, "k modes"]:
-        """F, from a regression of each integrand on the power of the modes.
+        return quadratic_part(self.power, self.weights, values)[:, self.labels]
 
-        There may be more modes than draws, but a correlator of slices involves only a few. So each
-        round takes its prior from the last coefficients (Gorodnitsky and Rao, 1997). The columns
-        are nearly independent, and a few steps solve each round, in time linear in the volume.
-        """
-        root = safe_sqrt(self.weights)[:, None]
-        design = root * (self.power - self.weights @ self.power)
-        unit = safe_divide(1, safe_sqrt((design**2).sum(0)))
-        design = design * unit
 
-        def solve(target: Array) -> Array:
-            def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                beta, ridge = state
+def class_products(
+    first: Float[Array, "n sites"],
+    second: Float[Array, "n sites"],
+    shape: Shape,
+    labels: np.ndarray,
+) -> Float[Array, "n 3 classes"]:
+    """For the modes x and s of two fields, |x|^2, Re(conj(x) s) and |s|^2, summed by class."""
 
-                def times(x: Array) -> Array:
-                    return design @ x @ design + ridge * x
+    def products(both: Array) -> Array:
+        x, s = to_modes(both, shape).swapaxes(0, 1)
+        pairs = jnp.stack([(a.conj() * b).real for a, b in ((x, x), (x, s), (s, s))], 1)
+        zeros = jnp.zeros((*pairs.shape[:2], labels.max() + 1), pairs.dtype)
+        return zeros.at[..., labels].add(pairs * copies(shape))
 
-                options: dict[str, Any] = {"tol": 1e-7, "M": lambda x: x / (1 + ridge)}
-                beta = cg(times, target @ design, beta, maxiter=_STEPS, **options)[0]
-                left = target - design @ beta
-                # The noise of one coefficient, and the ridge of a prior as wide as each.
-                noise = jnp.maximum(left @ left, 1e-12 * target @ target) * squares
-                return beta, 1 / (safe_divide(beta**2, noise) + _FLOOR)
+    return in_blocks(products, jnp.stack([first, second], 1), 2**18 // first.shape[1] + 1)
 
-            squares = self.weights @ self.weights
-            start = jnp.zeros_like(unit), jnp.ones_like(unit) * len(unit) * squares
-            return jax.lax.fori_loop(0, _ROUNDS, improve, start)[0]
 
-        targets = root * (values - self.weights @ values)
-        return (jax.vmap(solve, 1)(targets) * unit)[:, self.labels]
+def quadratic_part(
+    power: Float[Array, "n classes"], weights: Float[Array, " n"], values: Float[Array, "n k"]
+) -> Float[Array, "k classes"]:
+    """F, from a regression of each integrand on the power of the modes.
+
+    There may be more modes than draws, but a correlator of slices involves only a few. So each
+    round takes its prior from the last coefficients (Gorodnitsky and Rao, 1997). The columns
+    are nearly independent, and a few steps solve each round, in time linear in the volume.
+    """
+    root = safe_sqrt(weights)[:, None]
+    design = root * (power - weights @ power)
+    unit = safe_divide(1, safe_sqrt((design**2).sum(0)))
+    design = design * unit
+
+    def solve(target: Array) -> Array:
+        def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            beta, ridge = state
+
+            def times(x: Array) -> Array:
+                return design @ x @ design + ridge * x
+
+            options: dict[str, Any] = {"tol": 1e-7, "M": lambda x: x / (1 + ridge)}
+            beta = cg(times, target @ design, beta, maxiter=_STEPS, **options)[0]
+            left = target - design @ beta
+            # The noise of one coefficient, and the ridge of a prior as wide as each.
+            noise = jnp.maximum(left @ left, 1e-12 * target @ target) * squares
+            return beta, 1 / (safe_divide(beta**2, noise) + _FLOOR)
+
+        squares = weights @ weights
+        start = jnp.zeros_like(unit), jnp.ones_like(unit) * len(unit) * squares
+        return jax.lax.fori_loop(0, _ROUNDS, improve, start)[0]
+
+    targets = root * (values - weights @ values)
+    return jax.vmap(solve, 1)(targets) * unit

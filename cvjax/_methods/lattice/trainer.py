@@ -17,8 +17,9 @@ from cvjax._data.folds import in_blocks
 from cvjax._data.sample import Sample
 from cvjax._fits.relevance import RidgeProblem
 from cvjax._methods.base import Trained
-from cvjax._methods.lattice.control import Design, Filters, LatticeControl, Maps
+from cvjax._methods.lattice.control import Design, Filters, LatticeControl, block_size
 from cvjax._methods.lattice.network import SiteNetwork
+from cvjax._methods.lattice.rotors import RotorFilters
 from cvjax._methods.trainer import Trainer, TrainingOptions, TrainingSet, lbfgs, lbfgs_update
 from cvjax._numerics.linalg import location_and_scale
 from cvjax._runtime.alarms import Alarm
@@ -32,10 +33,10 @@ _FIXED = (
 class LatticeTrainer(Trainer):
     """The parameters are those of the network, flattened. `network` gives their shapes."""
 
-    filters: Filters
+    filters: Filters | RotorFilters
     network: SiteNetwork
     rows: TrainingSet
-    maps: Maps
+    maps: Any
     weights: Float[Array, " n"]
     ridges: Float[Array, "k controls"]
     unit: Float[Array, " k"]
@@ -43,15 +44,16 @@ class LatticeTrainer(Trainer):
     checks: ClassVar[int] = 10
 
     def __init__(
-        self, filters: Filters, network: SiteNetwork, sample: Sample, schedule: TrainingOptions
+        self,
+        filters: Filters | RotorFilters,
+        network: SiteNetwork,
+        sample: Sample,
+        schedule: TrainingOptions,
     ) -> None:
         self.filters, self.network, self.schedule = filters, network, schedule
         self.rows = schedule.split(sample)
-        self.maps = in_blocks(
-            lambda x: filters.maps(sample._replace(shifted=x[0], scores=x[1])),
-            (sample.shifted, sample.scores),
-            filters.block,
-        )
+        block = block_size(filters.shape)
+        self.maps = in_blocks(lambda rows: filters.maps(*rows), filters.read(sample), block)
         self.weights = self.rows.fitting.weights
 
         def start(problem: RidgeProblem, _: None) -> tuple[Array, Array]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cvjax._bases.regression import LinearControl
+from cvjax._data.angles import Chart
 from cvjax._data.folds import by_rows
-from cvjax._data.sample import Sample
+from cvjax._data.sample import Sample, in_chart
 from cvjax._data.whitening import Whitening
 from cvjax._methods.neural.operators import NetworkInputs, exact, floats_per_row
 
@@ -23,6 +24,7 @@ class NeuralControl(eqx.Module):
         unit: The size of what the network was asked to fit. With contexts, there is one for all.
         centre: The learned mean of that.
         gate: How much of the network's control the held-out draws supported.
+        chart: That in which it was trained, since other draws would choose another.
     """
 
     trial: Any
@@ -33,8 +35,10 @@ class NeuralControl(eqx.Module):
     gate: Float[Array, " m"]
     contexts: Float[Array, "k ..."] | None
     order: int = eqx.field(static=True)
+    chart: Chart | None = None
 
     def __call__(self, sample: Sample) -> Float[Array, "n k"]:
+        sample = in_chart(sample, self.chart)
         return (self.polynomial(sample) + self.network(sample, self.contexts)) / sample.scale
 
     def network(self, sample: Sample, contexts: Array | None) -> Float[Array, "n k"]:

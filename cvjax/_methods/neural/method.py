@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 from cvjax._bases.polynomial import count_terms, polynomial_basis
 from cvjax._bases.regression import LinearControl
 from cvjax._data.folds import thin
-from cvjax._data.sample import Sample
+from cvjax._data.sample import Sample, in_chart
 from cvjax._data.whitening import decorrelate, standardise
 from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import Traits
@@ -147,6 +147,7 @@ class Neural(AbstractTrainedMethod):
 
     def _trainer(self, sample: Sample) -> Trainer:
         start = self._resumed(sample) if self.start else self._fresh(sample)
+        sample = in_chart(sample, start.chart)
         rest = sample._replace(raw_values=sample.raw_values - start.polynomial(sample))
         mean = rest.weights @ rest.raw_values
         centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
@@ -182,6 +183,8 @@ class Neural(AbstractTrainedMethod):
         frame = (decorrelate if d <= _MOST_WHITENED else standardise)(few.shifted, few.weights)
         trial = self.trial
         if self.integrand is not None:
+            if sample.chart:
+                raise ValueError("`Neural` cannot follow `integrand` along angles: leave it out.")
             require_memory(16 * d**2, "`Neural` with an `integrand`", "Leave that out.")
             trial = Guided(self.integrand, few, frame, unit[0], self.width, key)
         elif trial is None:
@@ -190,7 +193,7 @@ class Neural(AbstractTrainedMethod):
             trial = Perceptron(inputs, len(unit) * d, self.width, dtype, key)
         order = operator_order(trial, NetworkInputs(few.shifted, few.scores, contexts), len(unit))
         parts = trial, frame, polynomial, unit, sample.centre, jnp.zeros_like(unit), contexts
-        return NeuralControl(*parts, order)
+        return NeuralControl(*parts, order, sample.chart)
 
     def _resumed(self, sample: Sample) -> NeuralControl:
         start, contexts = self.start, self._contexts(sample)
@@ -206,6 +209,8 @@ class Neural(AbstractTrainedMethod):
                 f"`start` has (dimensions, integrands) = {trained}, but these draws and `f` have "
                 f"{sample.dimension, sample.integrands}."
             )
+        if jax.tree.structure(start.chart) != jax.tree.structure(sample.chart):
+            raise ValueError("`start` was trained with another `period` than these draws have.")
         return start
 
     def _contexts(self, sample: Sample) -> Array | None:
@@ -229,4 +234,4 @@ class Neural(AbstractTrainedMethod):
     @property
     def traits(self) -> Traits:
         # Each fold is a whole training run, so there are few.
-        return Traits("Neural", folds=4, cross_fits=True)
+        return Traits("Neural", folds=4, cross_fits=True, periodic=True)
