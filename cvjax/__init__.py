@@ -74,6 +74,7 @@ if TYPE_CHECKING:
     from cvjax._methods.stack import Stack as Stack
     from cvjax._methods.training import TrainingState as TrainingState
     from cvjax._results.control_variate import ControlVariate as ControlVariate
+    from cvjax._results.control_variate import load as load
     from cvjax._results.diagnosis import Diagnosis as Diagnosis
     from cvjax._results.estimate import Estimate as Estimate
     from cvjax._stream.state import StreamState as StreamState

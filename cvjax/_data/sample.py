@@ -112,10 +112,10 @@ def map_rows(function: Callable[[Array], Array], sample: Sample) -> Sample:
 
 
 def in_chart(sample: Sample, chart: Chart | None) -> Sample:
-    """With its angles in this chart. They are read from the draws if it had none before."""
+    """From draws as the user gave them."""
     if chart is None:
         return sample
-    angles = sample.angles or chart.read(sample.shifted, sample.scores)
+    angles = chart.read(sample.shifted, sample.scores)
     shifted, scores = chart.onto_line(angles, sample.shifted, sample.scores)
     return sample._replace(shifted=shifted, scores=scores, angles=angles, chart=chart)
 

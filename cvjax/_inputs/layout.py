@@ -168,6 +168,12 @@ class Layout:
 
         return jax.tree.map(of_leaf, other.unflatten(flat.reshape(self.size, -1)))
 
+    @property
+    def paths(self) -> list[str]:
+        """The keys that lead to each leaf, whatever the classes on the way."""
+        leaves = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves]
+
     def names(self, default: str) -> list[str]:
         """A name for each entry, such as `theta[0]`."""
         if self.labels:

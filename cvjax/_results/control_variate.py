@@ -1,11 +1,14 @@
 """A fitted control variate, as a function of new draws."""
 
+import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from cvjax._bases.given import PerDraw
@@ -14,8 +17,12 @@ from cvjax._data.sample import Sample, in_chart
 from cvjax._inputs.digits import subtract
 from cvjax._inputs.draws import takes_score
 from cvjax._inputs.layout import Layout, as_arrays
+from cvjax._methods.lattice.control import LatticeControl
+from cvjax._methods.neural import operators
 from cvjax._methods.neural.control import NeuralControl
+from cvjax._results import storage
 from cvjax._runtime.alarms import Alarm, nan_if_failed, raise_or_warn
+from cvjax._runtime.arrays import is_traced
 from cvjax._runtime.compile import compiled
 
 
@@ -74,6 +81,35 @@ class ControlVariate(eqx.Module):
         return value
 
     @property
+    def network(self) -> Any:
+        """The trained network of `Neural` or `Lattice`, and otherwise None.
+
+        If you passed a `trial`, it is that module, trained. It takes a whitened draw.
+        """
+        if isinstance(self._control, LatticeControl):
+            return self._control.network
+        return self._control.trial if isinstance(self._control, NeuralControl) else None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `cvjax.load`. If that fails, any file that was there stays whole.
+
+        Raises:
+            TypeError: Unless the method was `Neural`, `Lattice` or a plain `Polynomial`.
+        """
+        if self._extras or not storage.can_hold(self._control):
+            raise TypeError(
+                "`save` takes a control variate from `Neural`, `Lattice`, or a `Polynomial` with "
+                "one `order`, one `subset` and no `controls`. For another method, keep the draws "
+                "and call `cvjax.fit` again."
+            )
+        if np.ndim(self._scale) != 1 or is_traced(self._scale):
+            raise TypeError("`save` takes one control variate, outside `jax.jit` and `jax.vmap`.")
+        if not np.isfinite(self._scale).all():
+            raise ValueError("This control variate is NaN. Fit it outside `jax.jit` to see why.")
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        storage.write(path, (fields, _fingerprint(self)))
+
+    @property
     def _needs_score(self) -> bool:
         return bool(self._scored) or any(takes_score(extra.source) for extra in self._extras)
 
@@ -89,12 +125,69 @@ class ControlVariate(eqx.Module):
 
     def _like_draw(self, tree: PyTree, name: str) -> PyTree:
         arrays = as_arrays(tree, name)
-        if Layout.of(arrays, 0) != self._draw:
+        found = Layout.of(arrays, 0)
+        # A file keeps the names of a draw's parts, but not their classes.
+        if found != self._draw and (found.shapes, found.paths) != (
+            self._draw.shapes,
+            self._draw.paths,
+        ):
             raise ValueError(
-                f"`{name}` must be shaped like one draw, {self._draw}, not {Layout.of(arrays, 0)}. "
+                f"`{name}` must be shaped like one draw, {self._draw}, not {found}. "
                 "For many draws, use `jax.vmap`."
             )
-        return arrays
+        return self._draw.structure.unflatten(jax.tree.leaves(arrays))
+
+
+def load(
+    path: str | os.PathLike[str], *, trial: Any = None, integrand: Any = None
+) -> ControlVariate:
+    """Read a file that `ControlVariate.save` wrote. It holds no code, and loading runs none.
+
+    Args:
+        path: The file.
+        trial: If the network was your own, one that is built in the same way. Its arrays are
+            replaced by the file's.
+        integrand: If `Neural` was given one, that function.
+
+    Returns:
+        A `ControlVariate`.
+
+    Raises:
+        ValueError: If the file is damaged or foreign, or the `trial` is not like the saved one.
+
+    Example:
+        ```py
+        cv.save("control.npz")
+        cv = cvjax.load("control.npz")
+        ```
+    """
+    fields, saved = storage.read(path, {"trial": trial, "integrand": integrand})
+    cv = ControlVariate(**fields)
+    if (found := _fingerprint(cv)) is not None:
+        # Half the digits may differ on another device.
+        leaves = jax.tree.leaves(eqx.filter((cv.network, saved), eqx.is_inexact_array))
+        slack = (
+            max(1e-7, *(float(jnp.finfo(x.dtype).eps) for x in leaves)) ** 0.5 * abs(saved).max()
+        )
+        if not np.allclose(found, saved, rtol=0, atol=slack, equal_nan=True):
+            name = "integrand" if trial is None else "trial"
+            raise ValueError(
+                f"With the arrays in {path}, this `{name}` does not give the values that the saved "
+                "one gave. Build it in the same way, with the same activation and settings."
+            )
+    return cv
+
+
+def _fingerprint(cv: ControlVariate) -> Array | None:
+    """A user's network at a few points. Its arrays alone do not show, say, its activation."""
+    control = cv._control
+    if not isinstance(control, NeuralControl) or isinstance(control.trial, operators.Perceptron):
+        return None
+    points = np.sin(np.arange(1.0, 8 * cv._draw.size + 1) ** 2).reshape(8, -1)
+    context = None if control.contexts is None else control.contexts[0]
+    trial = operators.given(control.embedded(control.trial), context)
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(trial)(jnp.asarray(points, cv._scale.dtype)).astype(cv._scale.dtype)
 
 
 def _extra_at(source: Any, size: int, draw: PyTree, score: PyTree, given: PyTree) -> PyTree:
@@ -125,13 +218,13 @@ def _evaluate(
     scores = row(score)
     if len(cv._scored) < cv._draw.size:
         scores = jnp.where(jnp.isin(jnp.arange(cv._draw.size), jnp.array(cv._scored)), scores, 0)
-    given = row(shifted), scores, *map(row, extras)
+    rows = row(shifted), scores, *map(row, extras)
     values, weights = jnp.zeros_like(cv._scale)[None], jnp.ones(1, dtype)
     origin = row(cv._origin)[0]
-    sample = Sample(*given[:2], values, weights, given[2:], origin, cv._centre, cv._scale)
+    sample = Sample(*rows[:2], values, weights, rows[2:], origin, cv._centre, cv._scale)
     sample = in_chart(sample, cv._chart)
     alarm = Alarm(
-        ~jnp.isfinite(jnp.concatenate(given, 1)).all(),
+        ~jnp.isfinite(jnp.concatenate(rows, 1)).all(),
         "The `draw`, its `score` or its `controls` hold NaN or infinity.",
     )
     if context is not None and isinstance(cv._control, NeuralControl):

@@ -41,7 +41,12 @@ def test_closed_form_and_probes_match_autodiff(depth):
     def all_ways(mlp):
         fields = [cvjax.stein_operator(lambda x, i=i: mlp(x)[i : i + 3], order=1) for i in (0, 3)]
         expected = jnp.stack([jax.vmap(field)(x, s) for field in fields], 1)
-        return expected, operators.exact(mlp, 1, rows), operators.probed(mlp, 1, rows, 4000, KEY)
+        trial = operators.Embedded(mlp, jnp.ones(3), jnp.ones(0), ())
+        return (
+            expected,
+            operators.exact(trial, 1, rows),
+            operators.probed(trial, 1, rows, 4000, KEY),
+        )
 
     expected, closed, probed = all_ways(mlp)
     np.testing.assert_allclose(closed, expected, atol=1e-12)

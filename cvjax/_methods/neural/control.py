@@ -1,18 +1,23 @@
 """A network as a control variate."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._bases.regression import LinearControl
-from cvjax._data.angles import Chart
+from cvjax._data.angles import Chart, wrapped
 from cvjax._data.folds import by_rows
-from cvjax._data.sample import Sample, in_chart
+from cvjax._data.sample import Sample
 from cvjax._data.whitening import Whitening
-from cvjax._methods.neural.operators import NetworkInputs, exact, floats_per_row
+from cvjax._methods.neural.operators import Embedded, NetworkInputs, exact, floats_per_row
+from cvjax._numerics.linalg import location_and_scale
+from cvjax._runtime.arrays import set_at
 
 
 class NeuralControl(eqx.Module):
@@ -24,7 +29,7 @@ class NeuralControl(eqx.Module):
         unit: The size of what the network was asked to fit. With contexts, there is one for all.
         centre: The learned mean of that.
         gate: How much of the network's control the held-out draws supported.
-        chart: That in which it was trained, since other draws would choose another.
+        chart: Where the angles are, and the centres about which the network takes their phases.
     """
 
     trial: Any
@@ -38,24 +43,43 @@ class NeuralControl(eqx.Module):
     chart: Chart | None = None
 
     def __call__(self, sample: Sample) -> Float[Array, "n k"]:
-        sample = in_chart(sample, self.chart)
         return (self.polynomial(sample) + self.network(sample, self.contexts)) / sample.scale
 
     def network(self, sample: Sample, contexts: Array | None) -> Float[Array, "n k"]:
         """The network's part, always with the exact divergence."""
-        width = floats_per_row(self.trial, sample.dimension, len(self.unit))
+        trial = self.embedded(self.trial)
+        width = floats_per_row(trial, sample.dimension, len(self.unit))
 
         def at(context: Array | None) -> Array:
             def block(rows: Sample) -> Array:
                 each = None if context is None else jnp.repeat(context[None], rows.size, 0)
-                return exact(self.trial, self.order, self.rows(rows, each))
+                return exact(trial, self.order, self.rows(rows, each))
 
             return by_rows(block, sample, width)
 
         values = at(None) if contexts is None else jax.lax.map(at, contexts)[..., 0].T
         return jnp.where(self.gate > 0, values * self.gate * self.unit, 0).astype(self.unit.dtype)
 
+    def embedded(self, trial: Any) -> Embedded:
+        places = self.chart.places if self.chart else ()
+        at, (spread, backward) = np.array(places, int), (self.frame.spread, self.frame.backward)
+        spreads = spread[at] * (1 if backward is None else backward[at, at])
+        return Embedded(trial, (spread > 0).astype(spread.dtype), spreads, places)
+
     def rows(self, sample: Sample, context: Array | None) -> NetworkInputs:
-        return NetworkInputs(
-            self.frame.position(sample.shifted), self.frame.score(sample.scores), context
-        )
+        draws, scores = sample.shifted, sample.scores
+        if self.chart and sample.angles:
+            at = np.s_[:, np.array(self.chart.places)]
+            draws = set_at(draws, at, wrapped(sample.angles.phases - self.chart.centres))
+            scores = set_at(scores, at, sample.angles.scores)
+        return NetworkInputs(self.frame.position(draws), self.frame.score(scores), context)
+
+
+def network_frame(sample: Sample, whiten: Callable[[Array, Array], Whitening]) -> Whitening:
+    """An angle is scaled, and never mixed with another coordinate, which would break its period."""
+    if not (sample.chart and sample.angles):
+        return whiten(sample.shifted, sample.weights)
+    at, phases = np.array(sample.chart.places), wrapped(sample.angles.phases - sample.chart.centres)
+    frame = whiten(set_at(sample.shifted, np.s_[:, at], 0), sample.weights)
+    spreads = location_and_scale(phases, sample.weights)[1]
+    return dataclasses.replace(frame, spread=set_at(frame.spread, at, spreads))

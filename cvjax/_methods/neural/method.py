@@ -12,17 +12,17 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
-from cvjax._bases.polynomial import count_terms, polynomial_basis
+from cvjax._bases.polynomial import PolynomialBasis, count_terms, polynomial_basis
 from cvjax._bases.regression import LinearControl
 from cvjax._data.folds import thin
-from cvjax._data.sample import Sample, in_chart
+from cvjax._data.sample import Sample
 from cvjax._data.whitening import decorrelate, standardise
 from cvjax._fits.least_squares import LeastSquares
 from cvjax._methods.base import Traits
-from cvjax._methods.neural.control import NeuralControl
+from cvjax._methods.neural.control import NeuralControl, network_frame
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.minibatch import Minibatches
-from cvjax._methods.neural.operators import NetworkInputs, Perceptron, operator_order
+from cvjax._methods.neural.operators import Perceptron, operator_order
 from cvjax._methods.neural.subspace import Subspace
 from cvjax._methods.neural.trainer import fit_polynomial
 from cvjax._methods.trainer import Trainer, TrainingOptions
@@ -47,13 +47,14 @@ class Neural(AbstractTrainedMethod):
 
     With no options, L-BFGS trains the network on all the draws at once, and shrinks it onto the
     directions that matter. Choosing a `trial`, `optimizer`, `centre`, `context`, `start`, `probes`
-    or `batch_size`, or no `early_stopping`, trains on minibatches as the paper does.
+    or `batch_size`, or no `early_stopping`, trains on minibatches as the paper does. So do angles.
 
     Args:
         trial: An Equinox module of one flat, whitened draw. For k integrands it returns vector
             fields, shaped (k, d) or (k * d,), or scalars, shaped (k,). The default is a
             perceptron with two hidden layers. An `eqx.nn.MLP` with one or two is just as fast.
             Fields must be continuous, and scalars must have no kink, so those cannot use ReLU.
+            An angle comes as two inputs, so the network takes d numbers and one more for each.
         penalty: The weight on the squared control.
         optimizer: Any Optax optimiser, whose parameters are the network's arrays. It is given the
             loss too. On minibatches, the default is Adam with a cosine schedule.
@@ -147,31 +148,29 @@ class Neural(AbstractTrainedMethod):
 
     def _trainer(self, sample: Sample) -> Trainer:
         start = self._resumed(sample) if self.start else self._fresh(sample)
-        sample = in_chart(sample, start.chart)
         rest = sample._replace(raw_values=sample.raw_values - start.polynomial(sample))
         mean = rest.weights @ rest.raw_values
         centre = mean if isinstance(self.centre, str) else jnp.full_like(mean, self.centre or 0)
         given = self.schedule, dataclasses.replace(start, centre=centre), rest, self.penalty
-        if self._searches_subspace(sample.dimension):
+        if self._searches_subspace(sample):
             return Subspace(*given, sample.values)
         is_default = self.trial is None and self.start is None
         held_out = self.schedule.split(rest).held_out
         return Minibatches(*given, held_out, self.centre, is_default)
 
-    def _searches_subspace(self, dimension: int) -> bool:
+    def _searches_subspace(self, sample: Sample) -> bool:
         """Any choice of the network or of its training asks for the paper's minibatches instead."""
         schedule = self.schedule
         choices = schedule.optimizer, schedule.batch_size, schedule.probes
         untouched = all(x is None for x in (self.trial, self.context, self.start, *choices))
         defaults = schedule.early_stopping and self.centre == "mean" and schedule.steps > 0
-        return untouched and defaults and dimension <= _MOST_WHITENED
+        return untouched and defaults and sample.dimension <= _MOST_WHITENED and not sample.chart
 
     def _fresh(self, sample: Sample) -> NeuralControl:
         """A default network here only gives the shapes. The trainer draws its weights."""
         key = jax.random.key(0)
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
-        basis = polynomial_basis(sample, self._order(sample.size, d), None, "standardised")
-        basis = dataclasses.replace(basis, balanced=False)
+        basis = self._basis(sample)
         # A fit to the held-out draws too would make their residuals anticorrelated with the rest.
         polynomial, _ = fit_polynomial(
             basis, self.schedule.split(sample).fitting, sample.raw_values
@@ -180,7 +179,7 @@ class Neural(AbstractTrainedMethod):
         unit = jnp.maximum(spread, 1e-6 * sample.scale)
         unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))
         few = thin(sample, 8192)
-        frame = (decorrelate if d <= _MOST_WHITENED else standardise)(few.shifted, few.weights)
+        frame = network_frame(few, decorrelate if d <= _MOST_WHITENED else standardise)
         trial = self.trial
         if self.integrand is not None:
             if sample.chart:
@@ -189,11 +188,21 @@ class Neural(AbstractTrainedMethod):
             trial = Guided(self.integrand, few, frame, unit[0], self.width, key)
         elif trial is None:
             require_memory(8 * self.width * len(unit) * (d + 256), "`Neural`", "Split up `f`.")
-            inputs = d if contexts is None else d + contexts[0].size
+            inputs = d + (len(sample.chart.places) if sample.chart else 0)
+            inputs += 0 if contexts is None else contexts[0].size
             trial = Perceptron(inputs, len(unit) * d, self.width, dtype, key)
-        order = operator_order(trial, NetworkInputs(few.shifted, few.scores, contexts), len(unit))
         parts = trial, frame, polynomial, unit, sample.centre, jnp.zeros_like(unit), contexts
-        return NeuralControl(*parts, order, sample.chart)
+        control = NeuralControl(*parts, 1, sample.chart)
+        order = operator_order(control.embedded(trial), control.rows(few, contexts), len(unit))
+        return dataclasses.replace(control, order=order)
+
+    def _basis(self, sample: Sample) -> PolynomialBasis:
+        """It leaves the angles out: in their chart it would be singular, and no network is."""
+        angles = set(sample.chart.places if sample.chart else ())
+        lines = tuple(j for j in range(sample.dimension) if j not in angles)
+        order = self._order(sample.size, len(lines)) if lines else 0
+        basis = polynomial_basis(sample, order, lines if angles and lines else None, "standardised")
+        return dataclasses.replace(basis, balanced=False)
 
     def _resumed(self, sample: Sample) -> NeuralControl:
         start, contexts = self.start, self._contexts(sample)

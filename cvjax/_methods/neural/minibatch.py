@@ -115,6 +115,8 @@ class Minibatches(NeuralTrainer):
             if isinstance(trial, Guided):
                 emphasis = start.unit / rows.scale[chosen, None]
 
+        trial = start.embedded(trial)
+
         def operator(block: Any) -> Array:
             if schedule.probes is None:
                 return exact(trial, start.order, block)

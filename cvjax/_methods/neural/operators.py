@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cvjax._bases.stein import first_order, second_order
+from cvjax._numerics.linalg import safe_divide
 
 
 class NetworkInputs(NamedTuple):
@@ -37,19 +39,48 @@ class Perceptron(eqx.Module):
         return self.mlp(position if context is None else jnp.append(position, context))
 
 
+class Embedded(eqx.Module):
+    """A trial function, given only inputs that leave its control with mean zero.
+
+    A coordinate that never moves has no density, so nothing may depend on it. An angle t of spread
+    r becomes sin(t) / r in its own place, and (1 - cos(t)) / r after the other coordinates. Those
+    are periodic, and for a narrow angle they are about t / r and 0.
+
+    Attributes:
+        moves: 0 for a coordinate that never moves, and 1 for the others.
+        spreads: r for each of the angles, which are at the `places`.
+    """
+
+    trial: Any
+    moves: Float[Array, " d"]
+    spreads: Float[Array, " a"]
+    places: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, position: Float[Array, " d"], *context: Array) -> Array:
+        inputs = position * self.moves
+        if self.places:
+            at, unit = np.array(self.places), safe_divide(1, self.spreads)
+            phases = inputs[at] * self.spreads
+            versines = 2 * jnp.sin(phases / 2) ** 2
+            inputs = jnp.append(inputs.at[at].set(jnp.sin(phases) * unit), versines * unit)
+        return self.trial(inputs, *context)
+
+
 def _zeros(layer: eqx.nn.Linear) -> eqx.nn.Linear:
     return jax.tree.map(jnp.zeros_like, layer)
 
 
-def operator_order(trial: Any, rows: NetworkInputs, outputs: int) -> int:
+def operator_order(trial: Embedded, rows: NetworkInputs, outputs: int) -> int:
     """1 if the trial function gives a vector field for each output, and 2 if a scalar."""
     first, d = jax.tree.map(lambda x: x[0], rows), rows.position.shape[1]
     try:
         shape = jax.eval_shape(given(trial, first.context), first.position).shape
     except (TypeError, ValueError, AttributeError) as error:
-        context = "" if rows.context is None else " and a context"
+        context, size = "" if rows.context is None else " and a context", d + len(trial.places)
+        angles = f", in which each of the {size - d} angles takes two numbers," * (size > d)
         raise ValueError(
-            f"`trial` must map one flat draw of shape ({d},){context} to an array: {error}"
+            f"`trial` must map one flat draw of shape ({size},){angles}{context} to an array: "
+            f"{error}"
         ) from error
     if shape in [(outputs, d), (outputs * d,)]:
         return 1
@@ -62,10 +93,10 @@ def operator_order(trial: Any, rows: NetworkInputs, outputs: int) -> int:
     )
 
 
-def exact(trial: Any, order: int, rows: NetworkInputs) -> Float[Array, "n m"]:
-    mlp = trial.mlp if isinstance(trial, Perceptron) else trial
-    if order == 1 and _has_closed_form(mlp):
-        return closed_form(mlp, rows)
+def exact(trial: Embedded, order: int, rows: NetworkInputs) -> Float[Array, "n m"]:
+    mlp = trial.trial.mlp if isinstance(trial.trial, Perceptron) else trial.trial
+    if order == 1 and not trial.places and _has_closed_form(mlp):
+        return closed_form(mlp, trial.moves, rows)
 
     def one(x: Array, s: Array, context: Array | None) -> Array:
         function = given(trial, context)
@@ -76,7 +107,9 @@ def exact(trial: Any, order: int, rows: NetworkInputs) -> Float[Array, "n m"]:
     return jax.vmap(one)(*rows)
 
 
-def probed(trial: Any, order: int, rows: NetworkInputs, probes: int, key: PRNGKeyArray) -> Array:
+def probed(
+    trial: Embedded, order: int, rows: NetworkInputs, probes: int, key: PRNGKeyArray
+) -> Array:
     """Hutchinson's unbiased estimate, whose cost does not grow with the dimension."""
 
     def one(x: Array, s: Array, context: Array | None, signs: Array) -> Array:
@@ -93,9 +126,9 @@ def probed(trial: Any, order: int, rows: NetworkInputs, probes: int, key: PRNGKe
     return jax.vmap(one)(*rows, signs)
 
 
-def closed_form(mlp: eqx.nn.MLP, rows: NetworkInputs) -> Float[Array, "n m"]:
+def closed_form(mlp: eqx.nn.MLP, moves: Array, rows: NetworkInputs) -> Float[Array, "n m"]:
     """The trace of the Jacobian is cyclic, so the outer layers multiply once for all rows."""
-    hidden, dimension = rows.position, rows.position.shape[1]
+    hidden, dimension = rows.position * moves, rows.position.shape[1]
     if rows.context is not None:
         hidden = jnp.concatenate([hidden, rows.context.reshape(len(hidden), -1)], 1)
     slopes = []
@@ -105,7 +138,7 @@ def closed_form(mlp: eqx.nn.MLP, rows: NetworkInputs) -> Float[Array, "n m"]:
         hidden, slope = jax.jvp(activation, (before,), (jnp.ones_like(before),))
         slopes.append(slope)
     last = mlp.layers[-1].weight.reshape(-1, dimension, hidden.shape[1])
-    first = mlp.layers[0].weight[:, :dimension]
+    first = mlp.layers[0].weight[:, :dimension] * moves
     if len(slopes) == 1:
         divergence = slopes[0] @ (last * first.T).sum(1).T
     else:
@@ -115,14 +148,15 @@ def closed_form(mlp: eqx.nn.MLP, rows: NetworkInputs) -> Float[Array, "n m"]:
     return divergence + (fields * rows.score[:, None]).sum(-1)
 
 
-def floats_per_row(trial: Any, dimension: int, outputs: int) -> int:
+def floats_per_row(trial: Embedded, dimension: int, outputs: int) -> int:
     """About how many numbers `exact` holds for each row."""
     arrays = jax.tree.leaves(eqx.filter(trial, eqx.is_array))
     widest = max([dimension, *(max(array.shape, default=1) for array in arrays)])
-    return widest * (outputs if isinstance(trial, Perceptron) else min(dimension, 32))
+    is_closed = isinstance(trial.trial, Perceptron) and not trial.places
+    return widest * (outputs if is_closed else min(dimension, 32))
 
 
-def rows_at_once(trial: Any, dimension: int, outputs: int) -> int:
+def rows_at_once(trial: Embedded, dimension: int, outputs: int) -> int:
     """As many as a gradient can hold in a few tens of megabytes."""
     return max(2**21 // floats_per_row(trial, dimension, outputs), 16)
 

@@ -44,12 +44,12 @@ def not_smooth(control: NeuralControl, sample: Sample) -> list[Alarm]:
     """Give it the trained network, since a last layer that starts at zero hides what is below."""
     if isinstance(control.trial, Perceptron):
         return []
-    starts = control.frame.position(thin(sample, _LINES).shifted)
+    starts = control.rows(thin(sample, _LINES), None).position
     contexts = control.contexts
     contexts = None if contexts is None else contexts[np.arange(len(starts)) % len(contexts)]
 
     def on_line(start: Array, end: Array, context: Array | None) -> tuple[Array, Array]:
-        trial, direction = given(control.trial, context), end - start
+        trial, direction = given(control.embedded(control.trial), context), end - start
 
         def along(t: Array) -> Array:
             """The part of V that lies along the line, for each output."""

@@ -144,7 +144,7 @@ class Subspace(NeuralTrainer):
         return ravel_pytree(optax.tree.zeros_like(shapes))[1](parameters)
 
     def _network(self, parameters: Array) -> Float[Array, "n k"]:
-        trial = self.control(parameters, self.gate).trial
+        trial = self.start.embedded(self.control(parameters, self.gate).trial)
         most = rows_at_once(trial, self.rows.sample.dimension, self.rows.sample.integrands)
         return in_blocks(lambda rows: exact(trial, 1, NetworkInputs(*rows)), self.inputs, most)
 

@@ -1,0 +1,229 @@
+"""The file of a `ControlVariate`: a NumPy `.npz` archive of arrays, with its settings as JSON.
+
+The entry `settings` is `{"format": "cvjax", "version": 1, "root": node}`. A node is a plain JSON
+value, or `{"kind": name, ...}`. It can name only the kinds below, so a file cannot run code.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from cvjax._bases.polynomial import PolynomialBasis
+from cvjax._bases.regression import LinearControl
+from cvjax._data.angles import Chart
+from cvjax._data.whitening import Whitening
+from cvjax._inputs.layout import Layout
+from cvjax._methods.lattice.control import Filters, LatticeControl
+from cvjax._methods.lattice.network import SiteNetwork
+from cvjax._methods.lattice.rotors import RotorFilters
+from cvjax._methods.neural.control import NeuralControl
+from cvjax._methods.neural.guided import Guided
+from cvjax._methods.neural.operators import Perceptron
+
+VERSION = 1
+# These names, and those of the classes' fields, are the format. A change needs a migration.
+_KINDS: dict[str, Any] = {
+    "chart": Chart,
+    "filters": Filters,
+    "guided": Guided,
+    "lattice": LatticeControl,
+    "linear": LinearControl,
+    "neural": NeuralControl,
+    "polynomials": PolynomialBasis,
+    "rotor filters": RotorFilters,
+    "site network": SiteNetwork,
+    "whitening": Whitening,
+}
+_NAMES = {cls: name for name, cls in _KINDS.items()}
+# The fields that may hold a user's code. Only its arrays are stored.
+_USERS = {(NeuralControl, "trial"), (Guided, "integrand")}
+
+
+def can_hold(control: Any) -> bool:
+    """The controls of the other methods change between releases, and are quick to fit again."""
+    is_polynomial = type(control) is LinearControl and type(control.basis) is PolynomialBasis
+    return is_polynomial or type(control) in (NeuralControl, LatticeControl)
+
+
+def write(path: str | os.PathLike[str], root: PyTree) -> None:
+    encoder = _Encoder()
+    settings = json.dumps({"format": "cvjax", "version": VERSION, "root": encoder.node(root)})
+    with _replacing(Path(path).resolve()) as file:
+        np.savez(file, settings=np.array(settings), **encoder.arrays)
+
+
+def read(path: str | os.PathLike[str], given: dict[str, Any]) -> PyTree:
+    """`given` has the user's `trial` and `integrand`, or None for each."""
+    with open(path, "rb") as file:
+        try:
+            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            settings = json.loads(arrays["settings"].item())
+            version = settings["format"] == "cvjax" and settings["version"]
+            decoder = _Decoder(arrays, dict(given))
+            root = decoder.node(settings["root"]) if version == VERSION else None
+        except _Mismatch as error:
+            raise ValueError(f"{path} {error}") from None
+        except Exception as error:
+            raise ValueError(
+                f"{path} is damaged, or is not a file from `ControlVariate.save` ({error!r:.80}). "
+                "For one from `eqx.tree_serialise_leaves`, use `eqx.tree_deserialise_leaves`."
+            ) from error
+    if root is None:
+        newer = f"has version {version} of the format, and this cvjax reads {VERSION}. Upgrade it."
+        raise ValueError(f"{path} {newer if version else 'is not a file of cvjax.'}")
+    for name in (name for name, x in decoder.given.items() if x is not None):
+        raise ValueError(f"{path} was not saved with your own `{name}`, so leave that out.")
+    return root
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on the disk."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.cvjax")
+    try:
+        with open(partial, "xb") as file:
+            if path.exists():
+                partial.chmod(path.stat().st_mode & 0o777)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class _Encoder:
+    def __init__(self) -> None:
+        self.arrays: dict[str, Any] = {}
+
+    def node(self, x: Any) -> Any:
+        if eqx.is_array(x):
+            return self._array(x)
+        if x is None or isinstance(x, bool | int | float | str):
+            return x
+        if isinstance(x, Layout):
+            shapes = x.structure.unflatten(np.zeros((0, *shape), bool) for shape in x.shapes)
+            return {"kind": "layout", "shapes": self.tree(shapes), "labels": x.labels}
+        if isinstance(x, Perceptron):
+            # Equinox may change the fields of its own classes.
+            layers = [[layer.weight, layer.bias] for layer in x.mlp.layers]
+            return {"kind": "perceptron", "layers": self.node(layers)}
+        if type(x) in _NAMES:
+            fields = {f.name: self._field(x, f.name) for f in dataclasses.fields(x)}
+            return {"kind": _NAMES[type(x)], "fields": fields}
+        return self._container(x, self.node)
+
+    def tree(self, x: PyTree) -> Any:
+        """A pytree of arrays, whatever its classes."""
+        return self.node(x) if x is None or eqx.is_array(x) else self._container(x, self.tree)
+
+    def _field(self, owner: Any, name: str) -> Any:
+        value = getattr(owner, name)
+        if (type(owner), name) not in _USERS or type(value) in (Perceptron, Guided):
+            return self.node(value)
+        leaves = jax.tree.leaves(eqx.filter(value, eqx.is_array))
+        return {"kind": "given", "name": name, "arrays": self.node(leaves)}
+
+    def _container(self, x: Any, each: Any) -> Any:
+        """One of the user's own class keeps the names and the order of its parts."""
+        children = jax.tree.leaves_with_path(x, is_leaf=lambda node: node is not x)
+        if not all(path for path, _ in children):
+            raise TypeError(f"A file holds only arrays and plain settings, and not {x!r:.60}.")
+        paths, parts = [path[0] for path, _ in children], [each(part) for _, part in children]
+        if isinstance(x, dict):
+            keys = [self.node(getattr(path, "key", None)) for path in paths]
+            ordered = isinstance(x, collections.OrderedDict)
+            return {"kind": "ordered" if ordered else "dict", "keys": keys, "parts": parts}
+        if type(x) in (list, tuple):
+            return {"kind": type(x).__name__, "parts": parts}
+        names = [jax.tree_util.keystr((path,), simple=True) for path in paths]
+        return {"kind": "record", "keys": names, "parts": parts}
+
+    def _array(self, x: Any) -> Any:
+        if is_key := jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            x = jax.random.key_data(x)
+        name = str(len(self.arrays))
+        self.arrays[name] = np.asarray(x)
+        # NumPy would forget a type such as bfloat16.
+        return {"kind": "key" if is_key else "array", "name": name, "type": str(x.dtype)}
+
+
+class _Mismatch(Exception):
+    """The file is sound, but the user's code does not go with it."""
+
+
+class _Decoder:
+    def __init__(self, arrays: dict[str, np.ndarray], given: dict[str, Any]) -> None:
+        self.arrays, self.given = arrays, given
+
+    def node(self, x: Any) -> Any:
+        if not isinstance(x, dict):
+            return x
+        kind, parts = x["kind"], [self.node(part) for part in x.get("parts", ())]
+        keys = [self.node(key) for key in x.get("keys", ())]
+        match kind:
+            case "array" | "key":
+                array = jnp.asarray(self.arrays[x["name"]].view(jnp.dtype(x["type"])))
+                return jax.random.wrap_key_data(array) if kind == "key" else array
+            case "list" | "tuple":
+                return parts if kind == "list" else tuple(parts)
+            case "dict" | "ordered":
+                return (dict if kind == "dict" else collections.OrderedDict)(zip(keys, parts))
+            case "record":
+                return _record(tuple(keys))(*parts)
+            case "layout":
+                layout = Layout.of(self.node(x["shapes"]), 1)
+                return dataclasses.replace(layout, labels=tuple(x["labels"]))
+            case "perceptron":
+                return _perceptron(self.node(x["layers"]))
+            case "given":
+                return self._given(x["name"], self.node(x["arrays"]))
+        # The constructors take other arguments than the fields.
+        made = object.__new__(_KINDS[kind])
+        for field in dataclasses.fields(made):
+            object.__setattr__(made, field.name, self.node(x["fields"][field.name]))
+        return made
+
+    def _given(self, name: str, arrays: list[Any]) -> Any:
+        if (given := self.given.pop(name)) is None:
+            raise _Mismatch(f"was saved with your own `{name}`. Pass one like it, as `{name}=...`.")
+        own, rest = eqx.partition(given, _has_shape)
+        ours, theirs = ([x.shape for x in jax.tree.leaves(tree)] for tree in (arrays, own))
+        if ours != theirs:
+            raise _Mismatch(f"has a `{name}` with the arrays {ours}, but yours has {theirs}.")
+        return eqx.combine(jax.tree.unflatten(jax.tree.structure(own), arrays), rest)
+
+
+def _has_shape(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+@functools.cache
+def _record(names: tuple[str, ...]) -> Any:
+    """The same class each time, since JAX compares structures by their classes."""
+    return collections.namedtuple("Record", names, rename=True)  # pyright: ignore
+
+
+def _perceptron(layers: list[list[Any]]) -> Perceptron:
+    (width, inputs), outputs = layers[0][0].shape, len(layers[-1][0])
+    like = Perceptron(inputs, outputs, width, layers[0][0].dtype, jax.random.key(0))
+
+    def arrays(network: Perceptron) -> list[Any]:
+        return [x for layer in network.mlp.layers for x in (layer.weight, layer.bias)]
+
+    return eqx.tree_at(arrays, like, jax.tree.leaves(layers))
