@@ -2,7 +2,7 @@
 
 Each cell is the share of the variance left on new draws, as a median over five seeds.
 
-usage: python -m benchmarks.neural [mixture|rotated|goodwin|ridge|digits|ablation|steps ...]
+usage: python -m benchmarks.neural [mixture|recipe|rotated|goodwin|ridge|digits|ablation|steps ...]
 """
 
 import functools
@@ -52,6 +52,39 @@ def figure_1():
     print(HEADER)
     for n, d in SIZES:
         compare(f"{n:,}, {d}", lambda seed, n=n, d=d: (mixture(n, d, seed), mixture(5000, d, 99)))
+
+
+def recipe():
+    """The paper's loss and its two sigmoid layers of 40. It gives no penalty or learning rate.
+
+    At its best the loss leaves (penalty / (1 + penalty))^2 of the variance. And small sigmoids are
+    nearly linear, so slow training ends at the linear control.
+    """
+
+    def papers(penalty, rate, steps):
+        def method(seed):
+            network = eqx.nn.MLP(10, 10, 40, 2, jax.nn.sigmoid, key=jax.random.key(seed))
+            optimizer = optax.adam(rate) if rate else None
+            return Neural(network, penalty, optimizer, steps, order=0, early_stopping=False)
+
+        return method
+
+    methods = {
+        "linear": lambda _: cvjax.Polynomial(1),
+        "paper: penalty 1, Adam at 0.01, 3,000 steps": papers(1.0, 0.01, 3000),
+        "paper: penalty 0.1, Adam at 0.001, 3,000 steps": papers(0.1, 0.001, 3000),
+        "paper: penalty 0.1, Adam at 0.01, 3,000 steps": papers(0.1, 0.01, 3000),
+        "paper: our penalty and optimiser, 10,000 steps": papers(0.003, None, 10_000),
+        "Neural()": lambda _: Neural(),
+    }
+    print("| method | 500 draws: on those | on new ones | 5,000 draws: on those | on new ones |")
+    for name, method in methods.items():
+        cells = []
+        for n in 500, 5000:
+            sets = [(mixture(n, 10, seed), mixture(5000, 10, 99)) for seed in SEEDS]
+            shares = [left(method(seed), own, own, new) for seed, (own, new) in enumerate(sets)]
+            cells += [f"{x:.2g}" for x in np.median(shares, 0)]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def rotated():
@@ -232,6 +265,7 @@ def steps(count=1000):
 
 EXPERIMENTS = {
     "mixture": figure_1,
+    "recipe": recipe,
     "rotated": rotated,
     "goodwin": goodwin,
     "ridge": ridge,

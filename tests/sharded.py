@@ -4,6 +4,7 @@ import math
 import re
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -24,7 +25,27 @@ def problem(shape):
     return x, 0.1 * x[..., 0]
 
 
+def driven(x, log_weights):
+    """A user's own loop, over a coordinate and an angle."""
+    training = cvjax.training(
+        lambda x: jax.numpy.tanh(x[0] + 1) * jax.numpy.cos(x[1]),
+        x,
+        lambda x: -(x[0] ** 2) / 2 + 0.1 * x[0] + 1.7 * jax.numpy.cos(x[1]),
+        method=METHODS["neural"],
+        log_weights=log_weights,
+        period=[None, math.tau],
+    )
+    draws = training._trainer.sample.shifted
+    assert len(draws.addressable_shards[0].data) == len(x) // len(jax.device_put(x).devices())
+    state, _ = jax.jit(training.step)(training.init(jax.random.key(0)))
+    scan = eqx.filter_jit(lambda t, s: jax.lax.scan(lambda s, _: t.step(s), s, length=30))
+    state, metrics = scan(training, state)
+    return training.result(state)(np.ones(2), -np.ones(2)), metrics["loss"][-1]
+
+
 def run(method, x, log_weights):
+    if method == "training":
+        return driven(x, log_weights)
     result = cvjax.estimate(
         lambda x: jax.numpy.tanh(x[0] + 1) * x[1] ** 2,
         x,

@@ -29,8 +29,8 @@ _RAYLEIGH = 9.2
 class Angles:
     """The periodic coordinates of each draw in radians, and the scores with respect to those."""
 
-    phases: Float[Array, "n a"]
-    scores: Float[Array, "n a"]
+    phases: Float[Array, "*rows"]
+    scores: Float[Array, "*rows"]
 
 
 @record

@@ -73,7 +73,7 @@ class CircularMeansAndSds(MeansAndSds):
         turns = x * (self.rates / math.tau).astype(x.dtype)
         return xp.stack([x * xp.sinc(2 * turns), (x * xp.sinc(turns)) ** 2], -1).reshape(len(x), -1)
 
-    def _moments(self, means: Float[Array, " 2*k"]) -> tuple[Array, Array]:
+    def _moments(self, means: Float[Array, " both"]) -> tuple[Array, Array]:
         """The means and the variances, from those of a and b."""
         xp, a, b, is_angle = namespace(means), means[::2], means[1::2], self.rates > 0
         w = namespace(self.rates).where(is_angle, self.rates, 1).astype(means.dtype)

@@ -161,19 +161,19 @@ def load(
         cv = cvjax.load("control.npz")
         ```
     """
-    fields, saved = storage.read(path, {"trial": trial, "integrand": integrand})
+    return storage.read(path, {"trial": trial, "integrand": integrand}, _verified)
+
+
+def _verified(fields: dict[str, Any], saved: Array) -> ControlVariate:
     cv = ControlVariate(**fields)
     if (found := _fingerprint(cv)) is not None:
         # Half the digits may differ on another device.
         leaves = jax.tree.leaves(eqx.filter((cv.network, saved), eqx.is_inexact_array))
-        slack = (
-            max(1e-7, *(float(jnp.finfo(x.dtype).eps) for x in leaves)) ** 0.5 * abs(saved).max()
-        )
-        if not np.allclose(found, saved, rtol=0, atol=slack, equal_nan=True):
-            name = "integrand" if trial is None else "trial"
-            raise ValueError(
-                f"With the arrays in {path}, this `{name}` does not give the values that the saved "
-                "one gave. Build it in the same way, with the same activation and settings."
+        slack = max(1e-7, *(float(jnp.finfo(x.dtype).eps) for x in leaves)) ** 0.5
+        if not np.allclose(found, saved, rtol=0, atol=slack * abs(saved).max(), equal_nan=True):
+            raise storage.Mismatch(
+                "has a network that gave other values than it gives with your `trial` or "
+                "`integrand`. Build that in the same way, with the same activation and settings."
             )
     return cv
 

@@ -11,9 +11,9 @@ import functools
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -32,6 +32,8 @@ from cvjax._methods.lattice.rotors import RotorFilters
 from cvjax._methods.neural.control import NeuralControl
 from cvjax._methods.neural.guided import Guided
 from cvjax._methods.neural.operators import Perceptron
+
+Result = TypeVar("Result")
 
 VERSION = 1
 # These names, and those of the classes' fields, are the format. A change needs a migration.
@@ -52,6 +54,10 @@ _NAMES = {cls: name for name, cls in _KINDS.items()}
 _USERS = {(NeuralControl, "trial"), (Guided, "integrand")}
 
 
+class Mismatch(Exception):
+    """The file is sound, but this cvjax or the user's code does not go with it."""
+
+
 def can_hold(control: Any) -> bool:
     """The controls of the other methods change between releases, and are quick to fit again."""
     is_polynomial = type(control) is LinearControl and type(control.basis) is PolynomialBasis
@@ -65,27 +71,31 @@ def write(path: str | os.PathLike[str], root: PyTree) -> None:
         np.savez(file, settings=np.array(settings), **encoder.arrays)
 
 
-def read(path: str | os.PathLike[str], given: dict[str, Any]) -> PyTree:
-    """`given` has the user's `trial` and `integrand`, or None for each."""
+def read(
+    path: str | os.PathLike[str], given: dict[str, Any], build: Callable[..., Result]
+) -> Result:
+    """`build(*root)`. `given` has the user's `trial` and `integrand`, or None for each."""
     with open(path, "rb") as file:
         try:
-            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-            settings = json.loads(arrays["settings"].item())
-            version = settings["format"] == "cvjax" and settings["version"]
-            decoder = _Decoder(arrays, dict(given))
-            root = decoder.node(settings["root"]) if version == VERSION else None
-        except _Mismatch as error:
+            return build(*_decoded(dict(np.lib.npyio.NpzFile(file, allow_pickle=False)), given))
+        except Mismatch as error:
             raise ValueError(f"{path} {error}") from None
         except Exception as error:
             raise ValueError(
                 f"{path} is damaged, or is not a file from `ControlVariate.save` ({error!r:.80}). "
                 "For one from `eqx.tree_serialise_leaves`, use `eqx.tree_deserialise_leaves`."
             ) from error
-    if root is None:
-        newer = f"has version {version} of the format, and this cvjax reads {VERSION}. Upgrade it."
-        raise ValueError(f"{path} {newer if version else 'is not a file of cvjax.'}")
+
+
+def _decoded(arrays: dict[str, np.ndarray], given: dict[str, Any]) -> PyTree:
+    settings, decoder = json.loads(arrays["settings"].item()), _Decoder(arrays, dict(given))
+    if settings["format"] != "cvjax":
+        raise ValueError("It has another format.")
+    if (version := settings["version"]) != VERSION:
+        raise Mismatch(f"has version {version}, and this cvjax reads {VERSION}. Upgrade cvjax.")
+    root = decoder.node(settings["root"])
     for name in (name for name, x in decoder.given.items() if x is not None):
-        raise ValueError(f"{path} was not saved with your own `{name}`, so leave that out.")
+        raise Mismatch(f"was not saved with your own `{name}`, so leave that out.")
     return root
 
 
@@ -163,10 +173,6 @@ class _Encoder:
         return {"kind": "key" if is_key else "array", "name": name, "type": str(x.dtype)}
 
 
-class _Mismatch(Exception):
-    """The file is sound, but the user's code does not go with it."""
-
-
 class _Decoder:
     def __init__(self, arrays: dict[str, np.ndarray], given: dict[str, Any]) -> None:
         self.arrays, self.given = arrays, given
@@ -201,11 +207,11 @@ class _Decoder:
 
     def _given(self, name: str, arrays: list[Any]) -> Any:
         if (given := self.given.pop(name)) is None:
-            raise _Mismatch(f"was saved with your own `{name}`. Pass one like it, as `{name}=...`.")
+            raise Mismatch(f"was saved with your own `{name}`. Pass one like it, as `{name}=...`.")
         own, rest = eqx.partition(given, _has_shape)
         ours, theirs = ([x.shape for x in jax.tree.leaves(tree)] for tree in (arrays, own))
         if ours != theirs:
-            raise _Mismatch(f"has a `{name}` with the arrays {ours}, but yours has {theirs}.")
+            raise Mismatch(f"has a `{name}` with the arrays {ours}, but yours has {theirs}.")
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(own), arrays), rest)
 
 

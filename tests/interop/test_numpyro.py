@@ -72,14 +72,21 @@ def test_draws_that_rounded_onto_a_boundary_warn_and_stay_right(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::cvjax.CVJaxWarning")
-def test_an_angle_warns():
-    @numpyro.handlers.reparam(config={"turn": CircularReparam()})
-    def model():
-        numpyro.sample("turn", dist.VonMises(3.0, 4.0))
+@pytest.mark.parametrize("config", [{"turn": CircularReparam()}, {}])
+def test_an_angle_needs_no_declaration_and_its_row_is_a_circular_mean(config):
+    mode = 3.0 if config else 1.0
 
-    with pytest.warns(cvjax.SampleWarning, match="turn is an angle"):
-        cvjax.summary(sample(model))
+    @numpyro.handlers.reparam(config=config)
+    def model():
+        numpyro.sample("turn", dist.VonMises(mode, 4.0))
+        numpyro.sample("only_named_unwrapped", dist.Normal(10, 3))
+
+    run = cvjax.interop.from_numpyro(sample(model))
+    for table in cvjax.summary(run), cvjax.summary(pickle.loads(pickle.dumps(run))):
+        turn, other = table.loc["turn"], table.loc["only_named_unwrapped"]
+        assert abs(turn["mean"] - mode) < 4 * turn.mcse_mean < turn.plain_mcse_mean / 4
+        assert turn.sd == pytest.approx((-2 * np.log(special.i1(4) / special.i0(4))) ** 0.5, 0.02)
+        assert other["mean"] == pytest.approx(10, abs=1e-3)
 
 
 def walk():
@@ -219,7 +226,7 @@ def test_the_probe_runs_with_a_discrete_site_held():
 
 def test_a_density_that_cannot_be_probed_is_marked():
     x, logs = np.ones((2, 50, 1)), np.full((2, 50), -np.inf)
-    assert "not finite" in probe_given(pytest.fail, {}, (x, logs, x), ["x"], None).unprobed
+    assert "not finite" in probe_given(pytest.fail, {}, (x, logs, x), ["x"], None, ()).unprobed
 
 
 @pytest.mark.slow

@@ -93,17 +93,18 @@ def test_compound_steps_and_hmc_are_accepted_and_their_data_are_checked():
         cvjax.interop.from_pymc(traces[1], model)
 
 
-def test_the_gradient_is_stabilised_and_an_angle_costs_only_itself():
+def test_the_gradient_is_stabilised_and_an_angle_has_a_circular_mean():
     import pymc as pm
 
     with pm.Model() as model:
         x = pm.Normal("x", 1000, 1)
         pm.Potential("softplus", pm.math.log(1 + pm.math.exp(x)))
-        pm.VonMises("turn", 0, 2)
+        pm.VonMises("turn", 3, 2)
         trace = pm.sample(**SHORT)
     table, messages = said(lambda: cvjax.summary(trace, model))
-    assert any("turn is an angle" in message for message in messages)
-    assert table.loc["x", "mean"] == pytest.approx(1001, abs=1e-4) and table.loc["turn", "fallback"]
+    assert table.loc["x", "mean"] == pytest.approx(1001, abs=1e-4)
+    assert table.loc["turn", "mean"] == pytest.approx(3, abs=2e-3) and not table.fallback.any()
+    assert not any("turn" in message for message in messages if "R-hat" not in message)
 
 
 def test_a_likelihood_with_no_gradient_gets_our_message():

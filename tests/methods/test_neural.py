@@ -12,7 +12,7 @@ from benchmarks.workloads import mixture
 from cvjax import Neural
 from cvjax._methods.neural import operators
 from cvjax._methods.neural.smoothness import not_smooth
-from tests.helpers import SMOOTH_MEANS, normal, sample_of
+from tests.helpers import SMOOTH_MEANS, normal, sample_of, smooth, unchecked
 
 KEY = jax.random.key(0)
 
@@ -100,6 +100,21 @@ def test_a_stored_network_loads_and_trains_further_without_transfers():
     with jax.transfer_guard("disallow"):
         further = cvjax.fit(*on_device[:2], score=on_device[2], method=Neural(start=cv, steps=800))
     assert np.all(left(further, *normal(1)) < left(cv, *normal(1)) / 2)
+
+
+@unchecked
+@pytest.mark.parametrize("outputs", [6, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_coordinate_that_never_moves_leaves_the_mean_of_the_control_zero(outputs):
+    def stuck(seed, n):
+        _, x, _ = normal(seed, n)
+        x[:, 1] = 2
+        return smooth(x), x, -x
+
+    (f, x, s), trial = stuck(0, 200), eqx.nn.MLP(3, outputs, 8, 1, jnp.tanh, key=KEY)
+    cv = cvjax.fit(f, x, score=s, method=Neural(trial, steps=300, order=0))
+    f, x, s = stuck(1, 20_000)
+    residuals = f - jax.vmap(cv)(x, s)
+    assert np.all(abs(residuals.mean(0) - SMOOTH_MEANS) < 4 * residuals.std(0) / 20_000**0.5)
 
 
 def test_a_diverging_loss_warns_and_keeps_a_good_control():

@@ -47,8 +47,11 @@ def assert_same(name, found, expected):
         pytest.param("rows", "neural", marks=SLOW),
         pytest.param("rows", "lattice", marks=SLOW),
         pytest.param("explicit", "auto", marks=SLOW),
+        pytest.param("rows", "training", marks=SLOW),
+        pytest.param("explicit", "training", marks=SLOW),
     ],
 )
+@pytest.mark.filterwarnings("ignore::cvjax.SteinWarning")
 def test_four_devices_give_the_answer_of_one(task, method):
     process = start(4, task, method)
     expected = sharded.run(method, *sharded.problem((4, 300) if task == "chains" else (1200,)))
