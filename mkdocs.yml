@@ -37,6 +37,7 @@ nav:
       - runs.md
       - densities.md
       - predictions.md
+      - angles.md
   - Trust:
       - reporting.md
       - warnings.md
@@ -66,6 +67,7 @@ nav:
       - polynomials.md
       - kernels.md
       - neural.md
+      - training.md
       - lattice.md
       - sampler-controls.md
   - Reference:
