@@ -11,14 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from cvjax._data.angles import about, centres_of
 from cvjax._inputs.gauge import Measured
 from cvjax._inputs.layout import Layout, by_text, has_chain_dimension, labels_of, named_axes
 from cvjax._inputs.rounding import Rounding, in_rows
+from cvjax._inputs.scores import rows_on_host, spread_rows
 from cvjax._inputs.source import Source
 from cvjax._runtime.limits import require_room_for_values
 
 # The bytes that a table takes at its peak, for each value (`benchmarks.memory`).
 _ROOM = 64
+# Two continuous quantities that agree at this many draws are the same.
+_COMPARED = 16
 
 
 class TableRows(NamedTuple):
@@ -41,6 +45,17 @@ class TableRows(NamedTuple):
     function: Callable[[PyTree], Array]
     rounding: Rounding | None
     periods: np.ndarray
+
+    def around(self, centres: np.ndarray | None = None) -> "TableRows":
+        """With each angle's circle cut opposite its centre, by default that of its draws."""
+        if not self.periods.any():
+            return self
+        flat = self.values.reshape(-1, len(self.names))
+        centres = centres_of(flat, self.periods) if centres is None else centres
+        with np.errstate(invalid="ignore"):
+            return self._replace(
+                values=about(centres, flat, self.periods).reshape(self.values.shape)
+            )
 
 
 def read_rows(
@@ -88,8 +103,6 @@ def read_rows(
             [x if coords is None else x[..., at] for x, at in zip(parts, chosen.values())], -1
         )
 
-    periods = _periods(model.circular, variables, chosen, leading)
-
     def function(one: PyTree) -> Array:
         # A row that JAX cannot compute has no derivative to offer, so any constant stands in.
         known = jax.tree.map(lambda x: np.zeros(x.shape[leading:]), variables) | _by_name(one, "x")
@@ -112,19 +125,22 @@ def read_rows(
         flags(lambda name, _: name in extra),
         flags(lambda name, _: name in computed),
     )
+    circular = flags(lambda name, _: name in model.circular)
+    periods = np.where(circular, 2 * np.pi, _periods_of_copies(source, values) * ~kinds[1])
     rounding = _rounding(found, variables, chosen, leading)
     return TableRows(names, values.astype(float), *kinds, function, rounding, periods)
 
 
-def _periods(
-    circular: PyTree, variables: dict[str, PyTree], chosen: dict[str, np.ndarray], leading: int
-) -> np.ndarray:
-    def of(name: str) -> np.ndarray:
-        leaves = jax.tree.leaves(_by_name(circular, "x").get(name)) or [0.0]
-        size = Layout.of(variables[name], leading).size
-        return np.broadcast_to(np.concatenate([np.ravel(x) for x in leaves]), size)[chosen[name]]
-
-    return np.concatenate([of(name) for name in chosen])
+def _periods_of_copies(source: Source, values: np.ndarray) -> np.ndarray:
+    """A row has the period of the sampler's coordinate whose draws it repeats, under any name."""
+    periods, draws = source.model.periods, source.draws
+    if not periods:
+        return np.zeros(values.shape[-1])
+    few = spread_rows(draws, source.log_weights, _COMPARED)
+    known = dict(zip(map(tuple, rows_on_host(draws.tree, draws, few).T.tolist()), periods))
+    return np.array(
+        [known.get(tuple(x), 0.0) for x in values.reshape(draws.count, -1)[few].T.tolist()]
+    )
 
 
 def _under(name: str, function: Any, draw: PyTree) -> dict[str, PyTree]:

@@ -17,7 +17,6 @@ from cvjax._checks.flaws import INVALIDATING
 from cvjax._checks.rhat import rank_rhat
 from cvjax._checks.superchains import nested_rhat
 from cvjax._checks.tails import is_probability
-from cvjax._data.angles import about_centres
 from cvjax._data.kinds import Kinds
 from cvjax._estimands.base import AbstractEstimand
 from cvjax._estimands.circular import CircularMeansAndSds
@@ -65,7 +64,7 @@ def tabulate(
     )
     given = np.zeros(source.draws.axes) if source.log_weights is None else source.log_weights
     logs: Any = np.asarray(given, float)
-    as_given, rows = rows, _around(rows)
+    as_given, rows = rows, rows.around()
     centred, finite = _centred(rows, logs, source)
 
     moments, present = estimator.ask(_moments(rows, centred), centred), logs > -np.inf
@@ -77,7 +76,7 @@ def tabulate(
         flat, weights = centred.values.reshape(logs.size, -1), softmax(logs.ravel())
         rhat = nested_rhat(flat, weights, len(logs), source.superchains)[0]
     columns = _within_one_turn(_moment_columns(result, rhat), as_given)
-    rows = _around(rows, columns["mean"])
+    rows = rows.around(columns["mean"])
     if kind == "diagnostics":
         raw = _even_chains(np.where(finite, rows.values, 0), present)
         columns |= dict(zip(("ess_bulk", "ess_tail"), bulk_and_tail_ess(raw)))
@@ -123,15 +122,6 @@ def _moments(rows: TableRows, centred: Quantities) -> MeansAndSds:
         return MeansAndSds()
     turns = np.asarray(centred.unit) / np.where(rows.periods > 0, rows.periods, np.inf)
     return CircularMeansAndSds(2 * np.pi * turns)
-
-
-def _around(rows: TableRows, centres: np.ndarray | None = None) -> TableRows:
-    """With each angle's circle cut opposite its centre."""
-    if not rows.periods.any():
-        return rows
-    with np.errstate(invalid="ignore"):
-        flat = about_centres(rows.values.reshape(-1, len(rows.names)), rows.periods, centres)
-    return rows._replace(values=flat.reshape(rows.values.shape))
 
 
 def _within_one_turn(columns: Columns, rows: TableRows) -> Columns:

@@ -22,7 +22,7 @@ from cvjax._checks.segments import (
     simpson_defect,
 )
 from cvjax._checks.steep import steep_corner, steep_step
-from cvjax._data.angles import about_centres
+from cvjax._data.angles import about, centres_of
 from cvjax._runtime.arrays import on_host
 
 # The draws that the probe starts from.
@@ -64,12 +64,13 @@ def probe(
     found: dict[str, np.ndarray] = {}
     leak, unprobed = None, ""
     with on_host():
-        # On a circle, what lies beyond the last draw is the other draws.
-        ends = np.equal(periods or np.zeros(draws.shape[1]), 0) & fair
-        rest = logs, scores, max(count, len(draws)), ends
+        rest, turn = (logs, scores, max(count, len(draws)), fair), None
         if periods:
-            _Start(model, draws, *rest).require_periodic(np.array(periods), names)
-        start = _Start(model, about_centres(draws, periods) if periods else draws, *rest)
+            _Start(model, draws, *rest).require_periodic(lengths := np.array(periods), names)
+            centres = centres_of(draws, lengths)
+            turn = centres, np.where(lengths > 0, lengths / 2, np.inf)
+            draws = about(centres, draws, lengths)
+        start = _Start(model, draws, *rest, turn)
         moving = np.isin(np.arange(draws.shape[1]), coordinates) & (start.spread > 0)
         for attempt in range(_ROUNDS):
             try:
@@ -104,11 +105,13 @@ class _Start:
         logs: np.ndarray,
         scores: np.ndarray,
         count: int,
-        ends: Bool[np.ndarray, " d"],
+        fair: bool,
+        turn: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        """`ends` marks the coordinates in which the density must end where the draws do."""
+        """`turn` has the centre of each coordinate, and how far from that its circle is cut."""
+        self._turn = turn
         self._model, self.draws, self.logs, self.scores = model, draws, logs.astype(float), scores
-        self.count, self.ends, self.tolerable = count, ends, _TOLERABLE / count**0.5
+        self.count, self.fair, self.tolerable = count, fair, _TOLERABLE / count**0.5
         self.centre = draws.mean(0, dtype=float)
         self.spread = np.where(np.ptp(draws, axis=0) > 0, np.abs(draws - self.centre).mean(0), 0)
         steps = np.finfo(logs.dtype).eps * np.abs(self.centre)
@@ -122,6 +125,14 @@ class _Start:
             return self._model(points, rows)
         except Exception as error:
             raise _Refused(type(error).__name__) from error
+
+    def _in_one_turn(self, points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The model, ending at each angle's cut. What lies past that is the other draws."""
+        logs, scores = self.model(points, rows)
+        if self._turn is None:
+            return logs, scores
+        centres, reach = self._turn
+        return np.where((abs(points - centres) <= reach).all(1), logs, -np.inf), scores
 
     def require_periodic(self, periods: np.ndarray, names: Callable[[], list[str]]) -> None:
         """A whole turn of one angle must leave log p as it was, but for rounding."""
@@ -161,13 +172,12 @@ class _Start:
             return sighting
         chords = Segments(*(x[: _SEGMENTS // 2] for x in between))
         drift = gradient_error(self.model, chords, self.last_digit)
-        ending = moving & self.ends
         leaks = [
             steep_step(self.model, segments, levels, self.draws, self.noise, self.count),
             steep_corner(
                 self.model, segments, levels, self.draws, self.scores, self.spread, self.count
             ),
-            unseen_mass(self.model, self.draws, self.scores, ending) if ending.any() else None,
+            unseen_mass(self._in_one_turn, self.draws, self.scores, moving) if self.fair else None,
             Leak(FALSE_GRADIENT, drift, moving[None] / self.spread),
         ]
         # A step leaves defects as a false gradient does, so of grave leaks the first is taken.

@@ -83,14 +83,19 @@ def wrapped(x: Any, period: Any = math.tau) -> Any:
     return x - period * namespace(x).round(x / period)
 
 
-def about_centres(x: Float[np.ndarray, "n d"], periods: Any, centres: Any = None) -> np.ndarray:
+def centres_of(x: Float[np.ndarray, "n d"], periods: np.ndarray) -> Float[np.ndarray, " d"]:
+    """Those of the columns that have a period, in their own units."""
+    at, centres = np.flatnonzero(periods), np.zeros(len(periods))
+    phases: Any = np.nan_to_num(x[:, at] * math.tau / periods[at], posinf=0, neginf=0)
+    weights: Any = np.full(len(x), 1 / len(x))
+    centres[at] = centre_of(phases, weights) * periods[at] / math.tau
+    return centres
+
+
+def about(
+    centres: Float[np.ndarray, " d"], x: Float[np.ndarray, "n d"], periods: np.ndarray
+) -> Float[np.ndarray, "n d"]:
     """Move each column that has a period to within half a turn of its centre."""
     at, x = np.flatnonzero(periods), x.copy()
-    own, weights = np.asarray(periods)[at], np.full(len(x), 1 / len(x))
-    if centres is None:
-        phases: Any = np.nan_to_num(x[:, at] * math.tau / own, posinf=0, neginf=0)
-        middle = centre_of(phases, weights) * own / math.tau  # pyright: ignore
-    else:
-        middle = centres[at]
-    x[:, at] = middle + wrapped(x[:, at] - middle, own)
+    x[:, at] = centres[at] + wrapped(x[:, at] - centres[at], periods[at])
     return x

@@ -20,7 +20,7 @@ from cvjax._runtime.traces import Program, steps_of
 Result = TypeVar("Result")
 
 # A mean this many spreads from zero costs float32 three of its seven digits.
-_FAR = 1e3
+FAR = 1e3
 # Float32 reaches 2^-126, and an error bar can be 2^-40 of its value.
 _MOST_EXPONENT = 80
 
@@ -137,7 +137,7 @@ def _overflows(leaf: Any) -> bool:
     return bool((leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) != leaf).any())
 
 
-def far_origin(tree: PyTree, leading: int, far: float = _FAR) -> PyTree | None:
+def far_origin(tree: PyTree, leading: int, far: float = FAR) -> PyTree | None:
     """A point to subtract on the host, zero in the entries that need none; None if none does."""
 
     def origin(leaf: Any) -> np.ndarray:

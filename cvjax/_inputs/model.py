@@ -31,8 +31,7 @@ class Model:
         separator: What stands between the labels in the name of an entry.
         periods: That of each of the sampler's flat coordinates, with 0 for a line. It is empty if
             none is an angle.
-        circular: The periods of the named variables, in the form of one draw of those. A name may
-            be left out, or have one number for all its entries.
+        circular: The named variables that are angles in radians, however they were sampled.
         flaws: What the reader's probe found.
         unnormalised: Why the density may lack constants, if it may.
         log_terms: From the names of the prior's sites, or None for the top level, to a `LogTerms`.
@@ -47,7 +46,7 @@ class Model:
     align: Callable[[Any], Any] | None = None
     separator: str = ", "
     periods: tuple[float, ...] = ()
-    circular: PyTree = None
+    circular: tuple[str, ...] = ()
     flaws: Flaws | None = None
     unnormalised: str | None = None
     log_terms: Callable[[list[str] | None], Any] | None = None

@@ -129,11 +129,9 @@ def read_source(
     periods = model.periods if period is None else read_period(period, arrays.layout)
     if len(periods) not in (0, arrays.layout.size):
         raise ValueError(f"The run's model has {len(periods)} coordinates, and these draws do not.")
-    circular = name(arrays.layout.unflatten(np.array(periods))) if periods else None
-    known = {"constrain": name, "labels": labels, "periods": periods, "circular": circular}
     return Source(
         arrays,
-        dataclasses.replace(model, **known),
+        dataclasses.replace(model, constrain=name, labels=labels, periods=periods),
         score,
         read_log_weights(log_weights, arrays),
         read_diverging(diverging, arrays),

@@ -107,7 +107,11 @@ class ControlVariate(eqx.Module):
         if not np.isfinite(self._scale).all():
             raise ValueError("This control variate is NaN. Fit it outside `jax.jit` to see why.")
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        storage.write(path, (fields, _fingerprint(self)))
+        # Points from 0.25 to 32 sd out, since activations may differ only far from zero.
+        points = np.sin(np.arange(1.0, 8 * self._draw.size + 1) ** 2).reshape(8, -1)
+        points = (points * 2.0 ** np.arange(-2, 6)[:, None]).astype(self._scale.dtype)
+        values = _fingerprint(self, points)
+        storage.write(path, (fields, None if values is None else points, values))
 
     @property
     def _needs_score(self) -> bool:
@@ -164,13 +168,14 @@ def load(
     return storage.read(path, {"trial": trial, "integrand": integrand}, _verified)
 
 
-def _verified(fields: dict[str, Any], saved: Array) -> ControlVariate:
+def _verified(fields: dict[str, Any], points: Any, saved: Any) -> ControlVariate:
     cv = ControlVariate(**fields)
-    if (found := _fingerprint(cv)) is not None:
+    if (found := _fingerprint(cv, points)) is not None:
         # Half the digits may differ on another device.
         leaves = jax.tree.leaves(eqx.filter((cv.network, saved), eqx.is_inexact_array))
         slack = max(1e-7, *(float(jnp.finfo(x.dtype).eps) for x in leaves)) ** 0.5
-        if not np.allclose(found, saved, rtol=0, atol=slack * abs(saved).max(), equal_nan=True):
+        sizes = np.maximum(np.nanmax(abs(saved), 1, keepdims=True), np.nanmedian(abs(saved)))
+        if not np.allclose(found, saved, rtol=0, atol=slack * np.nan_to_num(sizes), equal_nan=True):
             raise storage.Mismatch(
                 "has a network that gave other values than it gives with your `trial` or "
                 "`integrand`. Build that in the same way, with the same activation and settings."
@@ -178,16 +183,15 @@ def _verified(fields: dict[str, Any], saved: Array) -> ControlVariate:
     return cv
 
 
-def _fingerprint(cv: ControlVariate) -> Array | None:
+def _fingerprint(cv: ControlVariate, points: Any) -> Array | None:
     """A user's network at a few points. Its arrays alone do not show, say, its activation."""
     control = cv._control
     if not isinstance(control, NeuralControl) or isinstance(control.trial, operators.Perceptron):
         return None
-    points = np.sin(np.arange(1.0, 8 * cv._draw.size + 1) ** 2).reshape(8, -1)
     context = None if control.contexts is None else control.contexts[0]
     trial = operators.given(control.embedded(control.trial), context)
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(trial)(jnp.asarray(points, cv._scale.dtype)).astype(cv._scale.dtype)
+        return jax.vmap(trial)(jnp.asarray(points)).reshape(len(points), -1).astype(points.dtype)
 
 
 def _extra_at(source: Any, size: int, draw: PyTree, score: PyTree, given: PyTree) -> PyTree:

@@ -25,6 +25,7 @@ from cvjax._bases.polynomial import PolynomialBasis
 from cvjax._bases.regression import LinearControl
 from cvjax._data.angles import Chart
 from cvjax._data.whitening import Whitening
+from cvjax._inputs.digits import FAR, is_narrowed
 from cvjax._inputs.layout import Layout
 from cvjax._methods.lattice.control import Filters, LatticeControl
 from cvjax._methods.lattice.network import SiteNetwork
@@ -88,7 +89,7 @@ def read(
 
 
 def _decoded(arrays: dict[str, np.ndarray], given: dict[str, Any]) -> PyTree:
-    settings, decoder = json.loads(arrays["settings"].item()), _Decoder(arrays, dict(given))
+    settings, decoder = json.loads(arrays.pop("settings").item()), _Decoder(arrays, dict(given))
     if settings["format"] != "cvjax":
         raise ValueError("It has another format.")
     if (version := settings["version"]) != VERSION:
@@ -191,7 +192,7 @@ class _Decoder:
             case "dict" | "ordered":
                 return (dict if kind == "dict" else collections.OrderedDict)(zip(keys, parts))
             case "record":
-                return _record(tuple(keys))(*parts)
+                return _record(keys, parts)
             case "layout":
                 layout = Layout.of(self.node(x["shapes"]), 1)
                 return dataclasses.replace(layout, labels=tuple(x["labels"]))
@@ -203,6 +204,8 @@ class _Decoder:
         made = object.__new__(_KINDS[kind])
         for field in dataclasses.fields(made):
             object.__setattr__(made, field.name, self.node(x["fields"][field.name]))
+        if kind in ("whitening", "filters") and any(map(is_narrowed, self.arrays.values())):
+            _require_digits(made.mean if kind == "whitening" else made.centre, made.spread)
         return made
 
     def _given(self, name: str, arrays: list[Any]) -> Any:
@@ -219,10 +222,27 @@ def _has_shape(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
+def _record(names: list[str], parts: list[Any]) -> Any:
+    """In place of a user's class: a named tuple, or a dictionary if the names do not allow one."""
+    try:
+        return _named_tuple(tuple(names))(*parts)
+    except ValueError:
+        return collections.OrderedDict(zip(names, parts))
+
+
 @functools.cache
-def _record(names: tuple[str, ...]) -> Any:
+def _named_tuple(names: tuple[str, ...]) -> Any:
     """The same class each time, since JAX compares structures by their classes."""
-    return collections.namedtuple("Record", names, rename=True)  # pyright: ignore
+    return collections.namedtuple("Record", names)  # pyright: ignore
+
+
+def _require_digits(centre: Any, spread: Any) -> None:
+    """A fit in float64 takes no origin out of the draws, as one in float32 would have."""
+    if np.any((abs(centre) > FAR * spread) & (spread > 0)):
+        raise Mismatch(
+            "was fitted in float64, to draws that lie too far from zero for float32. Turn on "
+            "`jax_enable_x64` before you load it."
+        )
 
 
 def _perceptron(layers: list[list[Any]]) -> Perceptron:

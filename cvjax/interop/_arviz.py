@@ -1,15 +1,19 @@
 """A run through nutpie that stored its gradients."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from cvjax._inputs.layout import NamedDraws
 from cvjax._inputs.model import Model
+from cvjax.interop._constraints import periods_of
 from cvjax.interop._run import Run
 from cvjax.interop._trace import STORE, Trace, opened
 
 _GRADIENTS = "unconstrained_draw", "gradient"
+# PyMC names a sampled variable after its transform.
+_CIRCULAR = re.compile(r"(.+)_circular__")
 
 
 def from_arviz(trace: Any) -> Run:
@@ -32,8 +36,13 @@ def from_arviz(trace: Any) -> Run:
         # The Zarr store that nutpie writes keeps these labels with the posterior.
         coords = {**trace.group("posterior").coords, **trace.group("sample_stats").coords}
         names = coords.get("unconstrained_parameter")
-        draws = draws if names is None else NamedDraws(draws, tuple(map(str, names.values)))
-        return trace.run(Model(), draws, scores)
+        if names is None:
+            return trace.run(Model(), draws, scores)
+        columns = tuple(map(str, names.values))
+        angles = [_CIRCULAR.match(name) for name in columns]
+        circular = tuple(dict.fromkeys(found[1] for found in angles if found))
+        model = Model(periods=periods_of(list(map(bool, angles))), circular=circular)
+        return trace.run(model, NamedDraws(draws, columns), scores)
 
 
 def has_gradients(trace: Trace) -> bool:

@@ -193,7 +193,7 @@ def _is_unwrapped(name: str, sites: Sites) -> bool:
     return stem != name and stem in sites and f"{stem}_factor" in sites
 
 
-def _circular(sites: Sites) -> dict[str, float]:
+def _circular(sites: Sites) -> tuple[str, ...]:
     """The sites that are angles. NumPyro samples any that is not unwrapped as an interval."""
     circle = type(import_extra("numpyro", "numpyro").distributions.constraints.circular)
     names = []
@@ -203,7 +203,7 @@ def _circular(sites: Sites) -> dict[str, float]:
             names += [name, name.removesuffix("_unwrapped")]
         elif isinstance(getattr(support, "base_constraint", support), circle):
             names.append(name)
-    return dict.fromkeys(names, 2 * np.pi)
+    return tuple(names)
 
 
 def _probed_scores(

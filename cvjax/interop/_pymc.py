@@ -75,7 +75,7 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
             oracle=functools.partial(conditional, held={}) if whole else None,
             named_at=_named_at(model, points) if whole else None,
             periods=periods,
-            circular=dict.fromkeys(angles, 2 * np.pi),
+            circular=tuple(angles),
             flaws=flaws,
             unnormalised=unnormalised(model),
             log_terms=functools.partial(log_terms, model, points),

@@ -183,14 +183,14 @@ class _Entry(NamedTuple):
 def _entry(posterior: Posterior, f: Any, index: int) -> _Entry:
     source = posterior._estimator.source
     if isinstance(f, str):
-        rows = read_rows(source, None, None, posterior._table.get("derived"))
+        rows = read_rows(source, None, None, posterior._table.get("derived")).around()
         names, values = rows.names, rows.values
         places = [i for i, x in enumerate(names) if x == f or x.startswith(f"{f}[")]
         if not places:
             raise ValueError(f"There is no row {f!r}. They are {listed(names, 12)}.")
         # A run's functions see its named variables, and those of plain draws see them as given.
         function = source.of_sampled(rows.function) if source.posterior is None else rows.function
-        stored = rows.derived & ~rows.computed
+        stored = rows.derived & ~rows.computed | (rows.periods > 0)
     else:
         values, _, function = source.measure(f)
         layout = Layout.of(values, len(source.draws.axes))

@@ -107,6 +107,18 @@ def test_the_gradient_is_stabilised_and_an_angle_has_a_circular_mean():
     assert not any("turn" in message for message in messages if "R-hat" not in message)
 
 
+def test_an_angle_from_nutpie_needs_no_model():
+    import nutpie
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.VonMises("turn", 3, 2, shape=2)
+    options = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
+    trace = nutpie.sample(nutpie.compile_pymc_model(model), chains=2, seed=0, **options)
+    table, _ = said(lambda: cvjax.summary(trace))
+    np.testing.assert_allclose(table["mean"], 3, atol=2e-3)
+
+
 def test_a_likelihood_with_no_gradient_gets_our_message():
     import pymc as pm
     import pytensor.tensor as pt

@@ -265,6 +265,28 @@ def test_a_wrong_period_is_refused(period, float32):
         cvjax.estimate(squared_size, beside(), beside_density, period={"angle": period})
 
 
+def test_draws_on_half_of_the_circle_are_found_out():
+    """The true period is half a turn, so the declared one passes its own test."""
+    x = np.random.default_rng(0).vonmises(0, 2, 2000) / 2
+    result, messages = said(
+        lambda: cvjax.estimate(jnp.cos, x, lambda x: 2 * jnp.cos(2 * x), period=TURN)
+    )
+    truth = stats.vonmises.expect(lambda x: np.cos(x / 2), (2,))
+    assert (
+        "beyond the draws" in " ".join(messages) and abs(result.value - truth) < 4 * result.stderr
+    )
+
+
+def test_a_row_that_repeats_an_angle_under_another_name_is_circular_and_can_be_plotted():
+    x = np.random.default_rng(0).vonmises(3, 4, 1000)
+    given = {"draws": x, "score": -4 * np.sin(x - 3), "period": TURN}
+    run = cvjax.interop.Run({"wind": x, "north": np.cos(x)}, **given)
+    table = cvjax.summary(run, derived={"cut": lambda draw: draw["wind"]})
+    np.testing.assert_allclose(table.plain_mean, [stats.circmean(x), np.cos(x).mean(), x.mean()])
+    grid, density = cvjax.plot.density("wind", run).lines[-1].get_data()
+    np.testing.assert_allclose(density, stats.vonmises.pdf(grid, 4, 3), atol=0.02)
+
+
 def test_stored_scores_of_a_density_that_jumps_at_the_cut_fail_the_identity():
     x = stats.truncnorm.rvs(-2, 1, 1.0472, 2.0944, size=4000, random_state=0)
     result, messages = said(

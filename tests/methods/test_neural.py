@@ -90,6 +90,17 @@ def test_one_network_serves_contexts_it_has_not_seen():
     np.testing.assert_allclose(jax.vmap(again)(x, -x), control, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_integrands_of_very_different_sizes_train_together():
+    def wave(draw, size):
+        return size * jnp.tanh(draw[0])
+
+    x, sizes = np.random.default_rng(0).normal(size=(1000, 1)), np.array([1, 0.01, 0.001])
+    method = Neural(steps=500, context=sizes, integrand=wave)
+    cv = cvjax.fit(sizes * np.tanh(x), x, score=-x, method=method)
+    assert np.all(left(cv, sizes * np.tanh(x), x, -x) < 0.01)
+
+
 def test_a_stored_network_loads_and_trains_further_without_transfers():
     f, x, s = normal()
     like = eqx.filter_eval_shape(cvjax.fit, f, x, score=s, method=Neural(width=4, order=1))

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import cvjax
 from cvjax import Lattice, Neural, Polynomial
+from cvjax._inputs.layout import Layout
 from tests.helpers import normal, unchecked
 from tests.methods.test_lattice import SHAPE, skewed
 
@@ -24,6 +25,11 @@ Pair = collections.namedtuple("Pair", ["scale", "level"])
 
 class Parameters(eqx.Module):
     z: jax.Array
+    a: jax.Array
+
+
+class Hidden(eqx.Module):
+    _z: jax.Array
     a: jax.Array
 
 
@@ -53,7 +59,7 @@ def reloaded(cv, folder, **code):
 GUARDS = {
     "neural": ({}, 3, [-0.1946219141, 0.001380146]),
     "trial": ({"trial": mlp}, 3, [-0.3137313983, -0.1442623704]),
-    "guided": ({"integrand": lambda: wave}, 3, [0.30379942, 0.630144278]),
+    "guided": ({"integrand": lambda: wave}, 3, [0.3038035058, 0.6301531416]),
     "lattice": ({}, SHAPE, [0.0810555492, 0.080609501]),
     "rotors": ({}, (3, 2), 0.2113280461),
     "polynomial": ({}, 3, [-0.2790664337, -0.0082048884]),
@@ -76,6 +82,7 @@ def test_files_of_the_first_version_load(name):
         lambda x: collections.OrderedDict([(2, x[..., 0]), (1, x[..., 1:])]),
         lambda x: Pair(x[..., 0], x[..., 1:]),
         lambda x: Parameters(x[..., :2], x[..., 2]),
+        lambda x: Hidden(x[..., :2], x[..., 2]),
     ],
 )
 def test_the_structures_of_draws_and_outputs_survive(pack, tmp_path):
@@ -83,8 +90,9 @@ def test_the_structures_of_draws_and_outputs_survive(pack, tmp_path):
     x[:, 0] += 1e6
     cv = cvjax.fit(pack(np.sin(s)), pack(x), score=pack(s), method=Polynomial(2))
     loaded = reloaded(cv, tmp_path)
-    ours, theirs = (jax.tree.leaves_with_path(c(pack(x[0]), pack(s[0]))) for c in (cv, loaded))
-    assert str(ours) == str(theirs)
+    ours, theirs = (c(pack(x[0]), pack(s[0])) for c in (cv, loaded))
+    assert Layout.of(ours, 0).paths == Layout.of(theirs, 0).paths
+    np.testing.assert_equal(*(jax.device_get(jax.tree.leaves(x)) for x in (ours, theirs)))
     with pytest.raises(ValueError, match="shaped like one draw"):
         loaded({"other": x[0]}, {"other": s[0]})
 
@@ -98,6 +106,17 @@ def test_columns_and_far_origins_survive_in_float32(float32, tmp_path):
     np.testing.assert_array_equal(loaded(x[0] + 1e6, s[0]), cv(x[0] + 1e6, s[0]))
 
 
+def test_a_file_in_float64_loads_in_float32_unless_it_needs_the_digits(tmp_path):
+    f, x, s = normal()
+    near, far = (cvjax.fit(f, x + shift, score=s, method=Polynomial(2)) for shift in (0, 1e7))
+    near.save(tmp_path / "near"), far.save(tmp_path / "far")
+    expected = np.asarray(near(x[0], s[0]))
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(cvjax.load(tmp_path / "near")(x[0], s[0]), expected, 1e-4)
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            cvjax.load(tmp_path / "far")
+
+
 def test_a_users_network_must_be_passed_and_be_the_same(tmp_path):
     f, x, s = normal()
     cv = cvjax.fit(f, x, score=s, method=Neural(mlp(), steps=50, order=1))
@@ -107,6 +126,7 @@ def test_a_users_network_must_be_passed_and_be_the_same(tmp_path):
         ({}, "saved with your own `trial`"),
         ({"trial": mlp(width=5)}, r"\(4, 3\).*yours has.*\(5, 3\)"),
         ({"trial": mlp(jax.nn.silu)}, "same activation"),
+        ({"trial": mlp(lambda x: jnp.tanh(x) + jax.nn.relu(abs(x) - 6))}, "same activation"),
         ({"trial": mlp(), "integrand": wave}, "not saved with your own `integrand`"),
     ]:
         with pytest.raises(ValueError, match=message):

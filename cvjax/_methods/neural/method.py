@@ -172,9 +172,8 @@ class Neural(AbstractTrainedMethod):
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
         basis = self._basis(sample)
         # A fit to the held-out draws too would make their residuals anticorrelated with the rest.
-        polynomial, _ = fit_polynomial(
-            basis, self.schedule.split(sample).fitting, sample.raw_values
-        )
+        fitting = self.schedule.split(sample).fitting if self.schedule.steps else sample
+        polynomial, _ = fit_polynomial(basis, fitting, sample.raw_values)
         _, spread = location_and_scale(sample.raw_values - polynomial(sample), sample.weights)
         unit = jnp.maximum(spread, 1e-6 * sample.scale)
         unit = unit if contexts is None else jnp.sqrt((unit**2).mean(keepdims=True))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cvjax._data.folds import in_blocks
 from cvjax._data.sample import Sample, map_rows
@@ -44,6 +44,12 @@ class Minibatches(NeuralTrainer):
     def optimizer(self) -> optax.GradientTransformationExtraArgs:
         return optax.with_extra_args_support(self.schedule.optimizer or _adam(self.steps))
 
+    @property
+    def _emphasis(self) -> Float[Array, " k"]:
+        """A field in proportion to its integrand can learn from small ones as from large ones."""
+        scale = self.sample.scale
+        return self.start.unit / scale if isinstance(self.start.trial, Guided) else scale**0
+
     def initial(self, key: PRNGKeyArray) -> tuple[Any, Any]:
         (key, first_key), trial = jax.random.split(key), self.start.trial
         if self.draws_weights:
@@ -72,8 +78,9 @@ class Minibatches(NeuralTrainer):
         value, (gradient, slope) = jax.value_and_grad(loss, (0, 1))(weights, shift)
         extra = {"value": value, "grad": gradient, "value_fn": lambda weights: loss(weights)}
         change, state = self.optimizer.update(gradient, state, weights, **extra)
-        # The loss is a parabola in each of the k centres, with a curvature of about 2 / k.
-        rate = 0 if self.centre is None else _CENTRE_RATE * len(shift) / 2
+        # The loss is a parabola in each of the k centres, so this is a share of Newton's step.
+        curvature = 2 * self._emphasis**2 / len(shift)
+        rate = 0 if self.centre is None else _CENTRE_RATE / curvature
         return (optax.apply_updates(weights, change), shift - rate * slope), state, value
 
     def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
@@ -111,9 +118,7 @@ class Minibatches(NeuralTrainer):
             chosen = jax.random.randint(context_key, (rows.size,), 0, rows.integrands)
             targets = jnp.take_along_axis(targets, chosen[:, None], 1)
             context = start.contexts[chosen]
-            # A field in proportion to its integrand can learn from small ones as from large ones.
-            if isinstance(trial, Guided):
-                emphasis = start.unit / rows.scale[chosen, None]
+            emphasis = self._emphasis[chosen, None]
 
         trial = start.embedded(trial)
 
