@@ -19,6 +19,7 @@ from cvjax._methods.base import AbstractMethod, LeftOut, Trained, refit_each
 from cvjax._methods.trainer import Trainer
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.alarms import Alarm, ConvergenceWarning
+from cvjax._runtime.arrays import materialised
 from cvjax._runtime.progress import only_if_eager
 from cvjax._runtime.sharding import computes_on_cpu
 
@@ -109,12 +110,7 @@ def step(trainer: Trainer, state: TrainingState) -> tuple[TrainingState, dict[st
     state = dataclasses.replace(
         state, step=state.step + 1, _parameters=parameters, _optimizer=optimizer
     )
-    # Under `vmap` a `cond` would check at every step, where a loop does so only if one is due.
-    state = jax.lax.while_loop(
-        lambda x: x.step >= _step_of_check(trainer, x._checks + 1),
-        lambda x: _checked(trainer, x),
-        state,
-    )
+    state = _with_due_checks(trainer, state)
     training, validation = state._errors
     return state, {"loss": loss, "training": training, "validation": validation}
 
@@ -137,6 +133,20 @@ def _step_of_check(trainer: Trainer, check: Array) -> Array:
     """ceil(check * steps / checks), in parts that cannot overflow."""
     whole, rest = divmod(max(trainer.steps, 1), trainer.checks)
     return check * whole - (-check * rest // trainer.checks)
+
+
+def _with_due_checks(trainer: Trainer, state: TrainingState) -> TrainingState:
+    """A short run has several checks at one step."""
+
+    def is_due(state: TrainingState) -> Array:
+        return state.step >= _step_of_check(trainer, state._checks + 1)
+
+    def checks() -> TrainingState:
+        # Under `vmap` both sides of the `cond` run, and only this loop skips the work. Without the
+        # barrier, XLA would move that work out of it.
+        return jax.lax.while_loop(is_due, lambda x: _checked(trainer, materialised(x)), state)
+
+    return jax.lax.cond(is_due(state), checks, lambda: state)
 
 
 def _checked(trainer: Trainer, state: TrainingState) -> TrainingState:

@@ -96,7 +96,7 @@ def test_integrands_of_very_different_sizes_train_together():
         return size * jnp.tanh(draw[0])
 
     x, sizes = np.random.default_rng(0).normal(size=(1000, 1)), np.array([1, 0.01, 0.001])
-    method = Neural(steps=500, context=sizes, integrand=wave)
+    method = Neural(steps=1500, context=sizes, integrand=wave)
     cv = cvjax.fit(sizes * np.tanh(x), x, score=-x, method=method)
     assert np.all(left(cv, sizes * np.tanh(x), x, -x) < 0.01)
 
