@@ -97,7 +97,8 @@ def init(trainer: Trainer, key: PRNGKeyArray) -> TrainingState:
         _checks=zero,
         _last_good=zero,
         _errors=errors,
-        _history=jnp.full((trainer.checks, 2), jnp.nan, errors.dtype),
+        # NaN here would make equal states compare as unequal.
+        _history=jnp.zeros((trainer.checks, 2), errors.dtype),
         _diverged=zero > 0,
     )
 
@@ -122,8 +123,9 @@ def with_last_steps_judged(trainer: Trainer, state: TrainingState) -> TrainingSt
 
 
 def result(trainer: Trainer, state: TrainingState) -> Trained:
-    trained, history = trainer.trained(*state._best), state._history
-    steps = _step_of_check(trainer, jnp.arange(1, trainer.checks + 1)).astype(history.dtype)
+    trained, checks = trainer.trained(*state._best), jnp.arange(1, trainer.checks + 1)
+    history = jnp.where(checks[:, None] <= state._checks, state._history, jnp.nan)
+    steps = _step_of_check(trainer, checks).astype(history.dtype)
     curves = {"step": steps, "training": history[:, 0], "validation": history[:, 1]}
     alarms = Alarm(state._diverged, _DIVERGED, ConvergenceWarning), *trainer.alarms(state._best[0])
     return Trained(trained.control, Report(alarms=alarms, history=curves) | trained.report)

@@ -63,7 +63,7 @@ def test_a_resumed_run_equals_an_unbroken_one_whatever_key_the_template_had(floa
     file.seek(0)
     again = cvjax.training(f, x, score=s, method=method)
     resumed = eqx.tree_deserialise_leaves(file, again.init(jax.random.PRNGKey(5)))
-    assert_same(advance(training, half), advance(again, resumed))
+    assert eqx.tree_equal(advance(training, half), advance(again, resumed))
 
 
 def test_a_result_between_checks_has_the_latest_steps_and_the_users_network():
