@@ -90,9 +90,12 @@ def steep_corner(
     usual = np.maximum(np.quantile(abs(scores[:, columns]), _USUAL, 0), 1 / spread[columns])
     # The neck of a funnel has such scores too, but there are draws on both sides of it.
     at_edge = (distances < 0).sum(0) < ENOUGH_EVENTS
-    unseen = at_edge & (abs(normals[:, columns]) > _FAR_STEEPER * usual).any(1)
+    # A turn that takes longer than the draws' spread is only a bend, as in any skewed density.
+    across = abs((np.diff(points, axis=1)[:, 0] * normals).sum(1))
+    sudden = at_edge & (across < _spread(distances))
+    unseen = sudden & (abs(normals[:, columns]) > _FAR_STEEPER * usual).any(1)
     # The draws are on one side only, so their density is twice that over both.
-    bias = 2 * _bias(distances, abs((np.diff(points, axis=1)[:, 0] * normals).sum(1)), count)
+    bias = 2 * _bias(distances, across, count)
     return Leak(STEEP, bias[unseen].max(), normals[unseen]) if unseen.any() else None
 
 

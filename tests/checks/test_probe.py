@@ -245,3 +245,10 @@ def test_a_flaw_outside_the_subset_does_not_matter():
     method = cvjax.Polynomial(1, subset=[0, 1])
     result, messages = said(lambda: cvjax.estimate(x[:, 0], x, logdensity, method=method))
     assert not messages and abs(result.value) < 1e-5
+
+
+@pytest.mark.parametrize("seed", [67, 103, 126])
+def test_the_steep_side_of_a_skewed_density_is_no_corner(seed):
+    x = np.log(np.random.default_rng(seed).gamma(0.5, size=(1000, 6)))
+    findings = cvjax.diagnose(x, lambda x: jnp.sum(x / 2 - jnp.exp(x))).findings
+    assert not findings["steep_slope"] and "leak" not in findings
