@@ -43,6 +43,7 @@ nav:
       - warnings.md
       - error-bars.md
       - accuracy.md
+      - papers.md
       - performance.md
   - Tutorials:
       - tutorials/1-first-steps.md
@@ -75,4 +76,5 @@ nav:
       - api.md
       - zvcv.md
       - extending.md
+      - internals.md
       - bibliography.md

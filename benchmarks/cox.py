@@ -1,9 +1,9 @@
 """Tables 1 to 3 of South et al. (2023): means of a Cox process from 100 draws.
 
 Our draws are from NUTS thinned by 3, where theirs are from SMC, and we average over 16 evenly
-spaced cells. Our LASSO gains more above order 1, because its path reaches smaller penalties.
+spaced cells. The true means are controlled estimates from 20,000 other draws.
 
-usage: python -m benchmarks.cox [RUNS [METHOD...]]
+usage: python -m benchmarks.cox [DIMENSIONS [RUNS [METHOD...]]]
 """
 
 import sys
@@ -49,12 +49,14 @@ def method(name, own):
     return Polynomial(order, fit, own if kind == "sub1-" else None)
 
 
-def main(runs=20, *names):
+def main(dimensions=0, runs=20, *names):
     runs, names = int(runs), names or PUBLISHED
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cvjax.SampleWarning)
     print("| dimensions | method | ours | published |")
     for column, side in enumerate((4, 8, 16)):
+        if int(dimensions) not in (0, side**2):
+            continue
         x, s = nuts_runs(*cox_process(side), runs + 200, 100, thin=3)
         # Sixteen evenly spaced cells stand for all. The last 200 runs give the true means.
         own = np.arange(0, side**2, side**2 // 16)[:, None]

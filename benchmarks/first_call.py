@@ -13,12 +13,13 @@ import jax
 import cvjax
 from cvjax._inputs import scores
 
-from .posteriors import MODELS, sampled
+from .posteriors import MODELS, reported, sampled
 from .workloads import seconds
 
 
 def main(name="radon"):
-    draws, sampling, logdensity, options = sampled(MODELS[name], 1)
+    draws, sampling, logdensity, sites = sampled(MODELS[name], 1)
+    options = reported(sites)
     events, probe = collections.defaultdict(list), scores.probe
 
     def timed_probe(*arguments):

@@ -27,7 +27,9 @@ from .workloads import first_and_warm, mixture, rotated_mixture, sample_of, seco
 
 Neural = functools.partial(cvjax.Neural, progress=False)
 SEEDS, SIZES = range(5), ((500, 10), (5000, 10), (5000, 30))
-HEADER = "| problem | quadratic | default | neural | warm seconds for the last two |"
+HEADER = (
+    "| problem | linear | quadratic | kernel | default | neural | warm seconds for the last two |"
+)
 
 
 def left(method, training, *tests):
@@ -41,10 +43,11 @@ def compare(label, problem):
     problems = [problem(seed) for seed in SEEDS]
     n, d = problems[0][0][1].shape
     quadratic = cvjax.LeastSquares() if d * (d + 3) < n else cvjax.Ridge()
-    methods = cvjax.Polynomial(2, quadratic), cvjax.Auto(), Neural()
+    papers = cvjax.Polynomial(1), cvjax.Polynomial(2, quadratic), cvjax.Kernel(stein_order=1)
+    methods = *papers, cvjax.Auto(), Neural()
     cells = [f"{np.median([left(method, *each) for each in problems]):.2g}" for method in methods]
     f, x, s = problems[0][0]
-    times = [seconds(lambda m=m: cvjax.fit(f, x, score=s, method=m)) for m in methods[1:]]
+    times = [seconds(lambda m=m: cvjax.fit(f, x, score=s, method=m)) for m in methods[-2:]]
     print(f"| {label} | {' | '.join(cells)} | {times[0]:.1f}, {times[1]:.1f} |", flush=True)
 
 

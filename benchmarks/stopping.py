@@ -16,7 +16,7 @@ from scipy import special
 
 import cvjax
 
-from .posteriors import MODELS, tuned
+from .posteriors import MODELS, reported, tuned
 from .workloads import seconds
 
 SHAPES, ESS = np.linspace(2, 6, 5), 100_000
@@ -52,7 +52,8 @@ def clock(*names, models=MODELS):
     """The plain mean's time is that of compiling, and of the draws that it would need."""
     print("| model | draws | reached | seconds | plain draws | plain seconds | saving |")
     for name in names or models:
-        nuts, state, logdensity, reported = tuned(models[name])
+        nuts, state, logdensity, sites = tuned(models[name])
+        f = reported(sites)["derived"]
         positions = jnp.tile(state.position, (4, 1))
 
         def chain(key, position, nuts=nuts):
@@ -62,10 +63,10 @@ def clock(*names, models=MODELS):
         first, warm = (seconds(lambda: sample(keys, positions)) for _ in range(2))  # noqa: B023
         positions, began = sample(keys, positions)[0].position, time.perf_counter()
         run = cvjax.sample_until(
-            reported, nuts, positions, logdensity, ess=ESS, key=keys[0], max_draws=40_000
+            f, nuts, positions, logdensity, ess=ESS, key=keys[0], max_draws=40_000
         )
         ours, draws = time.perf_counter() - began, run.draws[..., 0].size
-        values = jax.vmap(reported)(run.draws.reshape(draws, -1))
+        values = jax.vmap(f)(run.draws.reshape(draws, -1))
         worths = [
             np.min(jnp.concatenate([jnp.ravel(values[n].var(0) / x[n] ** 2) for n in values]))
             for x in (run.estimate.stderr, run.estimate.plain_stderr)

@@ -1,9 +1,10 @@
-"""The figure of the manual's page on the idea.
+"""The figures of the manual's page on the idea.
 
-usage: python examples/idea.py PICTURE
+usage: python examples/idea.py FOLDER
 """
 
 import sys
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -34,4 +35,23 @@ for ax, (f, control), title in zip(axes, (smooth, jump), titles):
     ax.spines[["top", "right"]].set_visible(False)
 axes[0].legend(frameon=False)
 axes[1].set_xlabel("x, a standard normal variable")
-figure.savefig(sys.argv[1], dpi=130)
+figure.savefig(Path(sys.argv[1]) / "idea.png", dpi=130)
+
+# One group, whose mean is observed as 2 with an sd of 1, and whose effect has the prior N(0, sd^2).
+rng = np.random.default_rng(0)
+sd = rng.gamma(4, 0.35, 300)
+variance = sd**2 / (1 + sd**2)
+effect = rng.normal(2 * variance, variance**0.5)
+# Given the sd, the effect is Gaussian. So a constant field, minus its variance, is exact.
+score = (2 - effect) - effect / sd**2
+corrected = effect - (-variance * score)
+
+figure, axes = plt.subplots(1, 2, figsize=(6.4, 2.8), sharey=True, layout="constrained")
+titles = "The draws", "After the conditional control"
+for ax, values, colour, title in zip(axes, (effect, corrected), ("0.45", "C0"), titles):
+    ax.plot(sd, values, ".", color=colour, markersize=4)
+    ax.set_title(title, loc="left", fontsize=11)
+    ax.set_xlabel("the scale of the group effects")
+    ax.spines[["top", "right"]].set_visible(False)
+axes[0].set_ylabel("one group's effect")
+figure.savefig(Path(sys.argv[1]) / "conditional.png", dpi=130)

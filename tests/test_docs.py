@@ -8,6 +8,7 @@ import sys
 import textwrap
 from decimal import Decimal
 
+import jax
 import numpy as np
 import pandas
 import pytest
@@ -82,24 +83,32 @@ def test_each_example_prints_what_the_page_shows(page, float32):
 
 def test_the_readme_shows_what_a_user_gets(tmp_path):
     """Another JAX or processor sends the sampler down another path. So the estimates agree within
-    their errors, and the gains lie in the range that the README gives for other runs."""
+    their errors, and the gain, which is noisy, need only be as large as the README promises."""
     readme = (ROOT / "README.md").read_text()
-    [(code, shown)] = manual.EXAMPLE.findall(readme)
-    stated = re.search(r"other runs of this model gave ([\d,]+) to ([\d,]+)", readme).groups()
-    low, high = (float(x.replace(",", "")) for x in stated)
+    code, shown = manual.EXAMPLE.findall(readme)[0]
+    least = float(re.search(r"expect at least (\d+)", " ".join(readme.split()))[1])
     strict = "import warnings, cvjax; warnings.simplefilter('error', cvjax.CVJaxWarning)\n"
     options = {"cwd": tmp_path, "env": os.environ | {"XLA_FLAGS": ""}, "capture_output": True}
     done = subprocess.run([sys.executable, "-c", strict + code], text=True, **options)
     assert done.returncode == 0, done.stderr
     ours, theirs = (pandas.read_csv(io.StringIO(x), sep=r"\s+") for x in (done.stdout, shown))
     assert ours.index.equals(theirs.index) and ours.columns.equals(theirs.columns)
-    assert (abs(ours["mean"] - theirs["mean"]) <= 4 * theirs["mcse_mean"]).all()
+    assert (
+        abs(ours["mean"] - theirs["mean"]) <= 4 * np.hypot(ours.mcse_mean, theirs.mcse_mean)
+    ).all()
     np.testing.assert_allclose(
         ours[["sd", "plain_mcse_mean"]], theirs[["sd", "plain_mcse_mean"]], 0.25
     )
-    assert ours["variance_reduction"].between(low, high).all(), ours
+    assert (ours["variance_reduction"] >= least).all(), ours
     implied = ours["plain_mcse_mean"] / ours["variance_reduction"] ** 0.5
     np.testing.assert_allclose(ours["mcse_mean"], implied, atol=1e-4)
+
+
+def test_the_readmes_other_uses_run(float32, capsys):
+    names = {"cvjax": cvjax, "jax": jax}
+    for code, shown in manual.EXAMPLE.findall((ROOT / "README.md").read_text())[1:]:
+        exec(code, names)
+        assert shown and agree(shown, capsys.readouterr().out)
 
 
 MODULES = cvjax, cvjax.kernels, cvjax.controls, cvjax.evidence, cvjax.interop, cvjax.plot

@@ -81,13 +81,12 @@ class Design:
     def field_along(
         self, direction: Float[Array, "fits c d"], values: Float[Array, "c folds m"] | None = None
     ) -> Affine:
-        """The field whose control is most like `direction . z`, or like `values` that follow it.
+        """The affine field whose control best tracks `values`, or else `direction . z`.
 
-        A fitted one gains about twice as much as a Gaussian's. But it has seen the other folds,
-        through which a fit that uses it sees its own. Such a bias is of order d / n, beside an
-        error of order 1 / sqrt(n). So for d^2 > n the Gaussian's is taken if the model's Hessian is
-        known, or if the run is slow. That one is the same in every fold. On a time series with
-        stored scores, it cut the bias from 0.6 errors to 0.2.
+        A regression finds it, and gains about twice as much as a Gaussian's field would. But then
+        each fold leaks into its own control, through the fields of the other folds. That bias is of
+        order d / n, beside an error of order 1 / sqrt(n). So for d^2 > n, a Gaussian's field is
+        used if the model's Hessian is known or the run is slow. It is the same in every fold.
         """
         gaussian = direction if self.covariance is None else direction @ self.covariance
         if self.on_controls is None:

@@ -52,7 +52,7 @@ class Responses(NamedTuple):
 
     @property
     def linear(self) -> Line:
-        """The best linear index, and the field whose control is most like the quantity.
+        """The quantity's best linear predictor, and the affine field whose control tracks it best.
 
         They are exact for a Gaussian.
         """

@@ -1,4 +1,4 @@
-"""The default method. `joint/choice.py` lists its controls, and docs/auto.md explains them."""
+"""The default method. `joint/choice.py` lists its controls, and docs/internals.md explains them."""
 
 from jaxtyping import PRNGKeyArray
 

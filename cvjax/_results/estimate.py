@@ -32,8 +32,8 @@ class Estimate(eqx.Module):
             Under `jax.jit`, where nothing can warn, compare it with `stein_threshold`.
         stein_threshold: What it exceeds in well under 1% of runs with correct input.
         method: The method and the split, in words.
-        tail_k: The Pareto index of the tails of what is left after control. Above 0.5 that has no
-            variance, and above 1 no mean. It is good to about 0.15.
+        tail_k: A noisy estimate of the Pareto shape of the residuals' tails. A sound result can
+            have one above 0.5, so go by the finding `"heavy_tail"`.
         findings: For each cause of a warning, by name, whether it holds. Under `jax.jit`, where
             nothing can warn, read these. `"fallback"` says whether a plain estimate took the place
             of a controlled one.

@@ -174,7 +174,8 @@ def test_the_command_replaces_only_its_own_summary(tmp_path, monkeypatch, capsys
 
 
 def test_a_summary_with_any_finding_is_still_the_commands_own(tmp_path):
-    rows = re.findall(r"^\| (`.*Warning`) \|", (ROOT / "docs/warnings.md").read_text(), re.M)
+    table = (ROOT / "docs/warnings.md").read_text().split("\n## ")[0]
+    rows = re.findall(r"^\| (`[^|]*`) \|", table, re.M)
     names = sorted({*re.findall(r"`([a-z_]+)`", " ".join(rows))} - {"fallback"})
     path = tmp_path / "table.csv"
     path.write_text(",".join(["name,mean,sd,mcse_mean,mcse_sd,ess,fallback", *names]) + "\n")

@@ -45,7 +45,7 @@ class Neural(AbstractTrainedMethod):
     With `penalty=0, centre=None` that is the paper's plain loss. Pick it when the target is far
     from Gaussian, or the integrand far from a polynomial, along a few directions.
 
-    With no options, L-BFGS trains the network on all the draws at once, and shrinks it onto the
+    With no options, L-BFGS trains the network on up to 6,144 draws at once, and shrinks it onto the
     directions that matter. Choosing a `trial`, `optimizer`, `centre`, `context`, `start`, `probes`
     or `batch_size`, or no `early_stopping`, trains on minibatches as the paper does. So do angles.
 
