@@ -83,7 +83,7 @@ def test_each_example_prints_what_the_page_shows(page, float32):
 
 def test_the_readme_shows_what_a_user_gets(tmp_path):
     """Another JAX or processor sends the sampler down another path. So the estimates agree within
-    their errors, and the gain, which is noisy, need only be as large as the README promises."""
+    their errors, and the gains are at least what the README promises."""
     readme = (ROOT / "README.md").read_text()
     code, shown = manual.EXAMPLE.findall(readme)[0]
     least = float(re.search(r"expect at least (\d+)", " ".join(readme.split()))[1])
@@ -93,13 +93,11 @@ def test_the_readme_shows_what_a_user_gets(tmp_path):
     assert done.returncode == 0, done.stderr
     ours, theirs = (pandas.read_csv(io.StringIO(x), sep=r"\s+") for x in (done.stdout, shown))
     assert ours.index.equals(theirs.index) and ours.columns.equals(theirs.columns)
-    assert (
-        abs(ours["mean"] - theirs["mean"]) <= 4 * np.hypot(ours.mcse_mean, theirs.mcse_mean)
-    ).all()
+    assert (abs(ours["mean"] - theirs["mean"]) <= 4 * theirs["mcse_mean"]).all()
     np.testing.assert_allclose(
         ours[["sd", "plain_mcse_mean"]], theirs[["sd", "plain_mcse_mean"]], 0.25
     )
-    assert (ours["variance_reduction"] >= least).all(), ours
+    assert ours["variance_reduction"].between(least, 230_000).all(), ours
     implied = ours["plain_mcse_mean"] / ours["variance_reduction"] ** 0.5
     np.testing.assert_allclose(ours["mcse_mean"], implied, atol=1e-4)
 
