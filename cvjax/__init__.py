@@ -87,7 +87,7 @@ if not TYPE_CHECKING:
 
     @functools.cache
     def _homes() -> dict[str, str]:
-        """The module of each public name. The imports above are the one list of them."""
+        """Map each public name to its module, by parsing the imports above, the only list."""
         nodes = ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
         imports = (node for node in nodes if isinstance(node, ast.ImportFrom))
         return {name.asname: x.module for x in imports for name in x.names if name.asname}

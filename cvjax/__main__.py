@@ -17,7 +17,8 @@ from cvjax._results.table import as_text, failed_checks, rounded
 from cvjax._runtime.alarms import redirected
 from cvjax.interop._stan_files import is_cmdstan
 
-# A column of any other name is the user's own, and must not be overwritten.
+# The findings that a summary can have as columns. A file with any other column is the user's own,
+# so `--csv` must not overwrite it.
 _FINDINGS = (
     rb"chains_apart|controls_not_zero|convergence|divergences|false_gradient|far_from_plain|"
     rb"few_draws|frozen_chain|heavy_tail|heavy_weights|ignored_coordinate|jump|leak|nested_rhat|"
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    """The process is ours, so unlike the library it may choose JAX's settings and mute warnings."""
+    """Run the command. It owns the process, so it may turn on float64 and mute warnings."""
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     sys.exit(main())
@@ -118,7 +119,7 @@ def _levels(text: str) -> list[float]:
 
 
 def _free_path(name: str) -> Path:
-    """The file that pandas will write. Only an empty one or an earlier summary may be replaced."""
+    """The path for `--csv`. It may replace only an empty file or an earlier summary."""
     path = Path(os.path.expanduser(name)).absolute()
     if path.is_file():
         with path.open("rb") as file:
@@ -144,7 +145,7 @@ def _summary(options: argparse.Namespace) -> Any:
 
 
 def _format(table: Any) -> str:
-    """Each estimate down to the second digit of its error."""
+    """The table as text, with each estimate rounded to the second digit of its error."""
     # A control character in a name would break its row, or command the terminal.
     columns = {"": [name if name.isprintable() else repr(name) for name in table.index]}
     for name in [name for name in table if f"mcse_{name}" in table and "plain" not in name]:
@@ -166,7 +167,7 @@ def _write_csv(table: Any, target: Any) -> None:
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would read these as a formula, a number, a date or a truth value."""
+    """Put ' before a name that a spreadsheet would read as a formula, number, date or boolean."""
     months = "jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec"
     risky = re.match(rf"[-=+@\s\d]|(true|false|({months})\d+)$", name, re.IGNORECASE)
     return "'" + name if risky else name

@@ -18,9 +18,9 @@ def find_blocks(
 ) -> BlockStructure:
     """Find the blocks of coordinates that are independent given the rest, as group effects are.
 
-    Call it once, outside `jax.jit`, on a pilot run. The result serves other draws, data and
-    parameters too: blocks that no longer suit the model cost gain, and cause no bias. The arguments
-    are those of `estimate`.
+    Call it once, outside `jax.jit`, on a pilot run. You can reuse the result with other draws, data
+    and parameters: blocks that no longer suit the model lower the gain, but cause no bias. The
+    arguments are those of `estimate`.
 
     Returns:
         A `BlockStructure`, to pass to `Conditional` as `blocks`.

@@ -20,7 +20,7 @@ def diagnose(
     superchains: int | None = None,
     period: PyTree = None,
 ) -> Diagnosis:
-    """Check the log-density, that the scores belong to the draws, and that the draws are enough.
+    """Report whether the log-density is sound, the scores match the draws, and the draws suffice.
 
     The arguments are those of `estimate`, which runs the same checks and warns. Call it once
     outside `jax.jit`, since only an eager call can probe the log-density itself.

@@ -27,10 +27,12 @@ def stein_discrepancy(
     log_weights: ArrayLike | None = None,
     diverging: ArrayLike | None = None,
 ) -> Float[Array, ""]:
-    """How far the draws are from the target: the root of the Stein kernel's mean over all pairs.
+    """The kernel Stein discrepancy, which measures how far the draws are from the target.
 
-    For draws from the target it falls as n^-1/2, and otherwise it levels off. It takes time n^2,
-    in bounded memory. The arguments are those of `estimate` and `Kernel`. The default kernel is
+    It is the square root of the Stein kernel's mean over all pairs of draws. It falls as n^-1/2 for
+    draws from the target, and otherwise levels off. It takes time n^2, in bounded memory.
+
+    The arguments are those of `estimate` and `Kernel`. The default kernel is
     `InverseMultiquadric(1.0)`, whose fixed scale lets two samples be compared.
 
     Returns:

@@ -44,13 +44,16 @@ def estimate(
         score: In place of `logdensity`, its gradient: stored values shaped like `draws`, or a
             function of one draw. Unbiased noisy gradients are allowed.
         method: Which control variates to use. The default is `Auto()`.
-        split: Which draws fit and which are averaged. The default depends on the method.
+        split: Which draws fit the controls, and which are averaged. The default depends on the
+            method.
         chains: Whether the leading axes are (chain, draw), or `draws` is a list of chains.
         log_weights: Unnormalised importance weights. A draw at `-inf` is ignored.
         key: For methods that use randomness. Without it, results are still reproducible.
-        diverging: For each draw, whether the sampler diverged there. Any gives a warning.
-        superchains: The number of equal groups of consecutive chains that share a start. Nested
-            R-hat then checks that the chains have forgotten it, however short they are.
+        diverging: For each draw, whether the sampler diverged there. Any divergence gives a
+            warning.
+        superchains: The number of equal groups of consecutive chains that share a starting point.
+            Nested R-hat then checks that the chains have forgotten their start, however short they
+            are.
         period: For angles, the length of a turn, such as `2 * math.pi`. It has the structure of a
             draw, with None for what is not periodic, and one number can stand for a whole array.
             The default method, `Neural` and `Lattice` accept it.

@@ -1,7 +1,7 @@
 """A run and a method, ready for any estimand.
 
-An eager call with its draws on the host keeps all that no question changes. Any other call runs
-every stage again.
+An eager call with its draws on the host caches the work that is the same for every question. Any
+other call runs every stage again.
 """
 
 import copy
@@ -41,9 +41,10 @@ from cvjax._runtime.progress import only_if_eager
 
 
 class Estimator:
-    """It holds the scores and what the probe found, and runs the stages of each question.
+    """Holds the scores and the probe's findings, and runs the stages of each question.
 
-    Given an `earlier` one for the same source, it reuses whatever the new method leaves the same.
+    Given an `earlier` estimator of the same source, it reuses the scores and checks that the new
+    method leaves the same.
     """
 
     def __init__(
@@ -82,13 +83,15 @@ class Estimator:
         self.source, self.plan = source, Plan(bound, split, _key(key), response)
         self._kept: dict[Any, CheckedDraws] = {}
         if earlier and reused and earlier._moving == self._moving:
-            # A method's own arrays are checked along with the draws.
+            # The checked draws include a method's own arrays, so they are shared only if there are
+            # none.
             self._kept = self._kept if self.extras or earlier.extras or hopeless else earlier._kept
 
     def using(self, method: Any = None, keeps_value: bool = False) -> "Estimator":
-        """With another method, if one is given.
+        """An estimator of the same draws that uses `method`, or the present method if None.
 
-        If it `keeps_value`, a method that the user chose keeps its value after a failed check.
+        With `keeps_value`, a failed check widens the error bar of a method that the user chose, and
+        does not replace its value by the plain one.
         """
         own, split, key, response = self._given
         chosen = own if method is None else method
@@ -111,7 +114,7 @@ class Estimator:
         self._checked(self.inputs.dtype())
 
     def diagnose(self) -> Diagnosis:
-        """Unlike a question, it tests the scores of flawed coordinates too."""
+        """Run the checks. Unlike a question, this also tests the scores of flawed coordinates."""
         inputs, layout = self.inputs, self.inputs.draws.layout
         kept = None if self._moving else self._checked(inputs.dtype())
         read = eqx.Partial(checked_draws, kept)
@@ -147,7 +150,7 @@ class Estimator:
         *arguments: Any,
         method_for: Callable[..., AbstractMethod] | None = None,
     ) -> Any:
-        """`driver(prepared, *arguments)`, for the estimand's integrands."""
+        """Prepare the estimand's integrands, and return `driver(prepared, *arguments)`."""
         inputs, traits, values = self.inputs, self.plan.method.traits, quantities.values
         wanted = (
             self._is_sound and quantities.function and (traits.derivatives or traits.thresholds)
@@ -165,7 +168,10 @@ class Estimator:
     def _preparing(
         self, kept: CheckedDraws | None, quantities: Quantities
     ) -> Callable[..., AbstractMethod] | None:
-        """For the two methods that keep their fits, or that call the model."""
+        """A function that prepares the method for one question's integrands, or None.
+
+        Only `Auto` and `Conditional` need one, since they keep their fits or call the model.
+        """
         method, split, *_ = self.plan
         if type(method) not in (Auto, Conditional) or type(split) not in (CrossFit, Combined):
             return None
@@ -176,7 +182,8 @@ class Estimator:
             functions = self._density.constant_program(), quantities.at
             return functools.partial(traced_method, method, *functions, self.source.draws.layout)
         assert kept.memo is not None
-        # Nodes would move the coordinates that must be held still, and the model knows no chart.
+        # Conditional controls would move coordinates that must be held still. They also call the
+        # model, which does not take angles in the sample's chart.
         unusable = self._moving or self.inputs.periods
         hierarchy = None if unusable else kept.hierarchy(self.source, self._density)
         return functools.partial(
@@ -187,8 +194,9 @@ class Estimator:
     def _is_sound(self) -> bool:
         """Whether the derivatives of a function at the draws can be trusted.
 
-        They cannot if it reads a column that is derived from others, if the draws are too far from
-        zero for its type, if some coordinates are held still, or if angles stand in their chart.
+        They cannot if the log-density ignores a coordinate (which may be derived from others), if
+        the draws are too far from zero for their type, if some coordinates are held still, or if
+        there are angles, which the sample holds in a chart.
         """
         inputs = self.inputs
         return not (inputs.ignored or inputs.origin is not None or self._moving or inputs.periods)
@@ -200,7 +208,10 @@ class Estimator:
         return flaws.unaffected if flaws and self.plan.response is Response.AVOID else ()
 
     def _checked(self, dtype: Any, question: PyTree = (), plan: PyTree = ()) -> CheckedDraws | None:
-        """None on the compiled route. A `plan` with its key on a GPU does not call for that."""
+        """The cached checked draws for an eager call on a CPU, or None for a compiled call.
+
+        `plan` counts only if it is traced: a random key on a GPU does not force compilation.
+        """
         if is_traced(plan) or not route.is_eager_on_cpu((self.inputs, question)):
             return None
         if dtype not in self._kept:

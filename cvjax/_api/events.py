@@ -49,9 +49,10 @@ def with_events(
 def _margins(
     source: Source, rows: TableRows, places: np.ndarray
 ) -> list[tuple[np.ndarray, Quantities, np.ndarray]]:
-    """Groups of rows, their margins, and how often each has the wrong sign.
+    """Groups of event rows, each with its margins and how often those have the wrong sign.
 
-    Where no margin is found, the event's own indicator serves.
+    A margin is a function of the draw that is positive where the event holds. If none is found, the
+    event's indicator minus 1/2 stands in.
     """
     groups, computed = [], places[rows.computed[places]]
     if len(computed):

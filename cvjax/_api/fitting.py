@@ -46,7 +46,9 @@ def fit(
     superchains: int | None = None,
     period: PyTree = None,
 ) -> ControlVariate:
-    """Fit a control variate to all the draws, for use on new ones. See `estimate`.
+    """Fit a control variate to all the draws, for use on new ones.
+
+    The arguments are those of `estimate`.
 
     Returns:
         A `ControlVariate`: a function of a draw and its score, to subtract from `f`.
@@ -71,8 +73,8 @@ def fit(
 class Training(eqx.Module):
     """Pure functions that train a network, as returned by `cvjax.training`.
 
-    It is a pytree that holds the draws. Pass it as an argument of `eqx.filter_jit`, and they are
-    not copied into the compiled program.
+    A `Training` is a pytree that holds the draws. Pass it as an argument to a function under
+    `eqx.filter_jit`, so that the draws are not copied into the compiled program.
 
     Attributes:
         steps: The most calls of `step` that `cvjax.fit` would make.
@@ -128,10 +130,10 @@ def training(
     superchains: int | None = None,
     period: PyTree = None,
 ) -> Training:
-    """`fit`, one step at a time, so that you can watch it, stop it and resume it.
+    """Set up `fit` to run one step at a time, so that you can watch, stop and resume it.
 
-    The arguments are those of `fit`, and `method` is a `Neural` or a `Lattice`. The default is
-    `Neural()`. The draws are checked now, before any step.
+    The arguments are those of `fit`, except that the key goes to `init`. `method` is a `Neural` or
+    a `Lattice`, by default `Neural()`. The draws are checked now, before any step.
 
     Returns:
         A `Training`, with `init`, `step` and `result`.
@@ -161,7 +163,7 @@ def training(
 
 
 class _Form(NamedTuple):
-    """What a `ControlVariate` must know of the inputs. Its own fields describe these."""
+    """The facts about the inputs that a `ControlVariate` must keep."""
 
     origin: PyTree
     draw: Any
@@ -180,7 +182,7 @@ def _run(driver: Callable[..., Any], estimator: Estimator, source: Source, f: An
 
 
 def _fit(prepared: Prepared, plan: Plan, form: _Form) -> tuple[ControlVariate, list[Alarm]]:
-    # A control has mean zero whatever its coefficients, so no derivative needs theirs.
+    # A control has mean zero for any coefficients, so derivatives can treat them as constants.
     (sample, blank, alarms), plan = _checked(prepared, form), constant(plan)
     trained = running.train(plan.method, sample, plan.key)
     return _filled(blank, trained), [*alarms, *trained.report.alarms]

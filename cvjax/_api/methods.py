@@ -1,4 +1,4 @@
-"""A method, with all that the call knows of the model and keeps between questions."""
+"""Prepare `Auto` or `Conditional` for one question, with the model and the fits kept so far."""
 
 import functools
 from collections.abc import Callable
@@ -36,14 +36,15 @@ def prepared_method(
     integrands: Integrands,
     with_derivatives: Callable[[Sample], Sample],
 ) -> AbstractMethod:
-    """For `Auto` or `Conditional`, in an eager call with its draws on the host."""
+    """`Auto` or `Conditional` with its kept fits and any blocks, for an eager call on a CPU."""
     sample, smooth, below = placed((integrands.sample, integrands.smooth, integrands.below))
     explicit = isinstance(method, Conditional)
     unchanged = method if explicit else PreparedAuto(memo)
     if not (hierarchy and (smooth or below) and has_function(source, quantities)):
         return unchanged
     with on_host():
-        # With nothing in g the coordinates are independent, and the default's own controls serve.
+        # If every coordinate is in a block, the blocks are independent, and the default's own
+        # controls are enough.
         if not (explicit or (hierarchy.sets and len(hierarchy.sets[0].rest))):
             return unchanged
         values = values_at(source, quantities, sample)
@@ -64,7 +65,7 @@ def traced_method(
     integrands: Integrands,
     _: Callable[[Sample], Sample],
 ) -> AbstractMethod:
-    """For `Conditional` with known blocks. `function` gives the quantities' flat values."""
+    """Prepare `Conditional` with known blocks for compiling. `function` gives `f`'s flat values."""
     assert method.blocks is not None
     sample, smooth = constant(integrands.sample), integrands.smooth
     if smooth is None:

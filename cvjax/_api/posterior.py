@@ -35,11 +35,12 @@ Function = Callable[[PyTree], PyTree]
 class Posterior:
     """Draws and their model, ready for many questions.
 
-    It computes the scores, checks them and probes the model once. The default method also keeps the
+    The scores are computed and the model is checked only once. The default method also keeps the
     fits that all quantities share, so later questions are several times quicker than the first.
 
-    It takes what `cvjax.summary` takes. Each question takes a `method` too, in place of this one's.
-    A function `f` sees the named variables of a run, and plain draws as they were given.
+    The arguments are those of `cvjax.summary`. Each question can also take its own `method`. A
+    function `f` receives one draw: a run's variables by name, or a plain draw in the form that you
+    gave.
 
     Example:
         ```python
@@ -121,13 +122,13 @@ class Posterior:
         return dataclasses.replace(result, _is_probability=True)
 
     def covariance(self, f: Function | PyTree, *, method: AbstractMethod | None = None) -> Estimate:
-        """The covariance of each entry of `f` with each. The result has the axes of `f` twice."""
+        """The covariance of every pair of entries of `f`. The result has the axes of `f` twice."""
         return self._of_pairs(Covariances(), f, method)
 
     def correlation(
         self, f: Function | PyTree, *, method: AbstractMethod | None = None
     ) -> Estimate:
-        """Like `covariance`, for correlations."""
+        """The correlation of every pair of entries of `f`, shaped as for `covariance`."""
         return self._of_pairs(Correlations(), f, method)
 
     def _of_pairs(self, estimand: Covariances, f: Any, method: Any) -> Estimate:
@@ -147,8 +148,9 @@ class Posterior:
     ) -> Estimate:
         """The marginal density of each entry of `f`, at the points of the `grid`.
 
-        A list of points serves every entry. A grid with more axes is read as `probability` reads
-        its thresholds. The result has the axes of the points, and then those of `f`.
+        A flat list of points is used for every entry. A grid with more axes broadcasts against the
+        output of `f`, as the thresholds of `probability` do. The result has the axes of the points,
+        and then those of `f`.
         """
         estimator = self._estimator.using(method)
         quantities = estimator.source.quantities(f).in_range()
@@ -173,25 +175,27 @@ class Posterior:
         method: AbstractMethod | None = None,
         **data: Any,
     ) -> Estimate:
-        """Quantiles of new outcomes. The plain ones average `cdf` too, and simulate nothing.
+        """Quantiles of the posterior predictive distribution of new outcomes.
+
+        No outcomes are simulated: the plain quantiles, too, come from the average of `cdf`.
 
         Args:
             cdf: `cdf(y, draw)` is the chance that an outcome is at most y, given one draw. For an
                 array of outcomes it must broadcast y against them. Or the name of an observed site
                 of a NumPyro, PyMC or bambi model.
             q: The levels, which are the leading axes of the result.
-            data: With a site, what is new: arguments of a NumPyro model, values for `pymc.Data`,
-                or for bambi a frame as `data`.
+            data: If `cdf` names a site, the new data: arguments of a NumPyro model, values for
+                `pymc.Data`, or for bambi a frame as `data`.
         """
         estimator, levels = self._estimator.using(method), read_levels(q, "q")
         outcome = read_outcome(estimator.source, cdf, data, levels.size)
         return predictive_quantiles(estimator, outcome, levels)
 
     def summary(self, *, method: AbstractMethod | None = None, **options: Any) -> Any:
-        """A pandas table.
+        """The pandas table that `cvjax.summary` describes.
 
-        The `options` are those of `cvjax.summary` that choose its rows and columns. Each that is
-        left out is as the `Posterior` was given it.
+        The `options` are those of `cvjax.summary` that choose its rows and columns. Any that you
+        leave out keep the values given to the `Posterior`.
         """
         for name in sorted(options.keys() - self._table.keys()):
             raise TypeError(f"`summary` takes `method` and {list(self._table)}, but not `{name}`.")
@@ -200,7 +204,7 @@ class Posterior:
         return tabulate(self._estimator.using(method), **self._table | options)
 
     def diagnose(self) -> Diagnosis:
-        """The checks of the model, the draws, and the scores that the method reads."""
+        """A `Diagnosis` of the model, the draws, and the scores that the method reads."""
         return self._estimator.diagnose()
 
     def __reduce__(self) -> Any:
@@ -216,7 +220,7 @@ class Posterior:
 
 
 def for_one_question(source: Source, **options: Any) -> Posterior:
-    """The user cannot change the arrays before it is asked, so it needs no copy of them."""
+    """A `Posterior` for immediate use. It copies no arrays, since nothing can change them first."""
     posterior = object.__new__(Posterior)
     posterior._prepare(source, **options)
     return posterior
@@ -246,14 +250,14 @@ def answer(
     quantities: Quantities,
     axes: tuple[int, ...] = (),
 ) -> Estimate:
-    """Raise or warn. The result has the `axes` of the answers' columns, and then those of `f`."""
+    """Ask for an estimand, raise its alarms, and shape the result as `axes` and then as `f`."""
     reply, layout = estimator.ask(estimand, quantities), quantities.layout
     reply.announce(layout.names("f"))
     return delivered(reshaped(reply.result, lambda x: layout.unflatten(x.T.reshape(*axes, -1))))
 
 
 def _copied(tree: PyTree) -> PyTree:
-    """A user may go on to overwrite the arrays, and the scores would then be those of others."""
+    """Copy the arrays that a user could later overwrite, so that they still match the scores."""
     if not isinstance(tree, dict):
         return jax.tree.map(lambda x: copy.deepcopy(x) if _can_change(x) else x, tree)
     # JAX would sort the names, which are the rows of a summary.

@@ -1,8 +1,8 @@
 """Quantiles of a new outcome: the roots of G(y) = E[cdf(y, draw)] = q.
 
-The plain G is an average of smooth functions, so it can be inverted exactly. Controls say how far
-it errs at one y, and that error changes slowly with y. So the root of the plain G at the corrected
-level is nearly that of the controlled one, and a second round removes what is left.
+The plain G is an average of smooth functions, so it can be inverted exactly. Controls estimate its
+error at one y, and that error changes slowly with y. So solving the plain G for q plus that error
+nearly gives the root of the controlled G, and a second round removes what is left.
 """
 
 import dataclasses
@@ -51,9 +51,10 @@ def predictive_quantiles(estimator: Estimator, outcome: Outcome, levels: np.ndar
     reply.announce([f"{name} at {level:g}" for level in levels.flat for name in layout.names("y")])
 
     def error(level: Chances, stderr: Chances, root: Chances) -> Chances:
-        """Half the way to the roots at two errors off, or a quarter of that to those at four.
+        """The root's error, from how far it moves when the level moves by 2 or 4 errors.
 
-        The two agree for a line. The second sees a step of G that lies just past the first.
+        It is the larger of half the first move and a quarter of the second. These agree if G is a
+        line, and the second also catches a step in G just beyond two errors.
         """
         ends = np.concatenate([_within(level + m * stderr, q) for m in (-2, 2, -4, 4)])
         near, far = abs(_root(plain, ends, outcome.dtype).reshape(2, 2, *q.shape) - root).max(1)
@@ -73,15 +74,16 @@ def predictive_quantiles(estimator: Estimator, outcome: Outcome, levels: np.ndar
 
 
 def _within(level: Chances, q: Chances) -> Chances:
-    """G has no root outside (0, 1), so a level goes at most three quarters of the way to an end."""
+    """Clip a corrected level to three quarters of the way from q to 0 or 1, so G has a root."""
     return np.clip(level, q / 4, (3 + q) / 4)
 
 
 def _root(rising: Callable[[Chances], Chances], level: Chances, dtype: Any) -> Chances:
     """The least floating-point y at which the function reaches the level.
 
-    Floats of one sign are in the order of their bits. So halving that range takes as many steps as
-    there are bits, whatever the outcome's scale, and lands exactly on a whole number at a step.
+    Floats of one sign are ordered like their bit patterns. So bisecting the bit patterns takes one
+    step for each bit, whatever the outcome's scale, and lands exactly on a whole number where a
+    discrete outcome's function jumps.
     """
     whole, tiny = np.dtype(f"i{np.dtype(dtype).itemsize}"), np.finfo(dtype).tiny
     zero = np.zeros(level.shape, dtype)
@@ -107,7 +109,7 @@ def _root(rising: Callable[[Chances], Chances], level: Chances, dtype: Any) -> C
 
 
 def _require_distribution(reached: Chances, later: Chances, q: Chances) -> None:
-    """From the mean of `cdf` at the root, and far above it."""
+    """Raise unless the mean of `cdf` has `reached` q at the root, and is no lower far above it."""
     if not np.isfinite(reached).all():
         raise ValueError("`cdf` is NaN or infinite at some draws, where it should reach `q`.")
     if not ((q - 1e-6 <= reached) & (reached <= 1 + 1e-6) & ~(later < reached - 1e-6)).all():

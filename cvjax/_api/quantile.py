@@ -30,9 +30,9 @@ def quantile(
 ) -> Estimate:
     """Estimate quantiles of each entry of `f`. The other arguments are those of `estimate`.
 
-    A quantile is the root of the controlled distribution function. The default method has controls
-    with a kink at the threshold, which gain most if `f` is a function and not its values. If
-    the model or its scores fail a check, every method gives the plain quantiles.
+    Each quantile is found by inverting the controlled distribution function. The default method
+    uses controls with a kink at the quantile, which gain most if you pass `f` as a function and not
+    as values. If the model or its scores fail a check, every method gives the plain quantiles.
 
     Args:
         q: A level between 0 and 1, or several, which then are the leading axes of the result.
@@ -68,12 +68,14 @@ def probability(
     period: PyTree = None,
     fallback: bool = True,
 ) -> Estimate:
-    """Estimate `P(f <= below)` or `P(f > above)` for each entry of `f`. See `quantile`.
+    """Estimate `P(f <= below)` or `P(f > above)` for each entry of `f`.
+
+    The controls and the other arguments are as for `quantile`.
 
     Args:
         below: A threshold, or an array that broadcasts against the output of `f`. Any further
             leading axes are more thresholds.
-        above: Likewise. Give one of the two.
+        above: Thresholds in the same form. Give either `below` or `above`.
 
     Returns:
         An `Estimate`, with any axes of thresholds and then the shape of the output of `f`.

@@ -1,4 +1,4 @@
-"""Whatever stands for the draws, as a `Source`."""
+"""Read plain draws, or another library's run, into a `Source`."""
 
 import importlib
 import os
@@ -32,7 +32,7 @@ def is_run(
 def read(
     run: Any, arguments: tuple[Any, ...], options: dict[str, Any], ours: dict[str, Any]
 ) -> tuple[Source, dict[str, Any]]:
-    """Also `ours`, the caller's own options, less any that were meant for a NumPyro model."""
+    """The `Source`, and cvjax's options `ours` less any that were meant for a NumPyro model."""
     for name in sorted(options.keys() & _NOT_OURS.keys() - set(getattr(run, "_kwargs", ()) or ())):
         raise TypeError(f"`{name}` is an option of ArviZ's summary, not ours. {_NOT_OURS[name]}")
     options = dict(options)
@@ -49,7 +49,7 @@ def read(
 def read_draws_or_run(
     draws: Any, logdensity: Any, chains: bool = False, superchains: Any = None, **given: Any
 ) -> Source:
-    """The arguments of `estimate`. A run's model stands where a log-density would."""
+    """Read the arguments of `estimate`. For a run, `logdensity` holds its model."""
     if is_run(draws, (logdensity,), {}, {}):
         for name in (name for name, value in given.items() if value is not None):
             raise TypeError(
@@ -62,5 +62,5 @@ def read_draws_or_run(
 
 
 def _readers() -> Any:
-    """They are imported only when one is needed."""
+    """The module that reads other libraries' runs, imported only when it is needed."""
     return importlib.import_module("cvjax.interop._any")

@@ -29,12 +29,12 @@ class TableRows(NamedTuple):
     """The quantities of a table.
 
     Attributes:
-        indicators: Which are booleans.
-        derived: Which came from `derived`.
-        computed: Which of those came from a function.
+        indicators: Which rows are booleans.
+        derived: Which rows came from the argument `derived`.
+        computed: Which derived rows came from a function, and not from stored values.
         function: Gives the values from one draw of the named variables. A stored row gets zero.
-        rounding: That of the values, if it is coarse enough to matter.
-        periods: That of each angle, and 0 for the others.
+        rounding: The rounding of the values, if it is coarse enough to matter.
+        periods: The period of each row that is an angle, and 0 for the others.
     """
 
     names: list[str]
@@ -47,7 +47,7 @@ class TableRows(NamedTuple):
     periods: np.ndarray
 
     def around(self, centres: np.ndarray | None = None) -> "TableRows":
-        """With each angle's circle cut opposite its centre, by default that of its draws."""
+        """Wrap each angle to within half a turn of its centre, by default that of its draws."""
         if not self.periods.any():
             return self
         flat = self.values.reshape(-1, len(self.names))
@@ -67,7 +67,8 @@ def read_rows(
     derived = getattr(derived, "data_vars", derived)
     if not (derived is None or callable(derived) or isinstance(derived, Mapping)):
         raise TypeError("`derived` must map each name to a function of one draw, or to its values.")
-    # A quantity may be computed and then left out.
+    # A quantity may be computed and then left out, so reserve a table's memory for it only if every
+    # row is shown.
     whole = var_names is None and coords is None
     measure = functools.partial(gauge.measure, room=_ROOM) if whole else gauge.measure
     if callable(derived):
@@ -97,7 +98,7 @@ def read_rows(
     require_room_for_values(draws.count, sum(map(len, chosen.values())), _ROOM, "summary")
 
     def joined(of: Callable[[str, Any], Any], tree: dict[str, PyTree], xp: Any = np) -> Any:
-        """The chosen entries along the last axis, from `of(name, leaf)`, which has them all."""
+        """Join the chosen entries along the last axis. `of(name, leaf)` gives all of a leaf's."""
         parts = (xp.concatenate([of(n, x) for x in jax.tree.leaves(tree[n])], -1) for n in wanted)
         return xp.concatenate(
             [x if coords is None else x[..., at] for x, at in zip(parts, chosen.values())], -1
@@ -109,7 +110,7 @@ def read_rows(
         for derive in functions:
             known |= _by_name(derive(one), "derived")
         flat = joined(lambda _, x: jnp.ravel(x), known, jnp)
-        # The table cuts each circle in another place than the model does.
+        # The table wraps an angle at another place than the model does, so a constant stands in.
         return jnp.where(periods > 0, 0, flat) if periods.any() else flat
 
     def flags(holds: Callable[[str, Any], bool]) -> np.ndarray:
@@ -132,7 +133,7 @@ def read_rows(
 
 
 def _periods_of_copies(source: Source, values: np.ndarray) -> np.ndarray:
-    """A row has the period of the sampler's coordinate whose draws it repeats, under any name."""
+    """Each row's period: that of a sampler's coordinate with the same draws, or else 0."""
     periods, draws = source.model.periods, source.draws
     if not periods:
         return np.zeros(values.shape[-1])
@@ -182,7 +183,7 @@ def _chosen(
 def _rounding(
     found: list[Measured], shown: dict[str, PyTree], chosen: dict[str, np.ndarray], leading: int
 ) -> Rounding | None:
-    """That of the table's rows, which are the `chosen` entries of the variables `shown`."""
+    """The rounding of the table's rows, which are the `chosen` entries of the variables `shown`."""
     if not any(x.rounding for x in found):
         return None
     rows, parts, count = {}, [], 0
@@ -217,12 +218,12 @@ def _by_name(tree: PyTree, default: str) -> dict[str, PyTree]:
 
 
 def _is_or_holds(pattern: str, name: str) -> bool:
-    """Stan's complex `z` holds `z.real`, and its tuple `pair` holds `pair:1`."""
+    """Whether `name` is `pattern` or part of it, as Stan's `z.real` and `pair:1` are parts."""
     return bool(re.fullmatch(re.escape(pattern) + r"((\.\d+)*(\.real|\.imag|:\d+))*", name))
 
 
 def _filter(names: list[str], patterns: Any, kind: str | None, derived: list[str]) -> list[str]:
-    """All the `derived` rows stay, unless the patterns choose among them."""
+    """The names that the patterns select. All `derived` rows stay, unless some are selected."""
     tests = {None: _is_or_holds, "like": lambda pattern, name: pattern in name, "regex": re.search}
     if kind not in tests:
         raise ValueError(f"`filter_vars` must be None, 'like' or 'regex', not {kind!r}.")

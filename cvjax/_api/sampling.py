@@ -30,12 +30,15 @@ from cvjax.interop._numpyro import read_mcmc, recorded_kwargs
 _BLOCK = 25
 # No error bar is trusted on fewer draws, in each chain and in all. See Glynn and Whitt (1992).
 _FIRST_LENGTH, _FIRST_DRAWS = 100, 400
-# The least and the most growth between two checks. The checks then cost a few times the last one.
+# The least and the greatest factor by which the draws grow between two checks. All the checks
+# together then cost only a few times as much as the last.
 _GROWTH = 1.5, 4.0
-# A table has no degrees of freedom. Those of a short chain's error bar are about these.
+# `_USUAL_DOF` is typical of a short chain's error bar, and is assumed for a table, which reports no
+# degrees of freedom. An error bar with fewer than `_LEAST_DOF` is too rough to stop on.
 _USUAL_DOF, _LEAST_DOF = 20, 8
 _OF_DRAWS = "superchains", "period"
-# More draws cannot undo these, and they do not make the error bar wrong for what was sampled.
+# These findings do not prevent a stop. More draws cannot undo them, and they do not make the error
+# bar wrong for what was sampled.
 _ONLY_REPORTED = {"divergences", "ignored_coordinate", "two_modes"}
 
 
@@ -44,9 +47,10 @@ class Sampled:
     """What `cvjax.sample_until` returns.
 
     Attributes:
-        estimate: The `Estimate` from all the draws. For a NumPyro `MCMC`, their summary table.
+        estimate: The `Estimate` from all the draws, or for a NumPyro `MCMC` the summary table.
         draws: Shaped (chain, draw, ...).
-        reached: Whether that is as precise as was asked, with no failed check.
+        reached: Whether the estimate is as precise as you asked, and passed the checks that
+            `sample_until` waits for.
     """
 
     estimate: Any
@@ -60,9 +64,10 @@ class Sampled:
 
 
 class _Look(NamedTuple):
-    """A result; each entry's errors, sd and degrees of freedom; and the checks that failed.
+    """One assessment of the draws so far: a result, its errors, and the checks that failed.
 
-    The errors have a row for each level or column that the goal is for.
+    `sd` has the posterior sd of each entry. `stderr` has a row for each quantile level, or column
+    of the table, that must meet the goal.
     """
 
     result: Any
@@ -97,22 +102,26 @@ def sample_until(
 ) -> Sampled:
     """Sample until every entry of the expectation of `f`, or of its quantiles, is precise enough.
 
-    It never stops on a failed check. At `max_draws`, or on Ctrl-C, it returns what there is.
+    Sampling goes on while a check fails, unless the finding is `divergences`, `ignored_coordinate`
+    or `two_modes`, which more draws cannot undo. At `max_draws`, or on Ctrl-C, you get the result
+    so far.
 
     Args:
-        f: A function of one draw. Or, with the next three left out, a NumPyro `MCMC` that has been
-            run. A copy of that goes on from its last state, for the means of its summary.
+        f: A function of one draw. Or a NumPyro `MCMC` that has been run, with the next three
+            arguments left out. A copy of the `MCMC` then continues from its last state, and the
+            goal applies to the means in its summary.
         sampler: A tuned sampler with BlackJAX's `init` and `step`.
         positions: Where its chains stand after warm-up, along a leading axis.
         logdensity: The log-density that it samples.
         stderr: The largest standard error: one number, or one for each entry of `f`.
-        ess: In its place, how many independent draws each mean must be worth. A quantile must
-            then be as precise as such a mean.
-        key: For the sampler. An `MCMC` can go on with its own.
+        ess: In place of `stderr`, how many independent draws each mean must be worth. A quantile
+            must then be as precise as such a mean.
+        key: The sampler's random key. An `MCMC` can continue with its own.
         max_draws: The most draws, over all chains.
-        quantiles: Levels. The goal is then for those quantiles of `f`, and they are the result. For
-            an `MCMC` they are columns of the summary, and the goal is for them and for the means.
-        options: For `estimate`, such as `method`. For an `MCMC`, those of `summary`.
+        quantiles: Levels between 0 and 1. The goal then applies to those quantiles of `f`, and they
+            are the result. For an `MCMC` they are added to the summary, and the goal applies to the
+            means too.
+        options: Options of `estimate`, such as `method`. For an `MCMC`, options of `summary`.
 
     Returns:
         A `Sampled`, with the `estimate`, the `draws`, and whether the precision was `reached`.
@@ -171,7 +180,7 @@ def sample_until(
 
 
 def _goal(stderr: PyTree, ess: float | None) -> Callable[[np.ndarray], np.ndarray]:
-    """From the sd of each entry to the error that it may have."""
+    """A function from the sd of each entry to the largest error that the entry may have."""
     if (stderr is None) == (ess is None):
         raise ValueError("Pass either `stderr` or `ess`.")
     name, given = ("stderr", stderr) if ess is None else ("ess", ess)
@@ -188,16 +197,16 @@ def _goal(stderr: PyTree, ess: float | None) -> Callable[[np.ndarray], np.ndarra
 
 
 def _shortfall(look: _Look, allowed: Callable[[np.ndarray], np.ndarray]) -> float:
-    """How many times too large the error may be, or infinity if it cannot be trusted.
+    """The worst ratio of error to goal, or infinity if errors that meet it cannot be trusted.
 
     A rule that stopped on a lucky small error would cover too seldom (Vats, Flegal and Jones,
     2019). So the goal must hold for the 90% upper bound on the error, from its chi-square law.
     """
     goals, varies = allowed(look.sd), np.broadcast_to(look.sd > 0, look.stderr.shape)
     bound = look.stderr * np.sqrt(look.dof / special.chdtri(look.dof, 0.9))
-    # An entry that has never varied may be a rare event, and then a check says so.
+    # Skip entries that have never varied. If one is a rare event, a check reports that.
     ratios = bound[varies] / np.broadcast_to(goals, bound.shape)[varies]
-    # An error that is far below its goal may be known only roughly.
+    # An error with few degrees of freedom is trusted only if it is far below its goal.
     rough = (np.broadcast_to(look.dof, bound.shape)[varies] < _LEAST_DOF) & (ratios > 0.1)
     worst = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(initial=0)
     doubtful = look.failed - _ONLY_REPORTED or rough.any()
@@ -289,7 +298,7 @@ def _stepped(
 
 
 def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """A second call with the same sampler compiles nothing."""
+    """Compile through cvjax's cache, so that a second call with this sampler compiles nothing."""
     program, output = trace(function, *examples)
     run, structure = executable(program, *jax.tree.leaves(examples)), jax.tree.structure(output)
     return lambda *arguments: structure.unflatten(run(*jax.tree.leaves(arguments)))

@@ -48,8 +48,8 @@ def sensitivity(
         parameters: The values at which the draws were sampled, as an array or a pytree.
 
     Returns:
-        An `Estimate` whose fields have the structure of `parameters`. In the place of each
-        parameter stands the output of `f`, with that parameter's axes last.
+        An `Estimate` whose fields have the structure of `parameters`. Each parameter's derivative
+        is shaped like the output of `f`, followed by that parameter's own axes.
 
     Example:
         ```python

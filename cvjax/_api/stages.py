@@ -1,4 +1,4 @@
-"""The stages of a question. Each runs in NumPy or is traced, as its arrays say.
+"""The stages of answering a question. Each runs in NumPy or in JAX, by the type of its arrays.
 
 check the draws -> the estimand's integrands -> the method -> the estimand's answers -> findings
 """
@@ -42,7 +42,7 @@ from cvjax._runtime.traces import Program
 
 
 class Plan(NamedTuple):
-    """What to do with a sample, and with an estimate that fails a check."""
+    """How to fit the controls, and what to do with an estimate that fails a check."""
 
     method: AbstractMethod
     split: AbstractSplit
@@ -54,7 +54,8 @@ class Prepared(NamedTuple):
     """A question's integrands, the checks of the draws, and the errors for bad entries.
 
     Attributes:
-        method: The plan's, if it was prepared for these integrands.
+        method: The plan's method as prepared for these integrands, or None if it needs no
+            preparing.
     """
 
     integrands: Integrands
@@ -64,7 +65,7 @@ class Prepared(NamedTuple):
 
 
 class Question(NamedTuple):
-    """An estimand, the `Quantities` as a pytree, and whether the method has kinked controls."""
+    """An estimand, the fields of its `Quantities`, and whether the method has kinked controls."""
 
     estimand: AbstractEstimand
     values: PyTree
@@ -75,9 +76,10 @@ class Question(NamedTuple):
 
 
 class CheckedDraws:
-    """Given `moving` coordinates, the controls hold all the others still.
+    """The flattened draws and the results of their checks, which questions can share.
 
-    The identity holds along the moving ones for each value of the others, and so on average.
+    If `moving` lists coordinates, the controls hold all the others still. Stein's identity holds
+    along the moving coordinates for each value of the others, and so also on average.
     """
 
     def __init__(
@@ -94,7 +96,7 @@ class CheckedDraws:
         self.memo, self._of_model = memo, Memo()
 
     def curvature(self, density: Callable[[], Program], layout: Layout) -> ModelDerivatives | None:
-        """It is found when it is first needed."""
+        """The model's derivatives at the draws, computed on first use and then kept."""
         return self._of_model.once(
             "curvature",
             lambda: find_curvature(route.placed(constant(self.sample)), density(), layout),
@@ -160,7 +162,11 @@ def solve(
 def _with_derivatives(
     controlled: Mean, found: IntegrandChecks, sample: Sample, plan: Plan, alarms: list[Alarm]
 ) -> tuple[Mean, IntegrandChecks]:
-    """After a failed check the derivative is plain, since it has no error bar to widen."""
+    """Give the controlled and the plain means their derivatives, for `jax.grad`.
+
+    After a failed check both get the plain derivative, since a derivative has no error bar to
+    widen.
+    """
     ours, plain = tangents(plan.method, sample)
     if plan.response is not Response.IGNORE:
         failed = any_raised(x for x in (*alarms, *found.alarms) if x.finding in INVALIDATING)
@@ -181,7 +187,10 @@ def _split(plan: Plan, sample: Sample) -> tuple[Mean, Any]:
 
 
 def _users_split(plan: Plan, sample: Sample) -> tuple[Mean, Any]:
-    """It is written in JAX, so it is compiled whole. It may change a mean and not its sums."""
+    """Run a user's split, which is written in JAX and so is compiled whole.
+
+    The residuals' batch sums are dropped, since the split may change a mean without updating them.
+    """
     mean, report = _split(plan, sample)
     return dataclasses.replace(mean, residuals=None), report
 

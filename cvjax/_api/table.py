@@ -36,7 +36,7 @@ from cvjax._runtime.alarms import SampleWarning, listed, warn
 Columns = dict[str, Any]
 # What each field of an estimate puts before the name of its column.
 _PREFIXES = {"value": "", "stderr": "mcse_", "plain": "plain_", "plain_stderr": "plain_mcse_"}
-# The columns of a short table, and the mass of its interval, which is ArviZ's.
+# The columns that `kind="stats"` keeps, and the default mass of its interval, which is ArviZ's.
 _STATISTIC, _USUAL_MASS = re.compile(r"mean|sd|q.*|hdi_.*|(prior|likelihood)_shift"), 0.94
 
 
@@ -91,7 +91,7 @@ def tabulate(
         both = centred.beside(source.quantities(terms.logs, "sensitivity"), "sensitivity")
         reply = estimator.ask(Sensitivities(2), both)
         shifts = _shift_columns(reply.result, columns["sd"], columns["mcse_sd"])
-        # These are derivatives of a mean on the line, which is not an angle's.
+        # These are derivatives of an ordinary mean, so they do not apply to a circular one.
         columns |= {name: np.where(rows.periods > 0, np.nan, x) for name, x in shifts.items()}
         replies.append((reply, [name for name in rows.names for _ in range(2)]))
     said, flags = frozenset(), {}
@@ -113,7 +113,7 @@ def tabulate(
     table.attrs["findings"] = sorted(said)
     if terms is not None:
         table.attrs["prior_sites"] = terms.prior
-    # Only then is there a column of text, since programs treat a sound table as numbers.
+    # Add a column of text only after a failure, so that a sound table holds only numbers.
     return table.assign(failed_check=", ".join(invalid)) if invalid else table
 
 
@@ -125,7 +125,7 @@ def _moments(rows: TableRows, centred: Quantities) -> MeansAndSds:
 
 
 def _within_one_turn(columns: Columns, rows: TableRows) -> Columns:
-    """A circular mean lies within half a turn of 0, or in the first turn if no draw is negative."""
+    """Wrap circular means to within half a turn of 0, or to [0, period) if no draw is negative."""
     at, shift = rows.periods > 0, np.zeros(len(rows.names))
     periods, signed = (
         rows.periods[at],
@@ -171,7 +171,7 @@ def _centred(rows: TableRows, logs: np.ndarray, source: Source) -> tuple[Quantit
 
 
 def _uncentred(centred: Quantities, rows: TableRows, finite: np.ndarray) -> Quantities:
-    """An origin is taken out only where float32 needs it, so that whole numbers stay whole."""
+    """The rows for quantiles: centred only where float32 needs it, so whole numbers stay whole."""
     centre, unit = np.asarray(centred.origin), np.asarray(centred.unit)
     origin = np.where(np.abs(centre) > 64 * unit, np.round(centre / unit) * unit, 0)
     values = np.where(finite, (rows.values - origin) / unit, 0)
@@ -195,7 +195,7 @@ def _moment_columns(result: Estimate, rhat: Any) -> Columns:
 
 
 def _even_chains(values: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """As many draws of each chain as the shortest has. They take no account of weights."""
+    """Drop draws of weight zero, and cut all chains to the shortest. Other weights are ignored."""
     values, present = values.reshape(-1, *values.shape[-2:]), present.reshape(-1, present.shape[-1])
     if present.all():
         return values
@@ -225,8 +225,8 @@ def _log_terms(source: Source, sites: Any) -> Any:
 def _shift_columns(result: Estimate, sd: np.ndarray, sd_error: np.ndarray) -> Columns:
     """How much the prior and the likelihood decide each mean, in sds (Kallioinen et al., 2024).
 
-    Raise either to a power. At the power 1, the derivative of a mean is the quantity's covariance
-    with the log of that factor.
+    Raise either factor to a power. At the power 1, the derivative of a mean with respect to the
+    power is the quantity's covariance with the log of that factor.
     """
     unit, columns = 1 / np.where(sd > 0, sd, np.inf), {}
     shifts, errors = (x.reshape(-1, 2).T * unit for x in (result.value, result.stderr))
