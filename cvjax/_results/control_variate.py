@@ -29,8 +29,8 @@ from cvjax._runtime.compile import compiled
 class ControlVariate(eqx.Module):
     """A function with mean zero that tracks `f`, as returned by `cvjax.fit`.
 
-    `f(x) - cv(x, score)` has the mean of `f` and less variance. It is a pytree, so it passes
-    through `jax.jit`, and `jax.vmap(cv)` takes many draws.
+    `f(x) - cv(x, score)` has the mean of `f` and less variance. A `ControlVariate` is a pytree, so
+    it passes through `jax.jit`, and `jax.vmap(cv)` takes many draws.
 
     Attributes:
         details: What the method chose for each integrand, by name.
@@ -61,8 +61,8 @@ class ControlVariate(eqx.Module):
             draw: One draw.
             score: The gradient of the log-density there, if the method needs it.
             controls: The controls there, if they were given to the fit as values.
-            context: For a network that was trained with contexts, any one. The result is then a
-                scalar, the control for that member of the family.
+            context: For a network that was trained with contexts, one context, which may be new.
+                The result is then a scalar: the control for the integrand with that context.
         """
         draw = self._like_draw(draw, "draw")
         if score is not None:
@@ -149,9 +149,9 @@ def load(
 
     Args:
         path: The file.
-        trial: If the network was your own, one that is built in the same way. Its arrays are
+        trial: If you trained your own network, a network built in the same way. Its arrays are
             replaced by the file's.
-        integrand: If `Neural` was given one, that function.
+        integrand: If `Neural` was given an `integrand`, the same function.
 
     Returns:
         A `ControlVariate`.
@@ -184,7 +184,10 @@ def _verified(fields: dict[str, Any], points: Any, saved: Any) -> ControlVariate
 
 
 def _fingerprint(cv: ControlVariate, points: Any) -> Array | None:
-    """A user's network at a few points. Its arrays alone do not show, say, its activation."""
+    """The values of a user's network at a few points, to check the one given to `load`.
+
+    Its arrays alone would not show a change of, say, its activation.
+    """
     control = cv._control
     if not isinstance(control, NeuralControl) or isinstance(control.trial, operators.Perceptron):
         return None

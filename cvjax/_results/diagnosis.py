@@ -26,12 +26,12 @@ class Diagnosis(eqx.Module):
     """Checks of the draws and their scores, as returned by `cvjax.diagnose`. Print it.
 
     Attributes:
-        statistic: The largest of the `z_scores` in size.
-        threshold: What `statistic` exceeds in well under 1% of runs with correct input.
+        statistic: The largest absolute value of the `z_scores`.
+        threshold: The limit for `statistic`. With correct input, well under 1% of runs exceed it.
         z_scores: The means of four simple controls, `"shift"`, `"scale"`, `"shape"` and
             `"cross"`, as normal deviates. Each is shaped like a draw.
         effective_draws: How many independent draws the sample is worth, in each coordinate.
-        nested_rhat: Given `superchains`, that of each coordinate. Otherwise None.
+        nested_rhat: The nested R-hat of each coordinate, or None without `superchains`.
         findings: As for `Estimate`. Given a log-density in an eager call, they include `"wall"`,
             `"jump"`, `"false_gradient"`, `"steep_slope"` and `"unseen_mass"`.
     """
@@ -74,7 +74,10 @@ class Diagnosis(eqx.Module):
 def describe(
     read: tuple[Sample, DrawChecks, list[Alarm], tuple[int, ...]], layout: Layout
 ) -> tuple[Diagnosis, list[Alarm]]:
-    """Also the alarms to raise. `read` ends with the inputs' own, and the tested coordinates."""
+    """The diagnosis, and the alarms that must be raised and not only reported in it.
+
+    `read` has the sample, its checks, the inputs' alarms and the tested coordinates.
+    """
     sample, found, alarms, tested = read
     nothing = np.zeros(layout.size, bool)
     own = check_integrands(with_values(sample, sample.shifted), Kinds(nothing, nothing), found)

@@ -16,27 +16,28 @@ from cvjax._runtime.arrays import is_traced, namespace
 
 
 class Estimate(eqx.Module):
-    """An expectation and its Monte Carlo error. Each array field is shaped like `f`'s output.
+    """An estimate and its Monte Carlo error. Each array field is shaped like `f`'s output.
 
     Attributes:
         value: The estimate with control variates.
         stderr: Its standard error, allowing for autocorrelation, weights and the fit.
-        plain: The ordinary weighted average.
+        plain: The estimate without control variates, such as the ordinary weighted average.
         plain_stderr: Its standard error.
         dof: The degrees of freedom of `stderr`, which `interval` uses.
-        plain_dof: Those of `plain_stderr`.
+        plain_dof: The degrees of freedom of `plain_stderr`.
         details: What the method chose for each integrand, by name.
         members: For a blend or a selection, the weight of each member, by name.
         history: For a network, the last fit's `"training"` and `"validation"` errors by `"step"`.
         stein_statistic: The largest z-score in a test of Stein's identity, or 0 with no scores.
             Under `jax.jit`, where nothing can warn, compare it with `stein_threshold`.
-        stein_threshold: What it exceeds in well under 1% of runs with correct input.
+        stein_threshold: The limit for `stein_statistic`. With correct input, well under 1% of runs
+            exceed it.
         method: The method and the split, in words.
         tail_k: A noisy estimate of the Pareto shape of the residuals' tails. A sound result can
             have one above 0.5, so go by the finding `"heavy_tail"`.
-        findings: For each cause of a warning, by name, whether it holds. Under `jax.jit`, where
-            nothing can warn, read these. `"fallback"` says whether a plain estimate took the place
-            of a controlled one.
+        findings: For each check that can warn, by name, whether it found a problem. Read these
+            under `jax.jit`, where nothing can warn. `"fallback"` says whether a plain estimate took
+            the place of a controlled one.
     """
 
     value: PyTree[Array]
@@ -54,7 +55,7 @@ class Estimate(eqx.Module):
     tail_k: PyTree[Array] = None
     findings: dict[str, Array] = eqx.field(default_factory=dict)
     _is_probability: bool = eqx.field(static=True, default=False, repr=False)
-    # The entries that a check failed, and what was done with them.
+    # Which entries failed a check, and what was done about it.
     _failed: PyTree[Array] = eqx.field(default=None, repr=False)
     _response: Response = eqx.field(static=True, default=Response.IGNORE, repr=False)
 

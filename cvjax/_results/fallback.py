@@ -16,10 +16,10 @@ from cvjax._runtime.arrays import namespace
 
 # The findings that change an estimate, besides being warned of.
 DECISIVE = (*INVALIDATING, "rare_threshold", SHARED_SEED)
-# Controls that avoid a flaw do nothing for a quantity of the guilty coordinates. A smaller gain
-# than this is taken for such a one.
+# Controls that avoid a flaw do nothing for a quantity that depends on the flawed coordinates. A
+# quantity that gains less than this is assumed to be one of those, and gets the plain estimate.
 _WORTHWHILE = 1.25
-# A leak is worth a warning once the gain that it leaves is under this.
+# A leak (a small bias that the probe cannot rule out) is warned of if it caps the gain below this.
 _AMPLE = 100
 
 
@@ -28,7 +28,7 @@ class Response(enum.Enum):
 
     # Give the plain estimate.
     PLAIN = enum.auto()
-    # The same, but the controls already avoid the flaws that the probe found.
+    # As `PLAIN`, but the controls already avoid the flaws that the probe found.
     AVOID = enum.auto()
     # Keep the value, and let its error bar reach the plain estimate.
     WIDEN = enum.auto()
@@ -45,11 +45,14 @@ def on_failure(fallback: bool, keeps_value: bool = False) -> Response:
 def with_leak(
     controlled: Mean, plain: Mean, effective_draws: Array, alarms: list[Alarm]
 ) -> tuple[Mean, list[Alarm]]:
-    """Add the bias that the probe could not rule out to the error. If it is larger, go plain."""
+    """Add to the error any bias that the probe could not rule out.
+
+    Where that bias exceeds the plain error, give the plain estimate.
+    """
     leak = next((alarm for alarm in alarms if alarm.finding == LEAK), None)
     if leak is None:
         return controlled, alarms
-    # Its size is in sds of one draw, and the plain variance is that sd squared over their number.
+    # The leak's size is in sds of one draw, and sd^2 = plain variance * effective draws.
     xp = namespace(controlled, plain)
     bias = leak.facts["size"] ** 2 * plain.variance * effective_draws
     matters = (bias > controlled.variance) & (_AMPLE * bias > plain.variance)
@@ -63,7 +66,7 @@ def with_leak(
 def respond(
     response: Response, controlled: Mean, plain: Mean, rare: Array, alarms: list[Alarm]
 ) -> tuple[Mean, Bool[Array, " k"]]:
-    """The answers to report, and those that failed."""
+    """The answers to report, and a mask of those that failed a check."""
     xp = namespace(controlled, plain)
     causes = (SHARED_SEED, *(("stein",) if response is Response.AVOID else INVALIDATING))
     failed = rare | any_raised(alarm for alarm in alarms if alarm.finding in causes)

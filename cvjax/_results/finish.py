@@ -35,15 +35,16 @@ _HEAVY = (
     "may be far too small, and above k = 1 there is no mean at all. Report quantiles or a log "
     "instead, or take far more draws. With `log_weights`, widen the proposal."
 )
-# Below this tail index, even the fourth moment exists. With this share of the variance left, a fit
-# is exact for all that float32 can tell.
+# Below the tail index `_LIGHT`, even the fourth moment exists. A fit that leaves less than the
+# share `_EXACT` of the variance is exact, as far as float32 can tell.
 _LIGHT, _EXACT = 0.25, 1e-6
 _FAR = (
     "The controls move {quantities} by far more than the plain error allows, so the draws have "
     "missed a part of the posterior, such as the neck of a funnel. The error bar there reaches the "
     "plain estimate. Look for divergences, and sample with smaller steps or in another form."
 )
-# Chance passes this many errors once in a million, so a table of thousands of rows seldom does.
+# Chance exceeds this many standard errors once in a million, so even a table of thousands of rows
+# seldom raises a false alarm.
 _MOST_ERRORS = 5
 _DISCRETE = (
     "Many draws of {quantities} share a value, so there is no density to find. Ask for a "
@@ -92,7 +93,7 @@ def finish(
     excused = checks.heavy[leading] | failed
     controlled, alarm = _with_unseen_mass(controlled, plain, excused, response, dtype)
     alarms.append(alarm)
-    # A value does not wait for its error bar, so that XLA can drop one that is not used.
+    # The value must not depend on its error bar, so that XLA can drop an error bar that is unused.
     of_values = [*alarms, _overflow(controlled.value)]
     alarms = [*of_values, _overflow(controlled.variance)]
     alarms.append(_heavy_tail(checks.heavy[leading] & ~rare, controlled, plain))
@@ -126,7 +127,7 @@ def finish(
 
 
 def _of_shape(answers: Answers, failed: Bool[Array, " rows"]) -> list[Alarm]:
-    """Controls that failed a check say nothing about the shape of a density."""
+    """Alarms for atoms and for two modes. Controls that failed a check do not count for modes."""
     alarms = []
     if answers.discrete is not None:
         alarms.append(
@@ -147,10 +148,12 @@ def _overflow(array: Array) -> Alarm:
 def _with_unseen_mass(
     controlled: Mean, plain: Mean, excused: Bool[Array, " answers"], response: Response, dtype: Any
 ) -> tuple[Mean, Alarm]:
-    """A control has mean zero, and it is the most searching test of the draws that there is.
+    """Warn, and widen the error bar, where the controlled mean is far from the plain one.
 
-    If they fail, the control has extrapolated across what they lack, and nothing can check that
-    unless it is exact. A heavy tail and a failed check are `excused`: they have their warnings.
+    The gap is the control's average, which should be zero, so it is a searching test of the draws.
+    If they fail it, the control has extrapolated across a region that they missed, and can be
+    trusted only if it is exact. Answers with a heavy tail or a failed check are `excused`, since
+    they have their own warnings.
     """
     xp, gap = namespace(controlled, plain), plain.value - controlled.value
     rounding = np.finfo(dtype).eps
@@ -164,10 +167,10 @@ def _with_unseen_mass(
 
 
 def _heavy_tail(heavy: Bool[Array, " answers"], controlled: Mean, plain: Mean) -> Alarm:
-    """A heavy tail does no harm if the control has removed it.
+    """The alarm for an integrand's heavy tail, unless the control has removed that tail.
 
-    Nor does one that only the residuals have. That is the control's extrapolation, which the error
-    bar allows for.
+    A tail in the residuals alone raises no alarm. It comes from the control's extrapolation, which
+    the error bar allows for.
     """
     xp = namespace(controlled)
     light = xp.asarray(controlled.tail_k) < _LIGHT

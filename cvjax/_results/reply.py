@@ -27,7 +27,7 @@ class Reply(NamedTuple):
     """An estimate shaped (rows, columns), and its alarms, which are yet to be raised.
 
     Attributes:
-        answer_names: From the names of the rows to those of the answers.
+        answer_names: A function from the names of the rows to the names of the answers.
         draw: The layout of a draw, which names the coordinates.
     """
 
@@ -37,7 +37,7 @@ class Reply(NamedTuple):
     draw: Layout
 
     def concerned(self, rows: int) -> dict[str, Any]:
-        """For each finding that holds, the rows that it is about. Many are about them all."""
+        """For each finding that holds, a mask of its rows. One that names no rows has them all."""
         found: dict[str, Any] = {}
         for alarm in self.alarms:
             for name, holds in findings([alarm]).items():
@@ -47,7 +47,7 @@ class Reply(NamedTuple):
         return found
 
     def announce(self, rows: list[str], said: frozenset[str] = frozenset()) -> frozenset[str]:
-        """Raise or warn, except for the findings that were `said`. The result has all those."""
+        """Raise or warn, skipping findings already `said`. Return `said` plus those that hold."""
         failed = self.result._failed
 
         def quantities(count: int) -> list[str]:
@@ -74,7 +74,7 @@ def reshaped(result: Estimate, shape: Callable[[Array], PyTree]) -> Estimate:
 
 
 def in_user_units(result: Estimate, origin: Any, unit: Any, floor: Any) -> Estimate:
-    """Undo what was done on the host. That takes float64, since float32 cannot hold the result."""
+    """Undo the host's centring and scaling, in float64 since float32 cannot hold the result."""
     fields = {name: getattr(result, name) for name in _ENTRIES[:4]}
     for name, x in fields.items():
         if (origin is not None or unit is not None) and not is_traced(x):
@@ -87,6 +87,6 @@ def in_user_units(result: Estimate, origin: Any, unit: Any, floor: Any) -> Estim
 
 
 def delivered(result: PyTree) -> PyTree:
-    """JAX arrays, but for float64 ones whose digits JAX would drop."""
+    """Convert to JAX arrays, except for float64 arrays whose digits JAX would drop."""
     wide, rest = eqx.partition(result, lambda x: is_narrowed(x) and x.dtype.kind == "f")
     return eqx.combine(wide, to_device(rest))

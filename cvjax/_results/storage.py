@@ -60,7 +60,7 @@ class Mismatch(Exception):
 
 
 def can_hold(control: Any) -> bool:
-    """The controls of the other methods change between releases, and are quick to fit again."""
+    """Whether a file can hold this control. Others change between releases, and refit quickly."""
     is_polynomial = type(control) is LinearControl and type(control.basis) is PolynomialBasis
     return is_polynomial or type(control) in (NeuralControl, LatticeControl)
 
@@ -75,7 +75,10 @@ def write(path: str | os.PathLike[str], root: PyTree) -> None:
 def read(
     path: str | os.PathLike[str], given: dict[str, Any], build: Callable[..., Result]
 ) -> Result:
-    """`build(*root)`. `given` has the user's `trial` and `integrand`, or None for each."""
+    """Decode a file, and return `build(*root)`.
+
+    `given` has the user's `trial` and `integrand`, each of which may be None.
+    """
     with open(path, "rb") as file:
         try:
             return build(*_decoded(dict(np.lib.npyio.NpzFile(file, allow_pickle=False)), given))
@@ -151,7 +154,7 @@ class _Encoder:
         return {"kind": "given", "name": name, "arrays": self.node(leaves)}
 
     def _container(self, x: Any, each: Any) -> Any:
-        """One of the user's own class keeps the names and the order of its parts."""
+        """Encode a container. Of a user's class, only the names and order of its parts are kept."""
         children = jax.tree.leaves_with_path(x, is_leaf=lambda node: node is not x)
         if not all(path for path, _ in children):
             raise TypeError(f"A file holds only arrays and plain settings, and not {x!r:.60}.")
@@ -200,7 +203,7 @@ class _Decoder:
                 return _perceptron(self.node(x["layers"]))
             case "given":
                 return self._given(x["name"], self.node(x["arrays"]))
-        # The constructors take other arguments than the fields.
+        # Bypass the constructor, whose arguments are not the fields.
         made = object.__new__(_KINDS[kind])
         for field in dataclasses.fields(made):
             object.__setattr__(made, field.name, self.node(x["fields"][field.name]))
@@ -223,7 +226,7 @@ def _has_shape(leaf: Any) -> bool:
 
 
 def _record(names: list[str], parts: list[Any]) -> Any:
-    """In place of a user's class: a named tuple, or a dictionary if the names do not allow one."""
+    """A stand-in for a user's class: a named tuple, or a dictionary if the names forbid that."""
     try:
         return _named_tuple(tuple(names))(*parts)
     except ValueError:
@@ -237,7 +240,7 @@ def _named_tuple(names: tuple[str, ...]) -> Any:
 
 
 def _require_digits(centre: Any, spread: Any) -> None:
-    """A fit in float64 takes no origin out of the draws, as one in float32 would have."""
+    """Refuse a fit too far from zero for float32: fitting in float64 took no origin out."""
     if np.any((abs(centre) > FAR * spread) & (spread > 0)):
         raise Mismatch(
             "was fitted in float64, to draws that lie too far from zero for float32. Turn on "

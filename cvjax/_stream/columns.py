@@ -29,7 +29,7 @@ _UNSUPPORTED = (
 
 
 class Columns(eqx.Module):
-    """Polynomial controls, and then those of a function. With no `fit`, they are used as given."""
+    """A stream's controls: polynomial ones, then a function's. With no `fit`, they are fixed."""
 
     function: Any
     fit: Any
@@ -82,7 +82,11 @@ class Columns(eqx.Module):
 
 @functools.lru_cache(maxsize=8)
 def _binomials(dimension: int, order: int) -> tuple[np.ndarray, ...]:
-    """For each term and each divisor of it: both, the coefficient, and the factors left over."""
+    """The binomial expansion of each monomial in x + shift, with an entry for each divisor.
+
+    An entry has the places of the monomial and the divisor, the coefficient, and the coordinates of
+    the factors of `shift`.
+    """
     index = {term: i for i, term in enumerate(terms_up_to(dimension, order)[1:])}
     entries = []
     for term, row in index.items():

@@ -109,7 +109,7 @@ def summarise(
 
 
 def _standardised(state: StreamState, columns: Columns) -> tuple[StreamState, Array]:
-    """The sums in the terms that a batch fit would use, and the scale of the integrands."""
+    """The sums, centred and scaled as for a fit to stored draws, and the integrands' scale."""
     k, totals = len(state._value_origin), state._slots.value.sum(0)
     origin = state._origin + safe_divide(state._position.value, totals[0])
     if columns.fit is not None and columns.fit.traits.basis == "monomial":
@@ -122,7 +122,7 @@ def _standardised(state: StreamState, columns: Columns) -> tuple[StreamState, Ar
 
 
 def _moments(products: Float[Array, "folds q q"], p: int) -> Moments:
-    """From the products of the columns (1, p controls, integrands)."""
+    """Split the products of the columns (1, p controls, integrands) into `Moments`."""
     u, f = slice(1, 1 + p), np.r_[0, 1 + p : products.shape[1]]
     powers = jnp.stack([products[:, 0, f], products[:, f, f]], 1)
     return Moments(products[:, u, u], products[:, u, f], powers)
@@ -135,6 +135,6 @@ def _solve(columns: Columns, moments: Moments, scale: Array, count: Array) -> So
     if isinstance(fit, LeastSquares):
         coefficients = moments.map_training_sets(fit._solve_moments)
         return Solution(coefficients, Report(alarms=(too_few_distinct(count, p + fit.intercept),)))
-    # A control has mean zero whatever its coefficients, so a derivative can do without theirs.
+    # A control has mean zero for any coefficients, so derivatives can treat them as constants.
     fit, moments, scale = constant((fit, moments, scale))
     return fit._from_moments(moments, scale)

@@ -12,11 +12,13 @@ from jaxtyping import Array, Float, Int
 from cvjax._data.folds import Folds
 from cvjax._inputs.layout import Layout
 
-# The folds are those of a batch estimate. Sixteen slots in each are enough to see autocorrelation.
+# A stream has as many folds as an estimate from stored draws. A slot holds the sums of a batch of
+# draws, and 16 slots in each fold are enough to see autocorrelation.
 FOLDS, SLOTS = 16, 256
 # The largest int32, which stands for "no bad row yet".
 NO_ROW = 2**31 - 1
-# In place of the number of chains: no step since the start or the last merge, or steps that differ.
+# Special values of `_chains`: there has been no step since the start or the last merge, or the
+# steps had different numbers of chains.
 NO_CHAINS, MIXED = 0, -1
 
 
@@ -45,7 +47,7 @@ class Sum(eqx.Module):
 
 
 class StreamState(eqx.Module):
-    """Weighted sums of the columns (1, controls, integrands). Only `count` is for reading.
+    """A stream's running sums, of the controls and the integrands. Only `count` is public.
 
     Attributes:
         count: The number of draws so far, of all chains. It stops at 2^31 - 1.
@@ -63,7 +65,8 @@ class StreamState(eqx.Module):
     _position: Sum
     _products: Sum
     _slots: Sum
-    # The totals of runs that were merged in, and the products of each run's totals.
+    # The number of runs merged in, the sum of their totals, and the sum of those totals' outer
+    # products.
     _runs: Int[Array, ""]
     _closed: Float[Array, " q"]
     _between: Float[Array, "q q"]
@@ -88,9 +91,10 @@ def empty(draw: Layout, output: Layout, dimension: int, controls: int, dtype: An
 
 
 def slot_of(step: Int[Array, "..."], slots: int) -> Int[Array, "..."]:
-    """Of the steps from n to 2 n, for n a power of two, each slot in turn takes n / slots.
+    """The slot that each step is added to.
 
-    So neighbouring slots hold neighbouring draws, and no sum ever has to move.
+    Of the steps from n to 2 n, for n a power of two, each slot in turn takes n / slots. So
+    neighbouring slots hold neighbouring draws, and no sum ever has to move.
     """
     doublings = jnp.maximum(31 - jax.lax.clz(step // slots), 0)
     return (step >> doublings) % slots
@@ -99,7 +103,7 @@ def slot_of(step: Int[Array, "..."], slots: int) -> Int[Array, "..."]:
 def absorb(
     state: StreamState, columns: Float[Array, "n q"], weights: Float[Array, " n"], chains: int
 ) -> StreamState:
-    """The rows are consecutive steps, chain after chain.
+    """Add draws to the sums. The rows of `columns` are consecutive steps, chain after chain.
 
     Each chain has a stretch of the slots to itself, or shares one slot with a few others. So the
     draws of one chain are never in slots that the error bar takes for independent.
@@ -137,7 +141,7 @@ def _products_by_fold(
 
 
 def _counted(count: Array, more: Array | int) -> Array:
-    """Thousands of chains can pass the largest int32 in a long run."""
+    """`count + more`, capped at the largest int32, which thousands of chains can reach."""
     return jnp.minimum(count, NO_ROW - more) + more
 
 
@@ -149,9 +153,9 @@ def at_level(state: StreamState, level: Array) -> StreamState:
 
 
 def closed(state: StreamState) -> StreamState:
-    """Count each chain as a run, to be compared with the others.
+    """Record each chain's totals as a run, so that the error bar can compare the runs.
 
-    What came after a merge shares its slots with other runs, and so counts as one.
+    Draws added after a merge share their slots with other runs, and so count as a single run.
     """
     slots, total = state._slots.value, state._slots.value.sum(0)
     # A chain's stretch is SLOTS over the next power of two, as in `absorb`.
@@ -179,7 +183,7 @@ def transformed(state: StreamState, matrix: Float[Array, "q q"]) -> StreamState:
 def moved(
     state: StreamState, translation: Array, origin: Array, value_origin: Array
 ) -> StreamState:
-    """The same sums around other origins. `translation` is that of the polynomial controls."""
+    """The same sums around other origins. `translation` shifts the polynomial controls."""
     width, terms, k = len(state._closed), len(translation), len(value_origin)
     matrix = jnp.eye(width, dtype=origin.dtype).at[1 : 1 + terms, 1 : 1 + terms].set(translation)
     matrix = matrix.at[width - k :, 0].set(state._value_origin - value_origin)
@@ -190,10 +194,9 @@ def moved(
 
 
 def after(state: StreamState, runs: Array) -> StreamState:
-    """Move a short run's sums to the folds that follow those of so many others like it.
+    """Move a short run's sums past the folds that `runs` earlier runs of its length would fill.
 
-    Left where they are, many short runs would all share the first fold, and no fit could leave it
-    out.
+    Otherwise many short runs would all share the first fold, and no fit could leave that fold out.
     """
     per_fold = SLOTS // FOLDS
     shift = jnp.where(state.count < SLOTS, runs * -(-state.count // per_fold), 0)
@@ -203,7 +206,7 @@ def after(state: StreamState, runs: Array) -> StreamState:
 
 
 def added(first: StreamState, second: StreamState) -> StreamState:
-    """Both must be closed, at one level and around the same origins."""
+    """The sum of two states, which must be `closed`, and have the same level and origins."""
     sums = {
         name: getattr(first, name).plus(getattr(second, name).value)
         for name in ("_position", "_products", "_slots")

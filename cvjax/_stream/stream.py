@@ -36,7 +36,7 @@ from cvjax._stream.state import (
     moved,
 )
 
-# A log weight may rise this far above the level before the sums are rescaled.
+# A log weight may exceed the state's `_level` by this much before the sums are rescaled.
 _HEADROOM = 10
 
 
@@ -79,10 +79,11 @@ class Stream(eqx.Module):
         """Absorb one draw, or consecutive draws along a leading axis.
 
         A draw that is not finite makes `result` raise, unless its `log_weight` is `-inf`.
-        `diverging` says whether the sampler diverged at each draw, which `result` warns of.
+        `diverging` says whether the sampler diverged at each draw, so that `result` can warn.
 
-        With `chains=True`, the leading axis is the chain, and this is one step of them all. Several
-        steps are shaped (chain, draw, ...). Every call must then have the same chains, in order.
+        With `chains=True`, the leading axis is the chain, and `draw` holds one step of every chain.
+        Several steps are shaped (chain, draw, ...). Every call must then have the same chains, in
+        the same order.
 
         Returns:
             The new state.
@@ -132,10 +133,11 @@ class Stream(eqx.Module):
         return _merge(jax.tree.map(lambda *x: jnp.concatenate(x), *flat), self._columns)
 
     def result(self, state: StreamState, *, fallback: bool = True) -> Estimate:
-        """The estimate so far, which is that of the `Combined` split, with its error bar.
+        """The estimate so far, with its error bar. All draws fit the controls, as in `Combined`.
 
-        If the controls fail their test, that grows to reach the plain estimate. For draws that are
-        known to be approximate, as from SGLD, `fallback=False` leaves it as it is.
+        If the controls fail the test that their means are zero, the error bar grows to reach the
+        plain estimate. `fallback=False` turns that off, for draws that are known to be approximate,
+        as from SGLD.
 
         Returns:
             An `Estimate`.
