@@ -29,8 +29,10 @@ class Integrands(NamedTuple):
 
     Attributes:
         smooth: The map from the quantities' values to the integrands, if it is smooth.
-        leading: From those values to the functions whose derivatives choose the default's controls.
-        below: If the integrands are indicators of quantities at or below thresholds, those two.
+        leading: The map from the quantities' values to the functions whose derivatives choose the
+            default's controls.
+        below: If the integrands indicate that quantities are at or below thresholds, the sample of
+            those quantities and the thresholds.
     """
 
     sample: Sample
@@ -53,7 +55,7 @@ class Units(NamedTuple):
 
 
 class AbstractEstimand(eqx.Module):
-    """Its answers form a table with a row for each quantity, unless it says otherwise."""
+    """Something to estimate. Its answers form a table, usually with a row for each quantity."""
 
     # An infinite value that a quantity may take.
     allowed: ClassVar[float | None] = None
@@ -62,11 +64,11 @@ class AbstractEstimand(eqx.Module):
     def integrands(
         self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
     ) -> Integrands:
-        """From the quantities' `values`, which are finite."""
+        """The integrands to average, made from the quantities' `values`, which are finite."""
 
     @abc.abstractmethod
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
-        """From the means of the integrands, in their standard units."""
+        """The answers, made from the means of the integrands in their standard units."""
 
     @abc.abstractmethod
     def units(self, quantities: Quantities) -> Units:
@@ -78,5 +80,5 @@ class AbstractEstimand(eqx.Module):
 
 
 def column(array: Any) -> Any:
-    """An entry for each row, or None."""
+    """Reshape a value for each row into a column. None stays None."""
     return None if array is None else array[:, None]

@@ -27,7 +27,7 @@ from cvjax._runtime.arrays import namespace
 
 
 class CircularMeansAndSds(MeansAndSds):
-    """`rates` has w for each quantity."""
+    """Circular means and sds. `rates` has each quantity's w, which is 0 if it is not an angle."""
 
     rates: Float[np.ndarray, " k"]
 
@@ -74,7 +74,7 @@ class CircularMeansAndSds(MeansAndSds):
         return xp.stack([x * xp.sinc(2 * turns), (x * xp.sinc(turns)) ** 2], -1).reshape(len(x), -1)
 
     def _moments(self, means: Float[Array, " both"]) -> tuple[Array, Array]:
-        """The means and the variances, from those of a and b."""
+        """The circular means and variances, from the means of a and b."""
         xp, a, b, is_angle = namespace(means), means[::2], means[1::2], self.rates > 0
         w = namespace(self.rates).where(is_angle, self.rates, 1).astype(means.dtype)
         # This is 1 - C^2 - S^2, which rounding may take to 1 for a uniform angle.

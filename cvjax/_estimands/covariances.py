@@ -28,7 +28,7 @@ _ROOM = 24
 
 
 class Covariances(AbstractEstimand):
-    """There is a row for each ordered pair of quantities.
+    """The covariance of each ordered pair of quantities, one to a row.
 
     The integrands are the k quantities, and then the products of each pair once.
     """
@@ -62,7 +62,7 @@ class Covariances(AbstractEstimand):
             # The chain rule, through the covariance and the two variances to the five means.
             slopes = rate, left, right, -rate * b - 2 * left * a, -rate * a - 2 * right * b
             linear = linear_combination(mean, places, xp.stack(slopes, 1) * sample.scale[places])
-            # The product of the two means' errors is left where the linear part vanishes.
+            # Add the second-order term, which remains where the linear part vanishes.
             of_a, of_b = (sample.scale**2 * mean.variance)[places[:, 3:]].T
             variance = linear.variance + rate**2 * of_a * of_b
             found = self._finished(Mean(value, variance, linear.dof, linear.tail_k), i == j)
@@ -131,7 +131,11 @@ def _products(centre: Array, scale: Array, values: Float[Array, "*n k"]) -> Arra
 
 @compiled_on_device
 def _kinds(kinds: Kinds, factors: Sample) -> Kinds:
-    """An event that no draw shows would move a product by its step times the other's reach."""
+    """The integrands' `Kinds`.
+
+    An event that no draw shows would move a product by its step times the other factor's largest
+    size.
+    """
     xp, (i, j) = namespace(factors), np.triu_indices(factors.integrands)
     steps = kinds.step / factors.scale
     reach = xp.maximum(constant(abs(factors.values).max(0)), steps)

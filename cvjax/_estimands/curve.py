@@ -34,22 +34,24 @@ from cvjax._estimands.inversion import normal_density
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import map_over, namespace, search_rows, special
 
-# The step in z. The noise of a slope grows as it shrinks, and the curve's own error as its fifth
-# power. At this step, they are alike for the default on a few thousand draws.
+# The step in z between knots. A slope's noise grows as the step shrinks, and the interpolation
+# error grows as its fifth power. At this step the two are alike, for the default method on a few
+# thousand draws.
 _STEP = 0.3
-# The knots of each local polynomial.
+# The number of knots in each local polynomial.
 _SPAN = 6
-# The outermost knots leave so many draws beyond them, to be clear of a rare tail.
+# The outermost knots leave this many draws beyond them, so that neither tail counts as rare.
 _BEYOND = 1.2 * ENOUGH_EVENTS
-# A value that the draws come back to so often holds a tenth of the mass between two central knots.
+# A value is an atom if this share of the draws return to it. That is a tenth of the mass between
+# two central knots.
 _ATOM = 0.01
 
 
 class Knots(NamedTuple):
-    """What the draws say. `places` and `order` are about `centre`, in the `unit`.
+    """The knots' `places` and the sorted draws in `order`, both as (value - centre) / unit.
 
     Attributes:
-        draws: How many distinct draws of equal weight they are worth.
+        draws: How many distinct draws of equal weight the sample is worth.
         atoms: Whether the quantity is discrete or has one common value, and so no smooth curve.
     """
 
@@ -71,7 +73,7 @@ class Knots(NamedTuple):
 
 class AbstractCurve(AbstractIndicators):
     def _spaced(self, quantiles: Float[Array, "k knots"]) -> Float[Array, "k knots"]:
-        """The knots, which must have the same ends."""
+        """Choose the knots from the plain quantiles. The first and the last must stay."""
         return quantiles
 
     def _cut(self, sample: Sample) -> tuple[Array, Sample, Cuts]:
@@ -103,7 +105,7 @@ class AbstractCurve(AbstractIndicators):
 
 
 class Jet(NamedTuple):
-    """What to multiply the knots by, for a function and its first two derivatives at points."""
+    """Weights on the knots that give a function and its first two derivatives at some points."""
 
     value: Float[Array, "k m knots"]
     slope: Float[Array, "k m knots"]
@@ -111,12 +113,12 @@ class Jet(NamedTuple):
 
 
 class Curve:
-    """From the means of the indicators, which are `controlled` or plain.
+    """The curve Q(z), built from the `controlled` or the plain means of the knots' indicators.
 
     Attributes:
         below: The plain probability below each knot.
-        probits: Those of the F_j.
-        z: The same, but moved apart where noise or a valley has brought them together.
+        probits: The probit of each F_j.
+        z: The probits, moved apart where noise or a valley has brought them together.
         moves: How far an error in each F_j moves its knot.
     """
 
@@ -149,15 +151,16 @@ class Curve:
         return self.noise_of_chances(weights * self.moves[:, None])
 
     def misfit(self, difference: Array, factors: Float[Array, "k m knots"]) -> Float[Array, "k m"]:
-        """The square of what a polynomial from one side adds to the centred one, past two errors.
+        """The squared `difference` of a one-sided and a centred polynomial, less 4 variances.
 
-        The `factors` are its slopes in the F_j. Near a jump in the density, the polynomial from one
-        of the sides is right. A centred one of lower degree would be just as wrong.
+        The `factors` are the slopes of that difference in the F_j. Near a jump in the density, one
+        of the one-sided polynomials is right, so the comparison shows the error. A centred
+        polynomial of lower degree would be just as wrong, and would hide it.
         """
         return difference**2 - 2**2 * self.noise_of_chances(factors)[0]
 
     def noise_of_chances(self, factors: Float[Array, "k m knots"]) -> tuple[Array, Array]:
-        """The same for a linear combination of the F_j."""
+        """The variance of a linear combination of the F_j, and its degrees of freedom."""
         k, _, count = factors.shape
         places = np.arange(k * count).reshape(k, count)
         # One point at a time, or the batch sums of every knot would be held for each.
@@ -190,6 +193,6 @@ def lagrange(grid: Float[Array, "k knots"], x: Float[Array, "k m"], side: int) -
 
 
 def middle_knots(knots: Knots, columns: int) -> np.ndarray:
-    """The `sources` of answers that draw on all the knots."""
+    """`Answers.sources` for answers that use all the knots: the middle knot stands for them."""
     k, count = knots.places.shape
     return np.tile((np.arange(k) * count + count // 2)[:, None, None], (1, columns, 1))

@@ -1,8 +1,8 @@
 """The density of each quantity, from the knots of its controlled curve: p = phi(z) dz / dt.
 
-The curve can be read two ways. As t(z), it is smooth at an edge and in a heavy tail. As z(t), it is
-smooth across a valley between modes, where t(z) all but jumps. Each point takes the reading with
-the smaller error.
+The curve of `curve.py` can be interpolated in two ways. As t(z), it is smooth at an edge and in a
+heavy tail. As z(t), it is smooth across a valley between modes, where t(z) all but jumps. Each
+point takes the way with the smaller error.
 """
 
 from collections.abc import Callable
@@ -25,15 +25,16 @@ from cvjax._runtime.arrays import namespace, search_rows, special
 
 
 class Densities(AbstractCurve):
-    """At the `points`, which are in the units of the values."""
+    """The density of each quantity at its `points`, which are in the units of the values."""
 
     points: Float[Array, "k m"]
 
     def _spaced(self, quantiles: Float[Array, "k knots"]) -> Float[Array, "k knots"]:
-        """Quantiles leap over a valley. Move knots there, until they are as close as beside it.
+        """Move knots into any valley between modes, which evenly spaced quantiles would leap over.
 
-        A gap counts as so many as it is wider than the narrowest gaps on both sides. In a tail
-        there is no narrower one further out, so it counts as one. The new knots divide that count.
+        Find the narrowest gap on each side of a gap, and take the wider of the two. The gap's count
+        is its width in that unit, which is 1 in a tail. The new knots divide the total count
+        evenly, so they are as close in a valley as beside it.
         """
         xp, widths = namespace(quantiles), namespace(quantiles).diff(quantiles)
         left = xp.minimum.accumulate(widths, axis=1)
@@ -85,7 +86,11 @@ def _density(curve: Curve, t: Float[Array, "k m"]) -> Tail:
 
 
 def _read(curve: Curve, t: Array, gap: Array, way: Callable[..., tuple[Array, Array]]) -> Tail:
-    """A slope errs most at the knots, so the ends of a point's `gap` bound its misfit."""
+    """The density at t by one `way` of interpolating, with its error.
+
+    An interpolated slope errs most at the knots, so the misfit at the ends of a point's `gap`
+    bounds the misfit at the point.
+    """
     xp, places = namespace(t), curve.knots.places
     density, factors = way(curve, t, 0)
     noise, dof = curve.noise_of_chances(factors)
@@ -100,7 +105,7 @@ def _read(curve: Curve, t: Array, gap: Array, way: Callable[..., tuple[Array, Ar
 
 
 def _as_probits(curve: Curve, t: Array, side: int) -> tuple[Array, Float[Array, "k m knots"]]:
-    """The density, and its slope in each F_j."""
+    """The density from interpolating z(t), and its derivative in each F_j."""
     value, slope, _ = lagrange(curve.knots.places, t, side)
     z, rate = ((x * curve.probits[:, None]).sum(-1, keepdims=True) for x in (value, slope))
     factors = (
@@ -110,7 +115,7 @@ def _as_probits(curve: Curve, t: Array, side: int) -> tuple[Array, Float[Array, 
 
 
 def _as_quantiles(curve: Curve, t: Array, side: int) -> tuple[Array, Float[Array, "k m knots"]]:
-    """The same from Q(z) = t, which Newton's method solves from the line between two knots."""
+    """Like `_as_probits`, by solving Q(z) = t with Newton's method from a linear first guess."""
     xp = namespace(t)
     z = Sorted(curve.knots.places, curve.z).level(t)
     for _ in range(2):

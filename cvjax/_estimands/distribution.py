@@ -29,11 +29,12 @@ class Cuts(NamedTuple):
     """What the draws say about each threshold.
 
     Attributes:
-        below: The plain probability below it.
-        draws: How many draws of equal weight would be as dense as these are, in the tail beyond it.
+        below: The plain probability below the threshold.
+        draws: How many draws of equal weight would cover the tail beyond the threshold as densely
+            as these draws do.
         rare: Whether that tail has too few draws for a fit.
-        scale: What the index of the kinked controls says, if there are any.
-        ordered: What the estimand needs besides.
+        scale: The density at the threshold and its slope, if kinked controls estimated them.
+        ordered: Whatever else the estimand needs, such as the sorted values.
     """
 
     below: Float[Array, "k levels"]
@@ -46,7 +47,8 @@ class Cuts(NamedTuple):
 class AbstractIndicators(AbstractEstimand):
     """The integrands are the indicators of each quantity at or below each of its thresholds."""
 
-    # If not, the quantities only say where the indicators are likely to switch.
+    # Whether the indicators come from the quantities' values. If not, the quantities only say where
+    # the indicators are likely to switch.
     of_values: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -63,11 +65,11 @@ class AbstractIndicators(AbstractEstimand):
 
 
 class AbstractDistribution(AbstractIndicators):
-    """There is an answer for each threshold."""
+    """An estimand with one answer for each threshold."""
 
     @abc.abstractmethod
     def _invert(self, cuts: Cuts, controlled: Tail, plain: Tail) -> tuple[Tail, Tail, Array]:
-        """From the changes to the plain probabilities, to the answers and their unit."""
+        """The controlled and plain answers and their unit, from changes to the probabilities."""
 
     def answers(self, integrands: Integrands, controlled: Mean, plain: Mean) -> Answers:
         xp, cuts = namespace(plain), integrands.state
@@ -87,11 +89,11 @@ class AbstractDistribution(AbstractIndicators):
 
 
 class Probabilities(AbstractDistribution):
-    """Those of each quantity at or below its thresholds, or else `above` them.
+    """The probability that each quantity is at or below its thresholds, or else `above` them.
 
     Attributes:
         given: The thresholds in the user's units.
-        thresholds: The same in the units of the values.
+        thresholds: The thresholds in the units of the values.
     """
 
     given: Float[Array, "k levels"]
@@ -112,7 +114,7 @@ class Probabilities(AbstractDistribution):
 
 
 class Quantiles(AbstractDistribution):
-    """The thresholds are the plain quantiles, from which a Newton step goes to the root."""
+    """Quantiles. Controls act at the plain quantiles, and a Newton step goes on to the root."""
 
     levels: Float[Array, " levels"]
 
@@ -139,8 +141,8 @@ class Quantiles(AbstractDistribution):
         shared = order, level, draws, rare, atoms, below
         both = [quantile(controlled._replace(value=change), scale, *shared)]
         both.append(quantile(plain, None, *shared))
-        # A quantile is rounded at its own size, which for a skewed quantity is far below its
-        # spread.
+        # Give each quantile a unit near its own size, so that it keeps its digits. For a skewed
+        # quantity, that size can be far below the spread.
         own = power_of_two(abs(both[1].value) / 8 + 8 * xp.sqrt(both[1].variance))
         ours, without = (Tail(x.value / own, x.variance / own**2, x.dof) for x in both)
         return ours, without, size * own
@@ -170,7 +172,10 @@ def indicators(
     thresholds: Float[Array, "k levels"],
     levels: Float[Array, "k levels"] | None = None,
 ) -> tuple[Sample, Cuts]:
-    """A sample of them, in the unit 1. A quantile's tail is at its level, even at an atom."""
+    """A sample of the indicators, left unscaled, and the `Cuts` of their thresholds.
+
+    Given quantile `levels`, the mass of each tail comes from its level, even at an atom.
+    """
     xp, weights = namespace(sample), sample.weights
     # A threshold that is NaN must not pass for one that no draw is below.
     below = xp.where(xp.isnan(thresholds), np.nan, below.astype(weights.dtype))
@@ -190,9 +195,10 @@ def indicators(
 
 
 def kink_variance(cuts: Cuts) -> Float[Array, "k levels"]:
-    """A kink is placed in the gap between two draws, of chance g = 1 / n.
+    """The variance added by placing a kink inside a gap between two draws, of chance g = 1 / n.
 
-    If the map from the index is smooth, a line across the gap misses by g^2 curvature / density.
+    The error is g. If the quantity is a smooth function of the kinked controls' index, a line
+    across the gap misses by only g^2 curvature / density.
     """
     if cuts.scale is None:
         return 0 * cuts.below
@@ -206,7 +212,7 @@ def power_of_two(size: Array) -> Array:
 
 
 def has_atoms(sample: Sample, order: Sorted) -> Bool[Array, "k 1"]:
-    """Whether each quantity takes clearly fewer values than it moves to in distinct draws."""
+    """Whether each quantity has atoms: clearly fewer distinct values than moves to new draws."""
     xp = namespace(sample)
     rises = (order.values[:, 1:] > order.values[:, :-1]) & xp.isfinite(order.values[:, 1:])
     distinct = xp.minimum(count_draws(sample), arrivals(sample).sum(0))
@@ -221,7 +227,7 @@ def arrivals(sample: Sample) -> Bool[Array, "n k"]:
 
 
 def count_draws(sample: Sample) -> Array:
-    """The distinct ones that have weight. They have distinct sums under irregular factors."""
+    """The number of distinct draws with weight, told apart by an irregular sum of coordinates."""
     xp = namespace(sample)
     factors = xp.cos(xp.arange(sample.dimension, dtype=sample.shifted.dtype))
     sums = (sample.shifted * factors).sum(1)

@@ -19,14 +19,15 @@ from cvjax._runtime.arrays import namespace
 
 
 class Events(AbstractDistribution):
-    """The quantities are margins, which place the kinks: each is positive about where it holds.
+    """Probabilities of events. Each quantity is a margin: positive about where its event holds.
 
-    What is averaged is the event itself. A margin that is wrong at some draws costs gain. One that
-    is wrong only between them biases the estimate, and so its `misses` are a floor under the error.
+    The event itself is averaged, and the margin only places the controls' kink. A margin that is
+    wrong at some draws lowers the gain. A margin that is wrong only between the draws biases the
+    estimate, so `misses` sets a floor under the error.
 
     Attributes:
         outcomes: Whether each event holds at each draw.
-        misses: About the chance that its margin has the wrong sign.
+        misses: Roughly the chance that each margin has the wrong sign.
     """
 
     of_values: ClassVar[bool] = False
@@ -39,7 +40,7 @@ class Events(AbstractDistribution):
         return zeros, *indicators(sample, ~xp.asarray(self.outcomes)[..., None], zeros)
 
     def _invert(self, cuts: Cuts, controlled: Tail, plain: Tail) -> tuple[Tail, Tail, Array]:
-        # Where the two differ, n draws may all have missed a region whose chance is up to 1 / n.
+        # Margin and event may differ in a region that all n draws missed, of chance up to 1 / n.
         xp = namespace(cuts)
         unseen = xp.minimum(self.misses[:, None], 1 / cuts.draws) ** 2
         controlled = controlled._replace(variance=xp.maximum(controlled.variance, unseen))

@@ -20,14 +20,14 @@ from cvjax._inputs.quantities import Quantities
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, repeat, special
 
-# The starts that are tried. Newton's method goes on from the best.
+# The number of starting levels to try. Newton's method refines the best.
 _STARTS = 129
-# A valley this many errors deep is not chance, among the few dozen that could be found.
+# A valley this many errors deep is not chance, even though a few dozen gaps are tested.
 _DEEP = 4
 
 
 class HighestDensity(AbstractCurve):
-    """The two columns are the interval's ends."""
+    """The shortest interval that holds `mass`. The answers' two columns are its ends."""
 
     mass: Float[Array, ""]
 
@@ -57,12 +57,12 @@ class HighestDensity(AbstractCurve):
 
 
 class _End(NamedTuple):
-    """P at some levels.
+    """The quantile function P at some levels.
 
     Attributes:
-        jet: The weights of P and of its derivatives in the level. They are the nearest knot's if
-            the level lies beyond them all.
-        beyond: By how many draws it does so.
+        jet: The weights on the knots that give P and its derivatives in the level. For a level
+            beyond all the knots, they are the weights at the nearest knot.
+        beyond: How far the level lies beyond the outermost knot, in draws.
     """
 
     value: Float[Array, "k m"]
@@ -85,13 +85,13 @@ def _end(curve: Curve, level: Float[Array, "k m"], side: int = 0) -> _End:
 
 
 class _Ends(NamedTuple):
-    """The interval from one start.
+    """The interval from one starting level. Weights multiply the knots, as in `Jet`.
 
     Attributes:
-        smooth: Whether the least width near it is a root of W', which is smooth in the knots.
+        smooth: Whether the nearby minimum of W is a root of W', and so is smooth in the knots.
         tilt: The weights of W'.
-        shift: Those of Newton's step to that root, -W' / W''.
-        linear: Those of the change in each end, through the curve and through that step.
+        shift: The weights of Newton's step to that root, -W' / W''.
+        linear: The weights of the change in each end, through the curve and through that step.
     """
 
     low: _End
@@ -148,9 +148,11 @@ def _shortest(curve: Curve, mass: Array) -> Tail:
 
 
 def _among_atoms(curve: Curve, mass: Array) -> Tail:
-    """The shortest interval between draws.
+    """The shortest interval whose ends are draws, for a quantity with atoms.
 
-    Its rivals hold a little less mass, and are no wider than the shortest that holds a little more.
+    The error of each end is half the distance to that end of the furthest rival. A rival holds a
+    little less or a little more mass, and is no wider than the shortest interval that holds a
+    little more.
     """
     xp, (_, order, _, _, draws, _) = namespace(curve.z), curve.knots
 
@@ -172,7 +174,7 @@ def _among_atoms(curve: Curve, mass: Array) -> Tail:
 
 
 def _has_valley(curve: Curve) -> Bool[Array, " k"]:
-    """Whether the mean density between two knots is clearly below one on each side."""
+    """Whether some gap between knots has a clearly lower density than a gap on each side of it."""
     xp, places = namespace(curve.z), curve.knots.places
     k, count = places.shape
     masses, differences = xp.diff(special(curve.z).ndtr(curve.z)), np.diff(np.eye(count), axis=0)

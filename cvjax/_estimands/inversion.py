@@ -11,14 +11,15 @@ from cvjax._families.density import Scale
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, special
 
-# Before it is measured, allow for a skewness of 1, which is a bend of 1 / 3 (Cornish and Fisher).
+# The prior variance of the quantile function's bend (see `_bend`). It allows for a skewness of 1,
+# which is a bend of 1 / 3 (Cornish and Fisher).
 _BEND_VARIANCE = 1 / 9
 # The degrees of freedom of an error bar that rests on the few draws in a tail.
 ROUGH_DOF = 6
 
 
 class Tail(NamedTuple):
-    """An estimate at each threshold. At first, it is the change from the plain probability."""
+    """An estimate at each threshold. As an input, it is the change from the plain probability."""
 
     value: Float[Array, "k levels"]
     variance: Float[Array, "k levels"]
@@ -42,9 +43,10 @@ def quantile(
     atoms: Bool[Array, "k 1"],
     below: Float[Array, "k levels"],
 ) -> Tail:
-    """The root of the controlled distribution function F, by a Newton step from the plain one.
+    """Invert the controlled distribution function F, by a Newton step from the plain quantile.
 
-    The plain probability `below` the plain quantile is the level, unless that quantile is an atom.
+    `below` is the plain probability below the plain quantile. It equals the level, unless that
+    quantile is an atom.
     """
     xp, ndtri = namespace(change), special(change.value).ndtri
     start, error = order.quantile(level), xp.sqrt(change.variance)
@@ -70,7 +72,8 @@ def quantile(
     # The plain quantile at the corrected level needs no density. It also checks the step, which
     # fails where the density has a gap or an edge.
     corrected = level - change.value
-    # F is controlled at the start alone. The mass from there to the root is only counted.
+    # F is controlled only at the start. The mass from there to the root is a plain count of draws,
+    # which adds its own variance.
     between = xp.where(atoms, below - corrected, change.value)
     margin = xp.sqrt(change.variance + xp.abs(between) / draws)
     lowest, middle, highest = (order.statistic(corrected + m * margin) for m in (-2, 0, 2))
@@ -79,12 +82,12 @@ def quantile(
         value <= order.quantile(corrected + reach)
     )
     spread = xp.maximum(highest - middle, middle - lowest) / 2
-    # A step into a tail lands where the draws are sparser than at its start, with no gap.
+    # Draws thin out towards a tail, and that must not be taken for a gap in the density.
     steepest = sparsity * xp.maximum(normal_density(reached) / normal_density(z), 1)
     gap = spread > 4 * steepest * (margin + 1 / draws)
     by_rank = (atoms | ~inside | gap) & ~rare
     value = xp.where(by_rank, xp.where(atoms, middle, order.quantile(corrected)), value)
-    # An atom has no error within the margin, and a whole step just beyond, so look twice as far.
+    # A quantile at an atom may not move within two margins, and then jump, so look out to four.
     far = xp.maximum(*(abs(order.statistic(corrected + m * margin) - middle) for m in (-4, 4)))
     variance = xp.where(by_rank, xp.maximum(spread, atoms * far / 4) ** 2, variance)
 
@@ -108,7 +111,8 @@ def _bend(scale: Scale | None, z: Array, rate: Array) -> tuple[Array | float, Ar
     if scale is None:
         return 0.0, _BEND_VARIANCE
     xp = namespace(scale)
-    # The map from the index is known to bend by this much. The index's own skewness adds the rest.
+    # `mapped` is the known bend of the map from the kinked controls' index to the quantity. The
+    # index's own skewness adds the rest.
     mapped, measured = rate * scale.curvature, -z - rate * scale.slope
     noise = xp.where(xp.isfinite(scale.slope_error), rate * scale.slope_error, xp.inf)
     weight = xp.where(scale.smooth, _BEND_VARIANCE / (_BEND_VARIANCE + noise**2), 0)

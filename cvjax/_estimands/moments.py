@@ -65,7 +65,7 @@ class LogMeans(Means):
 
 
 class MeansAndSds(Means):
-    """The quantities must be centred already, or their squares lose digits."""
+    """Means and sds. The quantities must be centred already, or their squares lose digits."""
 
     def integrands(
         self, draws: Sample, values: Float[Array, "n k"], kinds: Kinds, calculus: Calculus
@@ -112,8 +112,9 @@ class MeansAndSds(Means):
 def sd_variance(variance: Array, linear: Array, of_mean: Array) -> Array:
     """The squared error of sqrt(E[x^2] - E[x]^2), from those of its `linear` part and of E[x].
 
-    The linear part can vanish, as for an event of chance 1/2, so add the second-order term. The
-    slope of the root is infinite at zero, where its error is at most the root of the error.
+    The linear part can vanish, as for an event of chance 1/2, so the second-order term is added.
+    The square root has an infinite slope at zero, so the sd's error is capped at the square root of
+    the variance's error.
     """
     error = linear + 2 * of_mean**2
     return safe_divide(error, namespace(error).maximum(4 * variance, error**0.5))

@@ -25,7 +25,7 @@ from cvjax._runtime.compile import compiled_on_device
 
 
 class Sensitivities(AbstractEstimand):
-    """The quantities are the f and then the g. There is a row for each pair of them."""
+    """Cov(f, g) for each pair, one to a row. The quantities are every f, and then every g."""
 
     parameters: int = eqx.field(static=True)
 
@@ -74,9 +74,10 @@ def _products(m: int, centre: Array, scale: Array, values: Float[Array, "*n k"])
 
 @compiled_on_device
 def _kinds(kinds: Kinds, factors: Sample, m: int) -> Kinds:
-    """Where no draw shows an event, its products are all zero.
+    """The integrands' `Kinds`, which allow for an event f that no draw shows.
 
-    The covariance is then the event's chance times g within it, and the largest g stands for that.
+    Its products are all zero, but the true covariance is the event's chance times the mean of g
+    within it. The largest g at any draw stands in for that mean.
     """
     xp, steps = namespace(factors), kinds.step / factors.scale
     reach = constant(abs(factors.values[:, -m:]).max(0))

@@ -5,9 +5,9 @@ number of proposals for each draw. With sigmoid(t) = 1 / (1 + exp(-t)), the log 
 
     E_p[sigmoid(z + log M - l)] = M E_q[sigmoid(l - z - log M)].
 
-q is a standard normal, mapped back through a `Warp`. There p is replaced by its mean at a point and
-at the mirror image, which has the same integral and no skew (Meng and Schilling, 2002). Each fold
-of the draws gets a warp that was fitted to the others.
+q is a standard normal, mapped back through a `Warp`. In the warped space, p is replaced by the mean
+of its values at a point and at the mirror image, which has the same integral and no skew (Meng and
+Schilling, 2002). Each fold of the draws gets a warp that was fitted to the others.
 """
 
 import dataclasses
@@ -46,9 +46,9 @@ _FOLDS = 4
 _PROPOSALS_PER_DRAW = 4
 # The numbers of hubs to choose from.
 _HUBS = 0, 1, 3
-# Two folds act on each other both ways: each is averaged under a fit to the other. That adds a
-# covariance which the residuals do not show. To second order it is at most their own variance, and
-# it is all of that where the fits err only by chance.
+# The factor on the error of the draws' side. Each fold is averaged under a fit to the others, which
+# adds a covariance between folds that the residuals do not show. To second order it is at most
+# their own variance, and it equals that variance where the fits err only by chance.
 _SHARED_FITS = 2**0.5
 # With fewer draws than this where the proposals are, the error bar cannot be trusted.
 _LEAST_OVERLAP = 20
@@ -60,9 +60,10 @@ _APART = (
 
 
 class _Ratios(NamedTuple):
-    """l at the draws and at the proposals, and the standard normals behind those.
+    """The log ratio l at the draws and at the proposals, and the normals behind the proposals.
 
-    The first column at the draws is under each one's own warp. One for each warp follows.
+    The first column of `at_draws` uses the warp of each draw's own fold. A column for each warp
+    follows.
     """
 
     at_draws: Float[np.ndarray, "n columns"]
@@ -86,10 +87,10 @@ def bridge(
             trace, its model.
         chains: Whether the leading axes are (chain, draw).
         key: For the proposals. Without it, results are still reproducible.
-        normalised: Your word that the density has all its constants, where cvjax has reason to
-            doubt it, as for a Stan run. Each prior must integrate to 1 over the range that its
-            parameter may take. Nothing is added or checked, so a missing constant is missing from
-            the result, and not in its error.
+        normalised: Pass True to confirm that the density has all its constants, where cvjax has
+            reason to doubt it, as for a Stan run. Each prior must integrate to 1 over the range
+            that its parameter may take. Nothing is added or checked: a missing constant makes the
+            result wrong, and `stderr` will not show it.
 
     Returns:
         An `Evidence`, whose `value` is the log evidence and `stderr` its error.
@@ -136,7 +137,9 @@ def bridge(
         Alarm(overlap < _LEAST_OVERLAP, _APART, SampleWarning, {"count": overlap}, "overlap")
     )
     ours.announce(["the log evidence"] * values.shape[1])
-    # The evidence lies between the means of l under the proposal and under the posterior.
+    # The log evidence lies between the means of l under the proposal and under the posterior. With
+    # little overlap, a share of that gap joins the error. The proposals' median stands for their
+    # mean.
     gap = weights @ ratios.at_draws[:, 0] - np.median(ratios.at_proposals)
     doubt = gap / 4 / max(float(overlap), 1) if overlap < _LEAST_OVERLAP else 0.0
     left, right = (reshaped(side.result, lambda x: x[0, 0]) for side in (ours, theirs))
@@ -198,7 +201,7 @@ def _log_ratios(
 
 
 def _balance(ratios: _Ratios, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """z, and the terms of each side there. Logs keep the root where every term is tiny."""
+    """Solve for z, and give each side's terms there. Logs find the root even if all are tiny."""
     shift, finite = np.log(_PROPOSALS_PER_DRAW), ratios.at_proposals[ratios.at_proposals > -np.inf]
     if not (np.isfinite(ratios.at_draws).all() and len(finite)):
         raise ValueError("`logdensity` is not finite at the proposals, or near some of the draws.")
@@ -219,7 +222,7 @@ def _balance(ratios: _Ratios, weights: np.ndarray) -> tuple[float, np.ndarray, n
 
 
 def _controlled(estimator: Estimator, values: np.ndarray, warps: np.ndarray) -> Reply:
-    """The mean of the first column of `values`."""
+    """The controlled mean of the draws' terms, which are the first column of `values`."""
     if isinstance(estimator.plan.method, Auto):
         estimator.plan = estimator.plan._replace(method=ByWarp(tuple(warps.tolist())))
     values = values.astype(estimator.inputs.dtype())
@@ -231,7 +234,11 @@ def _controlled(estimator: Estimator, values: np.ndarray, warps: np.ndarray) -> 
 
 
 def _controlled_proposals(values: np.ndarray, z: Points, fold: np.ndarray) -> Reply:
-    """The terms are even in z. They follow its length, and the hubs, which come first."""
+    """The controlled mean of the proposals' terms.
+
+    The terms are even in z, and vary mostly with its length and with the hubs, its first
+    coordinates. So the controls are even polynomials in those.
+    """
     # Each warp has a fixed number of proposals, so a difference between their means is no error.
     fold = fold.repeat(_PROPOSALS_PER_DRAW)
     values = values - (np.bincount(fold, values) / np.bincount(fold))[fold] + values.mean()
@@ -245,7 +252,7 @@ def _controlled_proposals(values: np.ndarray, z: Points, fold: np.ndarray) -> Re
 def _joined(
     z: float, ours: Estimate, theirs: Estimate, doubt: float, found: Any, size: str
 ) -> Evidence:
-    """Each side was scaled to have the plain mean 1, so its error is a relative one."""
+    """Combine the two sides into an `Evidence`. Each has plain mean 1, so errors are relative."""
     values, errors, plain, dofs = (
         np.array([getattr(x, name) for x in (ours, theirs)], float)
         for name in ("value", "stderr", "plain_stderr", "dof")

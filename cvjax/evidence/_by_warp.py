@@ -1,9 +1,9 @@
 """Controls for the draws' side of the bridge, where each fold has its own warp and its own terms.
 
-A fold's control is fitted to the terms that its warp gives at the other draws. Their own terms
-would not do: those depend on this fold, through warps that were fitted to it. The control would
-then have seen the draws that it corrects, with a bias that grows with their autocorrelation.
-For the same reason, the fold has no part in the blend of its control.
+A fold's control is fitted to the terms that its warp gives at the other draws. Those draws' own
+terms would not do: they depend on this fold, through warps that were fitted to it. The control
+would then have seen the draws that it corrects, with a bias that grows with their autocorrelation.
+For the same reason, the fold has no part in choosing the blend of its control.
 """
 
 from typing import Any
@@ -22,7 +22,9 @@ from cvjax._runtime.arrays import map_over, namespace, on_host
 
 
 class ByWarp(Auto):
-    """Controls the first integrand: each draw's term under its own warp. One for each warp follows.
+    """`Auto` for the first integrand, which is each draw's term under its own fold's warp.
+
+    The other integrands are the terms under each warp in turn, and are used only for fitting.
 
     Attributes:
         warps: The warp of each block of the cross-fit.
@@ -56,6 +58,7 @@ def _leave_warps_out(method: ByWarp, sample: Sample, folds: Folds, key: PRNGKeyA
     sums = sums + weights * (means - (weights * means).sum() / weights.sum())
     first = np.arange(sample.integrands) == 0
     sums = (sums * first / sample.scale[0]).astype(weights.dtype)
-    # These hold the fits fixed. The bridge allows for their sharing, and the warps' too.
+    # These means hold the fits fixed. `_SHARED_FITS` in `_bridge.py` allows for the folds' sharing
+    # of fits and warps.
     others = means_without(sums.sum(1), weights.sum((1, 2)))
     return LeftOut(sums, others, sums.sum((0, 1)), Report(alarms=alarms))

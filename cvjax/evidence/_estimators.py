@@ -23,8 +23,8 @@ from cvjax.evidence._schedule import Schedule
 
 Function = Callable[[PyTree], Any]
 
-# A fit that has seen its draws has a small bias. Over T temperatures the biases grow as T, and the
-# errors only as its square root.
+# A fit that is averaged over its own draws has a small bias. Over T temperatures the biases add up
+# as T, and the errors only as its square root, so cross-fit by default.
 _SPLIT = CrossFit()
 
 
@@ -44,7 +44,9 @@ def thermodynamic(
     key: PRNGKeyArray | None = None,
     fallback: bool = True,
 ) -> Evidence:
-    """Integrate the mean log-likelihood over the temperature (Oates et al., 2016).
+    """Estimate the log evidence by thermodynamic integration (Oates et al., 2016).
+
+    It integrates the mean log-likelihood over the temperature.
 
     Args:
         draws: An array or pytree with the leading axes (temperature, particle).
@@ -52,17 +54,18 @@ def thermodynamic(
             with repeats of the 1, whose populations are ignored.
         loglikelihood: A function of one draw, or its values.
         logprior: A function of one draw, up to a constant.
-        loglikelihood_score: Stored gradients, in place of those of a function.
-        logprior_score: Likewise.
-        order: 1 for the trapezoid rule. 2 corrects it by the variances, the curve's slopes.
-        log_weights: Those of the particles, shaped (temperature, particle).
+        loglikelihood_score: Stored gradients of the log-likelihood, in place of autodiff.
+        logprior_score: The same for the log prior.
+        order: 1 for the trapezoid rule. 2 corrects that rule with the curve's slopes, which are the
+            variances of the log-likelihood.
+        log_weights: The particles' log weights, shaped (temperature, particle).
         schedule: Other temperatures, such as those of `expand_temperatures`. Each is reached by
             reweighting the population below it.
         method: As for `cvjax.estimate`. One compilation serves all temperatures.
         split: The default is `CrossFit()` for every method, since the small biases of `Combined`
             add up over the temperatures.
         key: As for `cvjax.estimate`.
-        fallback: Likewise, at each temperature.
+        fallback: As for `cvjax.estimate`, at each temperature.
 
     Returns:
         An `Evidence`, whose `value` is the log evidence and `stderr` its error, which includes an
@@ -87,7 +90,8 @@ def thermodynamic(
         centre = jax.lax.stop_gradient((shares * jnp.where(shares > 0, values, 0)).sum())
         centred = values - centre
         variance = (shares * jnp.where(shares > 0, centred, 0) ** 2).sum()
-        # One integrand for this temperature's whole share keeps the covariance of its two parts.
+        # The second integrand is this temperature's whole term in the rule, so that its error
+        # includes the covariance of the mean and the variance.
         both = jnp.stack([centred, weights[0] * centred + weights[1] * centred**2], 1)
         result = estimate(both, method=method, split=split, fallback=fallback, **inputs)
         return result, (centre, variance)
@@ -125,9 +129,9 @@ def smc(
     key: PRNGKeyArray | None = None,
     fallback: bool = True,
 ) -> Evidence:
-    """Multiply the ratios of evidences from each temperature to the next, in log space.
+    """Estimate the log evidence as SMC does, from its ratios between successive temperatures.
 
-    It has no quadrature bias. The arguments are those of `thermodynamic`.
+    Unlike `thermodynamic`, it has no quadrature bias. The arguments are the same, without `order`.
 
     Returns:
         An `Evidence`, whose `value` is the log evidence and `stderr` its error.
@@ -178,9 +182,12 @@ def _evidence(
     name: str,
     quadrature: Any = 0.0,
 ) -> Evidence:
-    """Each of the `terms` lacks its share of the origin that was taken from the log-likelihood."""
+    """Combine the temperatures' estimates and errors into an `Evidence`.
+
+    Any origin that was taken out of the log-likelihood is added back, times `shares` for the terms.
+    """
     stderr, plain_stderr, dof = errors
-    # Temperatures that only pad have no degrees of freedom, and share with none.
+    # Temperatures that only pad have no degrees of freedom, and belong to no population.
     sharing = (jnp.arange(len(data.given))[:, None] == data.source[: len(dof)]) & (dof != 0)
     ours, plain = ((sharing * error).sum(1) ** 2 for error in (stderr, plain_stderr))
     least_dof = jnp.where(sharing, dof, jnp.inf).min(1)

@@ -37,7 +37,8 @@ class Populations:
         wanted = given if wanted is None else read_temperatures(wanted, "schedule")
         self.given, self.temperatures = without_repeats(given), without_repeats(wanted)
         self.source, last = populations(self.given, self.temperatures), len(self.given) - 1
-        # With both functions at hand, the densities alone carry a derivative, as in `estimate`.
+        # If both densities are functions, derivatives flow through them alone and not through the
+        # draws, as in `estimate`.
         is_known = callable(loglikelihood) and callable(logprior)
         draws, log_weights = constant((draws, log_weights)) if is_known else (draws, log_weights)
         arrays = read_draws(draws, chains=True)
@@ -75,7 +76,8 @@ class Populations:
             raise ValueError(
                 f"`loglikelihood` must give one number for each of {arrays.axes} draws."
             )
-        # A constant in the log-likelihood adds to the log evidence, so float64 can carry it.
+        # A constant in the log-likelihood just adds to the log evidence. So a large one is taken
+        # out here, and added back in float64.
         self.origin = far_origin(values[last], 1)
         self.values = values if self.origin is None else values - self.origin
         weights = read_log_weights(log_weights, arrays)
@@ -88,7 +90,7 @@ class Populations:
         self.flaws = self._probe(arrays, prior, 0), self._probe(arrays, likelihood, last)
 
     def _probe(self, draws: Draws, found: Scores, population: int) -> Flaws | None:
-        """Probe one factor of the density, around the population that it rules most."""
+        """Probe the prior or the likelihood, around the population where it matters most."""
         if found.function is None or not is_readable((draws, found[:2], self.log_weights)):
             return None
         parts = draws.tree, found.logs, found.scores, self.log_weights
@@ -102,9 +104,10 @@ class Populations:
         settings: Any,
         key: PRNGKeyArray | None,
     ) -> tuple[Estimate, Any]:
-        """Stack `function(loglikelihood, setting, **inputs)` over the first few temperatures.
+        """Stack `function(loglikelihood, setting, **inputs)` over one temperature per setting.
 
-        A traced temperature has a setting of zero if it only repeats the last. Its result is zeros.
+        Traced temperatures may be padded with repeats of the last. A repeat has a setting of zero,
+        and its result is zeros.
         """
         xp, count = namespace(self.given, self.temperatures), len(settings)
         keys = jax.random.split(jax.random.key(0) if key is None else key, count)
@@ -145,7 +148,7 @@ class Populations:
 
 
 def _unless_padding(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A `scan` may leave far more repeats than temperatures, and they should cost nothing."""
+    """Make `function` skip the temperatures that only pad, of which a `scan` may leave many."""
     once = jax.jit(function)
 
     def skipping(row: Any) -> Any:
@@ -156,5 +159,5 @@ def _unless_padding(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _times(factor: Any, array: Any) -> Array:
-    """Zero for a factor of zero, even where the likelihood vanishes."""
+    """`factor * array`, but zero for a factor of zero, even where the array is infinite."""
     return jnp.where(factor == 0, 0, factor * array).astype(jnp.result_type(array, 1.0))

@@ -1,10 +1,11 @@
 """A map under which a posterior is nearly a standard normal, fitted from draws and their scores.
 
-For a standard normal, the score at y is -y. So y + s and y y' - s s' vanish at every draw, and not
-only on average. Each step of the map is fitted to what is left of those, and so has little noise.
+For a standard normal, the score s at y is -y. So y + s and y y' - s s' vanish at every draw, and
+not only on average. Each step of the map is fitted to what is left of those two, and so has little
+noise.
 
 Given a few hubs, such as its log scales, a hierarchical posterior is nearly normal. So the hubs are
-mapped first, and then the centre and the shape of the other coordinates follow them.
+mapped first, and the other coordinates get a centre and a shape that depend on the hubs.
 """
 
 from typing import NamedTuple
@@ -31,7 +32,7 @@ class _Step(NamedTuple):
 
 
 class Warp:
-    """The map from draws x to points z. `hubs` lists their coordinates."""
+    """The map from draws x to nearly normal points z. `hubs` lists the hubs' coordinates."""
 
     def __init__(self, x: Points, s: Points, hubs: list[int]) -> None:
         self.hubs, self.rest = hubs, np.setdiff1d(np.arange(x.shape[1]), hubs)
@@ -103,7 +104,8 @@ def _fit_steps(
         if hub:
             axes = _axes(y, s, factors[:, hub])
             a, b = (y @ axes) ** 2, (s @ axes) ** 2
-            # On average this is about the log of the spread, and no one draw can rule it.
+            # (a - b) / (a + b + 1) averages to about the log of the spread. It is bounded, so no
+            # one draw can dominate.
             step = _Step(nothing, axes, _shrunk(fit, (a - b) / (a + b + 1), factors), axes.T)
         else:
             into = _whitener(left(y), left(s))
@@ -128,7 +130,7 @@ def find_hubs(x: Points, s: Points, count: int) -> list[int]:
 
 
 def _power(hub: Float[np.ndarray, " n"]) -> float:
-    """Between 0 and 2, the transformation maps the whole line onto itself."""
+    """The likeliest Yeo-Johnson power between 0 and 2, where the map covers the whole line."""
     powers = np.linspace(0.1, 1.9, 19)
     return float(max(powers, key=lambda power: stats.yeojohnson_llf(power, hub)))
 
@@ -150,7 +152,7 @@ def _matrix_power(matrix: Points, power: float) -> Points:
 
 
 def _axes(y: Points, s: Points, hub: Float[np.ndarray, " n"]) -> Float[np.ndarray, "r r"]:
-    """Those along which the spread changes with the hub. Noise off the diagonal is shrunk away."""
+    """The axes along which the spread changes with the hub. Off-diagonal noise is shrunk away."""
     halves = (np.array_split(x, 2) for x in (y, s, hub - hub.mean()))
     first, second = ((a.T * t) @ a - (b.T * t) @ b for a, b, t in zip(*halves))
     change, off = first + second, ~np.eye(y.shape[1], dtype=bool)

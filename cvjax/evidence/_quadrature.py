@@ -25,15 +25,16 @@ def rule(temperatures: Curve, order: int) -> Float[Array, "temperatures 2"]:
 def rule_error(
     temperatures: Curve, order: int, means: Curve, stderr: Curve, variances: Curve
 ) -> Float[Array, ""]:
-    """How far the rule is from the integral of a curve that has these values and slopes, and rises.
+    """The rule's error: its distance from the integral of a rising curve with the same m and v.
 
     On a step of length h, with the rise r and u = s (1 - s) for s from 0 to 1, that curve is
 
         m0 + r (r s^2 + h v0 u) / (r + (h v0 + h v1 - 2 r) u).
 
-    It is exact for m = a - b / (t + c), the form that a normal model takes, however long the step.
-    Its integral is the trapezoid's, plus h^2 (v0 - v1) / 2 times the mean of r u over the same
-    denominator. The rule of order 2 has 1 / 6 in place of that mean, and that of order 1 has 0.
+    The curve is exact for m = a - b / (t + c), the form that a normal model takes, however long the
+    step. Its integral is the trapezoid's, plus h^2 (v0 - v1) / 2 times the mean of r u over the
+    same denominator. The rule of order 2 has 1 / 6 in place of that mean, and the rule of order 1
+    has 0.
     """
     h, u = temperatures[1:] - temperatures[:-1], (1 - _NODES[:, None] ** 2) / 4
     rise, before, after = jnp.maximum(jnp.diff(means), 0), variances[:-1], variances[1:]

@@ -15,16 +15,16 @@ from cvjax._runtime.arrays import namespace, to_host
 class Evidence(eqx.Module):
     """The log evidence and its Monte Carlo error.
 
-    For `thermodynamic`, both errors include that of quadrature. Over temperatures, they leave out
-    any dependence between populations, which SMC has unless its moves mix well. Temperatures that
-    share a population count as fully correlated.
+    For `thermodynamic`, `stderr` and `plain_stderr` include the error of quadrature. For it and for
+    `smc`, they leave out any dependence between populations, which SMC has unless its moves mix
+    well. Temperatures that share a population count as fully correlated.
 
     Attributes:
         value: The log evidence, with control variates.
-        plain: The same estimator without them.
+        plain: The same estimator without control variates.
         terms: For `thermodynamic`, the mean log-likelihood at each temperature. For `smc`, the
             log ratio of evidences over each step. For `bridge`, the value itself.
-        findings: As for `Estimate`, at any temperature.
+        findings: As for `Estimate`. A finding holds if it holds at any temperature.
     """
 
     value: Float[Array, ""]
@@ -66,7 +66,7 @@ class Evidence(eqx.Module):
 
 
 def of_one_term(numbers: tuple[Any, ...], method: str, findings: Any, **options: Any) -> Evidence:
-    """A result at the temperature 1 alone. `numbers` are its first five fields."""
+    """An `Evidence` with a single term, at the temperature 1. `numbers` are its first 5 fields."""
     fields: Any = [namespace(x).asarray(x + np.zeros(())) for x in numbers]
     fields += [np.ones(1), *(x[None] for x in fields[:3])]
     return delivered(Evidence(*fields, method=method, findings=findings, **options))
@@ -76,8 +76,8 @@ def log_bayes_factor(first: Evidence, second: Evidence) -> Evidence:
     """The log of the evidence for the `first` model over that for the `second`.
 
     Returns:
-        An `Evidence` whose `value` is the difference. Its error takes the two runs as independent,
-        and its `findings` are those of either.
+        An `Evidence` whose `value` is the difference of the log evidences. Its error takes the two
+        runs as independent, and it has the `findings` of both.
 
     Example:
         ```py

@@ -20,7 +20,7 @@ class Schedule(NamedTuple):
 
     Attributes:
         temperatures: Rising from 0 to 1.
-        population: For each, the population at or just below it.
+        population: For each temperature, the index of the population at or just below it.
         log_weights: The normalised weights that take that population to that temperature.
     """
 
@@ -36,16 +36,17 @@ def expand_temperatures(
     *,
     log_weights: ArrayLike | None = None,
 ) -> Schedule:
-    """Choose temperatures whose steps keep a conditional effective sample size (Zhou et al., 2016).
+    """Choose a finer schedule of temperatures, which lowers the bias of `thermodynamic`.
 
-    It needs no new draws, and lowers the bias of `thermodynamic`. The number of temperatures
-    depends on the values, so this runs on the host, and not under `jax.jit`.
+    Each step keeps the same conditional effective sample size (Zhou et al., 2016), and no new draws
+    are needed. The number of temperatures depends on the values, so this runs on the host, and not
+    under `jax.jit`.
 
     Args:
-        temperatures: Those of the populations.
-        loglikelihood: Its values, shaped (temperature, particle).
-        cess: The share of the particles that each step keeps, between 0 and 1.
-        log_weights: Those of the particles, if they have any.
+        temperatures: The temperatures at which the populations were sampled.
+        loglikelihood: The values of the log-likelihood, shaped (temperature, particle).
+        cess: The effective share of the particles that each step keeps, between 0 and 1.
+        log_weights: The particles' log weights, if they have any.
 
     Returns:
         A `Schedule`, to pass to `thermodynamic` or `smc`.
@@ -107,19 +108,22 @@ def _longest_step(log_weights: np.ndarray, values: np.ndarray, most: float, cess
 
 
 def populations(given: Any, wanted: Any) -> Any:
-    """The last that is no warmer than each `wanted`. Those after the first at 1 are padding."""
+    """The index of the last `given` temperature at or below each `wanted`.
+
+    Temperatures after the first 1 are padding, and are never chosen.
+    """
     xp = namespace(given, wanted)
     return xp.clip(xp.searchsorted(xp.asarray(given), wanted, "right") - 1, 0, xp.argmax(given))
 
 
 def without_repeats(temperatures: Any) -> Any:
-    """Traced temperatures keep their length."""
+    """Drop the repeats of the final 1. Traced temperatures must keep their length, so they stay."""
     known = namespace(temperatures) is np
     return temperatures[: temperatures.argmax() + 1] if known else temperatures
 
 
 def read_temperatures(temperatures: Any, name: str) -> Any:
-    """NumPy's, unless they are traced. Then bad ones become NaN, since nothing can be raised."""
+    """The checked temperatures, in NumPy unless traced. Bad traced ones become NaN, not errors."""
     traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(temperatures))
     xp = jax.numpy if traced else np
     try:
