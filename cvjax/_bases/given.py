@@ -12,7 +12,7 @@ from cvjax._numerics.linalg import location_and_scale, safe_divide
 
 
 class PerDraw(eqx.Module):
-    """Values for each draw, or a function of one. Once bound, a place in `Sample.extras`."""
+    """Values at each draw, or a function of a draw. After `bind`, a slot in `Sample.extras`."""
 
     source: Any
     name: str = eqx.field(static=True)

@@ -101,7 +101,7 @@ def _by_recurrence(position: Any, drift: Any, order: int, hermite: bool) -> tupl
 
 @functools.lru_cache(maxsize=32)
 def _recurrence(d: int, order: int) -> list[tuple[int, slice, slice, slice, np.ndarray]]:
-    """For each degree and i: i, and the places of P, of z_i P and of P / z_i, with that one's m."""
+    """The steps of `_by_recurrence`: i, the slices of P, z_i P and P / z_i, and Hermite's m."""
     ends, steps = [count_terms(d, degree) + 1 for degree in range(order + 1)], []
     start = d + 1
     for degree, i in itertools.product(range(2, order + 1), range(d)):
@@ -115,7 +115,7 @@ def _recurrence(d: int, order: int) -> list[tuple[int, slice, slice, slice, np.n
 
 
 def _stein_quadratics(position: Array, drift: Array, diffusion: Array) -> Array:
-    """The commonest order, without gathering each factor. XLA likes a whole outer product."""
+    """`stein_polynomials` at order 2, as one outer product, which suits XLA better than gathers."""
     xp, dimension = namespace(position), len(position)
     diffusion = diffusion if diffusion.ndim == 2 else xp.diag(diffusion)
     pairs = drift[:, None] * position + position[:, None] * drift + 2 * diffusion[..., None]
@@ -131,8 +131,9 @@ class PolynomialBasis(Basis):
     draws as given. So the frame changes the conditioning and never the span.
 
     Attributes:
-        balanced: Whether `unit` lies midway between the spreads, so that float32 can square the
-            controls. If not, it is the widest, which the coefficients of stored networks refer to.
+        balanced: Whether `unit` is the geometric mean of the widest and narrowest spreads, so that
+            float32 can square the controls. If not, it is the widest spread, which the coefficients
+            of stored networks assume.
     """
 
     frame: Whitening
@@ -147,7 +148,7 @@ class PolynomialBasis(Basis):
 
     @property
     def unit(self) -> Float[Array, ""]:
-        """The controls are multiplied by its square, to be in range whatever the draws' units."""
+        """A length whose square multiplies the controls, to keep them in range in any units."""
         spread = self.frame.spread
         narrowest = namespace(spread).where(spread > 0, spread, spread.max()).min()
         return spread.max() ** 0.5 * narrowest**0.5 if self.balanced else spread.max()
@@ -169,7 +170,10 @@ class PolynomialBasis(Basis):
 def polynomial_basis(
     sample: Sample, order: int, coordinates: tuple[int, ...] | None, kind: str = "whitened"
 ) -> PolynomialBasis:
-    """Hermite terms in `"whitened"`, `"standardised"` or `"modal"` draws, or `"monomial"` ones."""
+    """A basis of Hermite terms in `"whitened"`, `"standardised"` or `"modal"` draws.
+
+    The `kind` `"monomial"` gives monomials about zero instead.
+    """
     frame = standardise(_take(sample.shifted, coordinates), sample.weights)
     if kind == "whitened" and order > 0:
         few = thin(sample, max(2048, 8 * len(frame.mean)))

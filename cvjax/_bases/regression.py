@@ -46,8 +46,8 @@ class Moments:
 
     Attributes:
         gram: The sums of u u'.
-        cross: Those of u f'.
-        powers: Those of f, and of its squares.
+        cross: The sums of u f'.
+        powers: The sums of f, and of its squares.
     """
 
     gram: Float[Array, "*folds p p"]
@@ -80,7 +80,7 @@ class Moments:
         return jax.tree.map(lambda x: xp.tensordot(xp.ones_like(self.weight), x, 1), self)
 
     def without(self, fold: Array, total: "Moments") -> "Moments":
-        """With G = sum_b G_b over folds b, this is G - G_b. The fold after the last is empty."""
+        """The `total` less one fold's moments. The index after the last fold leaves out none."""
         count = len(self.gram)
 
         def rest() -> Moments:
@@ -93,7 +93,7 @@ class Moments:
     ) -> PyTree:
         """`function` of the moments without each fold in turn and, if `whole`, with all of them.
 
-        Any further arguments have a leading axis with an entry for each of those.
+        Any further arguments have a leading axis with an entry for each of those training sets.
         """
         total, count = self.total(), len(self.gram)
 
@@ -106,7 +106,7 @@ class Moments:
     def covariances(
         self, centre_controls: bool = True
     ) -> tuple[Float[Array, "*folds p p"], Float[Array, "*folds p k"]]:
-        """Of the controls with each other and with the integrands. A constant control gets zero."""
+        """The controls' covariances with each other and with the integrands, 0 if constant."""
         unit = safe_divide(1, self.weight)[..., None, None]
         products, (control_means, value_means) = self.gram * unit, self.means
         column = control_means[..., :, None]
@@ -141,7 +141,7 @@ def moments_of(
 def nearest_coordinates(
     z: Float[Array, "d n"], values: Float[Array, "k n"], weights: Float[Array, " n"]
 ) -> Int[Array, " k"]:
-    """The centred coordinate that explains the most of each row, by a line and a parabola."""
+    """For each row of `values`, the coordinate of centred z whose line and parabola fit it best."""
     weighted, square = (values - (values @ weights)[:, None]) * weights, z * z
     second, fourth = square @ weights, (square * square) @ weights
     explained = safe_divide((weighted @ z.T) ** 2, second)
@@ -150,7 +150,7 @@ def nearest_coordinates(
 
 
 def gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
-    """XLA has no symmetric product, so a large one skips the block below the diagonal."""
+    """`rows @ rows.T`. XLA has no symmetric product, so a large one reuses the upper corner."""
     if len(rows) < 160 or namespace(rows) is np:
         return rows @ rows.T
     top, bottom = rows[: len(rows) // 2], rows[len(rows) // 2 :]
@@ -159,14 +159,14 @@ def gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
 
 
 def long_gram(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
-    """On the host, parts of the sum go to different cores."""
+    """`gram` for many columns. In NumPy, parts of the sum go to different cores."""
     if namespace(rows) is not np or rows.size < 2**17:
         return gram(rows)
     return functools.reduce(np.add, in_parallel(gram, np.array_split(rows, 4, 1)))
 
 
 class Regression(eqx.Module):
-    """What a fit solves: coefficients such that `design() @ coefficients` tracks `sample.values`.
+    """The regression that a fit solves: `design() @ coefficients` should track `sample.values`.
 
     Attributes:
         sample: The integrands and weights.
@@ -185,7 +185,7 @@ class Regression(eqx.Module):
         return self.basis(self.sample).T
 
     def summarise(self, folds: Folds) -> "SufficientStatistics":
-        """Everything that most fits need, from one pass that never holds the design."""
+        """The moments and batch sums that most fits need, without ever holding the whole design."""
 
         def add(rows: Sample) -> tuple[Moments, Array]:
             controls = self.basis(rows)

@@ -26,7 +26,7 @@ def stein_operator(
     Args:
         function: `h`, a function of one draw. For order 1 it returns a vector field, shaped like
             the draw. For order 2 it returns any array or pytree, and each entry is treated alone.
-        logdensity: If given, the result needs no score.
+        logdensity: If given, the returned function computes the score itself.
         order: 1 or 2.
 
     Returns:

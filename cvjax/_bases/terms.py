@@ -30,7 +30,7 @@ def without(term: Term, slot: int) -> Term:
 
 
 def lowered(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `terms_up_to` and coordinate j: the place of the term less one j, and its power.
+    """For each term and coordinate j: the index of the term divided by x_j, and its power of x_j.
 
     The derivative of a term in j is that power times the lowered term.
     """

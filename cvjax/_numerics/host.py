@@ -18,7 +18,7 @@ Matrix = Float[np.ndarray, "p p"]
 
 
 def cholesky(matrix: Matrix, overwrite: bool = False) -> Matrix:
-    """If it may `overwrite`, the factor's other triangle keeps what the matrix had there."""
+    """The lower factor, or NaN. With `overwrite`, its upper triangle keeps the matrix's entries."""
     factor = _in_columns(matrix.T) if overwrite else _lower_triangle(matrix.T)
     return factor * np.nan if _lapack("potrf", b"L", len(factor), factor) else factor
 
@@ -32,7 +32,8 @@ def invert_lower(lower: Matrix, overwrite: bool = False) -> Matrix:
 def solve_lower(lower: Matrix, right: np.ndarray, transpose: bool = False) -> np.ndarray:
     assert lower.shape == (len(right),) * 2 and right.ndim == 2
     dtype = np.result_type(lower, right, np.float32)
-    # As x' op(L)' = b', the rows of a wide `right` are columns, so it need not be rearranged.
+    # Solve a wide `right` as x' op(L)' = b'. Its rows are then LAPACK's columns, so it need not be
+    # rearranged.
     flipped = len(right) <= 8 * right.shape[1]
     solution = np.array(right.T if flipped else right, dtype, order="F")
     options = b"R" if flipped else b"L", b"L", b"T" if transpose != flipped else b"N", b"N"
@@ -72,14 +73,14 @@ def _lower_triangle(matrix: Matrix) -> Matrix:
 
 
 def _lapack(name: str, *arguments: Any) -> bool:
-    """Whether the routine failed."""
+    """Call a LAPACK routine, and return whether it failed."""
     info = np.zeros((), np.int64)
     _call("lapack", name, *arguments, info)
     return bool(info)
 
 
 def _call(library: str, name: str, *arguments: Any) -> None:
-    """Each argument goes by reference, and a matrix is followed by the length of its columns.
+    """Call a routine with each argument by reference, and each matrix's column length after it.
 
     An integer of 64 bits also reads as the one of 32 that most builds expect.
     """

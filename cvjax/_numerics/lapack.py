@@ -4,7 +4,7 @@ On a CPU, jaxlib 0.10 splits a batch of matrices over its thread pool and waits 
 thread of that pool. Once every thread does so, the program hangs: two cores or virtual devices are
 enough. So nothing else in cvjax calls `jnp.linalg` or `jax.scipy.linalg` to factorise or solve.
 
-NumPy arrays go to `host.py`.
+NumPy arrays go to `host.py`. Below, a constant matrix is one that no derivative passes through.
 """
 
 import functools
@@ -35,7 +35,7 @@ def _on_numpy(other: Callable[..., Any]) -> Callable[[Callable[..., Any]], Calla
 
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of a matrix, and perhaps of right-hand sides with the same leading axes."""
+    """Make `function(matrix, *right_sides)` loop over any batch axes on a CPU."""
 
     def loop(*arrays: Array) -> Any:
         flat = [jax.lax.collapse(array, 0, array.ndim - 2) for array in arrays]
@@ -168,5 +168,5 @@ def _qr_jvp(primals: Any, tangents: Any) -> Any:
 
 @_one_at_a_time
 def qr_upper(matrix: Float[Array, "*batch n p"]) -> Float[Array, "*batch _ p"]:
-    """The triangular factor of a constant matrix, in half the time of both."""
+    """The R of a constant matrix's QR factorisation, in half the time of Q and R."""
     return jnp.linalg.qr(matrix, mode="r")

@@ -20,7 +20,7 @@ def epsilon(array: Array) -> float:
 
 
 def safe_divide(top: Array | float, bottom: Array) -> Array:
-    """`top / bottom`, or zero where `bottom` is, with a finite derivative."""
+    """`top / bottom`, or zero where `bottom` is zero, with a finite derivative."""
     xp = namespace(top, bottom)
     return xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1), 0)
 
@@ -40,7 +40,7 @@ def softmax(logs: Array) -> Array:
 def location_and_scale(
     array: Float[Array, "n d"], weights: Float[Array, " n"]
 ) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-    """The mean and spread of each column, as constants.
+    """The mean and spread of each column, with no derivatives.
 
     The spread is the mean absolute deviation, scaled to be a Gaussian's standard deviation: unlike
     a square, it cannot overflow. A column that never moves gets its own value and exactly zero.
@@ -62,7 +62,7 @@ def location_and_scale(
 def jittered_cholesky(
     matrix: Float[Array, "p p"], least: Array | float
 ) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
-    """The factor of a constant `matrix + ridge * I`, and that ridge. See `least_ridge`."""
+    """The Cholesky factor of `matrix + ridge * I`, with no derivative, and the `least_ridge`."""
     xp, matrix = namespace(matrix), constant(matrix)
 
     def attempt(ridge: Array) -> tuple[Array, None]:
@@ -76,10 +76,11 @@ def least_ridge(
     least: Float[Array, ""],
     like: Float[Array, "p p"],
 ) -> tuple[Float[Array, "p p"], Float[Array, ""], PyTree]:
-    """Start at `least`, and grow tenfold until the Cholesky factor from `attempt(ridge)` exists.
+    """Grow a ridge tenfold from `least`, until `attempt(ridge)` gives a Cholesky factor.
 
-    The result has that factor, the ridge, and what else the attempt gave. A compiled loop starts
-    from `like`, whose values are not read: a new array would be one more task for XLA.
+    It returns that factor, the ridge, and the attempt's other output. A compiled loop uses `like`
+    as its first factor without reading its values, since a new array would be one more task for
+    XLA.
     """
     xp = namespace(least)
 
@@ -105,12 +106,12 @@ def least_ridge(
 def semidefinite_solver(
     matrix: Float[Array, "p p"],
 ) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
-    """The map from b to an x with A x = b, and the least squared pivot at unit diagonal.
+    """A function that solves A x = b, and A's least squared pivot when scaled to unit diagonal.
 
-    It is iterated Tikhonov regularisation, x += inv(A + ridge I) (b - A x). A ridge at the level of
-    rounding picks a small solution where there are many. Iterating removes its bias elsewhere, and
-    carries a stream's derivative, which the constant factor does not. NumPy has neither a
-    derivative nor, in float64, a bias to speak of, so it takes one step.
+    The solver is iterated Tikhonov regularisation, x += inv(A + ridge I) (b - A x). A ridge at the
+    level of rounding picks a small solution where there are many. Iterating removes the ridge's
+    bias elsewhere. It also gives a stream the derivative in A, which the factor does not carry.
+    NumPy needs no derivative, and in float64 has almost no bias, so it takes one step.
     """
     xp = namespace(matrix)
     unit = safe_divide(1, safe_sqrt(constant(xp.diagonal(matrix))))[:, None]

@@ -25,7 +25,7 @@ def legendre(
     high: ArrayLike = 1,
     interactions: int | None = None,
 ) -> Float[Array, "... p"]:
-    """Products of Legendre polynomials, for uniform draws on a box (Leluc et al., 2021).
+    """Controls for uniform draws on a box: products of Legendre polynomials (Leluc et al., 2021).
 
     Args:
         draws: Shaped (..., d), or (n,) in one dimension.
@@ -55,10 +55,10 @@ def fourier(
     high: ArrayLike = 1,
     interactions: int | None = None,
 ) -> Float[Array, "... p"]:
-    """Like `legendre`, for periodic integrands.
+    """Controls for uniform draws on a box, from sines and cosines, for periodic integrands.
 
-    On [0, 1], the function of degree `j` is `sqrt(2) cos((j + 1) pi x)` for odd `j`, and
-    `sqrt(2) sin(j pi x)` for even `j`.
+    The arguments are those of `legendre`. On [0, 1], the function of degree `j` is
+    `sqrt(2) cos((j + 1) pi x)` for odd `j`, and `sqrt(2) sin(j pi x)` for even `j`.
 
     Returns:
         The controls at each draw, along a last axis.

@@ -19,7 +19,9 @@ _REJECTED = (
 
 
 def metropolis(current: PyTree, proposed: PyTree, log_ratios: ArrayLike) -> PyTree:
-    """An unbiased estimate of `h - Ph`: the acceptance probability times `h(x) - h(y)`.
+    """A control from Metropolis proposals: the acceptance probability times `h(x) - h(y)`.
+
+    It is an unbiased estimate of the control `h - Ph` of `poisson`.
 
     Args:
         current: The values of any function h at each draw x.
@@ -43,8 +45,8 @@ def hammer_tjelmeland(
 ) -> PyTree:
     """The controls of Hammer and Tjelmeland (2008). See `metropolis` for the arguments.
 
-    Without `accepted`, it is Barker's acceptance probability times `h(y) - h(x)`. With the
-    decisions, it is their second form.
+    Without `accepted`, the control is Barker's acceptance probability times `h(y) - h(x)`. Given
+    `accepted`, which says whether each proposal was taken, it is the paper's second form.
 
     Returns:
         The control's value at each step, shaped like `current`, to pass to `cvjax.Controls`.
@@ -66,9 +68,10 @@ def hammer_tjelmeland(
 def delmas_jourdain(
     current: PyTree, proposed: PyTree, log_ratios: ArrayLike, accepted: ArrayLike
 ) -> PyTree:
-    """The mean of the next h given the proposal, minus the next h (Delmas and Jourdain, 2009).
+    """The control of Delmas and Jourdain (2009), from a Metropolis chain's decisions.
 
-    `accepted` holds the decisions. See `metropolis` for the other arguments.
+    It is the mean of the next h given the proposal, minus the next h itself. `accepted` says
+    whether each proposal was taken. See `metropolis` for the other arguments.
 
     Returns:
         The control's value at each step, shaped like `current`, to pass to `cvjax.Controls`.

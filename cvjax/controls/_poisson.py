@@ -20,7 +20,10 @@ _REDUCIBLE = "`transition` has no unique stationary distribution: some states ne
 
 
 def poisson(h: PyTree | Callable[..., PyTree], ph: PyTree | Callable[..., PyTree]) -> PyTree:
-    """`h - Ph`, for any chain that leaves the target invariant. It need not be the one that ran.
+    """The control `h - Ph`, where `Ph` is the expectation of `h` after one step of a chain.
+
+    Any chain that leaves the target invariant will do. It need not be the chain that made the
+    draws.
 
     Args:
         h: Values at the draws, or a function of one draw.
@@ -51,11 +54,12 @@ def gibbs(
     *,
     chains: bool = False,
 ) -> Float[Array, "*draws d"]:
-    """`h - Ph` for each flat coordinate, under a random-scan Gibbs sampler.
+    """The control `h - Ph` of a random-scan Gibbs sampler, with each coordinate in turn as `h`.
 
     Args:
         draws: The draws, or just the coordinates of interest.
-        conditional_means: The mean of each given all the others: values, or a function of a draw.
+        conditional_means: The mean of each coordinate given all the others, as values or as a
+            function of one draw.
         probabilities: The chance that a step updates each coordinate. By default it is 1 / d.
             Only `DellaportasKontoyiannis` depends on it.
         chains: Whether the leading axes are (chain, draw).
@@ -83,10 +87,11 @@ def gibbs(
 
 
 def solve_poisson(transition: ArrayLike, values: ArrayLike) -> Float[Array, "states ..."]:
-    """The h with mean zero for which `h - transition @ h` is `values` minus their mean.
+    """Solve Poisson's equation for a chain with finitely many states.
 
+    The solution h has mean zero, and `h - transition @ h` is `values` minus their mean.
     `poisson(h[states], (transition @ h)[states])` is then a perfect control for `values[states]`,
-    and a good one for a chain or an integrand that is close to these.
+    and a good one for a similar chain or integrand.
 
     Args:
         transition: Row i holds the probabilities of moving from state i to each state.

@@ -40,7 +40,8 @@ class Gaussian(Radial):
     Pick it for very smooth integrands in a few dimensions.
 
     Attributes:
-        scale: None is the median heuristic on whitened draws, as for every radial kernel.
+        scale: The length scale. None means the median heuristic on whitened draws, as for every
+            radial kernel.
     """
 
     scale: Any = None
@@ -53,7 +54,8 @@ class Gaussian(Radial):
 class RationalQuadratic(Radial):
     """`1 / (1 + z / scale**2)` (Rasmussen and Williams, 2006, section 4.2).
 
-    Pick it when the scale is hard to choose: it depends less on it than `Gaussian` does.
+    Pick it when the scale is hard to choose, since it is less sensitive to the scale than
+    `Gaussian`.
     """
 
     scale: Any = None
@@ -119,7 +121,7 @@ class Matern(Radial):
 
 
 def _bessel_coefficients(degree: int) -> list[float]:
-    """Those of the reverse Bessel polynomial, highest power first."""
+    """The coefficients of the reverse Bessel polynomial, highest power first."""
     return [math.perm(degree + j, j) * math.comb(degree, j) / 2**j for j in range(degree + 1)]
 
 

@@ -10,12 +10,13 @@ from cvjax._runtime.arrays import constant, namespace
 
 
 def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:
-    """`sqrt(median(z) / 2)` over the squared distances z between distinct rows of `draws`.
+    """A kernel's scale by the median heuristic, `sqrt(median(z) / 2)`.
 
-    Of more than 1,000 rows, that many evenly spaced ones are used.
+    Here z runs over the squared distances between distinct rows of `draws`. Of more than 1,000
+    rows, 1,000 evenly spaced ones are used.
 
     Returns:
-        That scale, as a scalar.
+        The scale, as a scalar.
 
     Example:
         ```python
@@ -33,7 +34,7 @@ def median_heuristic(draws: ArrayLike) -> Float[Array, ""]:
 def median_scale(
     points: Float[Array, "n d"], present: Bool[Array, " n"], most_rows: int
 ) -> Float[Array, ""]:
-    """The heuristic as a constant, or 1 if no two points differ."""
+    """The median heuristic, with no derivative, or 1 if no two points differ."""
     xp, kept = namespace(points), Folds(len(points), min(len(points), most_rows)).starts[:-1]
     points, present = constant(points[kept]), present[kept]
     distinct = present & (first_occurrence(points, present) == np.arange(len(points)))

@@ -20,7 +20,8 @@ from cvjax._runtime.arrays import constant, in_parallel, namespace
 from cvjax.kernels._families import Matern, Radial
 from cvjax.kernels._median import median_scale
 
-# The entries of one block. NumPy holds several arrays of a tile's shape, which stay in the cache.
+# The number of entries in a block, and the side of a tile. NumPy holds several arrays of a tile's
+# shape at once, and at this size they stay in the cache.
 _BLOCK, _TILE = 2**18, 256
 
 
@@ -101,7 +102,7 @@ class KernelSections(Basis):
 
 
 def stein_kernel(kernel: Any, order: int, sample: Sample, skip_fixed: bool = True) -> SteinKernel:
-    """A radial kernel with no scale acts on whitened draws, and any other on the draws as given."""
+    """The Stein kernel. It whitens the draws only for a radial kernel that has no scale."""
     mean, spread = location_and_scale(sample.shifted, sample.weights)
     frame = Whitening(mean, ((spread > 0) | (not skip_fixed)).astype(mean.dtype))
     if not isinstance(kernel, Radial):
@@ -168,7 +169,7 @@ def radial_gram(
         return xp.column_stack([*left, row, ones[0]]) @ xp.column_stack([*right, ones[1], column]).T
 
     z = products([-2 * x], [y], x_squared, y_squared)
-    # A rough kernel would magnify what rounding leaves of a distance of zero.
+    # Set distances that are only rounding error to zero, or a rough kernel would magnify them.
     z *= z > 8 * epsilon(z) * x_squared[:, None]
     scores, k = s @ t.T, kernel._profile(z, 2 * order)
     if order == 1:

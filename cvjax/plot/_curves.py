@@ -20,7 +20,7 @@ from cvjax.plot._shared import STYLES, VERBATIM, axes_for, bands
 
 _OF_DRAWS = "score", "chains", "log_weights", "diverging", "superchains", "period"
 _OF_ESTIMATES = "method", "split", "key", "fallback"
-# A curve ends where so many draws are left, which is clear of a rare tail.
+# A curve ends where this many draws lie beyond it, so that neither tail counts as rare.
 _BEYOND = 16
 
 
@@ -35,10 +35,11 @@ def density(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """The controlled density of flat entry `index` with its band, over a histogram of the draws.
+    """Draw the controlled density of one quantity, with its band, over a histogram of the draws.
 
-    The band holds at each of the `points` alone. The other arguments are those of `cvjax.estimate`.
-    But `draws` may be a `Posterior`, and `f` the name of a row of the summary.
+    The quantity is entry `index` of the flattened output of `f`. The band is a pointwise confidence
+    interval at each of the `points`. The other arguments are those of `cvjax.estimate`, but `draws`
+    may also be a `Posterior`, and `f` the name of a row of the summary.
 
     Returns:
         The Matplotlib axes.
@@ -77,7 +78,7 @@ def distribution(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """The distribution function of flat entry `index`, plain and controlled, each with its band.
+    """Draw one quantity's distribution function, plain and controlled, each with its band.
 
     The arguments are those of `density`.
 
@@ -113,7 +114,7 @@ def running(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """The estimate of flat entry `index` as the draws accumulate, from a fifth of them to all.
+    """Draw the estimate of one quantity's mean as the draws accumulate, from a fifth to all.
 
     Each of the `points` is a whole estimate that sees no later draw. The other arguments are
     those of `density`.
@@ -165,7 +166,7 @@ def _posterior(draws: Any, logdensity: Any, options: dict[str, Any]) -> Posterio
 
 
 class _Entry(NamedTuple):
-    """One quantity: as a user's `f`, and at the draws that have weight."""
+    """One quantity: an `f` that gives it, its name, and its values at the draws with weight."""
 
     f: Any
     name: str
@@ -188,7 +189,8 @@ def _entry(posterior: Posterior, f: Any, index: int) -> _Entry:
         places = [i for i, x in enumerate(names) if x == f or x.startswith(f"{f}[")]
         if not places:
             raise ValueError(f"There is no row {f!r}. They are {listed(names, 12)}.")
-        # A run's functions see its named variables, and those of plain draws see them as given.
+        # `rows.function` takes named variables, as a run's `f` does. For plain draws it must be
+        # converted to take a draw as given.
         function = source.of_sampled(rows.function) if source.posterior is None else rows.function
         stored = rows.derived & ~rows.computed | (rows.periods > 0)
     else:

@@ -9,7 +9,7 @@ from cvjax.plot._shared import STYLES, axes_for
 
 
 def training(result: Any, *, ax: Any = None) -> Any:
-    """The training curve of an `Estimate` or a `ControlVariate` from a network.
+    """Draw the training curve of an `Estimate` or a `ControlVariate` from a network.
 
     Returns:
         The Matplotlib axes.
@@ -33,7 +33,7 @@ def training(result: Any, *, ax: Any = None) -> Any:
 
 
 def thermodynamic(result: Evidence, *, ax: Any = None) -> Any:
-    """The mean log-likelihood at each temperature. Its integral is the log evidence.
+    """Draw the mean log-likelihood at each temperature. Its integral is the log evidence.
 
     Returns:
         The Matplotlib axes.

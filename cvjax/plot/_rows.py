@@ -13,7 +13,7 @@ from cvjax._results.estimate import Estimate, confidence_interval
 from cvjax._results.table import entries
 from cvjax.plot._shared import STYLES, axes_for, bands, label_rows, legend_above
 
-# A table has no degrees of freedom. Those of a short chain's error bar are about these.
+# A table reports no degrees of freedom, so assume those typical of a short chain's error bar.
 _USUAL_DOF = 20.0
 
 
@@ -24,11 +24,12 @@ def forest(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """Each row's centre and credible interval.
+    """Draw a forest plot, with the centre and credible interval of each row of a summary.
 
     The interval is the table's highest-density one, or else runs between its outermost quantiles.
-    The centre is its median, or else its mean. For one full table, a bar at each of those spans two
-    Monte Carlo errors either way, and grey crosses are the plain estimates.
+    The centre is the median, or else the mean. For a single table that has the error columns, a bar
+    at each of these points spans two Monte Carlo errors either way, and grey crosses mark the plain
+    estimates.
 
     Args:
         table: A table from `cvjax.summary`, a `Posterior` or a run. To overlay several, a list of
@@ -80,10 +81,11 @@ def forest(
 
 
 def intervals(result: Any, level: float = 0.95, *, ax: Any = None, **options: Any) -> Any:
-    """Plain and controlled intervals, in units of the plain error around the controlled value.
+    """Draw the plain and the controlled confidence interval of each quantity.
 
-    `result` is an `Estimate`. For a table, or a `Posterior` or a run with the `options` of
-    `cvjax.summary`, the intervals are those of the means.
+    The axis is in plain standard errors, with zero at the controlled value. `result` is an
+    `Estimate`, a table, or a `Posterior` or a run with the `options` of `cvjax.summary`. For all
+    but an `Estimate`, the intervals are those of the means.
 
     Returns:
         The Matplotlib axes.
@@ -116,7 +118,7 @@ def intervals(result: Any, level: float = 0.95, *, ax: Any = None, **options: An
 
 
 def variance_reduction(result: Any, *model_args: Any, ax: Any = None, **options: Any) -> Any:
-    """A bar for each quantity of an `Estimate` or of a table.
+    """Draw a bar for the variance reduction of each quantity in an `Estimate` or a table.
 
     A `Posterior` or a run is summarised first, with the other arguments.
 
@@ -142,7 +144,7 @@ def variance_reduction(result: Any, *model_args: Any, ax: Any = None, **options:
 
 
 def _is_table(thing: Any) -> bool:
-    """A data frame may also hold draws."""
+    """Whether this is a summary table, and not, say, a data frame of draws."""
     columns = list(map(str, getattr(thing, "columns", ())))
     return any(re.fullmatch(r"mean|variance_reduction|q[\d.e-]+|hdi_.*%", x) for x in columns)
 
@@ -162,7 +164,7 @@ def _table(
 
 
 def _by_name(given: Any) -> dict[Any, Any]:
-    """What to overlay. A list or a dictionary may also be one run's chains, files or variables."""
+    """The tables to overlay, by name. A list or dictionary of anything else is a single run."""
     named = dict(given) if type(given) is dict else {}
     if isinstance(given, list | tuple):
         named = {f"table {place + 1}": x for place, x in enumerate(given)}
@@ -183,7 +185,7 @@ def _with_interval(source: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _marks(table: Any) -> tuple[list[str], str, str]:
-    """The columns along the interval, that of the centre, and the interval in words."""
+    """The columns to mark along the interval, the centre's column, and the interval's label."""
 
     def levels(pattern: str) -> list[tuple[float, str]]:
         found = (re.fullmatch(pattern, str(name)) for name in table.columns)

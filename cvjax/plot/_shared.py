@@ -18,7 +18,7 @@ _LINE = 60
 
 
 def axes_for(ax: Any, names: list[str] | None = None, lines: int = 1) -> Any:
-    """New axes have room for the rows' `names`, and for so many `lines` in each row."""
+    """`ax`, or else new axes with room for the rows' `names` and for `lines` lines in each row."""
     if ax is not None:
         return ax
     size = 6.4, 3.6
@@ -34,7 +34,7 @@ def label_rows(ax: Any, names: list[str]) -> None:
 
 
 def legend_above(ax: Any, handles: dict[str, Any]) -> None:
-    """There it hides no row."""
+    """Put the legend above the axes, where it hides no row."""
     columns = len(handles) if sum(len(name) + 6 for name in handles) <= _LINE else 1
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
     for text in ax.legend(handles.values(), handles.keys(), frameon=False, **place).get_texts():
