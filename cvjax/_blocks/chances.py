@@ -1,8 +1,8 @@
 """The chance, given g, that a quantity which is linear in one block lies below a threshold.
 
-In the block's standard coordinates z, let the quantity rise along the unit vector a, and pass the
-threshold at u = a . z = c. The field h(u) a has a kink there if h' - u h = [u <= c] - Phi(c). With
-s the block's score, its control leaves of the indicator only
+Here g is the coordinates in no block. In the block's standard coordinates z, let the quantity rise
+along the unit vector a, and pass the threshold at u = a . z = c. The field h(u) a has a kink there
+if h' - u h = [u <= c] - Phi(c). With s the block's score, the indicator minus its control is
 
     Phi(c) - h(u) (a . s + u),
 
@@ -17,7 +17,7 @@ from cvjax._blocks.correction import Correction
 from cvjax._blocks.gaussians import Function, on_points, placed
 from cvjax._blocks.structure import Blocks
 
-# Owners that are not a block.
+# A quantity's owner is the number of the one block that it depends on, or else one of these.
 NONE, SEVERAL = -1, -2
 # A quantity is linear if a line misses it by no more than this many of its usual sds given g. The
 # chance that the kink is then on the wrong side of a draw is far below any error bar.
@@ -27,7 +27,7 @@ _LINEAR = 1e-5
 def find_owners(
     values: Function, blocks: Blocks, draws: Float[np.ndarray, "m d"]
 ) -> Int[np.ndarray, " k"]:
-    """The one block on which each quantity depends, counted through the groups.
+    """The owner of each quantity. Blocks are numbered from 0, one group after another.
 
     For each binary digit of a block's number, move the blocks that have a 1 there, and then those
     that have a 0. A quantity of one block changes for exactly one of the two.
@@ -49,7 +49,10 @@ def chance_controls(
     owners: Int[np.ndarray, " k"],
     thresholds: Float[np.ndarray, "k levels"],
 ) -> tuple[Float[np.ndarray, "m k levels"], Bool[np.ndarray, " k"]]:
-    """What to add to each indicator, and which quantities are linear. Each must have an owner."""
+    """What to add to each indicator, and which quantities are linear in their block.
+
+    Every quantity must depend on exactly one block, which `owners` gives.
+    """
     blocks, gaussians, draws = correction.blocks, correction.gaussians, correction.points
     axes = [np.eye(len(group), len(group) + 1, 1) for group in blocks.groups]
     centre, *moved = on_points(values, placed(blocks, gaussians, axes, draws))

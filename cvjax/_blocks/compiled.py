@@ -1,6 +1,7 @@
 """Integrate out known blocks inside a compiled program.
 
-Its shapes cannot depend on the draws. So it corrects every draw, and adds no points beyond them.
+A program's shapes cannot depend on the draws. So every draw is corrected, and no points are added
+beyond the draws.
 """
 
 import dataclasses
@@ -17,16 +18,18 @@ from cvjax._blocks.structure import Blocks
 from cvjax._data.folds import default_folds, in_blocks
 from cvjax._data.sample import Sample
 
-# The numbers in the points of one batch: enough to fill an accelerator, in a few hundred megabytes.
+# The most numbers in one batch of points: enough to fill an accelerator, in a few hundred MB.
 _BATCH_FLOATS = 2**22
 
-# For each width: the order of its rule, and the first coordinate of each block, the second...
+# The blocks of one width: the order of their rule, and their coordinates, shaped (width, count).
 _Group = tuple[int, tuple[tuple[int, ...], ...]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class BlockStructure:
-    """A model's blocks, as `cvjax.find_blocks` returns them. It is false if there are none.
+    """The blocks of a model that are independent given the rest, from `cvjax.find_blocks`.
+
+    Pass it to `Conditional` as `blocks`. It tests as false if no blocks were found.
 
     Attributes:
         dimension: The number of coordinates in a draw.
@@ -49,7 +52,7 @@ class BlockStructure:
 
 
 def structure_of(dimension: int, sets: list[Quadrature]) -> BlockStructure:
-    """In tuples, so that it can be compared with the one that a program was compiled for."""
+    """Store the `sets` as tuples, which `jit` can compare with those that it compiled for."""
 
     def groups(found: Quadrature) -> tuple[_Group, ...]:
         pairs = zip(found.rules, found.blocks.groups)
@@ -71,9 +74,9 @@ def quadratures(structure: BlockStructure) -> list[Quadrature]:
 def marginal_of(
     sample: Sample, quadrature: Quadrature, score: Differentiated, function: Differentiated
 ) -> Sample:
-    """The same draws of g alone, with their corrected scores and values."""
+    """The sample with only the coordinates g, and with corrected scores and values."""
     x, folds, rest = sample.shifted.astype(float), default_folds(sample), quadrature.blocks.rest
-    # Each half of the draws starts its search from the other half.
+    # Newton's search for each half of the draws starts at the other half's mean and sd.
     early = jnp.arange(sample.size) < folds.starts[folds.count // 2]
     starts = [start_from(x, sample.weights * others) for others in (~early, early)]
 

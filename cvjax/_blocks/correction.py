@@ -1,13 +1,15 @@
 """For each draw, a control that takes a function F nearly to its mean given g.
 
-Given g, fit ZV-CV (Mira et al., 2013) to each block b, with nodes in place of draws. With c the
-controls, H their centred values at the nodes and W the weights, the corrected value is
+Here g is the coordinates in no block. Given g, fit ZV-CV (Mira et al., 2013) to each block b, with
+nodes in place of draws. With c the controls, H their centred values at the nodes and W the weights,
+the corrected value is
 
     F - c(b)' inv(H' W H) H' W F(nodes).
 
 The nodes depend on g alone, so the control has mean zero given g, however poor they are and even if
-the blocks are not independent. F is needed as one block moves, and there may be thousands. But its
-values follow from its gradients at the nodes, and a gradient covers every block at once:
+the blocks are not independent. The formula needs F as each block moves alone, and there may be
+thousands of blocks. But those values follow from F's gradients at the nodes, and one gradient
+covers every block. So the corrected value is computed as
 
     F(x) + sum_k grad F(x_k) . v_k,
 
@@ -28,14 +30,16 @@ from cvjax._blocks.small import cholesky, solve, times
 from cvjax._blocks.structure import Blocks
 from cvjax._runtime.arrays import namespace, set_at
 
-# Order 2 and order 4 for blocks of two coordinates.
+# The most nodes in a rule. For blocks of two coordinates, these allow order 2 and order 4.
 _FEW_NODES, _MANY_NODES = 9, 21
-# With a smaller misfit a block is Gaussian for all that it matters: order 2 gains 10,000.
+# A block with a smaller `_misfit` counts as Gaussian, since order 2 already gains 10,000.
 GAUSSIAN = 1e-4
-# Between 0.01 and 0.1, this made little difference. With 0, single draws were off by 200 sd.
+# Scales the ridge in `_tangents`. Any value from 0.01 to 0.1 does about as well. With 0, single
+# draws were off by 200 sd.
 _RIDGE = 0.03
-# The powers of e z are the terms of a block's departure from a Gaussian, so polynomials say nothing
-# past z = 1 / e. Levelling off there left a third of the variance in Poisson and logistic blocks.
+# With e^2 the `_misfit`, a block departs from a Gaussian by a series in powers of e z, so
+# polynomials say nothing past z = 1 / e. They level off at this many times 1 / e, which left a
+# third of the variance in Poisson and logistic blocks.
 _REACH = 1.2
 
 
@@ -50,7 +54,7 @@ class Quadrature(NamedTuple):
     def of(
         cls, score: Differenced, blocks: Blocks, draws: Float[Any, "m d"], start: Start
     ) -> "Quadrature":
-        """Gaussian blocks need one step and few nodes. The g of these `draws` shows if they are."""
+        """Gaussian blocks get one step and few nodes, others more. `draws` serve to test them."""
         few = cls(blocks, [richest_rule(len(x), _FEW_NODES) for x in blocks.groups], 1)
         gaussians = fit_gaussians(score.function, blocks, draws, start, few.steps)
         scores = on_points(score.function, few.points(gaussians, draws))
@@ -74,12 +78,12 @@ class Quadrature(NamedTuple):
 
 
 class Correction:
-    """The control of some draws, ready for any function.
+    """The conditional control at a batch of draws, which `of` applies to any function.
 
     Attributes:
         points: The draws. A row that was not drawn has its blocks at their centres.
-        misfit: That of its least Gaussian block.
-        narrowing: The most times by which one of its blocks is narrower than at the `start`.
+        misfit: For each draw, the `_misfit` of its least Gaussian block.
+        narrowing: For each draw, the largest ratio of a block's sd in `start` to its fitted sd.
         own: For each group, the draws' standard coordinates, and their scores.
         scores: The corrected scores of g. Their mean given g is the score of g's marginal.
     """
@@ -95,7 +99,7 @@ class Correction:
     ) -> None:
         """`start` must come from other draws. A row that was not `drawn` gives only its g.
 
-        The random `signs` are those of the differences, whose leading error then has mean zero.
+        The random `signs` flip the finite differences, so that their leading error has mean zero.
         """
         self.blocks, rules, steps = self._quadrature = quadrature
         xp, groups, rest = namespace(draws), self.blocks.groups, self.blocks.rest
@@ -125,7 +129,7 @@ class Correction:
             v = solve(gaussian.factor, v, transposed=True)
             tangents = set_at(tangents, np.s_[: v.shape[1], :, group], xp.moveaxis(v, 0, 2))
         self._size = (signs * size)[:, None]
-        # These are the largest thing kept, and their rounding has mean zero.
+        # The directions are the largest array kept, so they are float32. Rounding has mean zero.
         self._directions = (tangents / self._size).astype(np.float32)
         self.scores = here[:, rest] + self._sum(score.entries(rest), points, there[..., rest])
 
@@ -143,7 +147,10 @@ class Correction:
 def _tangents(
     rule: Rule, own: tuple[Any, Any], scores: Float[Any, "width _ m count"]
 ) -> Float[Any, "width k m count"]:
-    """The v_k, from the draws and their scores, and the scores at the nodes. All are standard."""
+    """The v_k, from z and the scores at the draws (`own`), and the `scores` at the nodes.
+
+    All are in the blocks' standard coordinates.
+    """
     xp, at_nodes = namespace(scores), scores[:, : len(rule.weights)]
     misfit = xp.clip(_misfit(rule, at_nodes), np.finfo(float).eps, 1)
     reach = _REACH / xp.sqrt(misfit)
@@ -151,8 +158,8 @@ def _tangents(
     controls -= xp.einsum("k,pk...->p...", rule.weights, controls)[:, None]
     weighted = controls * rule.weights[:, None, None]
     gram = xp.einsum("pk...,qk...->pq...", weighted, controls)
-    # If a block is e from Gaussian, the coefficients of degree j are about e^(j - 1), and what the
-    # polynomials miss is about e^order. A ridge is the square of their ratio, which is 0 if e is.
+    # If a block is e from Gaussian, the coefficients of degree j are about e^(j - 1), and the
+    # polynomials miss about e^order. The ridge goes as (miss / coefficient)^2, so it is 0 at e = 0.
     for j, degree in enumerate(rule.degrees):
         gram = set_at(gram, (j, j), gram[j, j] * (1 + _RIDGE * misfit ** (rule.order + 1 - degree)))
     # For a standard normal each pivot is at least 1. Flat scores can make one zero.

@@ -1,7 +1,7 @@
 """Functions of flat points, with their derivatives along given directions.
 
-An eager call takes differences, which need no second program, and nothing of a model but values.
-A traced one differentiates.
+An eager call takes finite differences, which need only the model's values, and so compile no second
+program. A traced call uses autodiff.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 
 from cvjax._blocks.gaussians import Function, on_points
 
-# Steps in sds, for float64 and float32. Each is near the root of its rounding error, allowing for
-# draws that lie many sds from zero.
+# Steps in sds, for float64 and float32. Each is near the square root of that type's rounding error,
+# allowing for draws that lie many sds from zero.
 _STEPS = (1e-6, 1e-3)
 # A one-sided difference over this step is still good to two digits.
 _LONGEST = 1e-2
@@ -25,7 +25,7 @@ class Differenced(NamedTuple):
     """A function of flat points, and the step that suits its rounding.
 
     Attributes:
-        spread: The usual size of a change in each of its entries.
+        spread: The sd of each of the function's outputs over some draws.
     """
 
     function: Function
@@ -34,7 +34,7 @@ class Differenced(NamedTuple):
 
     @classmethod
     def of(cls, function: Function, draws: Float[np.ndarray, "m d"]) -> "Differenced":
-        """The step is measured, since a function in float64 may hide a rougher part."""
+        """Pick the step by trial, since a float64 function may work partly in float32."""
         towards = np.roll(draws, len(draws) // 2, 0) - draws
         steps = np.array([0, _REFERENCE, -_REFERENCE, *_STEPS])[:, None, None]
         values = function((draws + steps * towards).reshape(-1, draws.shape[1]))
@@ -55,11 +55,11 @@ class Differenced(NamedTuple):
     ) -> Float[np.ndarray, "k m c"]:
         """The derivatives along `directions` of at most about an sd, given the `values` there.
 
-        A step that crosses a jump shows no slope, and counts as 0. Its change is of order 1, where
-        a slope's is of the order of the step, and the line is drawn halfway between in logs.
+        A step that crosses a jump counts as a slope of 0. A jump changes the value by order 1, and
+        a slope by the order of the step, so the square root of the step separates the two.
 
-        Rounding does not shrink with the sd. So where that is `narrowing` times below its usual
-        size, the step is as many times longer.
+        Rounding does not shrink with a block's sd. So where the sd is `narrowing` times smaller
+        than usual, the step is that many times longer.
         """
         step = np.clip(self.step * narrowing, self.step, _LONGEST)[:, None]
         changes = on_points(self.function, points + step * directions) - values
@@ -69,7 +69,7 @@ class Differenced(NamedTuple):
 
 
 class Differentiated(NamedTuple):
-    """Like `Differenced`, where `along` gives the derivative at each point in its direction."""
+    """Like `Differenced`, by autodiff. `along(x, v)` is the derivative at x in the direction v."""
 
     function: Function
     along: Callable[[Any, Any], Any]

@@ -12,7 +12,7 @@ from cvjax._blocks.structure import Blocks
 from cvjax._runtime.arrays import namespace, set_at, while_loop
 
 Function = Callable[[Float[Any, "m d"]], Float[Any, "m c"]]
-# A centre and a spread, for all the draws or for each.
+# The mean and sd at which Newton's search starts: one pair for all draws, or one for each.
 Start = tuple[Float[Any, "#m d"], Float[Any, "#m d"]]
 
 # One step moves a block by at most this many of its sds, and widens it at most this many times.
@@ -21,7 +21,7 @@ _MOST_STEPS = 4
 
 
 class Gaussian(NamedTuple):
-    """Blocks of one width. Their standard coordinates are z = factor' (b - mean)."""
+    """Gaussians for the blocks of one width, in which z = factor' (b - mean) is standard."""
 
     mean: Float[Any, "width 1 m count"]
     factor: Float[Any, "width width 1 m count"]
@@ -39,7 +39,7 @@ class Gaussian(NamedTuple):
 def fit_gaussians(
     score: Function, blocks: Blocks, draws: Float[Any, "m d"], start: Start, steps: int
 ) -> list[Gaussian]:
-    """One for each group. Only the draws' g is read.
+    """A `Gaussian` for each group of blocks, by Newton's method. Only the draws' g is read.
 
     A draw takes further steps for as long as one of its blocks is held back by the trust region.
     """
@@ -59,7 +59,7 @@ def fit_gaussians(
             after, again = stepped(step, gaussians, draws)
             after = jax.tree.map(lambda a, b: xp.where(moving[:, None], a, b), after, gaussians)
             return step + 1, after, moving & again
-        # NumPy can leave out the draws that have arrived.
+        # NumPy can skip the draws whose search has ended.
         rows = np.s_[..., (which := np.flatnonzero(moving)), :]
         after, again = stepped(step, jax.tree.map(lambda x: x[rows], gaussians), draws[which])
         after = jax.tree.map(lambda a, b: set_at(a, rows, b), gaussians, after)
@@ -106,7 +106,7 @@ def placed(
     nodes: list[Float[Any, "width _"]],
     draws: Float[Any, "m d"],
 ) -> Float[Any, "k m d"]:
-    """The draws with each block at its node k. One that has fewer nodes then waits at its mean."""
+    """The draws with each block at its node k, or at its mean if it has run out of nodes."""
     xp, count = namespace(draws), max(z.shape[1] for z in nodes)
     points = xp.repeat(draws[None], count, 0)
     for group, gaussian, z in zip(blocks.groups, gaussians, nodes):

@@ -28,7 +28,7 @@ class Refused(Exception):
 
 
 class Hierarchy:
-    """Each part is found when it is first needed, and then kept for every question."""
+    """A model's blocks and marginals, found when first needed and kept for later questions."""
 
     def __init__(self, draws: Sample, score: Function, exact_score: Callable[[], Function]) -> None:
         """`exact_score` gives the score with all the digits that it can have, at some cost."""
@@ -39,7 +39,7 @@ class Hierarchy:
 
     @functools.cached_property
     def sets(self) -> list[Blocks]:
-        """A second set is sought among what the first leaves, if that is not yet narrow."""
+        """Up to two sets of blocks. The second is sought in the first's g, if that is wide."""
         x = np.asarray(self._draws.shifted)
         try:
             first = find_blocks(self._score, x, np.flatnonzero(np.ptp(x, axis=0) > 0))
@@ -50,7 +50,7 @@ class Hierarchy:
         return [blocks for blocks in (first, second) if blocks]
 
     def marginals(self, folds: Folds) -> list[Marginal]:
-        """One for each set. There are none if the model refuses the nodes, or has changed."""
+        """A `Marginal` for each set, or none if the model raises an error or has changed."""
         return self._marginals.once(folds, lambda: self._integrated(folds))
 
     def structure(self) -> BlockStructure:
@@ -72,7 +72,7 @@ class Hierarchy:
             return []
 
     def _checked_score(self) -> Differenced | None:
-        """The most exact function that still gives the scores that were checked.
+        """The most precise score function that reproduces the sample's scores, or None.
 
         A model that is traced again may differ: its data may have changed since, and its random
         numbers depend on the precision.

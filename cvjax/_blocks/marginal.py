@@ -1,8 +1,9 @@
 """What is left once a set of blocks is integrated out: a sample of g alone, with stored scores.
 
 A control that is fitted to the draws is a guess beyond them, and it is biased if the sampler missed
-mass there, as in the neck of a funnel. But the corrected values and scores can be had at any g. So
-the fit also gets points beyond the draws, with importance weights. They are never averaged.
+mass there, as in the neck of a funnel. But the corrected values and scores can be computed at any
+g. So the fit also gets "further points" beyond the draws, with importance weights. The estimate
+never averages over them.
 """
 
 from typing import Any
@@ -29,28 +30,28 @@ _LEAST_DRAWS = 1024
 _DRAWS_EACH = 128
 # Enough draws for a median.
 PILOT = 16
-# Even order 2 then leaves only a hundredth of a block's variance.
+# Below this misfit, even order 2 leaves only a hundredth of a block's variance.
 _SLIGHT_MISFIT = 0.01
 # Where a block is r times narrower than usual, rounding moves a corrected score by about
 # r^2 / 10^14. So a further point is dropped past this r.
 _SHARPEST = 1e5
-# The numbers in the points of one batch, which then stays near a processor's cache.
+# The most numbers in one batch of points, so that the batch stays near a processor's cache.
 BATCH_FLOATS = 2**18
 
 
 class Marginal:
-    """No question changes it.
+    """The picked draws and further points, corrected for one set of blocks, for any integrand.
 
     Attributes:
-        rows: The draws that its rows are, or are made from.
-        drawn: Which of its rows are draws.
+        rows: For each row, the index of the draw that it is, or that it was made from.
+        drawn: Which rows are draws, and not further points.
         is_accurate: Whether the blocks are near enough to Gaussian for the nodes.
-        sample: Their g, with estimates of its marginal's scores, and no integrands yet.
+        sample: The rows' g, with estimates of the marginal scores of g, and no integrands yet.
     """
 
     def __init__(self, score: Differenced, blocks: Blocks, sample: Sample, folds: Folds) -> None:
         x, weights = with_dtype((sample.shifted, sample.weights), float)
-        # Each half of the draws starts its search from the other half.
+        # Newton's search for each half of the draws starts at the other half's mean and sd.
         rest, cut = blocks.rest, folds.starts[folds.count // 2]
         starts = [start_from(x[part], weights[part]) for part in (slice(cut, None), slice(cut))]
         quadrature = Quadrature.of(score, blocks, spread_draws(x[:cut], PILOT), starts[0])
@@ -82,7 +83,7 @@ class Marginal:
         )
 
     def values(self, sample: Sample, function: Function) -> Float[np.ndarray, "m k"]:
-        """The sample's at the draws, and the function's at the further points, uncorrected."""
+        """Uncorrected integrands: from `sample` at draws, and `function` at further points."""
         values = np.array(sample.raw_values[self.rows], float)
         if (further := ~self.drawn & (self.sample.weights > 0)).any():
             points = np.concatenate([correction.points for correction in self.corrections])
@@ -115,7 +116,7 @@ def _corrections(
 
 
 def start_from(x: Float[Any, "n d"], weights: Float[Any, " n"]) -> Start:
-    """If these draws have no weight or no spread, any start will do."""
+    """The weighted mean and sd of `x`. Any start will do, so an sd of 0 is replaced by 1."""
     xp = namespace(x)
     shares = xp.nan_to_num(weights / weights.sum())
     spread = xp.sqrt(shares @ (x - shares @ x) ** 2)
@@ -125,9 +126,9 @@ def start_from(x: Float[Any, "n d"], weights: Float[Any, " n"]) -> Start:
 def _weights(
     picks: Picks, moves: Float[np.ndarray, "m g"], scores: Float[np.ndarray, "m g"]
 ) -> Float[np.ndarray, " m"]:
-    """A draw that is stretched c times has the importance weight c^d p(there) / p(here), or 1.
+    """Each pick's weight, times min(1, c^d p(there) / p(here)) if it was stretched c times.
 
-    The log of that ratio is the integral of the score, by the trapezoidal rule.
+    The log of the density ratio is the integral of the score, by the trapezoidal rule.
     """
     drawn = np.flatnonzero(picks.stretches == 1)
     sources = drawn[np.searchsorted(picks.rows.ravel()[drawn], picks.rows.ravel())]

@@ -9,8 +9,8 @@ from cvjax._data.folds import Folds
 
 # One row in this many is a further point.
 _FURTHER = 5
-# Those lie up to this many times as far from the centre as an outer draw. A sampler that misses the
-# neck of a funnel stops about two sds out, and the mass that it misses goes on for three more.
+# Further points lie up to this many times as far from the centre as an outer draw. A sampler that
+# misses the neck of a funnel stops about two sds out, and the missed mass goes on for three more.
 _STRETCH = 2.5
 
 
@@ -18,9 +18,9 @@ class Picks(NamedTuple):
     """The rows of a smaller sample. In each fold, any further points come last.
 
     Attributes:
-        rows: The draw that each is, or that it is made from.
-        weights: Each draw's own, over its chance of being picked.
-        stretches: How many times as far from the centre its g lies. That is 1 for a draw.
+        rows: For each row, the index of the draw that it is, or that it is made from.
+        weights: That draw's weight, divided by its chance of being picked.
+        stretches: The factor by which the row's g is moved out from the centre, or 1 for a draw.
     """
 
     rows: Int[np.ndarray, "folds m"]
@@ -31,7 +31,7 @@ class Picks(NamedTuple):
 def pick(
     g: Float[np.ndarray, "n g"], weights: Float[np.ndarray, " n"], folds: Folds, count: int
 ) -> Picks:
-    """About `count` rows in all, or else every draw. With no `g`, all draws are alike."""
+    """Pick about `count` rows, or every draw. An empty `g` picks draws by their weights alone."""
     length = min(-(-count // folds.count), folds.length)
     each, extra, distances = length, 0, np.zeros(len(g))
     if g.shape[1]:
@@ -57,7 +57,8 @@ def _draws(
 ) -> tuple[Int[np.ndarray, "folds each"], Float[np.ndarray, "folds each"]]:
     """Rows and their weights, which undo the unequal chances (Horvitz and Thompson, 1952).
 
-    What a control on g leaves is largest far from the centre, so those draws are the likeliest.
+    A control on g leaves its largest residuals far from the centre, so draws there are picked most
+    often.
     """
     index, real = folds.index()
     if each == folds.length:
@@ -76,7 +77,7 @@ def _draws(
 
 def _capped(sizes: Float[np.ndarray, "folds m"], total: int) -> Float[np.ndarray, "folds m"]:
     """min(1, c sizes), with c such that each fold's sum is the `total`, if it can be."""
-    # If the t largest are capped, c is what is left of the total over the sum of the others.
+    # If the t largest are capped, c is (total - t) over the sum of the other sizes.
     others = np.sort(sizes, 1).cumsum(1)[:, ::-1][:, :total]
     factor = ((total - np.arange(total)) / others).max(1, keepdims=True)
     return np.where(sizes > 0, np.minimum(factor * sizes, 1), 0)

@@ -1,4 +1,4 @@
-"""Whether the draws that were picked show all that is rough in a function.
+"""A check that the picked draws have not missed a jump or a kink in a function.
 
 A jump or a kink that few draws pass can be missing from the picks. The corrected values would then
 look exact, and lack its whole contribution. The function is cheap, so it is tried at every draw.
@@ -14,8 +14,9 @@ from cvjax._runtime.arrays import in_parallel
 
 # A fourth difference. It is zero for a cubic, and of the size of any jump between its ends.
 _DIFFERENCE = np.array([1, -4, 6, -4, 1])
-# Picks that should hold 16 draws past a jump hold just one in two runs of a million. So a ratio
-# this large means that they hold none.
+# The most by which roughness over all draws may exceed roughness over the picks. Picks that should
+# hold 16 draws past a jump hold just one in two runs of a million, so a ratio this large means that
+# they hold none.
 _MOST_RATIO = 16
 # A share of an sd that float32 cannot show.
 _ROUNDING = 1e-6
@@ -24,7 +25,11 @@ _ROUNDING = 1e-6
 def is_represented(
     marginal: Marginal, sample: Sample, function: Function
 ) -> Bool[np.ndarray, " k"]:
-    """Compare the mean squared roughness along lines from the draws to the blocks' centre."""
+    """For each integrand, whether it is about as rough at the picks as at all the draws.
+
+    Roughness is the mean squared fourth difference along lines from the draws to the blocks'
+    centre.
+    """
     x, weights = np.asarray(sample.shifted), np.asarray(sample.weights, float)
     shares = np.bincount(
         marginal.rows, np.asarray(marginal.sample.weights) * marginal.drawn, len(x)

@@ -38,7 +38,7 @@ class Rule(NamedTuple):
         score: Float[Any, "width ..."],
         reach: Float[Any, "m count"],
     ) -> Float[Any, "p ..."]:
-        """Those of the fields grad P(t), for each P but the constant. The arrays broadcast.
+        """The controls of the fields grad P(t), for each non-constant P. The arrays broadcast.
 
         Here t = reach * tanh(z / reach), which is z near the centre and levels off beyond.
         """
@@ -52,14 +52,14 @@ class Rule(NamedTuple):
 
 
 def richest_rule(width: int, most_nodes: int) -> Rule:
-    """The highest order that takes no more nodes, or else the lowest."""
+    """The rule of highest order with at most `most_nodes` nodes, or else the lowest order."""
     rules = [rule_for(width, order) for order in _ORDERS]
     return [rules[0], *(rule for rule in rules if len(rule.weights) <= most_nodes)][-1]
 
 
 @functools.cache
 def rule_for(width: int, order: int) -> Rule:
-    """The Gauss-Hermite grid, out to the least radius at which it tells the polynomials apart."""
+    """The Gauss-Hermite grid, cut to the smallest ball on which the polynomials have full rank."""
     line, shares = np.polynomial.hermite_e.hermegauss(order + 1)
     grid = np.array(list(itertools.product(range(order + 1), repeat=width))).T
     values, radii = _hermite(line[grid], order), (line[grid] ** 2).sum(0).round(6)

@@ -16,7 +16,7 @@ def times(matrix: Float[Any, "a b ..."], vector: Float[Any, "b ..."]) -> Float[A
 
 
 def cholesky(matrix: Float[Any, "p p ..."], least: float) -> Float[Any, "p p ..."]:
-    """The lower factor. A pivot counts by its size, and as at `least` this."""
+    """The lower Cholesky factor. Each squared pivot p is replaced by max(|p|, `least`)."""
     xp = namespace(matrix)
     factor = xp.zeros_like(matrix)
     for j in range(len(matrix)):

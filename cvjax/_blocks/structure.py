@@ -16,7 +16,7 @@ from cvjax._blocks.rule import rule_for
 
 Score = Callable[[Float[np.ndarray, "m d"]], Float[np.ndarray, "m d"]]
 
-# An intercept and three slopes for each group. A fifth coordinate would take 51 nodes.
+# The most coordinates in a block: an intercept and three slopes. A fifth would take 51 nodes.
 _WIDEST = 4
 # Up to this many coordinates, each is moved alone. That is an eighth of the work of 4,000 scores.
 _LEAST_COLOURS = 512
@@ -62,10 +62,10 @@ class Blocks(NamedTuple):
 def find_blocks(
     score: Score, draws: Float[np.ndarray, "n d"], candidates: Int[np.ndarray, " c"]
 ) -> Blocks | None:
-    """Blocks that hold at least a third of the `candidates`, or None if there are not two such.
+    """Two or more blocks that together hold a third of the `candidates` or more, or else None.
 
-    Links are found at one draw, and the blocks are then checked at many. A draw at which they fail
-    shows more links.
+    Links are found at one draw, and the blocks are then checked at many. If the check fails, more
+    links are sought at the draw where it failed most.
     """
     test, links, base = _Test(score, spread_draws(draws, _CHECKS)), np.zeros((2, 0), int), 0
     for _ in range(_MOST_BASES):
@@ -87,7 +87,7 @@ def spread_draws(draws: np.ndarray, count: int) -> np.ndarray:
 
 
 class _Test:
-    """Gives some coordinates of a draw the values that they have in a distant one."""
+    """Tests for links, by giving some coordinates of a draw their values in a distant draw."""
 
     def __init__(self, score: Score, bases: Float[np.ndarray, "m d"]) -> None:
         self._score, self._bases, self.size = score, bases, bases.shape[1]
@@ -105,7 +105,7 @@ class _Test:
 def _links(
     changed: Callable[[np.ndarray], np.ndarray], members: Int[np.ndarray, " c"], dimension: int
 ) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, "2 links"]]:
-    """The members with few enough links to tell, and the links among them.
+    """The `members` with few enough links to identify, and the links among those members.
 
     This is group testing. All the coordinates of one colour move together, and i may be linked to j
     only if the colour of each changes the score of the other. With about sqrt(d) colours, three
@@ -137,7 +137,10 @@ def _links(
 
 
 def _choose(links: Int[np.ndarray, "2 links"], members: np.ndarray, dimension: int) -> Blocks:
-    """The error in g grows with its dimension, and falls with the draws that the nodes allow."""
+    """The blocks, of at most some width, that minimise (1 + candidates left in g) * nodes.
+
+    The error grows with the dimension of g, and more nodes mean that fewer draws can be corrected.
+    """
     codes = np.unique(np.r_[links[0] * dimension + links[1], links[1] * dimension + links[0]])
     first, second = np.divmod(codes, dimension)
     starts = np.searchsorted(first, np.arange(dimension + 1))

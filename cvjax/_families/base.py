@@ -23,16 +23,16 @@ class SharedFamily(abc.ABC):
 
     @abc.abstractmethod
     def find(self, design: Design) -> ControlFunction:
-        """Choose the parameters."""
+        """Fit the family's parameters, and return the function that evaluates its controls."""
 
 
 class OwnFamily(abc.ABC):
     """Controls that each quantity has for itself.
 
     Each fold's field is fitted to the other folds. Shared controls already span such a field, so a
-    joint fit could only use the differences between the folds' fields. Those depend on the left-out
-    draws, and would bias the estimate. So beside shared controls, a field is only ever multiplied
-    by factors of mean zero.
+    joint fit could only use the differences between the folds' fields. Those differences depend on
+    the left-out draws, and would bias the estimate. So a fitted field may join shared controls only
+    once it is multiplied by a factor of mean zero.
     """
 
     @property
@@ -42,4 +42,4 @@ class OwnFamily(abc.ABC):
 
     @abc.abstractmethod
     def find(self, design: Design, responses: Responses) -> ControlFunction:
-        """Choose the parameters."""
+        """Fit the family's parameters, and return the function that evaluates its controls."""

@@ -1,8 +1,9 @@
 """Own controls from the model's third derivatives. They need almost no fitting.
 
-The constant field C a takes out the linear part of a quantity f, and leaves g = f + a . C s. With G
-the Hessian of g at a centre, the field C G (x - centre) takes out the quadratic part. Its control
-comes with the sample. Times powers of the index u, it does the same for the quantity's square.
+Let a be the mean gradient of a quantity f, and -inv(C) the mean Hessian of log p. The constant
+field C a takes out the linear part of f, and leaves g = f + a . C s. With G the Hessian of g at a
+centre, the field C G (x - centre) takes out the quadratic part. Its control is in `Sample.by_draw`.
+That field times powers of the index u does the same for the square of f.
 """
 
 from dataclasses import dataclass
@@ -21,17 +22,18 @@ from cvjax._families.rows import Rows
 from cvjax._numerics.linalg import safe_divide
 
 _DEGREE = 2
-# The share of u V that stays in the field. With none, the control of a Gaussian would be nothing
-# but rounding. With this, a fit in float32 resolves what is 100 times rounding.
+# The share of u V that stays in the field in float32. With none, the control for a Gaussian would
+# be nothing but rounding. With this share, a fit resolves anything above 100 times rounding.
 _KEPT = 0.01
 
 
 @dataclass(frozen=True)
 class Curvature(OwnFamily):
-    """It goes beside the `HermiteFields` of the linear line, which is V = C a.
+    """The field C G (x - centre) times He_j(u). Use it beside the `HermiteFields` of V = C a.
 
-    For a square about the mean, this field is nearly u V, and what helps is the slight difference.
-    A Gram matrix in float32 would lose that, so there most of u V is taken out. The span stays.
+    For a square about the mean, this field is nearly u V, and only the slight difference helps. A
+    Gram matrix in float32 would lose that difference, so in float32 most of u V is subtracted. The
+    controls still span the same functions.
     """
 
     @property
@@ -42,7 +44,7 @@ class Curvature(OwnFamily):
         derivatives, line = responses.sample.derivatives, responses.linear
         assert derivatives is not None
         gradient = derivatives.gradient[responses.places] * design.frame.spread
-        # The flow that is given is along a . x, and u is a multiple of that.
+        # The sample gives the flow along a . x. `unit` converts it to the flow along u.
         unit = safe_divide((line.direction[0] * gradient).sum(1), (gradient**2).sum(1))
         if design.weights.dtype != np.float32:
             return eqx.Partial(_curvature, line, unit, None)

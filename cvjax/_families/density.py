@@ -5,7 +5,7 @@ there. For a field V with the control c, and p the density of u, the identity th
 
     E[h c + h' V . grad u] = J p(t) E[V . grad u | u = t].
 
-For a Gaussian, what is averaged on the left is constant.
+For a Gaussian, the term inside the left expectation is constant.
 """
 
 from typing import NamedTuple
@@ -28,12 +28,13 @@ class Scale(NamedTuple):
     """What the index u says about each threshold, in the units of the quantity.
 
     Attributes:
-        smooth: Whether the quantity is a rising function of u, with no jump or flat at it.
+        smooth: Whether the quantity is a rising function of u, with no jump or flat stretch at the
+            threshold.
         density: If so, the quantity's density there.
-        lean: Its relative error for each unit of error in the plain probability.
-        density_error: Its relative standard error, once that is taken out.
-        slope: That of the log of the density.
-        slope_error: Its standard error, which is infinite where the draws cannot tell.
+        lean: The density's relative error for each unit of error in the plain probability.
+        density_error: The density's relative standard error, without the part that `lean` explains.
+        slope: The slope of the log of the density.
+        slope_error: The standard error of `slope`, which is infinite where the draws cannot tell.
         curvature: How fast the log of the quantity's slope in u grows with the quantity.
     """
 
@@ -47,12 +48,12 @@ class Scale(NamedTuple):
 
 
 class _SteinDensity(NamedTuple):
-    """Stein's estimate of p(t), and a kernel's, which is `rough`.
+    """Two estimates of p(t): `value` from Stein's identity, and `rough` from a kernel.
 
     Attributes:
-        errors: Each fold's part in the relative error of the first.
+        errors: Each fold's contribution to the relative error of `value`.
         lean: As in `Scale`.
-        error: The relative standard error that is left once that is allowed for.
+        error: The relative standard error of `value`, without the part that `lean` explains.
     """
 
     value: Array
@@ -69,7 +70,10 @@ def scale_at(
     fields: Field,
     weights: Float[Array, "folds m"],
 ) -> tuple[Float[Array, "k levels"], Scale]:
-    """Each threshold in terms of u, and its scale. The first two `fields` sum to the fitted one."""
+    """Each threshold as a value of u, and its `Scale`.
+
+    The first two `fields` are the shift and the stretch, whose sum is the fitted field.
+    """
     xp, values = namespace(u), values.reshape(len(u), -1)
     by_u, order = sort_columns(u.reshape(len(u), -1).T, weights.ravel())
     by_value, _ = sort_columns(values.T, weights.ravel())
@@ -114,7 +118,7 @@ def scale_at(
 
 
 def _between_draws(cuts: Array, by_u: Sorted, below: Array) -> Array:
-    """Cuts that leave as many draws `below` them as the thresholds do, once u is in float32.
+    """Move each cut so that, with u in float32, it has as many draws `below` as its threshold.
 
     A threshold is often a draw, as the median of an odd number is. If rounding put that draw on the
     wrong side of the kink, the control would miss its jump, and bias the probability by 1 / n.
@@ -137,7 +141,8 @@ def stein_density(
     terms = flux * weights / (mills(-t)[0] + mills(t)[0])
     flux = terms.sum((-2, -1), keepdims=True)
     errors = safe_divide(terms, flux) - weights
-    # The estimate errs with the share of draws below t, and so with the step that it will scale.
+    # The estimate's error is correlated with that of the share of draws below t, and so with the
+    # Newton step that the density will scale. `lean` is the slope of that regression.
     below = (u <= t) * weights
     below = below - below.sum((-2, -1), keepdims=True) * weights
     lean = safe_divide((errors * below).sum((-2, -1)), (below**2).sum((-2, -1)))

@@ -33,11 +33,13 @@ class Design:
     """Standardised draws, by fold. A long run is thinned. On the host, all is in float64.
 
     Attributes:
-        frame: The map from the draws to z, in which a coordinate that never moves is zero.
-        folds: Those of the thinned run.
+        frame: The map from the draws to z. A coordinate that never moves has z = 0.
+        folds: The folds of the thinned run.
         on_position: The regression on z, if the draws are enough for it.
-        on_controls: That on the controls of affine fields, unless the Hessian replaces it.
-        covariance: That of a Gaussian like the density, in z, if d^2 > n. See `field_along`.
+        on_controls: The regression on the controls of affine fields, unless the Hessian gives the
+            fields.
+        covariance: The covariance in z of a Gaussian that approximates the density, if d^2 > n. See
+            `field_along`.
         is_slow: Whether the effective draws are fewer than the parameters of an affine field.
         fits: Each member's factorisation, kept for the next question.
     """
@@ -59,7 +61,7 @@ class Design:
 
     @property
     def draws(self) -> int:
-        """How many each fit has."""
+        """The number of draws in a fit that leaves out one fold."""
         return _fitted_draws(self.folds)
 
     @property
@@ -83,10 +85,10 @@ class Design:
     ) -> Affine:
         """The affine field whose control best tracks `values`, or else `direction . z`.
 
-        A regression finds it, and gains about twice as much as a Gaussian's field would. But then
-        each fold leaks into its own control, through the fields of the other folds. That bias is of
-        order d / n, beside an error of order 1 / sqrt(n). So for d^2 > n, a Gaussian's field is
-        used if the model's Hessian is known or the run is slow. It is the same in every fold.
+        A field found by regression gains about twice as much as a Gaussian's field would. But each
+        fold then leaks into its own control, through the fields of the other folds. That bias is of
+        order d / n, beside an error of order 1 / sqrt(n). So for d^2 > n, if the model's Hessian is
+        known or the run is slow, a Gaussian's field is used, which is the same in every fold.
         """
         gaussian = direction if self.covariance is None else direction @ self.covariance
         if self.on_controls is None:
@@ -138,7 +140,7 @@ def _design(sample: Sample, folds: Folds) -> Design:
 
 
 def _effective_draws(sample: Sample, frame: Whitening, folds: Folds) -> Float[Array, ""]:
-    """Those of the slowest coordinate."""
+    """The effective sample size of the coordinate that mixes most slowly."""
     standard = with_values(sample, frame.position(sample.shifted))
     return safe_divide(1, batches_of(standard, folds).average().variance.max())
 
@@ -148,7 +150,7 @@ def _fitted_draws(folds: Folds) -> int:
 
 
 def _coefficients(regression: Primal | None, values: Array) -> Array:
-    """A regression that failed gives zero."""
+    """The coefficients of the `values`, with zero for any that is not finite."""
     assert regression is not None
     found = regression.coefficients(values)
     return namespace(found).nan_to_num(found, posinf=0, neginf=0)

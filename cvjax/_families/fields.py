@@ -63,8 +63,8 @@ class TemperedShifts(_PerCoordinate):
 
     With the plain shift added, 1 + h falls as exp(2 k u) in the neck, as the variance does. It
     levels off one sd above the mean of u, since a wide prior leaves the variance to the data. On
-    eight schools, levelling off at the mean gave a fifth of the gain. With no funnel, k is small
-    and h is nearly a line in u.
+    eight schools, levelling off at the mean gives a fifth of the gain. With no funnel, k is small
+    and h is nearly linear in u.
     """
 
     def find(self, design: Design) -> ControlFunction:
@@ -78,7 +78,7 @@ class TemperedShifts(_PerCoordinate):
 
 @dataclass(frozen=True)
 class Squares(_PerCoordinate):
-    """z_j times the affine field that best explains it, which cancels its square."""
+    """z_j times the affine field whose control best tracks z_j. The product controls z_j^2."""
 
     def find(self, design: Design) -> ControlFunction:
         axes = namespace(design.moves).diag(design.moves)
@@ -89,8 +89,8 @@ class Squares(_PerCoordinate):
 class HubFields(SharedFamily):
     """Controls that stand in for the score of the hubs' marginal distribution.
 
-    The field that best explains a hub carries the other coordinates along with it. That field and
-    the hub's own axis are each bent by every factor.
+    The affine field whose control best tracks a hub moves the other coordinates along with that
+    hub. That field and the hub's own axis are each multiplied by every factor in `hubs.py`.
     """
 
     def size(self, dimension: int) -> int:

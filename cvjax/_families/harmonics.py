@@ -24,7 +24,7 @@ from cvjax._runtime.arrays import namespace
 
 @dataclass(frozen=True)
 class Harmonics(SharedFamily):
-    """Those up to a `degree`, for each of the angles at the `places`."""
+    """The controls of harmonics up to a `degree`, for each of the angles at the `places`."""
 
     degree: int
     places: tuple[int, ...]
@@ -38,7 +38,7 @@ class Harmonics(SharedFamily):
 
 @dataclass(frozen=True)
 class PooledHarmonics(Harmonics):
-    """Their sums over the angles, which suit an average over angles that are alike."""
+    """Each harmonic's control summed over the angles, to suit an average of similar angles."""
 
     def size(self, dimension: int) -> int:
         return 2 * self.degree + 1
@@ -49,7 +49,7 @@ class PooledHarmonics(Harmonics):
 
 @dataclass(frozen=True)
 class OwnHarmonics(OwnFamily):
-    """Those of the one angle whose sine and cosine explain the most of each quantity."""
+    """For each quantity, the harmonics of the one angle whose sine and cosine explain it best."""
 
     degree: int
     places: tuple[int, ...]
@@ -94,7 +94,7 @@ def _waves(phases: Float[Array, "*rows"], degree: int) -> tuple[Array, Array]:
 
 
 def _controls(degree: int, moves: Array, angles: Angles | None) -> Float[Array, "q a folds m"]:
-    """An angle that never moves has no density, and so no control."""
+    """h s + h' for each harmonic h and angle, or 0 for a constant angle, which has no density."""
     assert angles is not None
     values, slopes = _waves(angles.phases, degree)
     return (values * angles.scores + slopes) * moves[:, None, None]
@@ -133,7 +133,7 @@ def _products(degree: int, places: tuple[int, ...], moves: Float[Array, " d"], r
 
 
 def _degrees(degree: int, is_angle: bool) -> np.ndarray:
-    """Those of the functions of one coordinate."""
+    """The degree of each function of one coordinate: harmonics for an angle, or else powers."""
     return (np.arange(2 * degree + 1) + 1) // 2 if is_angle else np.arange(degree + 1)
 
 

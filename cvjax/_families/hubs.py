@@ -1,8 +1,8 @@
 """Hubs: a few coordinates, mostly log scales, given which a hierarchical model is nearly Gaussian.
 
-A linear field is exact for a Gaussian. So one whose coefficients vary with the hubs is nearly exact
-here. To bend a field is to multiply it by a monomial in bounded functions t of the hubs, such as
-t_0 t_1. Those monomials are the factors.
+A linear field is exact for a Gaussian. So a linear field whose coefficients vary with the hubs is
+nearly exact for such a model. A "factor" is a monomial in bounded functions t of the hubs, such as
+t_0 t_1. To "bend" a field is to multiply it by a factor.
 """
 
 import itertools
@@ -16,7 +16,7 @@ from cvjax._families.rows import Rows, weighted_mean
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import namespace
 
-# With four hubs, the products among them double, for no gain.
+# A fourth hub would double the number of products of two hubs, for no gain.
 HUBS = 3
 # The degree in each hub of each factor: all of degree 1, and then all of degree 2.
 _DEGREES = np.array(
@@ -30,19 +30,19 @@ LINEAR, QUADRATIC = HUBS, len(_DEGREES)
 _ALL = range(QUADRATIC)
 # A hub saturates at this many standard deviations, so that a draw in its tail has bounded leverage.
 _SATURATION = 3.5
-# A score with less than this share of its variance left by a line is linear, but for rounding.
+# A score counts as linear if a line leaves less than this share of its variance.
 _ROUNDING = 1e-9
 
 
 class Hubs(NamedTuple):
-    """Coordinates h, each seen as `exp(power * h)`, standardised and then saturated.
+    """The hubs h, and their map to t: `exp(power * h)`, standardised and then saturated.
 
     The power removes the skew (Box and Cox, 1964). It turns a log scale that is weakly identified
     back into a scale, in which a non-centred model is polynomial.
 
     Attributes:
         axes: A unit vector for each hub, or zero if there are too few coordinates.
-        centres: The mean of each monomial, which its factor is without.
+        centres: The mean of each monomial, which is subtracted to give its factor.
     """
 
     axes: Float[Array, "h d"]
@@ -55,7 +55,7 @@ class Hubs(NamedTuple):
         return rows.dot(self.axes[None], rows.position)
 
     def factors(self, h: Float[Array, "h folds m"], which: range = _ALL) -> Factor:
-        """The monomials in t at those places."""
+        """The centred monomials in t, and their slopes. `which` picks rows of `_DEGREES`."""
         xp, grown = namespace(h), _exponential(self.power, h)
         t = xp.tanh((grown - self.mean) * self.unit / _SATURATION)
         slope = (1 - t**2) * self.unit * self.power * grown
@@ -79,7 +79,7 @@ def find_hubs(
     moves: Float[Array, " d"],
     hessian: Float[Array, "d d"],
 ) -> Hubs:
-    """The coordinates whose scores s are least linear in z, where `hessian` is their slope."""
+    """Take as hubs the coordinates whose scores s are least well explained by `hessian @ z`."""
     xp, d = namespace(z), len(z)
     left = s - xp.tensordot(hessian, z, 1)
     nonlinear = weighted_mean((left - weighted_mean(left, weights)[:, None, None]) ** 2, weights)

@@ -1,8 +1,8 @@
 """For each quantity, an index u to put a kink on, and fields V that move it. See `thresholds.py`.
 
-u is a linear function of the draw, if the quantity rises with one. Otherwise it is the quantity
-itself, if that is continuous and its gradient is known, or else the linear index that tracks it
-best. In each case the controls have mean zero.
+u is a linear function of the draw, if the quantity rises with such a function. Otherwise u is the
+quantity itself, if the quantity is continuous and its gradient is known. Failing both, u is the
+linear function that tracks the quantity best. In each case the controls have mean zero.
 """
 
 import functools
@@ -30,7 +30,7 @@ from cvjax._runtime.arrays import cond, map_over, namespace, with_dtype
 from cvjax._runtime.limits import require_bytes
 from cvjax._runtime.memo import Memo
 
-# The entries of the Jacobians that are held at once.
+# The most entries of Jacobians that are held at once.
 _MOST_FLOATS = 2**22
 
 
@@ -38,7 +38,7 @@ class Gradients(NamedTuple):
     """What is known of the quantities as a function.
 
     Attributes:
-        continuous: Which of them are. See `_checks/continuity.py`.
+        continuous: Which quantities are continuous. See `_checks/continuity.py`.
         jacobian: Their gradients at each of some draws.
     """
 
@@ -47,7 +47,7 @@ class Gradients(NamedTuple):
 
 
 class Indices(NamedTuple):
-    """What a sample of indicators gets, and what the indices say about each threshold."""
+    """The `thresholds` and `by_draw` for a `Sample` of indicators, and each threshold's `Scale`."""
 
     thresholds: Thresholds
     by_draw: dict[str, Array]
@@ -60,7 +60,11 @@ def find_indices(
     memo: Memo,
     gradients: Callable[[], Gradients | None] = lambda: None,
 ) -> Indices:
-    """The `gradients` take a compilation, so they are asked for only if some quantity is curved."""
+    """Find each quantity's index, and express its thresholds as values of that index.
+
+    `gradients` compiles a program, so it is called only if some quantity does not rise with a
+    linear index.
+    """
     what = f"The thresholds of {sample.integrands:,} quantities"
     require_bytes(128 * sample.raw_values.size, what, "Ask for fewer at a time.")
     xp, search, k = namespace(sample), _IndexSearch(sample, memo), sample.integrands
@@ -84,7 +88,7 @@ def find_indices(
 
 
 class _IndexSearch:
-    """Parameters come from a design, and are then applied to every draw."""
+    """Fits indices and fields to the design's draws, and then evaluates them at every draw."""
 
     def __init__(self, sample: Sample, memo: Memo) -> None:
         folds, xp = default_folds(sample), namespace(sample)
@@ -97,7 +101,7 @@ class _IndexSearch:
         self.hubs = design.hubs or Hubs(axes, zero, zero, zero, xp.zeros(QUADRATIC, dtype))
 
     def direction(self, places: Array) -> tuple[Float[Array, "fits k d"], Bool[Array, " k"]]:
-        """That of a linear index, and whether the quantity rises with it."""
+        """The direction of each quantity's linear index, and whether the quantity rises with it."""
         responses, values = responses_at(self.design, self.seen, places), self._values(places)
         xp, axis = namespace(values), responses.axis.direction
         axis, rising = self._oriented(
@@ -114,7 +118,7 @@ class _IndexSearch:
         return cond(rising.all(), lambda: (axis, rising), fitted)
 
     def fields(self, places: Array, direction: Array, exact: Array) -> Affine:
-        """Those that best move each index. `exact` marks the quantities that are their own."""
+        """The affine field that best controls each index. Where `exact`, u is the quantity."""
         design = self.design
         own = responses_at(design, self.seen, places).values
         linear = design.rows.dot(direction, design.rows.position)
@@ -126,7 +130,10 @@ class _IndexSearch:
     def ingredients(
         self, places: Array, direction: Array, exact: Array, along: Array, thresholds: Array
     ) -> tuple[Float[Array, "k _ n"], Float[Array, "k levels"], Scale]:
-        """`along` has the `flows` of the quantities that are `exact`."""
+        """The `packed` index and fields at each draw, the cuts, and their `Scale`.
+
+        `along` has the `flows` of the `exact` quantities, which are their own indices.
+        """
         xp, rows, flag = namespace(direction), self.rows, exact[:, None, None]
         u = xp.where(flag, self._values(places), rows.dot(direction, rows.position))
         shift, stretch = self.fields(places, direction, exact)
@@ -172,7 +179,10 @@ class _IndexSearch:
         )
 
     def _oriented(self, direction: Array, values: Array) -> tuple[Array, Array]:
-        """The direction that makes the index standard and correlated with the values."""
+        """Rescale `direction` so that u has unit spread, and a positive correlation with `values`.
+
+        The second result says whether the values rise with u at every draw.
+        """
         xp, weights = namespace(values), self.weights.ravel()
         u, values = (
             x.reshape(len(x), -1) for x in (self.rows.dot(direction, self.rows.position), values)
@@ -193,9 +203,10 @@ def _levelled(
 ) -> Float[Array, "fits k d"]:
     """Give each fold's parameters the component `along` the index that the fit to all draws has.
 
-    That sets the size of a control's jump. If it differed between folds, no one coefficient could
-    cancel the indicator's jump in all of them, and a fit would use those differences. They depend
-    on the left-out draws: on a skewed median, that was a bias as large as the noise.
+    That component sets the size of a control's jump. If it differed between folds, no one
+    coefficient could cancel the indicator's jump in all of them, and a fit would use the
+    differences. They depend on the left-out draws, and on a skewed median give a bias as large as
+    the noise.
     """
     gap = ((parameters[-1:] - parameters) * along).sum(-1, keepdims=True)
     return parameters + along * safe_divide(gap, (along**2).sum(-1, keepdims=True))

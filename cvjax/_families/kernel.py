@@ -17,11 +17,11 @@ MOST_CENTRES = 1024
 
 
 class ControlFunctional(NamedTuple):
-    """A wide one acts like polynomials of every order, with a penalty that grows with the degree.
+    """Kernel controls. A wide kernel acts like polynomials of every order, penalised by degree.
 
     Attributes:
-        scale: In units of the draws' radius.
-        ridge: Relative to the diagonal.
+        scale: The length scale, in units of sqrt(d), the radius of the whitened draws.
+        ridge: The ridge, as a share of the kernel matrix's diagonal.
     """
 
     scale: float

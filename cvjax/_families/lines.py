@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from cvjax._bases.field import Field
 from cvjax._families.rows import Rows
 
-# The number of the index among the variables of a `Field`. The hubs are 0, 1 and 2.
+# The key of the index u in `Field.flow` and `Factor.slopes`. The hubs' keys are 0, 1 and 2.
 INDEX = -1
 
 
@@ -18,7 +18,7 @@ class Affine(NamedTuple):
     stretch: Float[Array, "fits c d"] | None = None
 
     def at(self, rows: Rows, hubs: Float[Array, "h d"], index: Array | None = None) -> Field:
-        """With the flow along the axis of each hub, and along a direction for each field."""
+        """The fields at the `rows`, with their flows along each hub and any `index` direction."""
         shift, stretch = self
         control = rows.dot(shift, rows.score)
         flow = {h: rows.each(shift @ axis) for h, axis in enumerate(hubs)}

@@ -1,6 +1,6 @@
 """Own controls: polynomials in a quantity's index u, times the field V that goes with it.
 
-If the control c of V is nearly the quantity, then that of u V is nearly its square, and so on.
+If the control of V is nearly the quantity, the control of u V is nearly its square, and so on.
 """
 
 import math
@@ -21,7 +21,7 @@ from cvjax._families.responses import Responses
 from cvjax._families.rows import Rows
 from cvjax._runtime.arrays import namespace
 
-# The lines of `Responses`.
+# The properties of `Responses` that give a `Line`.
 LineName = Literal["axis", "linear"]
 _FACTORS = {1: range(LINEAR), 2: range(LINEAR, QUADRATIC)}
 

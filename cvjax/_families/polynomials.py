@@ -1,6 +1,6 @@
 """Shared polynomial fields, in coordinates w that are uncorrelated.
 
-Those of degree below an order are exact for a Gaussian's polynomials up to that order.
+For a Gaussian, fields of degree below q are exact for polynomial integrands up to degree q.
 """
 
 import math
@@ -20,7 +20,7 @@ from cvjax._families.rows import Rows
 
 @dataclass(frozen=True)
 class GradientFields(SharedFamily):
-    """The fields grad P, for Hermite polynomials P. They are those of `cvjax.Polynomial`."""
+    """The fields grad P, for Hermite polynomials P, as in `cvjax.Polynomial`."""
 
     order: int
 

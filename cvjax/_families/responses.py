@@ -23,11 +23,11 @@ class Responses(NamedTuple):
     """The quantities at some `places` of a `sample`.
 
     Attributes:
-        sources: Their places in `Sample.by_draw`. A quantity's thresholds share one.
+        sources: Each quantity's column in `Sample.by_draw`. Indicators of one quantity share one.
         targets: Each quantity, and then its square if that is wanted.
-        rows: The design's, with what is given for these quantities.
-        lines: Each is found if a family asks for it, since that takes a regression. Under
-            `jit`, a line that is first asked for inside a `cond` must not be used outside it.
+        rows: The design's rows, with these quantities' columns of `Sample.by_draw` as `given`.
+        lines: A cache, since finding a line takes a regression. Under `jit`, a line that is first
+            asked for inside a `cond` must not be used outside it.
     """
 
     design: Design
@@ -44,7 +44,7 @@ class Responses(NamedTuple):
 
     @property
     def axis(self) -> Line:
-        """The coordinate that explains each best, moved along itself.
+        """For each quantity, the coordinate that explains it best, and the field along it.
 
         The controls of this line are exact if that coordinate is independent of the others.
         """
@@ -54,7 +54,7 @@ class Responses(NamedTuple):
     def linear(self) -> Line:
         """The quantity's best linear predictor, and the affine field whose control tracks it best.
 
-        They are exact for a Gaussian.
+        For a Gaussian, the controls of this line are exact.
         """
         return self.lines.once("linear", self._linear)
 
@@ -78,7 +78,7 @@ class Responses(NamedTuple):
 
 
 def responses_at(design: Design, seen: Sample, places: Int[Array, " k"]) -> Responses:
-    """`seen` has the design's draws."""
+    """The standardised quantities at `places`. `seen` is the sample, thinned as the design is."""
     xp, count, index = namespace(places), seen.targets, design.folds.index()[0]
 
     def taken(array: Array) -> Array:

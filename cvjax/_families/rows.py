@@ -15,12 +15,12 @@ from cvjax._runtime.arrays import namespace
 class Rows(NamedTuple):
     """The standard coordinates z, their scores, and the arrays of `Sample.by_draw`.
 
-    A parameter that was fitted to the draws has a leading axis of fits. A draw is only ever given
-    the one that was fitted without its fold, or else its control would not have mean zero.
+    A parameter that was fitted to the draws has a leading axis of fits. A draw only ever uses the
+    fit that left out its fold, since otherwise its control would not have mean zero.
 
     Attributes:
         fits: Which fit each fold gets.
-        angles: Those of the sample, each array shaped (angle, fold, place).
+        angles: The sample's angles, with each array shaped (angle, fold, place).
     """
 
     position: Float[Array, "d folds m"]
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
         return (self.of(vectors) @ array.swapaxes(0, 1)).swapaxes(0, 1)
 
     def each(self, numbers: Float[Array, "fits c"]) -> Float[Array, "c folds 1"]:
-        """A number for each fit, at the rows."""
+        """Each fold's `numbers`, shaped to broadcast against the rows."""
         return self.of(numbers).T[..., None]
 
     def of(self, parameters: Array) -> Array:

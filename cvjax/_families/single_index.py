@@ -37,7 +37,7 @@ def single_index(design: Design, responses: Responses) -> Float[Array, "fits k d
     values = xp.tile(responses.values, (3, 1, 1))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """From the directions to the next, their working responses, and the errors of each step."""
+        """One step. The state is the directions, their working responses and the past errors."""
         u = xp.tensordot(state[0], z, 1)
         u = u * safe_divide(1, safe_sqrt(design.mean(u**2)))[:, None, None]
         fitted, slope = _curve(design, u, values)
@@ -55,8 +55,8 @@ def single_index(design: Design, responses: Responses) -> Float[Array, "fits k d
     errors = xp.concatenate([errors[0, : 2 * count], errors[-1, count:]])
     working = xp.concatenate([values[: 2 * count], working[count:]])
     # The candidates are the axis, the linear predictor and the two searches. Each kind must halve
-    # the error of the last, after generalised cross-validation has charged for d parameters.
-    # A search saw every fold, so one that only fits noise would bias the estimate.
+    # the error of the kind before, after generalised cross-validation has charged for d parameters.
+    # A search saw every fold, so a search that only fits noise would bias the estimate.
     charge = 2 / (1 - len(z) / design.draws) ** 2
     charges = np.array([[1], [charge], [charge**2], [charge**2]], errors.dtype)
     errors = xp.nan_to_num(errors, nan=np.inf).reshape(4, count)
@@ -78,7 +78,7 @@ def _curve(design: Design, u: Array, values: Array) -> tuple[Array, Array]:
 
 
 def shapes_of(u: Float[Array, "k 1 folds m"]) -> Factor:
-    """A constant, a line and the steps."""
+    """The basis of the curve g, with its slopes: a constant, u and the smooth steps."""
     xp = namespace(u)
     steps, one = xp.tanh((u - _CENTRES.astype(u.dtype)[:, None, None]) / _WIDTH), xp.ones_like(u)
     return Factor(joined(one, u, steps), {INDEX: joined(0 * u, one, (1 - steps**2) / _WIDTH)})

@@ -20,8 +20,8 @@ from cvjax._runtime.arrays import namespace
 class Steps(OwnFamily):
     """The controls of g(u) V, for g a line or a smooth step, and u = direction . z.
 
-    V is the direction itself, which is right for a coordinate that is independent of the others,
-    and then the constant field that best explains u, which is right for a Gaussian.
+    There are two fields V. The direction itself is right for a coordinate that is independent of
+    the others. The constant field whose control best tracks u is right for a Gaussian.
 
     Attributes:
         alone: Whether there are no shared controls. Then g may be constant too.

@@ -26,7 +26,9 @@ FIELDS = 3
 
 @dataclass(frozen=True)
 class Kinks(OwnFamily):
-    """Each field times the Gaussian answer h, h times a step, a peak, and the step.
+    """Each field times four factors: h, h times a smooth step, a peak at t, and that step.
+
+    Here h is the solution for a standard normal u: see `_gaussian_answer`.
 
     Attributes:
         alone: Whether there are no shared controls. If there are, these factors are centred.
@@ -45,9 +47,9 @@ class Kinks(OwnFamily):
 
 @dataclass(frozen=True)
 class BentKinks(OwnFamily):
-    """The Gaussian answer along the fitted field and along the direction, bent by each hub.
+    """The fitted field and the direction, each times h and times each hub's linear factor.
 
-    Their products too would add 3% to the gain, and a third to the time.
+    Products of two hubs' factors would add 3% to the gain, and a third to the time.
     """
 
     @property
@@ -60,7 +62,10 @@ class BentKinks(OwnFamily):
 
 
 def packed(u: Array, fields: Field, hubs: Float[Array, "h folds m"]) -> Float[Array, "k _ folds m"]:
-    """What the families read from `Rows.given`. The shift and the stretch are bent as one."""
+    """Join u, the fields and the hubs into the one array that is `Rows.given["index"]`.
+
+    The shift's and the stretch's flows along a hub are summed, since `BentKinks` bends them as one.
+    """
     flows = [
         joined(x[:, :1] + x[:, 1:2], x[:, 2:]) for x in map(fields.flow.__getitem__, range(HUBS))
     ]
@@ -100,7 +105,7 @@ def _bent_kinks(t: Array, hubs: Hubs, rows: Rows) -> Array:
 
 
 def _gaussian_answer(u: Array, t: Array) -> Factor:
-    """h = (1 - P) M(-u) below t, and P M(u) above."""
+    """The h for a standard normal u: (1 - P) M(-u) below t, and P M(u) above. M is `mills`."""
     xp, below = namespace(u), u <= t
     # Written with P = phi(t) M(-t), so that the two sides meet at t to the last digit.
     left, right = mills(-t)[0], mills(t)[0]
