@@ -19,7 +19,7 @@ CHEAPER = "A lower `order`, or a `subset` of the coordinates, has fewer controls
 
 
 class Solution(eqx.Module):
-    """Coefficients for each control and integrand."""
+    """What a fit returns: a coefficient for each control and integrand, and a `Report`."""
 
     coefficients: Float[Array, "*fits p k"]
     report: Report = eqx.field(default_factory=Report)
@@ -32,8 +32,8 @@ class FitTraits:
     """How cvjax should run a fit.
 
     Attributes:
-        folds: How many blocks to leave out in turn.
-        basis: The polynomials that suit it. See `Polynomial`.
+        folds: How many stretches of consecutive draws to leave out in turn.
+        basis: The `basis` that `Polynomial` uses with this fit by default.
         penalised: Whether it can fit more controls than there are draws.
     """
 
@@ -48,12 +48,14 @@ class AbstractFit(eqx.Module):
 
     @abc.abstractmethod
     def solve(self, regression: Regression, key: PRNGKeyArray) -> Solution:
-        """Fit to the rows that have weight."""
+        """Return the coefficients, fitted to the rows whose weight is positive."""
 
     def leave_folds_out(
         self, regression: Regression, folds: Folds, key: PRNGKeyArray
     ) -> tuple[Solution, Float[Array, "folds batches p"]]:
-        """Coefficients without each fold in turn and, last, with all; and the controls' batch sums.
+        """Return the coefficients of every fit, and the controls' batch sums.
+
+        There is a fit without each fold in turn, and a last fit to all the folds.
 
         The default calls `solve` for each. Override it where the fits can share their work.
         """
@@ -74,5 +76,5 @@ class AbstractFit(eqx.Module):
 
     @property
     def traits(self) -> FitTraits:
-        """The fit's defaults."""
+        """The settings with which cvjax runs this fit."""
         return FitTraits()

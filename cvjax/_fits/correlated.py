@@ -1,4 +1,4 @@
-"""Fits that aim at the variance of a chain's mean, and not at that of one draw."""
+"""Fits that minimise the variance of a chain's mean, and not the variance of one draw."""
 
 import math
 from collections.abc import Callable
@@ -28,7 +28,8 @@ class AsymptoticVariance(AbstractFit):
 
     Attributes:
         kind: `"spectral"`, with Bartlett's window, or `"batch_means"`.
-        window: The lags or the batch length. By default, the root of a chain's length.
+        window: The number of lags, or the batch length. The default is the square root of a chain's
+            length.
     """
 
     kind: Literal["spectral", "batch_means"] = eqx.field(static=True, default="spectral")
@@ -67,7 +68,7 @@ class AsymptoticVariance(AbstractFit):
 class DellaportasKontoyiannis(AbstractFit):
     """The coefficients of Dellaportas and Kontoyiannis (2012), for `Controls` that are `h - Ph`.
 
-    With d_t = h(x_t) - Ph(x_(t-1)),
+    Here Ph(x) is the mean of h after one step of the chain from x. With d_t = h(x_t) - Ph(x_(t-1)),
 
         beta = inv(mean(d_t d_t')) cov(h + Ph, f).
 
@@ -75,7 +76,8 @@ class DellaportasKontoyiannis(AbstractFit):
     reversible: it aims at the same coefficients, with no window to choose.
 
     Args:
-        h: Its values or a function of one draw, with an entry for each control.
+        h: The values of h at the draws, or h as a function of one draw. It has an entry for each
+            control.
     """
 
     h: PerDraw

@@ -41,8 +41,9 @@ class Descent(AbstractFit):
     Attributes:
         optimizer: Any Optax optimiser.
         penalty: A function from one integrand's coefficients to a scalar, or None.
-        prox: In its place, the proximal map `prox(beta, step)` of `step` times a penalty.
-        steps: The number of updates.
+        prox: An alternative to `penalty`: the proximal map `prox(beta, step)` of `step` times a
+            penalty.
+        steps: The number of updates, which is rounded up to a multiple of 20.
         batch_size: The draws in a minibatch.
     """
 
@@ -142,7 +143,7 @@ class Descent(AbstractFit):
 def _standardised(
     regression: Regression,
 ) -> tuple[Callable[[Sample], Array], Float[Array, "p 1"], Callable[[Array], Array]]:
-    """The standardised columns of some rows, their units, and the gradient of the whole loss."""
+    """A map from rows to standardised columns, the columns' scaling, and the full gradient."""
     sample = regression.sample
 
     def mean_of(function: Callable[[Sample], Array]) -> Array:

@@ -32,8 +32,8 @@ class AbstractElasticNet(AbstractPenalised):
 
     @property
     def traits(self) -> FitTraits:
-        # A given penalty acts on monomials, as in the papers. A search is better conditioned on
-        # centred terms.
+        # A given penalty acts on monomials, as in the papers. Cross-validation is better
+        # conditioned on centred terms.
         basis = "modal" if self.penalty is None else "monomial"
         return FitTraits(self.folds, basis=basis, penalised=True)
 
@@ -44,8 +44,8 @@ class Lasso(AbstractElasticNet):
     Pick it when there are more controls than draws, and few of them matter.
 
     Attributes:
-        penalty: None chooses one for each integrand by cross-validation.
-        folds: The number of contiguous blocks for that, and for the error bar.
+        penalty: The penalty's weight. None chooses one for each integrand by cross-validation.
+        folds: The number of contiguous blocks of draws, for cross-validation and the error bar.
         max_steps: The most iterations at one penalty.
     """
 

@@ -21,7 +21,7 @@ class Refits(NamedTuple):
     """For the fit without each fold: its errors on that fold, and its trend's coefficients.
 
     Attributes:
-        misfit: The weighted sum of its residuals on the other folds.
+        misfit: The weighted sum of that fit's residuals on the folds that it saw.
     """
 
     errors: Float[Array, "n k"]
@@ -57,8 +57,9 @@ class Kriging:
     def refits(self, folds: Folds) -> Refits:
         """Leave out each fold b, with no new factorisation (Dubrule, 1983).
 
-        The errors there solve Q[b, b] e_b = dual[b]. Taking e_b from the values gives a fit whose
-        dual, dual - Q[:, b] e_b, is zero on b: that without it. NumPy uses up the `factor`.
+        The errors on fold b solve Q[b, b] e_b = dual[b]. Subtracting e_b from the values gives the
+        dual `dual - Q[:, b] e_b`. That is zero on b, so it is the fit without b. With NumPy arrays,
+        this overwrites `factor`.
         """
         xp, (rows, real) = namespace(self), folds.index()
         directions = self.directions[rows]
@@ -92,10 +93,10 @@ def krige(
     noise: Float[Array, " n"],
     prior: Float[Array, " q"] | float = 0.0,
 ) -> Kriging:
-    """Fit the rows that have weight. `noise` is added to the diagonal, and more if rounding needs.
+    """Fit the rows that have weight. The diagonal gets `noise`, plus any ridge that rounding needs.
 
-    `gram` builds a new matrix, or its upper triangle, which NumPy factorises where it lies. `prior`
-    is the precision of a prior at zero for the trend's coefficients.
+    `gram` must build a new matrix, or its upper triangle, since NumPy factorises it in place.
+    `prior` is the precision of a prior at zero for the trend's coefficients.
     """
     xp, size, active = namespace(values, noise), len(values), weights > 0
 

@@ -57,8 +57,8 @@ class LeastSquares(AbstractFit):
     ) -> tuple[Solution, Array]:
         summary = fetched(_summarise(regression, folds))
         fits = summary.moments.map_training_sets(self._solve_moments, whole=False)
-        # XLA drops that loop if only the value is used. If the design fits in the cache, a second
-        # pass costs next to nothing, and lets it drop the one that goes fold by fold too.
+        # XLA drops the loop over fits if only the estimate is used. If the design fits in the
+        # cache, summing it again costs next to nothing, and lets XLA drop `_summarise` too.
         sample = regression.sample
         if is_traced(regression) and sample.size * regression.size <= CACHED:
             total = moments_of(regression.basis(sample), sample.values, sample.weights)
@@ -72,7 +72,10 @@ class LeastSquares(AbstractFit):
         return solve_semidefinite(*moments.covariances(self.intercept))
 
     def _solve_carefully(self, regression: Regression, moments: Moments) -> Solution:
-        """Look closer if the normal equations are ill-conditioned for their precision."""
+        """Solve the normal equations. If they are ill-conditioned, refine the solution.
+
+        Only then are the distinct draws counted, to raise an alarm if they are too few.
+        """
         xp, (control_means, value_means) = namespace(moments), moments.means
         unknowns = xp.asarray(regression.size + self.intercept, np.int32)
         gram, cross = moments.covariances(self.intercept)
@@ -87,7 +90,7 @@ class LeastSquares(AbstractFit):
         def look_closer() -> tuple[Array, Array]:
             return repeat(2, refine, coefficients), fetched(_distinct_draws(regression.sample))
 
-        # The coefficients err by about eps / pivot. In float32 that may be 1% of the residuals.
+        # The coefficients err by about eps / pivot. In float32, allow up to 1% of the residual sd.
         squares = safe_divide(moments.squares, moments.weight)
         left = safe_sqrt(squares - value_means**2 - (coefficients * cross).sum(0) - 1e-5)
         allowed = 0.01 * left.min() if pivot.dtype == np.float32 else 1e-13

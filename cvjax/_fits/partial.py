@@ -1,15 +1,15 @@
 """A joint fit of shared controls and each quantity's own, without each fold in turn.
 
-The shared controls are factorised once. What they leave of any column x is e = Q x, for a symmetric
-matrix Q. By the theorem of Frisch and Waugh (1933), the joint fit is then a small regression of
-what they leave of the target on what they leave of its own controls, with the products x' Q y.
+The shared controls are factorised once. The residual of any column x on them is e = Q x, for a
+symmetric matrix Q. By the theorem of Frisch and Waugh (1933), the joint fit is then a small
+regression of the target's residual on the own controls' residuals, with the products x' Q y.
 
 Leaving out fold b needs no new factorisation. The errors on that fold are inv(Q_bb) e_b, and
 
     the product without fold b  =  x' Q y - (Q x)_b' inv(Q_bb) (Q y)_b.
 
-Rows lie along the last two axes, as (fold, place). Fit b leaves out fold b, and the last fit
-nothing.
+Rows lie along the last two axes, as (fold, place). Fit b leaves out fold b, and the last fit leaves
+out nothing.
 """
 
 import abc
@@ -45,11 +45,14 @@ class Shared(eqx.Module):
 
     @abc.abstractmethod
     def split(self, columns: Float[Array, "c folds m"]) -> tuple[Array, Array, Array, Array]:
-        """The coefficients; Q x; and a and b, such that a(x)' b(y) = x' Q y keeps its digits."""
+        """Return the coefficients, Q x, and factors a(x) and b(x) of the columns x.
+
+        a(x)' b(y) is x' Q y, in a form that loses few digits.
+        """
 
     @abc.abstractmethod
     def as_given(self, coefficients: Float[Array, "fits c p"]) -> Float[Array, "fits c _"]:
-        """The coefficients of the controls as they were given."""
+        """Convert coefficients in the internal basis to those of the original controls."""
 
     def errors(self, left: Float[Array, "c folds m"]) -> Float[Array, "folds c m"]:
         """Each fold's errors under the fit to the others."""
@@ -59,7 +62,10 @@ class Shared(eqx.Module):
         return left + change
 
     def without_folds(self, whole: Array, errors: Float[Array, "*_ folds c m"]) -> Array:
-        """Leaving a fold out is the same as subtracting its `errors` from its values."""
+        """The coefficients of every fit, from those of the `whole` fit.
+
+        Leaving a fold out is the same as subtracting its `errors` from its values.
+        """
         xp, change = namespace(whole), errors @ self.gain.transpose(1, 2, 0)
         return whole - xp.concatenate([change, xp.zeros_like(change[..., :1, :, :])], -3)
 
@@ -91,7 +97,7 @@ class Primal(Shared):
     def __init__(
         self, controls: Float[Array, "_ folds m"], weights: Array, penalties: Array | None = None
     ) -> None:
-        """A penalty counts draws at which one control has its usual size, and all else is 0."""
+        """A penalty r acts as r extra draws, with that control at its usual size and all else 0."""
         xp, (folds, length), size = namespace(controls), weights.shape, len(controls) + 1
         flat, shares = controls.reshape(size - 1, weights.size), weights.ravel()
         # Scaled by its raw size, a control that is nearly constant is held back by the ridge.
@@ -195,7 +201,10 @@ def fit_jointly(
     own: Float[Array, "k q folds m"],
     penalties: Float[Array, "choices q"],
 ) -> tuple[Float[Array, "choices fits k t p"], Float[Array, "choices fits k t q"]]:
-    """The shared and the own coefficients, for each row of `penalties`. Infinity leaves one out."""
+    """The shared and the own coefficients, for each row of `penalties`.
+
+    An infinite penalty leaves that own control out.
+    """
     xp, (k, t, folds, length), q = namespace(targets), targets.shape, own.shape[1]
     dtype, root = targets.dtype, shared.root
 

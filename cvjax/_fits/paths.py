@@ -21,8 +21,9 @@ _LONGEST = 100
 _LOOSE = 0.05
 # A given penalty is solved this closely. The error in the estimate can be 100 times as large.
 _TIGHT = 1e-12
-# A LASSO uses at most one column for each draw, but each fold's fit uses others. So a problem is
-# first solved on this many columns for each draw, if that is at most a quarter of them.
+# A LASSO uses at most one column for each draw, but different folds use different columns. So a
+# problem is first solved on this many columns for each draw, if that is at most a quarter of all
+# the columns.
 _SCREENED = 5
 # glmnet ends a path once the fit leaves this share of the variance on the draws that it saw.
 _NEARLY_EXACT = 1e-3
@@ -37,7 +38,7 @@ class Chosen(NamedTuple):
 
 
 class RegularisationPath(NamedTuple):
-    """The family of problems. `scale` is the unit of each integrand."""
+    """One elastic net at any penalty. `scale` is the unit of each integrand."""
 
     problem: Problem
     scale: Float[Array, "k 1"]
@@ -69,10 +70,10 @@ class RegularisationPath(NamedTuple):
         return minimise(problem, start, *settings)
 
     def interpolates(self, beta: Array, error: Array) -> Array:
-        """Whether the last fit is nearly exact on its own draws, and 100 times worse on others.
+        """Whether the fit to all draws is nearly exact on them, and `error` is 100 times worse.
 
-        A smaller penalty then changes nothing but the time. A fit that is nearly exact on held-out
-        draws too goes on, since its gain is still growing.
+        A smaller penalty would then only cost time. If the held-out `error` is nearly zero too, the
+        search goes on, since the gain is still growing.
         """
         if not isinstance(self.problem, DenseProblem):
             return jnp.zeros_like(error, bool)

@@ -42,7 +42,7 @@ class Problem(eqx.Module):
 
 
 class GramProblem(Problem):
-    """For more draws than controls. Its cost does not depend on the number of draws.
+    """The loss from Gram matrices, for more draws than controls. More draws add no cost.
 
     Each fit's own matrix is kept only in float32, which halves the memory.
     """
@@ -87,7 +87,7 @@ class GramProblem(Problem):
 
 
 class DenseProblem(Problem):
-    """For more controls than draws. It holds the design, and no Gram matrix."""
+    """The loss from the design itself, for more controls than draws. It has no Gram matrix."""
 
     cross: Float[Array, "fits k p"]
     unit: Float[Array, " p"]

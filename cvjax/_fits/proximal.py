@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 from cvjax._fits.problems import Problem, Screened
 from cvjax._numerics.linalg import epsilon, safe_divide
 
-# A round ends before float32 can stall it: after these steps, or once its gap has shrunk so far.
+# A round ends before float32 can stall it: after this many steps, or once its gap has shrunk by
+# this factor. The gap is the largest violation of the optimality conditions.
 _ROUND_STEPS = 500
 _ROUND_GAIN = 1e-4
 
@@ -51,7 +52,7 @@ def minimise(
     round starts from an exact gradient and finds a correction in float32, to move less memory.
     Rounding is then relative to the correction, so the result has all the digits of `start`.
     """
-    # Float32 must hold the penalties, and these already leave every coefficient at zero.
+    # Cap the penalties to fit in float32. At the cap, every coefficient is already zero.
     l1, l2 = jnp.minimum(l1, 1e30), jnp.minimum(l2, 1e30)
 
     def correct(state: tuple[Array, _Motion, Array]) -> tuple[Array, _Motion, Array]:
@@ -84,8 +85,9 @@ class _Round(NamedTuple):
     """FISTA (Beck and Teboulle, 2009) on a shift from `base`, restarted when it points uphill.
 
     Unlike coordinate descent it is all matrix products, shared by every fold and integrand. The
-    step size follows the curvature along the steps, which for sparse ones is far below the worst.
-    `pull` is the gradient of the loss at `base + shift`, plus that of the penalty at `base`.
+    step size follows the curvature along the steps taken, which for sparse steps is far below the
+    largest. `pull` is the gradient of the loss at `base + shift`, plus that of the penalty at
+    `base`.
     """
 
     problem: Problem | Screened

@@ -31,12 +31,12 @@ class RidgeProblem:
         return _solve(self.table, ridge)[0] * self.unit
 
     def loss(self, ridge: Float[Array, " p"]) -> Float[Array, ""]:
-        """The minimum. By the envelope theorem, its derivative can hold beta constant."""
+        """The minimised loss. By the envelope theorem, its derivative can hold beta constant."""
         beta = _solve(jax.lax.stop_gradient(self.table), ridge)[0]
         return _squares(self.table, beta) + ridge @ beta**2 + self.least
 
     def by_evidence(self, groups: np.ndarray) -> Float[Array, " p"]:
-        """The ridge, which is the same for columns with the same label in `groups`.
+        """The ridges that the evidence chooses. Columns with one label in `groups` share a ridge.
 
         With S = inv(X'X + diag(ridge)), the data determine the share g = 1 - ridge diag(S) of each
         coefficient. A group's next ridge is `noise * sum(g) / sum(beta^2)`, where the noise is

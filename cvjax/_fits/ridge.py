@@ -23,8 +23,8 @@ class Ridge(AbstractPenalised):
     Pick it when many controls each matter a little. It is solved directly.
 
     Attributes:
-        penalty: None chooses one for each integrand by cross-validation.
-        folds: The number of contiguous blocks for that, and for the error bar.
+        penalty: The penalty's weight. None chooses one for each integrand by cross-validation.
+        folds: The number of contiguous blocks of draws, for cross-validation and the error bar.
     """
 
     penalty: Any = None
@@ -33,7 +33,7 @@ class Ridge(AbstractPenalised):
     def _choose(self, problem: Problem, scale: Array) -> Chosen:
         rows = None
         if isinstance(problem, DenseProblem):
-            # The solution lies in the span of the design's rows, and there are fewer of those.
+            # The solution lies in the span of the design's rows, which are fewer than its columns.
             rows, triangle = qr(problem.design.T)
             reduced = triangle.T, problem.cross @ rows
             problem = eqx.tree_at(lambda p: (p.design, p.cross), problem, reduced)

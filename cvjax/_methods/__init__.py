@@ -1,1 +1,1 @@
-"""Families of control variates, a file or folder for each, and the splits."""
+"""The methods, with a file or folder for each, and the splits."""

@@ -12,18 +12,19 @@ from cvjax._runtime.memo import Memo
 
 
 class Auto(AbstractMethod):
-    """The default: a blend of a few joint fits of Stein controls, for each integrand.
+    """The default method: for each integrand, a blend of a few regressions on Stein controls.
 
-    Every control is `div(V) + V . s` for some vector field V. Some fields are shared: polynomials,
-    kernels, and affine fields that vary with a few hub coordinates, such as the log scales of a
-    hierarchical model. Others are each integrand's own, and come from the model's derivatives if
-    `f` and `logdensity` are functions. The fits are blended by their errors on draws that they did
-    not see (Breiman, 1996), and `result.members` has the weights.
+    Every control is `div(V) + V . s`, for a vector field V and the score s. Some fields serve all
+    integrands: polynomials, kernels, and affine fields that vary with a few hub coordinates, such
+    as the log scales of a hierarchical model. Others are built for each integrand, from the model's
+    derivatives if `f` and `logdensity` are functions. The fits are blended by their errors on draws
+    that they did not see (Breiman, 1996), and `result.members` has the weights.
 
-    If the model shows blocks of coordinates that are independent given the rest, as group effects
-    are, it integrates them out first. See `Conditional`.
+    If the model has blocks of coordinates that are independent given the rest, as group effects
+    are, `Auto` integrates them out first. See `Conditional`.
 
-    Time and memory are linear in the integrands and, past about 8,000 draws, in the draws.
+    Time and memory grow linearly with the number of integrands and, past about 8,000 draws, with
+    the number of draws.
     """
 
     @takes_numpy

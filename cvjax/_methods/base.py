@@ -1,4 +1,4 @@
-"""What a family of control variates must provide."""
+"""What a method must provide."""
 
 import abc
 import dataclasses
@@ -16,7 +16,7 @@ from cvjax._data.sample import Sample, reweight
 
 
 class Trained(eqx.Module):
-    """A fitted control variate.
+    """A fitted control variate, as `AbstractMethod.train` returns it.
 
     Attributes:
         control: A module that maps a `Sample` to an array shaped like its `values`, whose
@@ -35,13 +35,15 @@ class SummedControl(eqx.Module):
 
 
 class LeftOut(eqx.Module):
-    """What `leave_folds_out` returns. Below, c_b is the control fitted without fold b.
+    """Sums of the controls from fits that each leave out a fold, from `leave_folds_out`.
+
+    Below, c_b is the control fitted without fold b.
 
     Attributes:
         held_out: For each batch of each fold b, the weighted sum of c_b. See `Folds.batch_sums`.
         training_means: For each fold b, the weighted mean of c_b over the other folds.
         whole: The weighted mean of the control that was fitted to every fold, if it was asked for.
-        report: The choices of that fit, and the alarms of all.
+        report: What the fit to every fold chose, and the alarms of all the fits.
     """
 
     held_out: Float[Array, "folds batches k"]
@@ -55,12 +57,13 @@ class Traits:
     """How cvjax should run a method.
 
     Attributes:
-        name: What results call it.
-        folds: How many blocks to leave out in turn. Lower it if each fit is slow.
+        name: The method's name in results.
+        folds: How many stretches of consecutive draws to leave out in turn. Lower it if each fit is
+            slow.
         cross_fits: Whether the default split is `CrossFit`, as suits a flexible method, and not
             `Combined`.
-        compiles_itself: Whether an eager call on a CPU should give it concrete JAX arrays, so that
-            it can drive compiled programs of its own. It must still work when traced.
+        compiles_itself: Whether an eager call on a CPU should give the method concrete JAX arrays,
+            so that it can run compiled programs of its own. It must still work when traced.
         derivatives: Whether to fill in `Sample.derivatives`, where the model has them.
         thresholds: Whether quantiles and probabilities should fill in `Sample.thresholds`.
         periodic: Whether it accepts draws that have a `period`. See `Sample.angles`.
@@ -77,14 +80,14 @@ class Traits:
 
 
 class AbstractMethod(eqx.Module):
-    """A family of functions with mean zero.
+    """The base class of methods. A method fits a function with mean zero to each integrand.
 
     A subclass needs only `train`. The other members have defaults.
     """
 
     @abc.abstractmethod
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        """Fit a control that tracks `sample.values` on the rows that have weight."""
+        """Return a control that tracks `sample.values` on the rows whose weight is positive."""
 
     def scored_coordinates(self, dimension: int) -> tuple[int, ...]:
         """The flat coordinates whose scores are read: all of them, unless overridden."""
@@ -103,10 +106,10 @@ class AbstractMethod(eqx.Module):
         """Raise a `ValueError` for a size that cannot work, before anything is allocated."""
 
     def _check_shapes(self, shapes: tuple[tuple[int, ...], ...]) -> None:
-        """Raise a `ValueError` if a flat draw would be misread. These are its leaves' shapes."""
+        """Raise a `ValueError` if the method would misread a draw with leaves of these `shapes`."""
 
     def _linear_basis(self, sample: Sample) -> Basis | None:
-        """The controls that it combines, if they are the same for every integrand."""
+        """The controls that the method combines, or None unless all integrands share them."""
         return None
 
     @property

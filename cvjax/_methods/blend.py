@@ -25,13 +25,13 @@ from cvjax._runtime.arrays import namespace
 from cvjax._runtime.compile import compiled
 from cvjax._runtime.limits import SizeError, require_instance
 
-# The jackknife has only a term for each fold, so it counts for less. On 19 targets, a weight of 0
-# or of 2/3 lost 5% of the gain.
+# The weight of the jackknife in `fit_weights`. It has only one term for each fold, so it counts for
+# less than the residuals. On 19 targets, a weight of 0 or of 2/3 lost 5% of the gain.
 _JACKKNIFE = 1 / 3
 
 
 class AbstractBlend(AbstractMethod):
-    """A member that fails on these draws gets no weight. If all fail, that is an error."""
+    """A weighted sum of methods. A member that fails gets no weight. It is an error if all fail."""
 
     methods: eqx.AbstractVar[tuple[AbstractMethod, ...]]
 
@@ -56,7 +56,7 @@ class AbstractBlend(AbstractMethod):
         return _blend_left_out(self, sample, folds, members)
 
     def _each(self, fit: Callable[..., Any], sample: Sample, *arguments: Any) -> list[Any]:
-        """A member that is too large for these draws stands in as a plain mean that failed."""
+        """Call `fit` on each member. One that is too large gives a plain mean, marked as failed."""
 
         def attempt(method: AbstractMethod) -> Any:
             refusal = _refusal(method, sample.size, sample.dimension)
@@ -160,10 +160,11 @@ def stacked(members: list[LeftOut]) -> tuple[Array, Array, Array]:
 def blend(
     held_out: Array, training_means: Array, whole: Array, weights: Float[Array, "fits k m"]
 ) -> tuple[Array, Array, Array]:
-    """The estimate has the weights that all the folds chose.
+    """Blend the members' `LeftOut` fields. The estimate uses the weights from all the folds.
 
-    Weights from the other folds could not see that a member goes wild in this one, as it does in
-    the neck of a funnel. They serve the jackknife, and so the error bar pays for the choice.
+    Weights chosen without a fold could not see that a member goes wild in that fold, as in the neck
+    of a funnel. They are used only for the jackknife, so that the error bar allows for the choice
+    of weights.
     """
     return _mix(held_out, weights[-1]), _mix(training_means, weights[:-1]), _mix(whole, weights[-1])
 

@@ -21,19 +21,21 @@ _NEEDS_MODEL = (
 
 
 class Conditional(AbstractMethod):
-    """Rao-Blackwellisation that needs no conjugacy, and whose quadrature causes no bias.
+    """Integrate out a model's group effects, and apply `method` to the coordinates that remain.
 
-    It finds blocks of coordinates, such as group effects, that are independent given the rest, g.
-    For each draw, a control that is fitted on quadrature nodes takes each integrand nearly to its
-    mean given g, and the scores of g nearly to those of its marginal. The `method` then sees g
-    alone. If the model has no such blocks, it sees every coordinate.
+    This is Rao-Blackwellisation that needs no conjugacy, and whose quadrature causes no bias.
 
-    The default does this by itself. See docs/conditional.md.
+    It finds blocks of coordinates that are independent given the remaining coordinates, g. For each
+    draw, it fits a control on quadrature nodes. That control takes each integrand nearly to its
+    mean given g, and the scores of g nearly to the scores of g's marginal density. The `method`
+    then sees g alone, or every coordinate if the model has no such blocks.
+
+    The default method already does this. See docs/conditional.md.
 
     Args:
-        method: For what remains.
-        blocks: What `find_blocks` gave. A compiled program cannot look for them, so a call under
-            `jax.jit`, or with draws on a GPU, needs this. Any other call finds its own.
+        method: The method for the remaining coordinates.
+        blocks: The result of `find_blocks`. A compiled program cannot search for blocks, so a call
+            under `jax.jit`, or with draws on a GPU, needs this. Any other call finds its own.
     """
 
     method: AbstractMethod = dataclasses.field(default_factory=Auto)
@@ -47,7 +49,7 @@ class Conditional(AbstractMethod):
             )
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        """A call that has the model puts `Marginalised` or `Corrected` in this method's place."""
+        """Raise an error. A call that has the model runs `Marginalised` or `Corrected` instead."""
         raise ValueError(_NEEDS_MODEL)
 
     def scored_coordinates(self, dimension: int) -> tuple[int, ...]:

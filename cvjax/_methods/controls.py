@@ -24,7 +24,7 @@ class Controls(AbstractLinearMethod):
     know some expectations already. It needs no score.
 
     Args:
-        controls: Their values, an array or pytree with the leading axes of the draws; or a
+        controls: The values of u, as an array or pytree with the leading axes of the draws; or a
             function `controls(draw)` or `controls(draw, score)` that gives them.
         fit: How the coefficients are found.
     """

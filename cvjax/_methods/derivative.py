@@ -1,15 +1,15 @@
-"""The one rule for the derivative of an estimate from draws. None passes through a method's fit.
+"""The derivative of an estimate from draws, by one rule. No method's fit is differentiated.
 
-With s the derivative of log p, less its mean, and c any control that has mean zero at all values of
-the parameters,
+Let s be the derivative of log p in the parameters, less its mean. For any control c that has mean
+zero at all values of the parameters,
 
     d E[f] = E[df] + Cov(f, s) = E[df - dc + (f - c - E[f]) s].
 
-That is an expectation again, so it gets a control of its own. Both controls are least-squares fits
-on one basis, without the fold that they correct, so that small batches leave no bias to speak of.
+The right side is an expectation too, so it gets a second control. Both controls are least-squares
+fits on one basis, without the fold that they correct, so that small batches leave almost no bias.
 
-Least squares is linear in what it fits. So the second fit only gives each draw a factor, the same
-for every parameter, and reverse mode costs one pass over the draws however many those are.
+Least squares is linear in its response. So the second fit only gives each draw a factor, the same
+for every parameter, and reverse mode costs one pass over the draws for any number of parameters.
 
 The sample's weights carry s: `flatten` adds log p less its constant value to their logs. With
 scores in place of a log-density, s comes from the user's `log_weights` alone. The functions below
@@ -38,8 +38,8 @@ from cvjax._runtime.arrays import constant
 _DRAWS_PER_GIVEN, _DRAWS_PER_TERM = 2, 10
 # These bound the cost, which grows as the square of the terms, and the error in the tails.
 _MOST_TERMS, _HIGHEST_ORDER = 300, 3
-# The first fit has failed if it multiplies the variance by this, as with few effective draws. At 1,
-# the choice would often turn on chance, and so bias the derivative.
+# The first fit has failed if it multiplies the variance by more than this, as with few effective
+# draws. With a limit of 1, the choice would often turn on chance, and so bias the derivative.
 _HARM = 2
 
 _STILL = (
@@ -87,7 +87,7 @@ def _is_zero(tangent: Any) -> bool:
 
 
 def _basis(method: AbstractMethod, sample: Sample) -> Basis | None:
-    """The method's own, if it has one that least squares can fit, and otherwise polynomials."""
+    """The method's own basis, if least squares can fit it, and otherwise polynomials or None."""
     own = method._linear_basis(sample)
     if own is not None and _DRAWS_PER_GIVEN * own.size <= sample.size:
         return own if own.size else None
@@ -98,9 +98,10 @@ def _basis(method: AbstractMethod, sample: Sample) -> Basis | None:
 
 
 def _plain(sample: Sample) -> Float[Array, " k"]:
-    """Each fold's values are taken about the mean of the others.
+    """A sum whose derivative is the plain estimate. Each fold is centred at the others' mean.
 
-    That raises the covariance by 1 / n of itself, and centring s at its own mean lowers it as much.
+    That raises the covariance by a share of 1 / n, and centring s at its own mean lowers it as
+    much.
     """
     folds = default_folds(sample)
     shares = fold_weights(sample, folds)
@@ -111,9 +112,9 @@ def _plain(sample: Sample) -> Float[Array, " k"]:
 def _twice_controlled(basis: Basis, sample: Sample) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
     """The sum over folds b of sum_i w_i a_bi (f_i - m_b - u_i . beta_b), and whether to use it.
 
-    Here u is the basis, and the first fit gives m_b and beta_b. The factor a_bi is 1 within the
-    fold. Elsewhere it takes off the second fit's control. With t_b the sum of w u over the fold,
-    and the other sums over the other folds,
+    Here u is the basis, and the first fit gives m_b and beta_b. The factor a_bi is 1 within fold b.
+    Outside it, a_bi subtracts the second fit's control. With t_b the sum of w u over fold b, and
+    the other sums over the other folds,
 
         a_bi = -(u_i - mean(u)) . inv(cov(u, u)) t_b / sum(w).
     """
@@ -134,7 +135,7 @@ def _twice_controlled(basis: Basis, sample: Sample) -> tuple[Float[Array, " k"],
 
     def sums(rows: Sample, fold: Array) -> tuple[tuple[Array, ...], None]:
         controls, inside = basis(rows), jnp.arange(folds.count)[:, None] == fold
-        # The second control is that of the present parameters. The first moves, which gives dc.
+        # The second control is held at the present parameters. The first varies, to give dc.
         factors = jnp.where(inside, 1, offsets - slopes @ constant(controls)) * rows.weights
         return (factors.sum(1), factors @ controls.T, factors @ rows.values), None
 

@@ -39,7 +39,7 @@ _LARGE = 2048
 
 
 class Interpolant(AbstractMethod):
-    """Each integrand takes the kernel with the least validation error."""
+    """`Kernel` with no landmarks. Each integrand takes the kernel of least validation error."""
 
     kernels: tuple[Any, ...]
     ridge: Any
@@ -99,7 +99,7 @@ class _KernelSystem:
             self.values += sample.centre / sample.scale
 
     def each(self, function: Callable[[Kriging], Any]) -> Any:
-        """`function` of each kernel's fit, stacked. A thread holds one matrix at a time."""
+        """Apply `function` to each kernel's fit, and stack. A thread holds one matrix at a time."""
         xp, sample, method = self.xp, self.sample, self.method
         trend = xp.concatenate([xp.ones_like(sample.weights)[None], self.basis(sample)]).T
         prior = np.eye(1, trend.shape[1], dtype=trend.dtype)[0] * method.one_in_denominator

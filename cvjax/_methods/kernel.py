@@ -29,9 +29,9 @@ _RADIAL = Gaussian, InverseMultiquadric, Matern, RationalQuadratic
 class Kernel(AbstractMethod):
     """Control functionals (Oates et al., 2017), and semi-exact ones (South et al., 2022).
 
-    A Stein operator applied to both arguments of a kernel gives k0, with mean zero in each. Let
-    K[i, j] = k0(x_i, x_j), and let P hold a column of ones and the polynomial controls. The
-    estimate is the first entry of the generalised least-squares coefficients
+    Applying a Stein operator to both arguments of a kernel gives k0, which has mean zero in each
+    argument. Let K[i, j] = k0(x_i, x_j), and let P hold a column of ones and the polynomial
+    controls. The estimate is the first entry of the generalised least-squares coefficients
 
         b = inv(P' inv(K) P) P' inv(K) f,
 
@@ -40,17 +40,18 @@ class Kernel(AbstractMethod):
     Pick it for smooth integrands in up to about ten dimensions, where its error can fall faster
     than that of a fixed polynomial. The full matrix takes time n^3 and memory n^2.
 
-    An interpolant passes through each distinct draw, so weights only say which draws are present.
-    They count in a fit with a `ridge` or with `landmarks`, and in every average of residuals.
+    By default the fit passes through each distinct draw, so it only matters whether a draw's weight
+    is zero. The weights' sizes matter in a fit with a `ridge` or with `landmarks`, and in every
+    average of residuals.
 
     Args:
         kernel: One of `cvjax.kernels`, any smooth positive definite `k(x, y)` of flat draws, or a
             list to choose from for each integrand. The default is `InverseMultiquadric()`.
         stein_order: The order of the Stein operator, 1 or 2.
         order: Polynomial controls up to this order are fitted with no penalty.
-        landmarks: For the Nystrom approximation: how many draws to centre kernels on, or their
-            rows among the draws that fit.
-        ridge: The penalty on the squared kernel norm, beside the mean squared error. Without it,
+        landmarks: Use the Nystrom approximation, with kernels centred on only some draws. Give
+            their number, or their indices among the draws that are used for the fit.
+        ridge: The penalty on the squared kernel norm, added to the mean squared error. By default,
             the matrix gets the least ridge that lets it factorise.
         one_in_denominator: Shrink the estimate towards zero as the original paper does.
     """

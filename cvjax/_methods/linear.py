@@ -72,7 +72,7 @@ _fold_weights = compiled_on_device(fold_weights)
 def apply_fits(
     solution: Solution, sums: Float[Array, "folds batches p"], weights: Float[Array, " folds"]
 ) -> LeftOut:
-    """From the coefficients without each fold and with all, and the controls' batch sums."""
+    """A `LeftOut`, from the coefficients of every fit and the controls' batch `sums`."""
     fits, whole = solution.coefficients[:-1], solution.coefficients[-1]
     training_means = (means_without(sums.sum(1), weights)[:, None] @ fits)[:, 0]
     means = sums.sum((0, 1)) if solution._means is None else solution._means

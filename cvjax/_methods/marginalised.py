@@ -25,16 +25,18 @@ from cvjax._methods.stack import stacked_with_plain
 from cvjax._runtime.arrays import on_host, to_host
 from cvjax._runtime.memo import Memo
 
-# On hierarchical models, a fit of all the coordinates usually gains 5 to 40. This is the middle.
+# A quantity that gains this much needs no fit of all the coordinates. On hierarchical models such a
+# fit usually gains 5 to 40, and this is the middle.
 _AMPLE = 20
 
 
 class Marginalised(AbstractMethod):
-    """`Conditional(method)` for one question.
+    """What an eager call runs for `Conditional(method)`, or for the default on a model with blocks.
 
     Attributes:
-        joint: If given, a quantity that gains little also gets the method on all the coordinates.
-            This adds to the sample what that needs, which may take a compilation.
+        joint: A function that adds the model's derivatives to a sample, which may take a
+            compilation. If given, a quantity that gains little is also fitted on all the
+            coordinates.
     """
 
     method: AbstractMethod
@@ -44,7 +46,7 @@ class Marginalised(AbstractMethod):
     memo: Memo
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        """A fitted control cannot call the model, so it has all the coordinates."""
+        """Train on all the coordinates, since a fitted control cannot call the model."""
         return running.train(self.method, sample, key)
 
     @running.takes_numpy
@@ -92,7 +94,7 @@ class Corrected(AbstractMethod):
     marginals: list[Sample]
 
     def train(self, sample: Sample, key: PRNGKeyArray) -> Trained:
-        """A fitted control cannot call the model, so it has all the coordinates."""
+        """Train on all the coordinates, since a fitted control cannot call the model."""
         return running.train(self.method, sample, key)
 
     def leave_folds_out(
@@ -133,11 +135,12 @@ def _poor(
 ) -> Bool[np.ndarray, " quantities"]:
     """The quantities that a fit of all the coordinates may do better for.
 
-    An integrand is `settled` if only a narrow g is left in it, which that fit would face too.
+    An integrand is `settled` if, once corrected, it depends only on a g of few dimensions. A fit of
+    all the coordinates would face that same g, and so is not needed.
 
     That fit is always tried in two cases. With few coordinates, it reaches higher orders than the
-    nodes do. And if the `narrowest` g keeps half of them, as in a time series, it has a problem of
-    much the same size, and the model's derivatives as well.
+    nodes do. And if the `narrowest` g keeps half of the coordinates, as in a time series, that fit
+    is of much the same size, and has the model's derivatives as well.
     """
     plain, left = (x.average().variance for x in (values, values.minus(found.held_out)))
     poor = ((_AMPLE * left > plain) & ~settled) | (sample.dimension <= max(NARROW, 2 * narrowest))
@@ -150,7 +153,10 @@ def _poor(
 def _lifted(
     found: LeftOut, reduced: Sample, marginal: Marginal, values: Batches, folds: Folds
 ) -> LeftOut:
-    """The same estimate, as controls for all the draws: their values less the residuals here."""
+    """Restate a fit on a marginal as controls on all the draws, with the same estimate.
+
+    Each control is the run's values less the marginal's residuals.
+    """
     own = Folds(reduced.size, folds.count)
     corrected = to_host(batches_of(reduced._replace(by_draw={}), own))
     every, firsts = corrected.minus(found.held_out), own.batch_starts[:-1]
@@ -164,13 +170,14 @@ def _lifted(
     np.add.at(sums.reshape(-1, sums.shape[-1]), places, residuals.terms)
     # A control's mean is the values' mean less the estimate, and each fit keeps its estimate.
     gap = values.means_without_folds - corrected.means_without_folds
-    # The fit to all rows averaged the further points too. Their left-out residuals say how much.
+    # The fit to all rows averaged the further points too. Their left-out residuals give the shift
+    # that this caused, which is taken back out.
     whole = values.mean - (corrected.mean - found.whole - (every.mean - residuals.mean))
     return LeftOut(values.sums - sums, found.training_means + gap, whole, found.report)
 
 
 def _padded(found: LeftOut, chosen: np.ndarray, usable: np.ndarray | bool = True) -> LeftOut:
-    """With NaN for an integrand that was not `chosen` or is not `usable`, which gets no weight."""
+    """Widen `found` to all integrands. One not `chosen` or `usable` gets NaN, and so no weight."""
 
     def padded(array: Any) -> np.ndarray:
         full = np.full((*array.shape[:-1], len(chosen)), np.nan)
@@ -187,7 +194,7 @@ def _controls(found: LeftOut) -> tuple[Any, Any, Any]:
 
 
 def _blended(conditional: list[LeftOut], joint: LeftOut | None, values: Batches) -> LeftOut:
-    """As `Stack` does. The fit of all the coordinates shares its weight among its own members."""
+    """Blend the fits as `Stack` does. The report divides `joint`'s weight among its members."""
     members = [*conditional, joint] if joint else conditional
     controls, (plain, *others) = stacked_with_plain(members, values)
     shares = {"plain": plain, "conditional": sum(others[: len(conditional)])}

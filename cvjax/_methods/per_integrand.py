@@ -17,7 +17,10 @@ from cvjax._methods.base import AbstractMethod, LeftOut, Trained, Traits
 
 
 class PerIntegrand(AbstractMethod):
-    """`subsets` lists coordinates for each integrand. None takes the one nearest to it."""
+    """Runs `method` on each integrand alone, with the coordinates that `subsets` lists for it.
+
+    If `subsets` is None, each integrand gets the one coordinate that explains it best.
+    """
 
     method: AbstractMethod
     subsets: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)
@@ -72,7 +75,7 @@ def _each(
     coordinates: Int[Array, "k m"],
     own: PyTree = None,
 ) -> PyTree:
-    """Map over samples of one integrand and its coordinates. A coordinate of -1 never moves."""
+    """Call `function` on each integrand with only its `coordinates`. A -1 is padding, read as 0."""
 
     def one(arguments: tuple[Array, Array, PyTree]) -> PyTree:
         k, wanted, mine = arguments

@@ -41,16 +41,16 @@ class Polynomial(AbstractMethod):
 
     Args:
         order: The highest total degree. Zero gives the plain mean. `"auto"` takes, for each
-            integrand, the order past which the validation error falls no further.
+            integrand, the order with the least validation error.
         fit: How the coefficients are found.
         subset: The flat coordinates to use. Other scores are not read, and may be NaN. A list of
             lists gives a subset for each integrand, and `"nearest"` gives each the one
             coordinate that explains it best.
         max_order: The highest order that `"auto"` tries.
-        basis: The terms that a penalty acts on: raw `"monomial"` ones, or Hermite polynomials of
-            the `"standardised"` or `"whitened"` draws, or of `"modal"` ones, which are centred near
-            their mode. All span the same controls. By default `Ridge` and a given penalty act on
-            monomials, and a cross-validated L1 penalty on modal terms.
+        basis: The terms that a penalty acts on. `"monomial"` gives raw monomials. The others give
+            Hermite polynomials of draws that are `"standardised"`, `"whitened"`, or centred near
+            their mode (`"modal"`). All span the same controls. By default `Ridge` and a given
+            penalty act on monomials, and a cross-validated L1 penalty on modal terms.
         controls: More zero-mean values, as for `Controls`, to join in the same fit.
     """
 
@@ -104,7 +104,7 @@ class Polynomial(AbstractMethod):
         return None if self.order == "auto" else self._of_order(self.order)._linear_basis(sample)
 
     def _expanded(self, draws: int, dimension: int) -> AbstractMethod:
-        """This method in terms of polynomials of one order in one set of coordinates."""
+        """The equivalent method that is built from `FixedPolynomial`s, with `"auto"` resolved."""
         if self.order != "auto":
             return self._of_order(self.order)
         most = _MOST_PENALISED if self.fit.traits.penalised else min(draws - 2, _MOST_CONTROLS)

@@ -1,4 +1,4 @@
-"""One question's integrands, as samples of a marginal."""
+"""Correct the integrands of one question, to give samples of g alone."""
 
 import abc
 import dataclasses
@@ -19,7 +19,8 @@ from cvjax._families.indices import find_indices
 from cvjax._runtime.arrays import in_parallel
 from cvjax._runtime.memo import Memo
 
-# A share of an integrand's sd that is far above rounding, and far below any other function's gap.
+# Values within this share of an integrand's sd count as equal. It is far above rounding, and far
+# below the gap between two different functions.
 _SAME = 1e-3
 
 
@@ -27,7 +28,8 @@ class Reduced(NamedTuple):
     """A sample of g with the `chosen` integrands, of which only the `usable` ones are to count.
 
     Attributes:
-        complete: Those from which the blocks are gone, so that only g can limit their gain.
+        complete: The integrands that no longer depend on the blocks, so that only g limits their
+            gain.
     """
 
     sample: Sample
@@ -39,7 +41,7 @@ class Reduced(NamedTuple):
 class Reduction(abc.ABC):
     @abc.abstractmethod
     def of(self, marginal: Marginal, sample: Sample, memo: Memo) -> list[Reduced]:
-        """Those of the sample's integrands that it can correct, in the same units."""
+        """The integrands that can be corrected, as samples of g, in the units of `sample`."""
 
 
 class Smooth(Reduction):
@@ -63,9 +65,10 @@ class Smooth(Reduction):
         ]
 
     def _is_separable(self, blocks: Blocks, sample: Sample) -> Bool[np.ndarray, " k"]:
-        """The correction removes sums of terms that each have one block, and sees only slopes.
+        """Which integrands are sums of terms that each depend on one block, and are not events.
 
-        So it misses the product of two effects, and an event.
+        The correction removes only such terms, and sees only slopes. So it misses the product of
+        two effects, and the jump of an indicator.
         """
         x, some = self._trials, blocks.halves(len(self._trials))
         masks = False, some, blocks.mask & ~some, blocks.mask
@@ -77,7 +80,7 @@ class Smooth(Reduction):
 
 @dataclasses.dataclass
 class Indicators(Reduction):
-    """Those of quantities at or below thresholds.
+    """Integrands that are indicators of quantities at or below thresholds.
 
     A quantity that is linear in one block gets its chance given g. A quantity of g alone gets
     controls with a kink, if the method has `kinks`.
@@ -114,7 +117,7 @@ class Indicators(Reduction):
                 kinks = find_indices(quantities, self.thresholds[of_g], memo)
                 kinked = events.sample._replace(thresholds=kinks.thresholds, by_draw=kinks.by_draw)
                 # Unless a quantity is smooth in its index, the kink's place is known only to lie
-                # between two rows. These are fewer than the draws, so that would be a bias.
+                # between two rows. The rows are fewer than the draws, so that would cause a bias.
                 events = events._replace(sample=kinked, usable=np.ravel(kinks.scale.smooth))
             found.append(events)
         return found
@@ -137,6 +140,6 @@ def _sample(marginal: Marginal, sample: Sample, chosen: np.ndarray, values: np.n
 
 
 def _is_known(function: Function, sample: Sample, hierarchy: Hierarchy) -> Bool[np.ndarray, " k"]:
-    """Whether the function gives what is to be averaged. It does not for a row that was stored."""
+    """Whether `function` reproduces each integrand. It cannot for one that was only stored."""
     gaps = function(hierarchy.trials) - np.asarray(sample.raw_values[hierarchy.rows])
     return np.max(abs(gaps), axis=0) <= _SAME * np.asarray(sample.scale)

@@ -1,8 +1,8 @@
 """Run a method on the route that it declares.
 
-It is compiled whole, unless its traits say `compiles_itself` and the call is eager, with its
+A method is compiled whole, unless its traits say `compiles_itself` and the call is eager, with its
 draws on the host. Then it gets JAX arrays, or NumPy's if its fit is marked `takes_numpy`. The mark
-is on the function because traits are inherited: an override, or a wrapper, is promised JAX arrays.
+is on the function, since a trait would be inherited by an override or a wrapper that expects JAX.
 """
 
 import functools
@@ -37,7 +37,7 @@ def leave_folds_out(
 def takes_numpy(fit: Fit) -> Fit:
     """Mark a `train` or `leave_folds_out` that is written for NumPy too, or only calls others.
 
-    It then finds its own route, also when a user's method or split calls it.
+    The marked function chooses its own route, even when a user's method or split calls it.
     """
     marked = functools.wraps(fit)(_on_its_route(fit, placed))
     _marked.add(marked)

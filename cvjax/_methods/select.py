@@ -13,9 +13,11 @@ from cvjax._methods.blend import AbstractBlend, checked_methods, pick_best
 class Select(AbstractBlend):
     """For each integrand, the method with the least validation error (South et al., 2023).
 
-    With e_m the residuals of method m on the folds that it did not see, it takes
+    With e_m the batch sums of method m's residuals on the folds that it did not see, it takes
 
         argmin over m of sum(e_m ** 2).
+
+    A jackknife term is added to each sum, which counts against a method whose mean is unsteady.
 
     Pick it to choose an order, a fit or a kernel by the draws. `result.members` is 1 for the method
     chosen, and `result.details` are that method's. The error bar allows for the choice.

@@ -1,4 +1,4 @@
-"""Which draws fit the control variate, and which are averaged."""
+"""Which draws are used to fit the control variate, and which are averaged."""
 
 import abc
 import numbers
@@ -25,14 +25,15 @@ class AbstractSplit(eqx.Module):
 
     @abc.abstractmethod
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
-        """Estimate the mean of `sample.values`."""
+        """Return the estimated mean of `sample.values` under `method`, and the method's report."""
 
 
 class Combined(AbstractSplit):
-    """Every draw both fits and is averaged, as in the papers.
+    """Fit the control to all the draws, and average over the same draws, as in the papers.
 
-    It usually has the least error for a small model, and a bias of order 1 / n. The error bar
-    comes from fits that leave out a block, and includes an estimate of that bias.
+    It usually has the least error when there are few controls, and it has a bias of order 1 / n.
+    The error bar comes from fits that each leave out a block of draws, and includes an estimate of
+    that bias.
     """
 
     def run(self, method: AbstractMethod, sample: Sample, key: PRNGKeyArray) -> tuple[Mean, Report]:
@@ -43,7 +44,7 @@ class Combined(AbstractSplit):
 
 
 class CrossFit(AbstractSplit):
-    """Each contiguous block is averaged under a fit to the others.
+    """Correct each contiguous block of draws with a control that is fitted to the other blocks.
 
     Pick it for a flexible method: no draw is corrected by a fit that has seen it. Only a blend's
     few weights come from all the draws.
@@ -68,10 +69,12 @@ class CrossFit(AbstractSplit):
 
 
 class Holdout(AbstractSplit):
-    """The first draws fit and the rest are averaged, which is unbiased for independent draws.
+    """Fit the control to the first draws of each chain, and average over the rest.
+
+    The estimate is unbiased if the draws are independent.
 
     Attributes:
-        train: How many draws of each chain fit: a count, or a fraction between 0 and 1.
+        train: How many draws of each chain to fit to: a count, or a fraction between 0 and 1.
     """
 
     train: int | float = eqx.field(static=True, default=0.5)

@@ -19,16 +19,18 @@ from cvjax._methods.plain import Plain
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import namespace, repeat
 
-# On five members, this many came within 2% of the least error.
+# The steps of `convex_weights`. On five members, this many came within 2% of the least error.
 _STEPS = 12
 
 
 class Stack(AbstractBlend):
     """For each integrand, a convex blend of the methods and the plain mean (Breiman, 1996).
 
-    With e_m the residuals of member m on the folds that it did not see, the weights w
+    With e_m the out-of-fold residuals of member m, as `Select` measures them, the weights w
 
         minimise sum((w . e) ** 2), with w >= 0 and sum(w) = 1.
+
+    The weights are then shrunk towards the plain mean if the gain is small.
 
     Pick it over `Select` when the methods err in different ways. The error bar allows for the
     choice of the weights, and `result.members` has them.
@@ -49,7 +51,7 @@ class Stack(AbstractBlend):
 def stacked_with_plain(
     members: list[LeftOut], values: Batches
 ) -> tuple[tuple[Array, Array, Array], Float[Array, "members k"]]:
-    """The controls of their blend, and the weights of the plain mean and of each member."""
+    """Blend the `members` and the plain mean. Return the controls and weights, plain first."""
     xp, first = namespace(values), members[0]
     plain = LeftOut(*map(xp.zeros_like, (first.held_out, first.training_means, first.whole)))
     controls, succeeded = stacked([plain, *members]), xp.ones(len(members) + 1, bool)
@@ -62,8 +64,8 @@ def convex_weights(
 ) -> Float[Array, "*_ m"]:
     """Minimise `w @ products @ w` over the simplex. The first member is the plain mean.
 
-    From the best member, each step moves weight between the pair that gains the most. Unlike a
-    gradient step, that does not care if the members' errors differ a millionfold.
+    The search starts at the best member, and each step moves weight between the pair that gains the
+    most. Unlike a gradient step, this works even if the members' errors differ a millionfold.
     """
     xp, size = namespace(products), products.shape[-1]
     errors = xp.diagonal(products, axis1=-2, axis2=-1)

@@ -46,10 +46,10 @@ class TrainingOptions(eqx.Module):
 
 
 class Trainer(eqx.Module):
-    """The draws and the loss. It holds nothing random, so any state of a run can go on with it.
+    """The draws and the loss. It holds nothing random, so it can resume any `TrainingState`.
 
     Attributes:
-        checks: How often the errors are checked, however many steps there are.
+        checks: How many times in a full run the errors are checked, whatever the number of steps.
     """
 
     schedule: TrainingOptions
@@ -76,7 +76,7 @@ class Trainer(eqx.Module):
 
     @abc.abstractmethod
     def predict(self, parameters: Any) -> tuple[TrainingSet, Array, Array]:
-        """Some rows, what the network should be there, and what it is."""
+        """Some rows, the targets there, and the network's controls there."""
 
     @abc.abstractmethod
     def trained(self, parameters: Any, gate: Array) -> Trained:
@@ -84,7 +84,7 @@ class Trainer(eqx.Module):
 
     @abc.abstractmethod
     def alarms(self, parameters: Any | None = None) -> list[Alarm]:
-        """What would make the control invalid, with these parameters or before any training."""
+        """Alarms for an invalid control, with these `parameters` or, if None, before training."""
 
 
 def lbfgs() -> optax.GradientTransformationExtraArgs:

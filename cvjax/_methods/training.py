@@ -23,7 +23,8 @@ from cvjax._runtime.arrays import materialised
 from cvjax._runtime.progress import only_if_eager
 from cvjax._runtime.sharding import computes_on_cpu
 
-# Training stops once the held-out error has stayed clearly above its best for this share of it.
+# Training stops once the held-out error has stayed clearly above its best for this share of the
+# full run.
 _PATIENCE = 0.3
 _DIVERGED = (
     "The loss turned NaN or infinite, so training stopped and the last good network was kept. The "
@@ -32,12 +33,12 @@ _DIVERGED = (
 
 
 class TrainingState(eqx.Module):
-    """All that changes as a network trains. It holds only arrays, so it can be checkpointed.
+    """The state of a network in training. It holds only arrays, so it can be checkpointed.
 
     Attributes:
         step: The number of steps so far.
-        done: Whether `cvjax.fit` would stop here. It stops after the last step, once the error on
-            held-out draws has stayed above its best for long, or if the loss is not finite.
+        done: Whether `cvjax.fit` would stop here. It stops after the last step, or if the loss is
+            not finite, or if the held-out error stays over 10% above its best for 30% of the steps.
     """
 
     step: Int[Array, ""]
@@ -49,7 +50,7 @@ class TrainingState(eqx.Module):
     # The parameters and the gate that had the least held-out error, and that error.
     _best: tuple[Any, Array]
     _least: Float[Array, ""]
-    # The number of checks so far, and that of the last one whose error was near the least.
+    # The number of checks so far, and the number of the last check whose error was near the least.
     _checks: Int[Array, ""]
     _last_good: Int[Array, ""]
     _errors: Float[Array, " 2"]
@@ -117,7 +118,7 @@ def step(trainer: Trainer, state: TrainingState) -> tuple[TrainingState, dict[st
 
 
 def with_last_steps_judged(trainer: Trainer, state: TrainingState) -> TrainingState:
-    """For a run that may have stopped between two checks."""
+    """Judge the present parameters, if the run has stopped between two checks."""
     unjudged = state.step > _step_of_check(trainer, state._checks)
     return jax.lax.cond(unjudged, lambda: _judged(trainer, state), lambda: state)
 
@@ -138,7 +139,7 @@ def _step_of_check(trainer: Trainer, check: Array) -> Array:
 
 
 def _with_due_checks(trainer: Trainer, state: TrainingState) -> TrainingState:
-    """A short run has several checks at one step."""
+    """Run every check that is due. In a short run, several fall on one step."""
 
     def is_due(state: TrainingState) -> Array:
         return state.step >= _step_of_check(trainer, state._checks + 1)

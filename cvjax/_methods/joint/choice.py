@@ -1,8 +1,9 @@
-"""Which controls the default fits, for so many draws and dimensions.
+"""Which controls the default method fits, given the number of draws and the dimension.
 
-Every quantity has its own controls. They are fitted alone, and beside shared affine fields. In a
-few dimensions they are also fitted beside polynomials and kernels. A ridge of r counts as r draws
-that call for no control. `python -m benchmarks.families` measures what each family adds.
+Every quantity has its own controls. They are fitted alone, and also jointly with shared affine
+fields. In a few dimensions they are fitted with polynomials and with kernels too. Each family maps
+to its ridge, and a ridge of r acts as r more draws that favour a coefficient of zero.
+`python -m benchmarks.families` measures what each family adds.
 """
 
 from collections.abc import Sequence
@@ -22,19 +23,20 @@ from cvjax._families.steps import Steps
 from cvjax._families.thresholds import BentKinks, Kinks
 from cvjax._methods.joint.member import Member, OwnFamilies, SharedFamilies
 
-# One acts like polynomials of every order, and one fits local detail. With the best single kernel
-# between them, the intervals on a skewed target covered 0.91, where these cover 0.96.
+# The wide kernel acts like polynomials of every order, and the narrow one fits local detail. On a
+# skewed target, intervals cover 0.96 with both, and 0.91 with the best single kernel between them.
 _KERNELS = {
     "wide kernel": ControlFunctional(scale=8.0, ridge=1e-8),
     "narrow kernel": ControlFunctional(scale=2.0, ridge=1e-6),
 }
 # Up to this many draws, fields overfit and need ridges, and no fit takes long.
 _SHORT = 1024
-# Sixth moments of a Gaussian are then exact.
+# At this order, the sixth moments of a Gaussian are exact.
 _HIGHEST_ORDER = 6
 # A ridge that only keeps controls that are alike from cancelling each other.
 _SLIGHT = 0.01
-# Steps can imitate a constant, so they get a ridge. A fifth of it lost a third on a sine.
+# Steps can imitate a constant, so they get a ridge. On a sine, a fifth of this ridge lost a third
+# of the gain.
 _STEP_RIDGE = 0.1
 # Over a narrow angle, harmonics are nearly alike. With this ridge their coefficients stay below
 # about 100 sqrt(n) times the errors, and float32 can still add them up.
@@ -51,7 +53,11 @@ class _Choices(NamedTuple):
 
 
 def default_members(design: Design, sample: Sample, has_model: bool = False) -> dict[str, Member]:
-    """`has_model` says that the model's blocks were used, if its derivatives do not say so."""
+    """The members of the default blend, by name.
+
+    Pass `has_model` if the model's blocks were integrated out, since the sample then has no
+    derivatives to show that there is a model.
+    """
     has_model = has_model or sample.derivatives is not None
     own = _own_for_events() if sample.thresholds else _own_for_means(design, sample, has_model)
     members = {"own": _member({}, own.alone, design)}
@@ -70,7 +76,7 @@ def default_members(design: Design, sample: Sample, has_model: bool = False) -> 
 
 
 def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
-    """Those for the coordinates that are left once blocks are integrated out.
+    """The members for the coordinates that are left once blocks are integrated out.
 
     If the polynomials include every quadratic field, the shared controls are fitted alone. Own
     controls would take three quarters of the time, and add a fifth to the gain. The members keep
@@ -83,7 +89,7 @@ def members_for_marginal(design: Design, sample: Sample) -> dict[str, Member]:
 
 
 def _for_angles(design: Design, sample: Sample, own: _Choices) -> dict[str, Member]:
-    """Fourier series suit wide angles. The other members see the chart, and suit narrow ones."""
+    """Fourier members, which suit wide angles. The others see the chart, and suit narrow ones."""
     assert sample.chart
     places, d, degrees = sample.chart.places, design.dimension, range(_HIGHEST_ORDER, 0, -1)
     nearest: OwnFamilies = {OwnHarmonics(_HIGHEST_ORDER, places): _AGAINST_ROUNDING}
@@ -106,13 +112,14 @@ def _for_angles(design: Design, sample: Sample, own: _Choices) -> dict[str, Memb
 
 
 def _affine_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]:
-    """Those that bend with the hubs if the draws can fit them, and otherwise the shifts alone."""
+    """A member's name and shared fields: hub fields if the draws can fit them, or else shifts."""
     d, draws, families = design.dimension, design.draws, [Shifts(), Stretches(), HubFields()]
     if draws <= _SHORT and _size(families, d) <= draws:
         # The best ridge is the noise over a coefficient's square, and most stretches add little.
         return "hubs", {Shifts(): 0.1, HubFields(): 3.0, Stretches(): 30.0}
     if draws <= _SHORT:
-        # The d shifts share what there is to explain. Derivatives leave far less of it.
+        # The d shifts share the variance to be explained, so the ridge grows with d. Own controls
+        # from derivatives leave far less of that variance, so the ridge is then larger.
         return "order 1", {Shifts(): d / 5 if sample.derivatives is None else 3.0 * d}
     if _size(families, d) > min(MOST_SHARE * draws, MOST_CONTROLS):
         return "order 1", {Shifts(): 0.0}
@@ -123,7 +130,7 @@ def _affine_fields(design: Design, sample: Sample) -> tuple[str, SharedFamilies]
 
 
 def _polynomial(design: Design) -> PolynomialFields | GradientFields | None:
-    """The highest order that the draws can fit."""
+    """The polynomial family of the highest order that the draws can fit, if any."""
     d, most = design.dimension, _most_refining(design)
     for order in range(_HIGHEST_ORDER, 1, -1):
         # All the fields of an order are several times as many as the gradients, and add less.
@@ -135,7 +142,11 @@ def _polynomial(design: Design) -> PolynomialFields | GradientFields | None:
 
 
 def _most_refining(design: Design) -> float:
-    """With so many controls, least squares adds half to the variance. The cap bounds the time."""
+    """The most controls for a fit that adds optional families.
+
+    With a control for every three draws, least squares adds half to the variance. The cap bounds
+    the time.
+    """
     return min(design.draws / 3, 0.75 * MOST_CONTROLS)
 
 
@@ -155,12 +166,12 @@ def _own_for_means(design: Design, sample: Sample, has_model: bool) -> _Choices:
     if design.hubs is not None:
         linear |= {BentFields("linear"): _SLIGHT}
         both |= linear | {BentFields("axis"): _SLIGHT}
-        # For a hub itself these nearly repeat its powers. A free fit would cancel one against the
-        # other among the draws, and leave a tail beyond them that no error bar sees.
+        # If the quantity is a hub, these fields nearly repeat its powers. With no ridge, the two
+        # would cancel among the draws, and leave a tail beyond them that no error bar sees.
         quadratic = {BentFields("linear", degree=2): 1.0}
     if design.draws > _SHORT and design.dimension > NARROW:
-        # Each control beside so many shared ones takes long. With the model, those past `linear`
-        # add under a tenth to the gain. With stored scores they can double it.
+        # Beside so many shared controls, each own control is slow to fit. With the model, families
+        # other than `linear` add under a tenth to the gain. With stored scores they can double it.
         beside_affine = linear if has_model else both | quadratic
         # Polynomials alone can fit every draw and run wild just beyond them, where steps stay flat.
         return _Choices(
@@ -184,7 +195,10 @@ def _own_for_events() -> _Choices:
 
 
 def _member(shared: SharedFamilies, choices: list[OwnFamilies], design: Design) -> Member:
-    """Keep the choices with four spare draws for each control. A kernel uses up half the draws."""
+    """A member with only those `choices` that have four spare draws for each own control.
+
+    Each shared control uses up one draw, and a kernel uses up half of the draws.
+    """
     is_kernel = isinstance(shared, ControlFunctional)
     spare = design.draws / 2 if is_kernel else design.draws - _size([*shared], design.dimension)
     kept = [x for x in choices if 4 * sum(family.size for family in x) <= spare]

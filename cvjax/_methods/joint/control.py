@@ -16,7 +16,7 @@ from cvjax._runtime.arrays import map_over, namespace, widest, with_dtype
 
 
 class Coefficients(NamedTuple):
-    """For each fit, quantity and target: those of each block of shared controls, and of the own."""
+    """The coefficients of each block of shared controls and of the own controls, for every fit."""
 
     shared: list[Float[Array, "*choices fits k t _"]]
     own: Float[Array, "*choices fits k t q"]
@@ -53,7 +53,7 @@ class Group(NamedTuple):
 
 
 class JointControl(eqx.Module):
-    """`groups` is stacked along a first axis, and its quantities are in order."""
+    """The default's fitted control. `groups` is stacked on a first axis, in quantity order."""
 
     frame: Whitening
     shared: list[ControlFunction]
@@ -78,7 +78,7 @@ class JointControl(eqx.Module):
 def over_all_draws(
     frame: Whitening, shared: list[ControlFunction], group: Group, sample: Sample, folds: Folds
 ) -> tuple[Float[Array, "folds batches c"], tuple]:
-    """For a run that was thinned for the fit: the held-out sums, and what `means` takes."""
+    """Evaluate a thinned fit at every draw: the held-out sums, and the arguments of `means`."""
     dtype = frame.spread.dtype
 
     def at(block: Sample, labels: Array) -> tuple[tuple, Array]:
@@ -94,7 +94,7 @@ def over_all_draws(
 
 
 def own_values(controls: list[ControlFunction], rows: Rows, count: int) -> list[Array]:
-    """Those of each family, after an empty block for `count` quantities."""
+    """Each family's own controls at the `rows`. An empty first block lets the list be joined."""
     empty = namespace(rows.score).zeros((count, 0, *rows.score.shape[1:]), rows.score.dtype)
     return [empty, *(family(rows) for family in controls)]
 

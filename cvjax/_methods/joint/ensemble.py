@@ -19,13 +19,13 @@ from cvjax._runtime.arrays import map_padded, namespace
 
 
 class Blended(NamedTuple):
-    """The blend for a group, whose shared coefficients refer to each member's basis.
+    """The blend for a group of quantities. Shared coefficients refer to each member's basis.
 
     Attributes:
         group: Each fit, under the weights that all the folds chose.
         jackknife: Each fit, under the weights that were chosen without its fold. See `blend.blend`.
         own: The own controls at the design's rows.
-        weights: Those of the plain mean and of each member.
+        weights: The blend's weights on the plain mean and on each member.
     """
 
     group: Group
@@ -38,8 +38,8 @@ class _Problem(NamedTuple):
     """A member, and only those own controls that one of its choices uses.
 
     Attributes:
-        chosen: Which of them each choice has. A choice that is only padding then has none.
-        selection: Those rows of the identity matrix that pick them from all the own controls.
+        chosen: Which of those controls each choice uses. A choice that is only padding uses none.
+        selection: The rows of the identity matrix that pick `own` from all the own controls.
     """
 
     member: Factorised
@@ -59,14 +59,15 @@ class _Fitted(NamedTuple):
 
 
 class Ensemble:
-    """The `members` by name, on the sample that the fits see. `rounding` is for `find_shared`."""
+    """Fits and blends the `members` on the thinned sample. For `rounding`, see `find_shared`."""
 
     def __init__(
         self, design: Design, seen: Sample, members: dict[str, Member], rounding: float
     ) -> None:
         self.design, self._seen, self.names = design, seen, ["plain", *members]
-        # In many dimensions there are two members, with no shared controls and with up to a
-        # thousand. Padding would double the work, and NumPy spreads that one's folds over cores.
+        # In many dimensions there are two members: one with no shared controls, and one with up to
+        # a thousand. Padding would double the work, and NumPy spreads the larger one's folds over
+        # cores.
         self._each = map_padded if len(members) > 2 else lambda f, items: list(map(f, items))
 
         def factorised() -> tuple[list[SharedControls], list[Factorised]]:
@@ -101,7 +102,7 @@ class Ensemble:
         return Blended(group, _mixed(fits, weights), own, totals)
 
     def as_given(self, coefficients: Coefficients) -> Coefficients:
-        """Those of each of `self.shared`."""
+        """Convert shared coefficients from each member's basis to the controls in `self.shared`."""
         xp, parts = namespace(coefficients), []
         for member, controls, shared in zip(self.factorised, self._controls, coefficients.shared):
             fits, k, t, _ = shared.shape

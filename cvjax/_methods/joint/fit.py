@@ -1,6 +1,6 @@
 """Run an ensemble over all the quantities.
 
-They go a few at a time, so that memory is bounded. None has any effect on another.
+Quantities are fitted a few at a time, so that memory is bounded. No quantity affects another's fit.
 """
 
 from collections.abc import Callable
@@ -76,7 +76,10 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
 
 
 def _checked_on_all_draws(found: LeftOut, sample: Sample, folds: Folds) -> LeftOut:
-    """A fit to a thinned run can go wild at the draws that it did not see, as in a heavy tail."""
+    """Blend a fit to a thinned run with the plain mean, by their errors on all the draws.
+
+    Such a fit can go wild at the draws that it did not see, as in a heavy tail.
+    """
     values = with_dtype(batches_of(sample._replace(by_draw={}), folds), found.held_out.dtype)
     controls, (plain, kept) = stacked_with_plain([found], values)
     members = {

@@ -38,8 +38,8 @@ class Factorised(NamedTuple):
     """A member's shared controls, ready for any quantity and any own controls.
 
     Attributes:
-        basis: Combinations of them at the design's rows, to which the coefficients refer.
-        sums: The `fold_sums` of those.
+        basis: The combinations of the controls to which coefficients refer, at the design's rows.
+        sums: The `fold_sums` of `basis`.
         places: The rows of each fold that the fit sees, or None for all.
     """
 
@@ -61,7 +61,7 @@ class Factorised(NamedTuple):
 
 
 class SharedControls(NamedTuple):
-    """Those of each family, in the order of `Shared.as_given`, and how many each has."""
+    """Each shared family's controls, in the order of `Shared.as_given`, and how many each has."""
 
     functions: list[ControlFunction]
     sizes: list[int]
@@ -72,7 +72,7 @@ def find_shared(
 ) -> tuple[SharedControls, Callable[[Design], Factorised]]:
     """The controls, and a pytree that factorises them.
 
-    `rounding` is that of the type in which a control will be evaluated later, if any.
+    `rounding` is the epsilon of the type in which the control will later be evaluated, or 0.
     """
     xp, rows = namespace(design.weights), design.rows
     if isinstance(shared, ControlFunctional):
@@ -100,7 +100,7 @@ def _by_ridge(controls: Array, penalties: Array | None, design: Design) -> Facto
 def _by_kriging(
     sections: ControlFunction, places: Array, weights: Array, ridge: Array, design: Design
 ) -> Factorised:
-    """`ridge` is the noise over the kernel's diagonal, at a row of the usual weight."""
+    """Factorise a kernel. `ridge` is the noise over its diagonal, at a row of the usual weight."""
     xp, basis, shares = namespace(weights), sections(design.rows), weights.ravel()
     kernel, ones = _at(places, basis).reshape(weights.size, -1), xp.ones_like(shares)[:, None]
     relative = shares * safe_divide(shares.sum(), shares @ shares)
@@ -118,7 +118,10 @@ def _at(places: Int[Array, "folds seen"] | None, array: Float[Array, "*_ folds m
 
 
 def _in_one_fold(rows: Rows, weights: Float[Array, "folds m"]) -> Array:
-    """A draw that recurs in another fold would predict itself, as after resampling."""
+    """Mark the rows that recur in no other fold.
+
+    A draw that recurs, as after resampling, would predict itself when its fold is left out.
+    """
     present = weights.ravel() > 0
     first = first_occurrence(rows.position.reshape(-1, weights.size).T, present)
     fold = np.arange(weights.size) // weights.shape[1]

@@ -33,7 +33,7 @@ _BLOCK_SITES = 2048
 
 
 class Maps(NamedTuple):
-    """u, A * s and K * x for each draw."""
+    """The convolutions u, A * s and K * x, for each draw."""
 
     averages: Float[Array, "n inputs sites"]
     scores: Float[Array, "n outer sites"]
@@ -41,7 +41,7 @@ class Maps(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The controls with psi = 1, which all integrands share, and those with each one's own K."""
+    """The controls with psi = 1, which all integrands share, and those from each integrand's K."""
 
     shared: Float[Array, "n p"]
     own: Float[Array, "n k q"]
@@ -52,7 +52,7 @@ class Design(NamedTuple):
 
 
 class Filters(eqx.Module):
-    """B, A and K, mode by mode, for the field `(draw - centre) / spread`."""
+    """The filters B, A and K in Fourier space, for the field `(draw - centre) / spread`."""
 
     centre: Float[Array, ""]
     spread: Float[Array, ""]
@@ -109,7 +109,7 @@ class Filters(eqx.Module):
 
 
 class LatticeControl(eqx.Module):
-    """Users store these arrays with Equinox, in this order: a change needs a migration.
+    """A fitted `Lattice` control. Users save its arrays in this order: a change needs a migration.
 
     Attributes:
         filters: `Filters` for a real field, and `RotorFilters` for one of angles.

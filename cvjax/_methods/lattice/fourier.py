@@ -10,7 +10,7 @@ Shape = tuple[int, ...]
 
 
 def to_modes(fields: Float[Array, "*batch sites"], shape: Shape) -> Complex[Array, "*batch modes"]:
-    """The half of the modes that a real field needs."""
+    """The Fourier transform of real fields, as the half of the modes that determines the rest."""
     modes = jnp.fft.rfftn(fields.reshape(-1, *shape), axes=range(1, len(shape) + 1))
     return modes.reshape(*fields.shape[:-1], math.prod(modes.shape[1:]))
 

@@ -30,8 +30,9 @@ _NEGLIGIBLE = 1e-9
 class Lattice(AbstractTrainedMethod):
     """Neural control variates for a scalar field on a periodic grid (Bedaque and Oh, 2024).
 
-    One small network serves every site and every integrand, between convolutions over the whole
-    grid. Its last layer is solved exactly, so a free field's correlators have no error left.
+    The vector field is a convolution over the grid, then one small network at each site, and then
+    another convolution. All sites and integrands share the network. Its last layer is solved
+    exactly, so a free field's correlators have no error left.
 
     Pick it when the log-density and the integrands are the same under translations of the grid. The
     control has mean zero even if they are not, and only its gain suffers. With a `period`, each
@@ -43,8 +44,8 @@ class Lattice(AbstractTrainedMethod):
         steps: The most updates of L-BFGS. With 0, only the last layer is fitted, which is quick.
         reflections: Whether the log-density and the integrands are the same when any one axis is
             reversed. Symmetry under a change of sign is found from the draws.
-        degree: That of the polynomial that follows the hidden layer. A higher one gains more, and
-            needs more draws and time.
+        degree: The degree of the polynomial that follows the hidden layer. A higher one gains more,
+            and needs more draws and time.
         width: The size of the hidden layer.
         progress: Show a bar during long eager runs, if tqdm is installed.
 
@@ -141,13 +142,17 @@ class Lattice(AbstractTrainedMethod):
 def _averages(spectra: Spectra, precision: Array, propagator: Array) -> Float[Array, "5 modes"]:
     """Filters for the network's inputs, which each have unit variance.
 
-    They are the site itself, the others as the action couples them, and the others as they are
-    correlated. Then come those two applied twice, less what the earlier ones explain.
+    The first gives the site itself. The next two average the other sites, weighted by the action's
+    couplings and by the correlations. The last two apply each of those averages twice, and remove
+    what the earlier filters explain.
     """
     shares = copies(spectra.shape) / math.prod(spectra.shape)
 
     def standard(x: Array, before: Array) -> Array:
-        """On a short or uncoupled grid, all that is left of `before` may be rounding."""
+        """Scale x to unit variance, or to zero if it is only what rounding left of `before`.
+
+        That can happen on a short or uncoupled grid.
+        """
         variance = spectra.covariance(x, x)
         kept = variance > _NEGLIGIBLE * spectra.covariance(before, before)
         return x * safe_divide(kept, safe_sqrt(variance))

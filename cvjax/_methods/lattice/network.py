@@ -1,7 +1,8 @@
 """The network that serves every site: from a few averages of the field there to many functions.
 
-A hidden layer makes three bounded features of the averages, and the outputs are the monomials in
-those. There is no bias, so the features change sign with the field, and each output is odd or even.
+A hidden layer makes three bounded features of the averages, and the outputs are monomials in the
+features. No layer has a bias term, so the features change sign with the field, and each output is
+odd or even.
 """
 
 import math
@@ -44,7 +45,10 @@ class SiteNetwork(eqx.Module):
 
 
 def monomials(features: Float[Array, "features sites"], degree: int) -> Float[Array, "m sites"]:
-    """In the order of `terms_up_to`. Those that start with t_j are t_j times the last few below."""
+    """The monomials in the features up to a `degree`, in the order of `terms_up_to`.
+
+    The monomials that start with t_j are t_j times the last few of the degree below.
+    """
     rows = [jnp.ones_like(features[:1])]
     for below in range(degree):
         counts = (math.comb(FEATURES - j - 1 + below, below) for j in range(FEATURES))

@@ -1,13 +1,14 @@
 """The fields of `control.py` for a grid of angles, as in the XY model.
 
 Write each site as the unit complex number z = exp(i theta). For a symmetric filter B and a number
-b, each site then has the average of the others as it sees them,
+b, the average of the other sites, relative to a site's own angle, is
 
     u = conj(z) (B * z + b).
 
-It is periodic in every angle, and with b = 0 a common turn of them all leaves it alone. The real
-and imaginary parts of a few such u are the network's inputs, and those of others are the factors
-psi. With m an output of the network, each vector field is V = A * (psi m), and its control is
+u is periodic in every angle, and with b = 0 it does not change if all the angles turn together. The
+real and imaginary parts of a few such u are the network's inputs, and those of other u are the
+factors psi. With m an output of the network, each vector field is V = A * (psi m), and its control
+is
 
     sum over sites of  psi m A * s + D(psi m).
 
@@ -37,11 +38,11 @@ from cvjax._methods.lattice.spectra import class_products, quadratic_part
 from cvjax._numerics.linalg import location_and_scale, safe_divide, solve_semidefinite
 from cvjax._runtime.arrays import materialised
 
-# The filters are the action's couplings J, those of two steps, the correlation, and b alone. All
-# integrands share these, and each has one more. The network reads the first three.
+# The number of filters that all integrands share: the action's couplings J, J applied twice, the
+# correlation, and b alone. Each integrand has one more. The network reads the first three.
 SHARED = 4
-# Each input as a filter, and 0 for its real part or 1 for its imaginary one. The features start as
-# the first three. On the XY model, no other third one gained anything.
+# For each input of the network: its filter, and 0 for the real part or 1 for the imaginary part.
+# The features start as the first three inputs. On the XY model, no other third input does better.
 INPUTS = np.array([(0, 0), (0, 1), (1, 1), (1, 0), (2, 0), (2, 1)])
 # Enough sites to find a few couplings and scales.
 _MOST_SITES = 2**16
@@ -56,12 +57,12 @@ class RotorMaps(NamedTuple):
 
 
 class RotorFilters(eqx.Module):
-    """B and A mode by mode, and b, for the angles less a `centre`.
+    """The filters B and A in Fourier space, and the offsets b, for the angles less a `centre`.
 
     Users store this in their files: a change needs a migration.
 
     Attributes:
-        means: Those of the network's inputs.
+        means: The means of the network's inputs.
         units: One over their spreads.
     """
 
@@ -106,8 +107,8 @@ class RotorFilters(eqx.Module):
     def design(self, network: SiteNetwork, maps: RotorMaps) -> Design:
         lower, powers = lowered(FEATURES, self.degree)
         places, units = tuple(INPUTS.T), self.units[:, None]
-        # The exact field changes sign when all the angles do, as an imaginary part does. So each
-        # output is paired with that part of psi which makes it so.
+        # The exact field changes sign when all the angles do, as an imaginary part does. So an even
+        # output is paired with the imaginary part of psi, and an odd output with the real part.
         odd = [INPUTS[list(term), 1].sum() % 2 for term in terms_up_to(FEATURES, self.degree)]
 
         def of_draw(u: Array, flows: Array, scores: Array) -> Design:
@@ -148,7 +149,7 @@ def rotor_filters(sample: Sample, shape: Shape, reflections: bool, degree: int) 
     couplings, pull = _couplings(phases, few.angles.scores, shares, shape)
     own = quadratic_part(power, weights, sample.values)[:, labels]
     inner = jnp.stack([couplings, couplings**2, correlation, 0 * couplings, *own])
-    # What a site sees of itself is a constant.
+    # A site's own term in u is a constant, so remove it from each filter.
     inner -= inner @ (copies(shape) / sites).astype(inner.dtype)[:, None]
     offsets = jnp.zeros(len(inner), inner.dtype).at[0].set(pull).at[SHARED - 1].set(1)
     unit = safe_divide(1, jnp.hypot(abs(inner).max(1), offsets))

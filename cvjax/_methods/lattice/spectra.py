@@ -43,7 +43,7 @@ class Spectra:
         self.power, self.means = sums[:, 0], jnp.tensordot(weights, sums, 1)
 
     def covariance(self, a: Float[Array, " modes"], b: Float[Array, " modes"]) -> Float[Array, ""]:
-        """That of the field's convolutions with these two filters, at one site."""
+        """The covariance, at one site, of the field's convolutions with the filters a and b."""
         return (a * b * copies(self.shape)) @ self._mean_power / self.sizes.sum()
 
     @property
@@ -51,7 +51,7 @@ class Spectra:
         return (self.means[0] / (self.sizes * self.sizes.sum()))[self.labels]
 
     def precision(self) -> Float[Array, " modes"]:
-        """1 / G, from a regression of each mode's score on it, which is exact for a free field.
+        """1 / G, by regressing each mode's score on that mode, which is exact for a free field.
 
         Interactions make that noisy. Most actions couple few pairs of sites, so a coupling that is
         not clearly above its noise is set to zero.
@@ -62,7 +62,7 @@ class Spectra:
         noise = safe_sqrt(variance @ sizes) / sizes.sum()
         couplings = to_sites(slope[self.labels], self.shape)
         couplings = jnp.where(abs(couplings) > _SIGNIFICANT * noise, couplings, 0)
-        # By Stein's identity, G is also the mean power. That bounds what the cut can do.
+        # By Stein's identity, G is also the mean power. Cutting couplings may at most double it.
         least = safe_divide(0.5, self._mean_power)
         return jnp.maximum(to_modes(couplings, self.shape).real, least)
 
@@ -111,7 +111,7 @@ def quadratic_part(
             options: dict[str, Any] = {"tol": 1e-7, "M": lambda x: x / (1 + ridge)}
             beta = cg(times, target @ design, beta, maxiter=_STEPS, **options)[0]
             left = target - design @ beta
-            # The noise of one coefficient, and the ridge of a prior as wide as each.
+            # The noise of one coefficient, and the ridge of a prior as wide as each coefficient.
             noise = jnp.maximum(left @ left, 1e-12 * target @ target) * squares
             return beta, 1 / (safe_divide(beta**2, noise) + _FLOOR)
 

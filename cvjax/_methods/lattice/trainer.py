@@ -2,7 +2,7 @@
 
 The control is linear in the coefficients of the network's outputs, so they are solved exactly at
 every step: variable projection (Golub and Pereyra, 1973). The loss is the mean over integrands of
-the log of what is left, so that each counts alike.
+the log of the penalised squared error, so that each integrand counts alike.
 """
 
 from collections.abc import Callable

@@ -26,9 +26,9 @@ class NeuralControl(eqx.Module):
     Users store these arrays with Equinox, in this order: a change needs a migration.
 
     Attributes:
-        unit: The size of what the network was asked to fit. With contexts, there is one for all.
-        centre: The learned mean of that.
-        gate: How much of the network's control the held-out draws supported.
+        unit: The sd of what the network was asked to fit. With contexts, one serves all integrands.
+        centre: The learned mean of what the network was asked to fit.
+        gate: The factor on the network's control, which the held-out draws chose.
         chart: Where the angles are, and the centres about which the network takes their phases.
     """
 
@@ -76,7 +76,7 @@ class NeuralControl(eqx.Module):
 
 
 def network_frame(sample: Sample, whiten: Callable[[Array, Array], Whitening]) -> Whitening:
-    """An angle is scaled, and never mixed with another coordinate, which would break its period."""
+    """The map to the network's inputs. Angles are only scaled: mixing would break their period."""
     if not (sample.chart and sample.angles):
         return whiten(sample.shifted, sample.weights)
     at, phases = np.array(sample.chart.places), wrapped(sample.angles.phases - sample.chart.centres)

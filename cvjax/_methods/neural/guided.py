@@ -20,9 +20,9 @@ class Guided(eqx.Module):
     """The field `m(z, f) P grad f(z, context)`, for a perceptron m and a matrix P.
 
     For a Gaussian and a linear f, the exact field is minus the covariance times the gradient. P
-    starts as the inverse of the scores' covariance, which is that for a Gaussian, and which for
-    other targets steps short in the stiff directions. The perceptron never sees the context, so
-    what it learns holds for any.
+    starts as the inverse of the scores' covariance. For a Gaussian that equals the draws'
+    covariance, and for other targets it is small in the stiff directions. The perceptron never sees
+    the context, so what it learns holds for any context.
     """
 
     multiple: Perceptron

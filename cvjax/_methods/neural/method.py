@@ -45,30 +45,33 @@ class Neural(AbstractTrainedMethod):
     With `penalty=0, centre=None` that is the paper's plain loss. Pick it when the target is far
     from Gaussian, or the integrand far from a polynomial, along a few directions.
 
-    With no options, L-BFGS trains the network on up to 6,144 draws at once, and shrinks it onto the
-    directions that matter. Choosing a `trial`, `optimizer`, `centre`, `context`, `start`, `probes`
-    or `batch_size`, or no `early_stopping`, trains on minibatches as the paper does. So do angles.
+    By default, L-BFGS trains the network on up to 6,144 draws at once, and shrinks it onto the
+    directions that matter. It is trained on minibatches instead, as in the paper, if you choose a
+    `trial`, `optimizer`, `centre`, `context`, `start`, `probes` or `batch_size`, or turn off
+    `early_stopping`. Minibatches are also used if the draws have angles, or over 512 coordinates.
 
     Args:
-        trial: An Equinox module of one flat, whitened draw. For k integrands it returns vector
-            fields, shaped (k, d) or (k * d,), or scalars, shaped (k,). The default is a
-            perceptron with two hidden layers. An `eqx.nn.MLP` with one or two is just as fast.
-            Fields must be continuous, and scalars must have no kink, so those cannot use ReLU.
-            An angle comes as two inputs, so the network takes d numbers and one more for each.
+        trial: The network, as an Equinox module of one flat, whitened draw. For k integrands it
+            returns vector fields, shaped (k, d) or (k * d,), or scalars, shaped (k,). The default
+            is a perceptron with two hidden layers, and an `eqx.nn.MLP` with one or two is just as
+            fast. Fields must be continuous. Scalars must have no kink, so a network of scalars
+            cannot use ReLU. Each angle takes two inputs, so there are d inputs plus one for each
+            angle.
         penalty: The weight on the squared control.
         optimizer: Any Optax optimiser, whose parameters are the network's arrays. It is given the
             loss too. On minibatches, the default is Adam with a cosine schedule.
-        steps: The most updates. One of L-BFGS counts as four.
-        centre: Where the learned centre starts: at the plain `"mean"`, where a `"pretrain"` run
-            with a large penalty leaves it, or at a number. None fixes it at zero.
+        steps: The most updates. An update of L-BFGS counts as four.
+        centre: The starting value of the learned centre. Give a number, `"mean"` for the plain
+            mean, or `"pretrain"` for the result of a first run with a large penalty. None fixes the
+            centre at zero.
         order: The order of a polynomial fit that is taken out first. The default is the highest,
             up to 2, that the draws can support.
         context: An array with a row for each integrand. The trial function is then
             `trial(draw, context)` with one output, and can serve contexts it has not seen.
         integrand: With `context`, the function `integrand(draw, context)` of one flat draw whose
             values are `f`. The field then follows its gradient, which serves new contexts better.
-        start: A control variate from `cvjax.fit` with this method, to train further. Estimate
-            with draws that it has not seen, or the error bar will be too small.
+        start: A control variate from `cvjax.fit` with this method, to train further. Estimate with
+            draws that it has not seen, or the error bar will be too small.
         early_stopping: Keep the network that is best on held-out blocks, a sixth of the draws.
         probes: Train with this many Hutchinson probes in place of the exact divergence. The
             final control is always exact.
@@ -159,7 +162,7 @@ class Neural(AbstractTrainedMethod):
         return Minibatches(*given, held_out, self.centre, is_default)
 
     def _searches_subspace(self, sample: Sample) -> bool:
-        """Any choice of the network or of its training asks for the paper's minibatches instead."""
+        """Whether to train by L-BFGS. A custom network or training option selects minibatches."""
         schedule = self.schedule
         choices = schedule.optimizer, schedule.batch_size, schedule.probes
         untouched = all(x is None for x in (self.trial, self.context, self.start, *choices))
@@ -167,7 +170,7 @@ class Neural(AbstractTrainedMethod):
         return untouched and defaults and sample.dimension <= _MOST_WHITENED and not sample.chart
 
     def _fresh(self, sample: Sample) -> NeuralControl:
-        """A default network here only gives the shapes. The trainer draws its weights."""
+        """The control before training. The trainer draws a default network's weights afresh."""
         key = jax.random.key(0)
         d, dtype, contexts = sample.dimension, sample.weights.dtype, self._contexts(sample)
         basis = self._basis(sample)
@@ -196,7 +199,10 @@ class Neural(AbstractTrainedMethod):
         return dataclasses.replace(control, order=order)
 
     def _basis(self, sample: Sample) -> PolynomialBasis:
-        """It leaves the angles out: in their chart it would be singular, and no network is."""
+        """The polynomial's basis, without the angles.
+
+        A polynomial in an angle's chart is singular, and a network never is.
+        """
         angles = set(sample.chart.places if sample.chart else ())
         lines = tuple(j for j in range(sample.dimension) if j not in angles)
         order = self._order(sample.size, len(lines)) if lines else 0

@@ -27,12 +27,12 @@ _CENTRE_RATE = 0.01
 
 
 class Minibatches(NeuralTrainer):
-    """Equation 11 of that paper. The parameters are the network's arrays, and the centre's shift.
+    """Minimises Wan's equation 11. The parameters are the network's arrays and the centre's shift.
 
     The optimiser sees the network alone, so that a user's mask or labels can be shaped like it.
 
     Attributes:
-        centre: As `Neural` was given it.
+        centre: The `centre` argument of `Neural`.
         draws_weights: Whether the network is a default one, which starts at random.
     """
 
@@ -46,7 +46,11 @@ class Minibatches(NeuralTrainer):
 
     @property
     def _emphasis(self) -> Float[Array, " k"]:
-        """A field in proportion to its integrand can learn from small ones as from large ones."""
+        """The factor on each integrand's errors.
+
+        A `Guided` field is proportional to its integrand, so it can learn as much from small
+        integrands as from large ones.
+        """
         scale = self.sample.scale
         return self.start.unit / scale if isinstance(self.start.trial, Guided) else scale**0
 
@@ -94,7 +98,7 @@ class Minibatches(NeuralTrainer):
         return dataclasses.replace(start, trial=trial, centre=centre, gate=gate)
 
     def _minibatch(self, key: PRNGKeyArray) -> TrainingSet:
-        """The same number of rows from each of a few strata, so that a device reads its own."""
+        """Draw equally many rows from each of a few strata, so that each device reads its own."""
         sample, size = self.sample, self.schedule.batch_size or _BATCH_SIZE
         strata = math.gcd(sample.size, 16, size)
         length, count = sample.size // strata, size // strata
@@ -109,7 +113,7 @@ class Minibatches(NeuralTrainer):
         return TrainingSet(map_rows(take, sample), take(self.held_out))
 
     def _evaluate(self, parameters: Any, rows: Sample, key: PRNGKeyArray) -> tuple[Array, Array]:
-        """With contexts, each row takes one integrand at random."""
+        """The targets and controls at the `rows`. With contexts, a row takes a random integrand."""
         (weights, shift), start, schedule = parameters, self.start, self.schedule
         trial, context, emphasis = eqx.combine(weights, start.trial), None, 1.0
         targets = (rows.raw_values - start.centre) / start.unit - shift

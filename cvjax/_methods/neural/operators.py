@@ -40,7 +40,7 @@ class Perceptron(eqx.Module):
 
 
 class Embedded(eqx.Module):
-    """A trial function, given only inputs that leave its control with mean zero.
+    """Wraps a trial function, and transforms its inputs so that its control has mean zero.
 
     A coordinate that never moves has no density, so nothing may depend on it. An angle t of spread
     r becomes sin(t) / r in its own place, and (1 - cos(t)) / r after the other coordinates. Those
@@ -127,7 +127,10 @@ def probed(
 
 
 def closed_form(mlp: eqx.nn.MLP, moves: Array, rows: NetworkInputs) -> Float[Array, "n m"]:
-    """The trace of the Jacobian is cyclic, so the outer layers multiply once for all rows."""
+    """The controls of a perceptron with one or two hidden layers, without forming its Jacobian.
+
+    A trace is cyclic, so the first and last layers are multiplied once for all the rows.
+    """
     hidden, dimension = rows.position * moves, rows.position.shape[1]
     if rows.context is not None:
         hidden = jnp.concatenate([hidden, rows.context.reshape(len(hidden), -1)], 1)
@@ -157,7 +160,7 @@ def floats_per_row(trial: Embedded, dimension: int, outputs: int) -> int:
 
 
 def rows_at_once(trial: Embedded, dimension: int, outputs: int) -> int:
-    """As many as a gradient can hold in a few tens of megabytes."""
+    """How many rows to differentiate at once, within a few tens of megabytes."""
     return max(2**21 // floats_per_row(trial, dimension, outputs), 16)
 
 

@@ -41,7 +41,10 @@ _LEAST_JUMP = 1e-3
 
 
 def not_smooth(control: NeuralControl, sample: Sample) -> list[Alarm]:
-    """Give it the trained network, since a last layer that starts at zero hides what is below."""
+    """An alarm that is raised if V jumps.
+
+    Pass the trained network, since a last layer that starts at zero hides jumps in earlier layers.
+    """
     if isinstance(control.trial, Perceptron):
         return []
     starts = control.rows(thin(sample, _LINES), None).position
@@ -79,7 +82,7 @@ def _jump(
     """The change in `function` that its slope does not explain, and its value there.
 
     Over a width h, the trapezoid rule misses the change by h^3 if the function is smooth, by h at a
-    kink, and by the whole of a jump. So keep the half that it misses by more, again and again.
+    kink, and by the whole of a jump. So the search repeatedly keeps the half with the larger miss.
     """
 
     def halve(left: Array, width: Array) -> tuple[Array, tuple[Array, Array]]:

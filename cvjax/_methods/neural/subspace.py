@@ -31,8 +31,8 @@ from cvjax._numerics.linalg import epsilon, jittered_cholesky, safe_divide, safe
 
 # A step reads all of these rows, so it counts as this many of the steps that a user allows.
 _MOST_ROWS, _STEP_COST = 6144, 4
-# The penalty, times the number of draws, falls from the first of these to the second. Above the
-# first, every weight can fall to zero, from where nothing moves.
+# The penalty, times the number of draws, falls in stages from the first value to the last. With a
+# larger first penalty, every weight can fall to zero, where training is stuck.
 _STAGES, _FIRST_PENALTY, _LAST_PENALTY = 10, 1.0, 1e-3
 
 
@@ -52,10 +52,10 @@ class Subspace(NeuralTrainer):
 
     Attributes:
         polynomials: An orthonormal basis for the polynomial's controls at the `rows`.
-        targets: What those leave of the integrands.
+        targets: The integrands' residuals on `polynomials`.
         stretch: The map from the whitened draws to the coordinates in which A is penalised.
         squeeze: Its inverse.
-        directions: The first A.
+        directions: The starting value of A.
     """
 
     rows: TrainingSet
@@ -111,7 +111,7 @@ class Subspace(NeuralTrainer):
             squares = sum((factor**2).sum() for factor in self._factors(parameters)[:-1])
             return jnp.log((self.weights @ errors**2).mean() + penalty * squares / errors.shape[1])
 
-        # What L-BFGS remembers is of another loss once the penalty has changed.
+        # A new penalty is a new loss, so L-BFGS must forget its past steps.
         state = jax.lax.cond(stage > earlier, lbfgs().init, lambda _: state, parameters)
         return lbfgs_update(loss, parameters, state)
 
@@ -149,7 +149,10 @@ class Subspace(NeuralTrainer):
         return in_blocks(lambda rows: exact(trial, 1, NetworkInputs(*rows)), self.inputs, most)
 
     def _projected(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        """What a polynomial leaves. Errors are orthogonal to it, so it adds no gradient."""
+        """The residuals of the `values` on the `polynomials`.
+
+        The errors are orthogonal to the polynomials, so the projection adds no gradient.
+        """
         coefficients = self.polynomials @ (self.weights[:, None] * values)
         return values - jax.lax.stop_gradient(coefficients.T @ self.polynomials).T
 
@@ -167,7 +170,8 @@ def _local_frame(scores: Float[Array, "n d"], weights: Array) -> tuple[Array, Ar
     """F^(1/4) and its inverse, with F the covariance of the scores.
 
     Whitening squeezes separate modes, or a thin curved ridge, into features that are too sharp for
-    small weights. F is the mean curvature, and this goes half way to making that 1 instead.
+    small weights. F is the mean curvature of -log p, and F^(1/2) would make that curvature 1. This
+    map goes half as far.
     """
     values, vectors = eigh((scores.T * weights) @ scores)
     root = jnp.maximum(values, 1) ** 0.25
@@ -175,7 +179,7 @@ def _local_frame(scores: Float[Array, "n d"], weights: Array) -> tuple[Array, Ar
 
 
 def _directions(y: Array, scores: Array, values: Array, weights: Array) -> Float[Array, "d d"]:
-    """Rows in falling order of importance, and as long as they are important.
+    """Directions as rows, with the most important first. A row's length shows its importance.
 
     They join the active subspace of each integrand's quadratic part (Constantine, 2015) with the
     directions in which the score is least linear.
@@ -200,7 +204,10 @@ def _directions(y: Array, scores: Array, values: Array, weights: Array) -> Float
 def _initial(
     directions: Float[Array, "r d"], y: Array, width: int, integrands: int, key: PRNGKeyArray
 ) -> Factors:
-    """No control at all, so that an early stop can do no harm. Each first unit bends at a draw."""
+    """Starting factors that give a control of zero, so that an early stop can do no harm.
+
+    Each unit of the first layer bends at a random draw.
+    """
     (rank, dimension), dtype = directions.shape, directions.dtype
     keys = jax.random.split(key, 4)
     first = jax.random.normal(keys[0], (width, rank), dtype) / jnp.sqrt((directions**2).sum())
