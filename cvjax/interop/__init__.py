@@ -1,4 +1,4 @@
-"""Finished runs of other libraries, as arguments for `cvjax.estimate`."""
+"""Read another library's finished run as a `Run`, for `cvjax.estimate` and the rest."""
 
 from cvjax.interop._arviz import from_arviz
 from cvjax.interop._numpyro import from_numpyro

@@ -21,11 +21,11 @@ from cvjax.interop._trace import opened
 def read_run(
     run: Any, arguments: tuple[Any, ...], options: dict[str, Any], ours: dict[str, Any]
 ) -> tuple[Run, dict[str, Any]]:
-    """Also `ours`, the summary's own options, less any that were meant for the model."""
+    """Return the `Run`, and the summary's options `ours`, with None for any meant for the model."""
     is_numpyro = hasattr(type(run), "get_samples")
     recorded = recorded_kwargs(run) if is_numpyro else {}
     if is_numpyro:
-        # A model may have an argument named like one of ours. The run knows what it was given.
+        # A model argument may share its name with a cvjax option. The run records which it got.
         shared = {name: x for name, x in recorded.items() if name in ours}
         theirs = {name for name, x in shared.items() if _same(ours[name], x)}
         if arguments or options:
@@ -61,7 +61,7 @@ def _model_of(mcmc: Any) -> Any:
 
 
 def _parameters(model: Any) -> list[str] | None:
-    """None if the model takes any keyword, or does not say."""
+    """The model's parameter names, or None if it takes any keyword or has no signature."""
     try:
         parameters = inspect.signature(model).parameters
     except (TypeError, ValueError):
@@ -70,12 +70,12 @@ def _parameters(model: Any) -> list[str] | None:
 
 
 def _theirs(model: Any, ours: dict[str, Any]) -> dict[str, Any]:
-    """Two of our options are common names for a model's own arguments, as in a map's `coords`."""
+    """Whichever of the options `coords` and `kind` are meant for the model, which may use them."""
     own = _parameters(model)
     given = {name: ours[name] for name in ("coords", "kind") if ours.get(name) is not None}
     if own is not None:
         return {name: x for name, x in given.items() if name in own}
-    # The model takes any keyword, so it gets what would mean nothing to us.
+    # The model takes any keyword, so it gets each value that is invalid as a cvjax option.
     kinds = "all", "stats", "diagnostics"
     return {
         n: x

@@ -1,4 +1,4 @@
-"""A run through nutpie that stored its gradients."""
+"""Read a trace from nutpie that holds the gradients."""
 
 import re
 from typing import Any
@@ -17,7 +17,7 @@ _CIRCULAR = re.compile(r"(.+)_circular__")
 
 
 def from_arviz(trace: Any) -> Run:
-    """A run through nutpie that stored its gradients, or the path of its netCDF file or Zarr store.
+    """Read a nutpie trace that holds the gradients, or its netCDF file or Zarr store, as a `Run`.
 
     Transformed variables, whose names end in two underscores, are left out of `posterior`.
 

@@ -11,7 +11,7 @@ WHOLE = "Pass the whole trace, and choose the rows with `var_names`."
 
 
 def by_chain(variable: Any) -> Any:
-    """With the leading axes (chain, draw), and each chain in the order of sampling."""
+    """The variable with (chain, draw) as its leading axes, and each chain in sampling order."""
     if "chain" in variable.coords and not variable["chain"].ndim:
         variable = variable.expand_dims("chain")
     if all(axis in variable.coords and variable[axis].dims not in ((), (axis,)) for axis in AXES):
@@ -67,10 +67,11 @@ def aligned(draws: Any, stored: Any) -> Any:
 
 
 def in_model_order(variable: Any, dims: Sequence[Any], coords: Mapping[str, Any]) -> Any:
-    """`dims` are the model's names for the axes, and `coords` its labels. Either may hold None.
+    """Reorder the variable to match the model's axis names `dims` and labels `coords`.
 
-    ArviZ calls an unnamed axis `x_dim_0`, and numbers the entries of an unlabelled one from 0.
-    Names and labels that the model does not know say nothing of its order, so theirs is kept.
+    Either may hold None. ArviZ calls an unnamed axis `x_dim_0`, and numbers the entries of an
+    unlabelled axis from 0. Where the model does not know the names or labels, the stored order is
+    kept.
     """
     own = [axis for axis in variable.dims if axis not in AXES]
     unnamed = {f"{variable.name}_dim_{place}": place for place in range(len(own))}
@@ -88,7 +89,7 @@ def in_model_order(variable: Any, dims: Sequence[Any], coords: Mapping[str, Any]
 
 
 def require_shapes(stored: Mapping[str, Any], shapes: Mapping[str, Any]) -> None:
-    """`shapes` are those of the model's variables. Part of one might broadcast in silence."""
+    """Raise unless each variable has the model's shape. A slice might broadcast unnoticed."""
     for name in (x for x in shapes if x in stored):
         if (ours := stored[name].shape[2:]) != (theirs := tuple(map(int, shapes[name]))):
             raise ValueError(

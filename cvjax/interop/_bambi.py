@@ -11,7 +11,7 @@ def is_bambi(model: Any) -> bool:
 
 
 def as_sampled(model: Any, stored: dict[str, np.ndarray], evaluate: Any) -> dict[str, np.ndarray]:
-    """The variables of `model.backend.model`. `evaluate(graph, values)` runs at each draw."""
+    """The draws as `model.backend.model` sampled them. `evaluate(graph, values)` runs per draw."""
     stored, inner = dict(stored), model.backend.model
     for offset in (rv for rv in inner.free_RVs if rv.name not in stored):
         # By default the trace keeps only the effect, which is this offset times a scale.
@@ -39,7 +39,7 @@ def predicted(model: Any, trace: Any, data: dict[str, Any]) -> dict[str, np.ndar
 
 
 def _shift(part: Any, stored: dict[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """bambi reports a - mean(X) b, where a is the intercept that was sampled and b the slopes."""
+    """The term mean(X) b that bambi subtracted from the sampled intercept. b are the slopes."""
     slopes = (stored[_name(term)] for term in part.component.common_terms.values())
     # A response with several levels has an intercept for each, along the last axis.
     slopes = np.concatenate([x.reshape(*shape[:2], -1, math.prod(shape[2:])) for x in slopes], 2)

@@ -1,4 +1,4 @@
-"""Complex variables. Each has two rows in a table, as in Stan, and a function sees it whole."""
+"""Complex variables. A table gives each two rows, as in Stan, but a function sees one number."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ class _Parts(eqx.Module):
 
 @jax.tree_util.register_pytree_with_keys_class
 class _Variables(dict[str, PyTree]):
-    """Its leaves are real. Looking up a name puts the parts of each complex array together."""
+    """A dictionary with real leaves. Looking up a name rejoins the real and imaginary parts."""
 
     def __getitem__(self, name: str) -> PyTree:
         return jax.tree.map(

@@ -20,9 +20,9 @@ def probe_given(
     known: Flaws | None,
     periods: tuple[float, ...],
 ) -> Flaws:
-    """`found` has the flat draws, their log-densities and their scores, by chain and draw.
+    """Probe the log-density and return its flaws. If a flaw is already `known`, return that.
 
-    A `known` flaw leaves nothing to probe.
+    `found` has the flat draws, their log-densities and their scores, by chain and draw.
     """
     if known:
         return known

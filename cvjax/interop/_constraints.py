@@ -17,9 +17,10 @@ def nudged(values: Any) -> Any:
 
 
 def digits_are_lost(draws: dict[str, Any], moved: dict[str, Any]) -> bool:
-    """Warn if rounding the constrained draws, which gave `moved`, blurs the unconstrained ones.
+    """Whether rounding the constrained draws blurs the unconstrained `draws`. If so, it warns.
 
-    It does if a draw in a thousand moves by a twentieth of the spread, or if one is not finite.
+    `moved` are the unconstrained draws after that rounding. They count as blurred if a draw in a
+    thousand moves by a twentieth of the spread, or if any draw is not finite.
     """
 
     def blurred(name: str) -> bool:
@@ -43,10 +44,10 @@ def digits_are_lost(draws: dict[str, Any], moved: dict[str, Any]) -> bool:
 
 
 def flaws_of(rounded: bool) -> Flaws | None:
-    """If the draws have rounded, Stein's identity fails everywhere."""
+    """The flaw for draws that lost their digits: Stein's identity then fails everywhere."""
     return Flaws(((ROUNDED, ()),)) if rounded else None
 
 
 def periods_of(are_angles: Any) -> tuple[float, ...]:
-    """From a flag for each flat coordinate."""
+    """The period of each flat coordinate: 2 pi for an angle, else 0. Empty if none is an angle."""
     return tuple((2 * np.pi * np.asarray(are_angles)).tolist()) if np.any(are_angles) else ()

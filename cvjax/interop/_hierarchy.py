@@ -36,7 +36,7 @@ class LogTerms(NamedTuple):
 
 
 def split_sites(prior: list[str], latent: list[str], others: list[str]) -> list[list[str]]:
-    """The sites of the prior and of the likelihood. A latent one not chosen is in neither."""
+    """The sites of the prior and of the likelihood. A latent site outside `prior` is in neither."""
     if unknown := [name for name in prior if name not in latent + others]:
         raise ValueError(f"`sensitivity` has {unknown[0]!r}, but the sites are {latent + others}.")
     return [prior, [name for name in others if name not in prior]]
@@ -47,7 +47,7 @@ def top_level(
 ) -> list[str]:
     """The latent sites that are neither group effects nor the missing part of an `observed` one.
 
-    `standard` names those whose law is on the whole line, with location 0 and scale 1.
+    `standard` names the sites whose law is on the whole line, with location 0 and scale 1.
     """
     point = {name: x[[0, -1]] for name, x in draws.items()}
     other = {name: _unlike(x, point[name]) for name, x in draws.items()}
@@ -109,7 +109,7 @@ def _is_scaled(
 
 
 def _unlike(draws: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """For each of the `chosen` draws, the one that differs from it in most entries."""
+    """For each `chosen` draw, the row of `draws` that differs from it in the most entries."""
     return draws[[(draws != x).reshape(len(draws), -1).sum(1).argmax() for x in chosen]]
 
 

@@ -29,10 +29,11 @@ from cvjax.interop._trace import Trace, opened, warn_of_unchecked_data
 
 
 def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
-    """A finished run, given the same arguments as `mcmc.run` after its key, or none at all.
+    """Read a finished NumPyro `MCMC` as a `Run`.
 
-    `mcmc` may also be what ArviZ made of the run, or the path of its file. Then the model comes
-    next, before its arguments.
+    Pass the model's arguments as you did to `mcmc.run` after its key, or leave them out to reuse
+    those that `mcmc` recorded. `mcmc` may also be an ArviZ trace of the run, or the path of its
+    file. Then pass the model next, and its arguments after it.
 
     NumPyro keeps constrained draws, so they are mapped back to the space that it sampled. The
     log-density there is minus its potential energy, which includes the Jacobian.
@@ -65,7 +66,7 @@ def from_numpyro(mcmc: Any, /, *model_args: Any, **model_kwargs: Any) -> Run:
 def read_mcmc(
     mcmc: Any, model_args: Any, model_kwargs: Any, posterior: dict[str, Any], diverging: Any
 ) -> Run:
-    """The `posterior` may span several calls of `mcmc.run`, but must end at its last state."""
+    """Build the `Run`. `posterior` may span several runs of `mcmc`, but must end with the last."""
     state, kernel = mcmc.last_state, mcmc.sampler
     if hasattr(kernel, "_num_blocks"):
         raise TypeError("`mcmc` sampled with subsets of the data. Use NUTS on all of them.")
@@ -125,12 +126,12 @@ def _given(model: Any, held: dict[str, Any]) -> Any:
 
 
 class _Target(NamedTuple):
-    """What was sampled.
+    """The sampled distribution and its draws.
 
     Attributes:
         latent: The draws of the latent sites, as NumPyro keeps them.
-        draws: Those of the continuous ones, unconstrained.
-        scores: Those given the discrete sites, if any were sampled. Then there is no `potential`.
+        draws: The draws of the continuous sites, unconstrained.
+        scores: The scores given the discrete sites, if any were sampled. `potential` is then None.
         sites: The model's trace at one draw.
     """
 
@@ -194,7 +195,7 @@ def _is_unwrapped(name: str, sites: Sites) -> bool:
 
 
 def _circular(sites: Sites) -> tuple[str, ...]:
-    """The sites that are angles. NumPyro samples any that is not unwrapped as an interval."""
+    """The sites that are angles. Without `CircularReparam`, NumPyro samples them on an interval."""
     circle = type(import_extra("numpyro", "numpyro").distributions.constraints.circular)
     names = []
     for name in sample_sites(sites, False):
@@ -213,7 +214,10 @@ def _probed_scores(
     flaws: Flaws | None,
     periods: tuple[float, ...],
 ) -> tuple[PyTree, Flaws]:
-    """The scores given the `held` discrete sites. Only here is their function at hand to probe."""
+    """The scores given the `held` discrete sites, and the flaws that the probe finds.
+
+    The probe runs here because the `Run` does not keep this conditional density.
+    """
 
     def density(draw: PyTree, held: dict[str, Array]) -> tuple[Array, PyTree]:
         return value_and_gradient(lambda z: -potential(held, z), draw)
@@ -274,7 +278,10 @@ def _layout(model: Any) -> tuple[dict[str, tuple[int, ...]], dict[str, list[str 
 
 
 def _described(target: _Target, model: Any, constrain: Any, as_sampled: bool = True) -> Model:
-    """The model can read a draw of the run's `posterior` only if that is laid out `as_sampled`."""
+    """Build the `Model`. `as_sampled` says that the run's `posterior` is in the model's layout.
+
+    Only then can the model be called on a draw of `posterior`.
+    """
 
     def terms(prior: list[str] | None) -> LogTerms:
         prior, logs = log_terms(model, target.sites, target.latent, prior)

@@ -1,6 +1,6 @@
 """Why the density of a NumPyro model may lack a constant, which the evidence needs.
 
-NumPyro's own laws integrate to 1 over their supports, its LKJ and CAR too. The exceptions are here.
+NumPyro's own laws, including LKJ and CAR, integrate to 1. This file finds the exceptions.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,10 @@ _POINT_MASSES = "Delta", "Censored", "Hurdle", "ZeroInflated"
 def unnormalised(
     model: Any, sites: Sites, posterior: dict[str, Any], data: list[Any]
 ) -> str | None:
-    """`sites` is the trace at one draw, and `data` are the model's arguments."""
+    """Why the density may not be normalised, or None.
+
+    `sites` is the model's trace at one draw, and `data` are its arguments.
+    """
     latent, observed = sample_sites(sites, False), sample_sites(sites, True)
     for name in latent:
         try:
@@ -31,8 +34,8 @@ def unnormalised(
             return f"The prior of {name} is not normalised: it {reason}."
         if sites[name]["scale"] is not None and np.any(sites[name]["scale"] != 1):
             return f"The prior of {name} is not normalised: a `scale` raises it to a power."
-    # An observed value that moves with the latent sites is a factor in disguise. Only one that the
-    # model computed can do so.
+    # An observed value that moves with the latent sites is really a factor. Only a value that the
+    # model computed can move.
     computed = [
         name
         for name in observed

@@ -24,7 +24,7 @@ _SAME_AS_SAVED = (
 
 
 def require_same_arguments(model: Any, ours: tuple[Any, Any], theirs: tuple[Any, Any]) -> None:
-    """Each is a pair of positional and keyword arguments."""
+    """Raise if the arguments differ. `ours` and `theirs` are each (positional, keyword)."""
 
     def leaves(arguments: Any, options: Any) -> list[Any]:
         try:
@@ -41,7 +41,7 @@ def require_same_arguments(model: Any, ours: tuple[Any, Any], theirs: tuple[Any,
 
 
 def require_same_energy(potential: Any, state: Any, draws: PyTree) -> None:
-    """`state` is the sampler's last, of which the first chain is compared."""
+    """Raise unless `potential` matches the sampler's last `state`, in the first chain."""
     stored = np.asarray(state.potential_energy)
     slope = getattr(state, "z_grad", None)
     last, slope = jax.tree.map(lambda z: z[0] if stored.ndim else z, (state.z, slope))
@@ -53,8 +53,8 @@ def require_same_energy(potential: Any, state: Any, draws: PyTree) -> None:
         return
     if abs(ours - theirs) <= rounding_noise(energy, batch, {name: draws[name] for name in last})[0]:
         return
-    # With large counts the energy is a small difference of large terms, and is lost to rounding.
-    # So compare the gradients. An error e in one shifts a mean by about e * sd^2, or e * sd sds.
+    # With large counts the energy is a small difference of large terms, and is lost to rounding. So
+    # compare the gradients. An error e in a gradient shifts a mean by e * sd^2, or e * sd sds.
     found = value_and_gradient(potential, last)[1]
     for name, z in last.items():
         spread = np.nan_to_num(np.asarray(draws[name]).std((0, 1)))
@@ -70,9 +70,9 @@ def require_same_energy(potential: Any, state: Any, draws: PyTree) -> None:
 
 
 def require_same_observations(trace: Trace, model: Any, sites: Sites, latent: PyTree) -> bool:
-    """Whether the trace has kept them all."""
-    # An imputed entry is no datum, and ArviZ kept a random value for it. It shows by moving when
-    # every latent site does. Two draws of a discrete site may agree, so that is moved by hand.
+    """Raise if the observations differ from the trace's. Return whether the trace has them all."""
+    # An imputed entry is not data, and ArviZ kept a random value for it. Find such entries by
+    # moving every latent site. Two draws of a discrete site may agree, so move those sites by hand.
     values = another_draw(sites, latent)
     for name in sample_sites(sites, False):
         if (support := sites[name]["fn"].support).is_discrete:
@@ -104,7 +104,7 @@ def axis_names(sites: Sites) -> dict[str, list[str | None]]:
 
 
 def require_same_energies(trace: Trace, sites: Sites, potential: Any, draws: PyTree) -> bool:
-    """Whether the trace recorded the log-density of its draws."""
+    """Raise if the trace recorded other log-densities. Return whether they could be compared."""
     if (recorded := trace.statistic("lp")) is None or potential is None:
         return False
     theirs, few = jax.tree.map(lambda x: np.asarray(x)[:, trace.rows], (recorded, draws))
@@ -118,7 +118,7 @@ def require_same_energies(trace: Trace, sites: Sites, potential: Any, draws: PyT
 
 
 def require_same_likelihoods(trace: Trace, model: Any, sites: Sites, latent: PyTree) -> None:
-    """These show a change in a predictor, which `observed_data` does not hold."""
+    """Raise if the recorded log-likelihoods differ. They reveal even a changed predictor."""
     recorded = trace.log_likelihood(sample_sites(sites, True))
     if not (recorded and all(name in latent for name in sample_sites(sites, False))):
         return
@@ -141,7 +141,10 @@ def require_same_likelihoods(trace: Trace, model: Any, sites: Sites, latent: PyT
 def _differ(
     ours: list[Any], moved: list[Any], theirs: list[Any], sites: Sites, on_gpu: np.ndarray
 ) -> np.ndarray:
-    """The chains that rounding cannot explain. `moved` is `ours` after the draws were rounded."""
+    """Flag the chains where `ours` and `theirs` differ by more than rounding explains.
+
+    `moved` is `ours` after the draws were rounded.
+    """
     eps = max(np.finfo(x.dtype).eps for x in (*ours, *theirs) if x.dtype.kind == "f")
     size = abs(total(theirs)).max()
     # Use the upper quartile, since a few draws beside a boundary may have lost their digits.

@@ -17,7 +17,10 @@ from cvjax.interop._numpyro_terms import Sites, sample_sites, sites_at
 def site_cdf(
     model: functools.partial, sampled: Sites, latent: list[str], site: str, data: dict[str, Any]
 ) -> Callable[[Array, dict[str, Array]], Array]:
-    """`data` replaces some of the `model`'s arguments. `sampled` is its trace at one draw."""
+    """The function `cdf(y, draw)` of `site`, with `data` replacing some of the model's arguments.
+
+    `sampled` is the model's trace at one draw.
+    """
     if site not in (observed := sample_sites(sampled, True)):
         raise ValueError(f"`cdf` is {site!r}, but the observed sites are {observed}.")
     signature = inspect.signature(model.func)
@@ -43,7 +46,7 @@ def site_cdf(
 
 
 def _require_same_latents(sites: Sites, sampled: Sites, latent: list[str], site: str) -> None:
-    """Any other would be drawn once from its prior, and stand for all the draws."""
+    """Refuse a latent site that the run lacks: one draw from its prior would serve every draw."""
     earlier = list(sites)[: list(sites).index(site)]
     new = [
         name

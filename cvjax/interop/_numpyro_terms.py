@@ -40,7 +40,7 @@ def another_draw(sites: Sites, latent: dict[str, Any]) -> dict[str, Array]:
 def log_terms(
     model: Any, sampled: Sites, posterior: dict[str, Any], prior: list[str] | None
 ) -> LogTerms:
-    """`sampled` is the trace of `model` at one draw."""
+    """The log prior and log-likelihood as a function of a draw. `sampled` is the model's trace."""
     kept = sample_sites(sampled, False)
     if summed := [name for name in kept if name not in posterior]:
         raise ValueError(f"`sensitivity` cannot split a density that sums over {listed(summed)}.")

@@ -28,10 +28,10 @@ from cvjax.interop._trace import Trace, opened, warn_of_unchecked_data
 
 
 def from_pymc(trace: Any, model: Any = None) -> Run:
-    """The result of `pm.sample()` or its file, and the model. Inside `with model:`, leave it out.
+    """Read the result of `pm.sample()`, or its file, as a `Run`.
 
-    A bambi model works too. The controls use the continuous variables, and any discrete ones are
-    held at their drawn values.
+    `model` is the PyMC or bambi model that was sampled. Inside `with model:`, leave it out. The
+    controls use the continuous variables, and discrete variables are held at their drawn values.
 
     Returns:
         A `Run`, which `cvjax.summary`, `cvjax.estimate` and the others take in place of draws.
@@ -85,7 +85,7 @@ def from_pymc(trace: Any, model: Any = None) -> Run:
 
 
 def _as_sampled(trace: Trace, model: Any, outer: Any) -> dict[str, np.ndarray]:
-    """The trace's variables as the PyMC `model` has them. `outer` is that, or bambi's model."""
+    """The trace's variables as the PyMC `model` has them. `outer` is the model the user passed."""
     dims, shapes = dict(model.named_vars_to_dims), model.eval_rv_shapes()
     # A transformed variable may be stored with the dimensions of the original.
     dims |= {x.name: dims.get(model.values_to_rvs[x].name, ()) for x in model.value_vars}
@@ -154,7 +154,7 @@ def model_in_context() -> Any:
 
 
 def _unconstrained(model: Any, stored: dict[str, np.ndarray]) -> tuple[dict[str, Any], bool]:
-    """The values that the sampler moved, and whether they have lost digits on the way back."""
+    """The unconstrained draws, and whether mapping back from constrained draws lost digits."""
     names = [value.name for value in model.value_vars]
     if all(name in stored for name in names):
         return {name: stored[name] for name in names}, False

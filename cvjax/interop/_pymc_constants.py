@@ -1,7 +1,7 @@
 """Why the density of a PyMC model may lack a constant, which the evidence needs.
 
-A transform changes the space that is sampled, but never the density. So one that cannot reach the
-whole support truncates the prior without normalising it.
+A transform changes the space that is sampled, but never the density. So a transform that cannot
+reach the whole support truncates the prior without normalising it.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from cvjax._runtime.extras import import_extra
 from cvjax.interop._pymc_graphs import compiled, graph_within, law_of
 
-# By the class of the `Op`, from PyMC 5.28. These are wrong for data as well as for a prior.
+# Laws with a wrong constant, whether for data or a prior, by the class of the `Op` in PyMC 5.28.
 _LKJ = "is an LKJ, and PyMC 5 gives its constant the wrong sign"
 _WRONG_CONSTANTS = {
     "LKJCorrRV": _LKJ,
@@ -69,7 +69,7 @@ def _reasons(model: Any, rv: Any, is_prior: bool) -> Iterator[str]:
 
 
 def _laws(model: Any, variables: list[Any]) -> Iterator[Any]:
-    """Also those in an inner graph, where `Truncated` and `CustomDist` keep theirs."""
+    """Yield the variables' laws, and those in the inner graphs of `Truncated` and `CustomDist`."""
     for x in variables:
         if op := law_of(x):
             yield op
@@ -82,7 +82,7 @@ def _steps(transform: Any) -> list[Any]:
 
 
 def _reaches_the_support(model: Any, rv: Any) -> bool:
-    """PyMC's default transform does, so any other must reach all that the default reaches."""
+    """Whether the transform of `rv` reaches the whole support, as PyMC's default does."""
     transforms = import_extra("pymc.distributions.transforms", "pymc")
     ours = model.rvs_to_transforms[rv]
     if ours is None:

@@ -17,7 +17,7 @@ _ADVICE = (
 
 
 def data_are_same(trace: Trace, model: Any) -> bool:
-    """Whether the trace has kept all the data. It raises if any changed, as by `pm.set_data`."""
+    """Raise if the data changed, as by `pm.set_data`. Return whether the trace has them all."""
     finders = import_extra("pymc.backends.arviz", "pymc")
     current = finders.find_observations(model) | finders.find_constants(model)
     kept = {**trace.group("observed_data"), **trace.group("constant_data")}
@@ -32,7 +32,7 @@ def data_are_same(trace: Trace, model: Any) -> bool:
 
 
 def logs_are_same(trace: Trace, logs: np.ndarray) -> bool:
-    """Whether the trace recorded the log-densities of its draws. It raises if they differ."""
+    """Raise if the trace recorded other log-densities. Return whether they could be compared."""
     recorded = next((x for x in map(trace.statistic, ("lp", "logp")) if x is not None), None)
     if recorded is None:
         return False
@@ -52,7 +52,10 @@ def logs_are_same(trace: Trace, logs: np.ndarray) -> bool:
 
 
 def require_same_likelihoods(trace: Trace, model: Any, points: dict[str, Any]) -> None:
-    """A trace that was joined from several keeps the data of one, but the likelihoods of each."""
+    """Raise if the recorded log-likelihoods differ from the model's.
+
+    A trace joined from several runs keeps the data of only one, but the likelihoods of each.
+    """
     if not (recorded := trace.log_likelihood([rv.name for rv in model.observed_RVs])):
         return
     function = compiled(model.value_vars, log_densities(model, list(recorded)))
@@ -64,6 +67,6 @@ def require_same_likelihoods(trace: Trace, model: Any, points: dict[str, Any]) -
 
 
 def _differ(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """The chains in which these differ by more than a constant, which some samplers drop."""
+    """Flag the chains where the logs differ by more than a constant, which some samplers drop."""
     error = np.ma.masked_where(~np.isfinite(theirs), ours - theirs).std(1).filled(0)
     return ~(error <= 1e-3 * ours.std(1) + 1e-6 * np.abs(ours).mean(1))

@@ -10,7 +10,7 @@ from cvjax._runtime.progress import counted
 
 
 def compiled(inputs: list[Any], outputs: list[Any], few: bool = False) -> Callable[..., Any]:
-    """For a `few` draws, running in Python takes less time than compiling would."""
+    """Compile a PyTensor function. For a `few` draws it runs in Python, to save compile time."""
     tools, modes = (import_extra(x, "pymc") for x in ("pymc.pytensorf", "pytensor.compile.mode"))
     options = {"mode": modes.Mode("py", "fast_compile")} if few else {}
     return tools.compile(
@@ -40,12 +40,12 @@ def log_densities(model: Any, names: list[str]) -> list[Any]:
 
 
 def graph_within(model: Any, outputs: list[Any]) -> list[Any]:
-    """The variables that lead to `outputs`, back to the model's random variables and with them."""
+    """The ancestors of `outputs`, back to and including the model's random variables."""
     return list(import_extra("pytensor.graph", "pymc").ancestors(outputs, model.basic_RVs))
 
 
 def law_of(variable: Any) -> Any:
-    """The `Op` of a random variable, or else None. One of `pymc.dims` wraps an ordinary one."""
+    """The `Op` of a random variable, or else None. An `Op` of `pymc.dims` is unwrapped first."""
     op = variable.owner and getattr(variable.owner.op, "core_op", variable.owner.op)
     return (
         op if isinstance(op, import_extra("pymc.logprob.abstract", "pymc").MeasurableOp) else None

@@ -18,11 +18,11 @@ Predictor = Callable[[dict[str, Any]], dict[str, np.ndarray]]
 def site_outcome(
     model: Any, points: dict[str, Any], predictor: Predictor | None, site: str, data: dict[str, Any]
 ) -> Outcome:
-    """`points` are the sampler's own values. The model itself is left as it is."""
+    """The `Outcome` of `site` at the unconstrained draws `points`. The model is not changed."""
     if site not in (observed := [rv.name for rv in model.observed_RVs]):
         raise ValueError(f"`cdf` is {site!r}, but the observed variables are {observed}.")
     rv = model[site]
-    # The draws give the law's parameters once. Each step of a search then needs only its formula.
+    # Compute the law's parameters once for all draws. A search then only evaluates the formula.
     parameters, function = _formula(model, rv)
     values = (
         _predicted(model, parameters, points, predictor(data))
@@ -34,7 +34,7 @@ def site_outcome(
     shape = np.broadcast_shapes(*(x.shape[2:] for x in values), () if data else _shape(model, rv))
     layout, whole = Layout.of(np.broadcast_to(0.0, shape), 0), rv.dtype.startswith(("int", "uint"))
     count = math.prod(axes)
-    # PyTensor does not stretch an axis of length 1 as it runs. Each keeps its number of axes.
+    # PyTensor does not broadcast at run time, so do it here, keeping each value's number of axes.
     values = [
         np.broadcast_to(x.reshape(count, *x.shape[2:]), (count, *shape[len(shape) + 2 - x.ndim :]))
         for x in values
@@ -52,7 +52,7 @@ def site_outcome(
 
 
 def _formula(model: Any, rv: Any) -> tuple[list[Any], Callable[..., Any]]:
-    """The law's parameters, and its distribution function of y and of them, for many draws."""
+    """The law's parameters, and a compiled `cdf(y, *parameters)` that takes many draws at once."""
     pymc, pt, graph = (
         import_extra(x, "pymc") for x in ("pymc", "pytensor.tensor", "pytensor.graph")
     )
@@ -60,11 +60,11 @@ def _formula(model: Any, rv: Any) -> tuple[list[Any], Callable[..., Any]]:
         f"cvjax cannot take a distribution function from the law of {rv.name!r}. Pass a function "
         "`cdf(y, draw)`."
     )
-    # A categorical law has a vector for a parameter, and a truncated one does not say.
+    # Refuse vector parameters, as in a categorical law, and unstated ranks, as in a truncated law.
     if any(getattr(rv.owner.op, "ndims_params", None) or [1]) or rv.owner.op.ndim_supp:
         raise unknown
     y = pt.tensor(dtype=rv.dtype, shape=(None,) * rv.ndim)
-    # Its size is that of the old observations.
+    # `rv` has the size of the old observations, so give it the size of y.
     rv = pymc.distributions.shape_utils.change_dist_size(rv, tuple(y.shape))
     parameters = list(dict.fromkeys(rv.owner.op.dist_params(rv.owner)))
     # A mixture's parameters are laws themselves.

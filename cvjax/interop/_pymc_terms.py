@@ -18,7 +18,7 @@ _LOCATION_AND_SCALE = dict.fromkeys(
 
 
 def log_terms(model: Any, points: dict[str, Any], prior: list[str] | None) -> LogTerms:
-    """`points` are the sampler's own values."""
+    """The log prior and the log-likelihood at the unconstrained draws `points`."""
     latent, others = (
         [x.name for x in each] for each in (model.free_RVs, model.observed_RVs + model.potentials)
     )
@@ -62,7 +62,7 @@ def _top_level(model: Any, points: dict[str, Any], others: list[str]) -> list[st
 
 
 def _parameters(model: Any, inputs: list[Any]) -> list[Any]:
-    """The `inputs` that depend on the model's variables. For a nested law, its own such inputs."""
+    """The `inputs` that depend on the model's variables, looking inside any nested law."""
     found, named = [], set(model.basic_RVs)
     for x in inputs:
         graph = graph_within(model, [x])

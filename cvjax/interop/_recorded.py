@@ -22,7 +22,7 @@ def spread(values: dict[str, Any], most: int) -> dict[str, np.ndarray]:
 
 
 def total(logs: list[Any]) -> np.ndarray:
-    """The sum of pointwise terms at each (chain, draw). That of a missing datum may be NaN."""
+    """Sum pointwise terms by (chain, draw), skipping any not finite, as for a missing datum."""
     flat = (np.asarray(x).reshape(*x.shape[:2], -1) for x in logs)
     return np.sum([np.where(np.isfinite(x), x, 0).sum(2, float) for x in flat], 0)
 

@@ -20,12 +20,12 @@ class Run(Mapping[str, Any]):
     """A finished run, which `estimate`, `summary` and the others take in place of draws.
 
     In `estimate(f, run)`, `f` sees `posterior`. In `estimate(f, **run)` it sees the sampler's own
-    draws, which are unconstrained. A run can be pickled: a log-density that cannot is replaced by
-    its scores.
+    draws, which are unconstrained. A run can be pickled. If its log-density cannot be, the pickle
+    holds the scores at the draws instead.
 
     Attributes:
         posterior: The variables that the model names, with the leading axes of the draws.
-        labels: For some of those, the names along each further axis.
+        labels: For some variables, the labels along each of the variable's own axes.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Run(Mapping[str, Any]):
         return dict(self._model.labels)
 
     def evaluate(self, f: Callable[[PyTree], PyTree]) -> PyTree:
-        """The values of `f`, a function of one draw of `posterior`. Stored values are checked."""
+        """Return `f` at each draw of `posterior`. An array of values is checked and returned."""
         return self._as_source().variables.measure(f, "f").values
 
     def _as_source(self) -> Source:
@@ -105,7 +105,7 @@ def from_draws(
     diverging: ArrayLike | None = None,
     period: PyTree = None,
 ) -> Run:
-    """Plain draws, as from BlackJAX. The arguments are those of `cvjax.estimate`.
+    """Wrap arrays of draws, as from BlackJAX, in a `Run`. The arguments are as in `estimate`.
 
     Returns:
         A `Run`, which `cvjax.summary`, `cvjax.estimate` and the others take in place of draws.

@@ -42,7 +42,7 @@ _CONSTANTS = (
 
 
 def from_cmdstan(source: Any, model: Any = None, data: Any = None) -> Run:
-    """A run of CmdStan's NUTS or HMC, as a `Run`. Saved warm-up is dropped.
+    """Read the output of CmdStan's NUTS or HMC as a `Run`. Saved warm-up is dropped.
 
     The scores come from the `model` if you pass it, and else from the run's diagnostic files.
 
@@ -144,7 +144,7 @@ def _partner(output: Table, diagnostics: list[Table]) -> Table:
     if not found:
         other = " None of those given has its rows." * bool(diagnostics)
         raise ValueError(f"{output.path} has no diagnostic file.{other} {_HOW}")
-    # A large `lp__` is the same in every chain to four digits.
+    # A large `lp__` matches in every chain to four digits, so take the closest file.
     return min(found, key=lambda table: (table.distance(output), -len(table.rows)))
 
 

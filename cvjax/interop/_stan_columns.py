@@ -24,7 +24,7 @@ def declared_name(column: str) -> str:
 
 
 def in_listed_order(columns: list[str]) -> list[str]:
-    """As Stan lists them: variable by variable, with the first index fastest."""
+    """Sort the columns as Stan lists them: variable by variable, with the first index fastest."""
     variables = {x: place for place, x in enumerate(dict.fromkeys(map(declared_name, columns)))}
 
     def key(column: str) -> list[tuple[int, ...]]:
@@ -43,7 +43,7 @@ def entry_name(column: str) -> str:
 
 
 def variable_indices(columns: list[str]) -> dict[str, dict[tuple[int, ...], int]]:
-    """For each variable but the sampler's own, the column of each entry."""
+    """For each variable, the column of each entry. The sampler's own columns are left out."""
     entries: dict[str, dict[tuple[int, ...], int]] = {}
     for place, column in enumerate(columns):
         if not column.endswith("__"):
@@ -59,11 +59,11 @@ def variable_labels(entries: dict[tuple[int, ...], int]) -> list[list[int]]:
 
 
 def variable_places(columns: list[str]) -> dict[str, np.ndarray]:
-    """For each variable, an array of its own shape that holds its columns."""
+    """For each variable, its column numbers, in an array of the variable's shape."""
     places = {}
     for name, entries in variable_indices(columns).items():
         shape = tuple(map(len, variable_labels(entries)))
-        # NumPy allows 64 axes, and the draws take two.
+        # Some of NumPy's functions allow only 32 axes, and the draws take two.
         if len(set(map(len, entries))) > 1 or len(entries) != math.prod(shape) or len(shape) > 30:
             raise ValueError(
                 f"Some columns of `{name}` are missing. Use the files that CmdStan wrote."

@@ -1,9 +1,9 @@
 """The names of Stan's unconstrained coordinates, in the order in which it stores them.
 
-Stan lists names with the first index fastest. But it stores an array's elements one after another,
-and only a matrix, or an array of tuples, as it lists them. `array[2] vector[3]` and `matrix[2, 3]`
-have the same names, so the draws must tell them apart: a coordinate moves with the constrained
-entry of its name.
+Stan lists names with the first index fastest. It stores a matrix, or an array of tuples, in that
+order too, but stores any other array element by element. `array[2] vector[3]` and `matrix[2, 3]`
+have the same names, so the draws must tell them apart: each coordinate is correlated with the
+constrained entry of the same name.
 """
 
 import re
@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 # Ranks of this many draws tell two orders apart.
 _MOST_DRAWS = 1000
-# The indices of the innermost container, which only the part of a complex number can follow.
+# The indices of the innermost container. Only `.real` or `.imag` can follow them.
 _INNERMOST = re.compile(r"(?:\.\d+)+(?=(?:\.real|\.imag)?$)")
 _PART = re.compile(r"\.(real|imag)$")
 _STEP = re.compile(r"[.:](\d+|real|imag)")
@@ -30,7 +30,7 @@ def in_stored_order(
     step, places = len(rows) // _MOST_DRAWS + 1, {name: j for j, name in enumerate(columns)}
 
     def likeness(slots: list[int], order: list[str]) -> np.ndarray:
-        """The size of each rank correlation. It is 1 for an entry with no bounds or fixed ones."""
+        """The absolute rank correlations. Each is 1 if the entry's bounds are fixed or absent."""
         pair = positions[::step, slots], rows[::step, [places[name] for name in order]]
         a, b = (scipy.stats.rankdata(x, axis=0) - (len(x) + 1) / 2 for x in pair)
         return abs((a * b).sum(0)) / np.sqrt((a**2).sum(0) * (b**2).sum(0) + 1e-300)
@@ -61,7 +61,7 @@ def _transposed(name: str) -> str:
 
 
 def _numbered(names: list[str]) -> list[str]:
-    """Where the draws do not tell, the coordinates are counted in their stored order."""
+    """Number the coordinates in stored order, for when the draws cannot tell the orders apart."""
     counts: dict[str, int] = {}
 
     def number(name: str) -> str:

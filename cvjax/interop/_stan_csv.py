@@ -1,4 +1,4 @@
-"""One of CmdStan's CSV files, also after an editor, gzip or a spreadsheet has been at it."""
+"""Read one of CmdStan's CSV files, even if gzipped or saved again by an editor or spreadsheet."""
 
 import contextlib
 import csv
@@ -32,7 +32,7 @@ _NOT_A_NUMBER = re.compile(r"#[A-Z/0]+[!?]?|\bNA\b|Err:\d+")
 
 
 class NotStanError(ValueError):
-    """The file is not one of Stan's sampler."""
+    """The file was not written by Stan's sampler."""
 
 
 class DeadChainError(ValueError):
@@ -71,7 +71,8 @@ class Table:
         """In a diagnostic file, the columns of each coordinate's position and gradient."""
         places = [place for place, name in enumerate(self.columns) if not name.endswith("__")]
         own, size = [self.columns[place] for place in places], len(places) // 3
-        # Parameters `x` and `g_x` give two columns one name. Only Stan's order tells them apart.
+        # With parameters `x` and `g_x`, two columns share a name. Only their order tells them
+        # apart.
         if own == diagnostic_columns(own[:size]):
             return dict(zip(own, zip(places[:size], places[2 * size :])))
         place = dict(zip(own, places))
@@ -100,12 +101,12 @@ class Table:
 
 
 def diagnostic_columns(names: list[str]) -> list[str]:
-    """The positions, the momenta and the gradients."""
+    """The names of a diagnostic file's columns: positions, then momenta, then gradients."""
     return [prefix + name for prefix in ("", "p_", "g_") for name in names]
 
 
 def text_size(path: Path) -> int:
-    """How many bytes the file holds once unpacked. Only unpacking shows that for many members."""
+    """The file's size in bytes once unpacked. A gzip file of several members does not record it."""
     size = os.path.getsize(path)
     if _opener(path) is open:
         return size
@@ -134,7 +135,7 @@ def _opener(path: Path) -> Any:
 
 
 def _lines(path: Path, file: IO[str]) -> Iterator[tuple[int, str]]:
-    """Numbered lines that hold anything. A gzip stream that breaks off ends like a cut file."""
+    """Yield the non-empty lines, numbered. A truncated gzip stream ends like any truncated file."""
     try:
         for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE + 1), ""), 1):
             if len(line) > LONGEST_LINE:
@@ -264,7 +265,7 @@ def _numbers(table: Table, lines: list[tuple[int, str]], delimiter: str) -> np.n
 
 
 def _row(table: Table, number: int, line: str, delimiter: str) -> list[float]:
-    """The slow way, which knows a spreadsheet's spellings and says what it cannot read."""
+    """Parse one row slowly, accepting a spreadsheet's spellings and naming any unreadable cell."""
     cells, width = _cells(table.path, f"line {number}", line, delimiter), len(table.columns)
     if len(cells) < width or any(cell.strip() for cell in cells[width:]):
         raise ValueError(

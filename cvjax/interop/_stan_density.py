@@ -9,7 +9,11 @@ from cvjax.interop._stan_model import Bridge, Executable, RejectedError
 
 
 class Density:
-    """`positions` are the run's, with the lost coordinates too. `kept` marks the others."""
+    """A Stan model's log-density, as a function of unconstrained points.
+
+    `positions` are the run's draws. `kept` is False for the lost coordinates: those that could not
+    be recovered from the constrained output.
+    """
 
     def __init__(
         self,
@@ -30,7 +34,7 @@ class Density:
         return table[:, 0], table[:, 1:]
 
     def flaws(self, names: list[str]) -> Flaws:
-        """Probe along the kept coordinates. The lost ones stay as they are at each draw."""
+        """Probe along the kept coordinates, holding the lost ones at their values in each draw."""
         draws, kept = self.draws, self.kept
 
         def model(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -77,7 +77,10 @@ def read_tables(source: Any) -> tuple[list[Table], list[Table]]:
 
 
 def _read(named: dict[Path, bool]) -> tuple[list[Table], list[Path], dict[Path, Exception]]:
-    """A folder may hold other tables, such as a summary. A file that was named must be Stan's."""
+    """Return the tables, the files of dead chains, and an error for each file that is not Stan's.
+
+    A folder may hold other tables, such as a summary. A file that the user named must be Stan's.
+    """
     needed = _BYTES_PER_CHARACTER * sum(map(text_size, named))
     require_bytes(needed, "Reading these files", "Thin the run, or pass fewer chains.")
     tables, dead, others = [], [], {}
@@ -98,7 +101,7 @@ def _without_digits(path: Path) -> str:
 
 
 def _require_whole_diagnostics(outputs: list[Table]) -> None:
-    """A diagnostic file that lost a column passes for an output file, but has another's draws."""
+    """Refuse a diagnostic file that lost a column, and so looks like a second output file."""
     for columns, table in {frozenset(table.columns): table for table in outputs}.items():
         own = {name for name in columns if not name.endswith("__")}
         for other in outputs:
@@ -113,7 +116,10 @@ def _require_whole_diagnostics(outputs: list[Table]) -> None:
 
 
 def _require_one_run(outputs: list[Table], chosen: bool) -> None:
-    """Chains that were started one by one differ in their seeds, and may all have the `id` 1."""
+    """Refuse or warn of files from several runs. `chosen` says that the user named each file.
+
+    Chains of one run that were started one by one differ in seed, and may all have the `id` 1.
+    """
 
     def kinds(*names: str) -> int:
         return len({tuple(x.settings.get(n) for n in names) for x in outputs if x.settings})
@@ -145,7 +151,7 @@ def _warn_of_missing_chains(outputs: list[Table]) -> None:
 
 
 def files_of(fit: Any) -> tuple[list[Table], list[Table]]:
-    """`read_tables` for a fit. One that was loaded again has lost track of its diagnostic files."""
+    """`read_tables` for a fit. A reloaded fit forgets its diagnostic files, so look for them."""
     if not hasattr(type(fit), "num_draws_sampling"):
         raise ValueError(
             f"This fit is a {type(fit).__name__}, which is not MCMC. Pass the result of `sample`."
@@ -166,7 +172,7 @@ def model_of(fit: Any) -> tuple[Any, Any]:
     """The executable and the data file that a fit of CmdStanPy 1 was sampled with, if it knows."""
     arguments = getattr(getattr(fit, "runset", None), "_args", None)
     path, data = getattr(arguments, "model_exe", None), getattr(arguments, "data", None)
-    # A fit that was loaded again has the `model` of its files here, which must never be run.
+    # A reloaded fit has here the `model` name from its CSV files, which must never be run.
     if not path or path == getattr(arguments, "model_name", path) or not os.path.isabs(path):
         return None, None
     return path, data if isinstance(data, str) and os.path.exists(data) else None

@@ -32,7 +32,7 @@ class RejectedError(ValueError):
 
 
 class Evaluation(NamedTuple):
-    """`names` are Stan's for the unconstrained coordinates, and `columns` all that it writes."""
+    """Stan's results. `names` are its unconstrained coordinates, and `columns` all it writes."""
 
     names: list[str]
     columns: list[str]
@@ -42,9 +42,11 @@ class Evaluation(NamedTuple):
 
 
 class Executable:
-    """CmdStan has no method that writes positions. But a chain that starts at a draw, and takes a
-    step of next to nothing, writes that draw's position and gradient to its diagnostic file. So
-    Stan itself inverts every transform, in whatever version it is.
+    """A compiled CmdStan model, which maps constrained draws to positions and scores.
+
+    CmdStan has no method that writes positions. But a chain that starts at a draw, and takes a
+    negligible step, writes that draw's position and gradient to its diagnostic file. So Stan itself
+    inverts every transform, whatever its version.
     """
 
     def __init__(self, path: Any, data: Any) -> None:
@@ -54,7 +56,7 @@ class Executable:
         if not os.access(self.path, os.X_OK):
             raise ValueError(f"`model` is {str(path)!r}, which may not be run.")
         self.name, self._data = self.path.name, _read_data(data)
-        # What the first calls show of the order in which this version of Stan reads its inputs.
+        # The order in which this version of Stan reads its inputs, found on the first calls.
         self._by_column: bool | None = None
         self._sources: dict[str, str] | None = None
 
@@ -68,7 +70,7 @@ class Executable:
     def _stand_still(
         self, columns: list[str], rows: np.ndarray, seed: str
     ) -> tuple[Evaluation, dict[str, float]]:
-        """Also gives the first draw as Stan writes it back."""
+        """Evaluate the draws by a negligible step. Also return the first as Stan writes it back."""
         ends = [f"_{i + 1}" for i in range(len(rows))] if len(rows) > 1 else [""]
         chains = [f"num_chains={len(rows)}"] * (len(rows) > 1)
         arguments = ["sample", *chains, *_STAND_STILL.split(), "init=init.json", *_OUTPUT.split()]
@@ -92,8 +94,8 @@ class Executable:
     def _tuple_sources(self, columns: list[str], row: np.ndarray, seed: str) -> dict[str, str]:
         """For each column of a tuple, the column whose value must be written in its place.
 
-        Stan parses an array of tuples row by row, and fills the parameter column by column. Where
-        the values of one draw come back shows that permutation, or that a version has none.
+        Stan parses an array of tuples row by row, and fills the parameter column by column. Sending
+        one draw, and seeing where its values come back, shows this version's permutation.
         """
         sent, sources = {x: value for x, value in zip(columns, row) if ":" in x}, {}
         if not sent:
@@ -124,7 +126,7 @@ class Executable:
                 points = positions[start : start + size]
                 rows = log_prob(points, self._by_column)
                 table[start : start + len(rows)] = rows
-                # Stan stops at a point that it rejects. Skip that, and expect the next as soon.
+                # Stan stops at a point that it rejects. Skip it, and size the next batch to match.
                 start, size = start + min(len(rows) + 1, len(points)), 4 * len(rows) + 16
         return table
 
@@ -223,7 +225,7 @@ def _reads_by_column(log_prob: Callable[[np.ndarray, bool], np.ndarray], draws: 
 
 
 def open_model(model: Any, data: Any) -> Executable | Bridge:
-    """From a path, a `CmdStanModel` or a BridgeStan model."""
+    """Wrap the path of an executable, a `CmdStanModel` or a BridgeStan model."""
     if hasattr(model, "param_unconstrain"):
         if data is not None:
             raise TypeError("A BridgeStan `model` holds its own data, so leave out `data`.")
@@ -247,7 +249,7 @@ def _read_data(data: Any) -> str | Path | None:
 
 
 def _variables(columns: list[str], rows: np.ndarray) -> dict[str, np.ndarray]:
-    """`columns` must be in Stan's order."""
+    """The draws of each variable, in its own shape. `columns` must be in Stan's order."""
     try:
         return stanio.stan_variables(stanio.parse_header(",".join(columns)), rows)
     except (ValueError, IndexError) as error:

@@ -13,8 +13,8 @@ from cvjax.interop._stan_model import CHAINS_AT_ONCE, Bridge, Evaluation, Execut
 
 # Rounding can push a draw past a bound that depends on another parameter, but seldom.
 _MOST_REJECTED = 20
-# Rounding then moves log p by 0.1, and so a draw by a tenth of a conditional sd. The bias of a
-# control is of the order of the square, which is the Monte Carlo error of 10,000 draws.
+# At this slack, rounding moves log p by 0.1, and so a draw by a tenth of a conditional sd. A
+# control's bias is about the square of that, which is the Monte Carlo error of 10,000 draws.
 _MOST_SLACK = 0.5
 _ADVICE = "Pass the model and the `data` that made this run."
 
@@ -24,8 +24,8 @@ def recover(
 ) -> tuple[list[str], list[np.ndarray], list[np.ndarray], Density]:
     """The names of the coordinates, each chain's positions and scores, and the density itself.
 
-    A parameter whose position is lost is left out. Stein's identity holds along the others for each
-    of its values, and so on average.
+    A parameter whose position cannot be recovered is left out. Stein's identity holds along the
+    other coordinates for each value of that parameter, and so on average.
     """
     every = np.concatenate(chains)
     stored, digits = every[:, columns.index("lp__")], _digits(every)
@@ -51,7 +51,7 @@ def recover(
     ]
 
     def evaluate(rows: np.ndarray, seed: str, inwards: float = 0.0) -> list[Evaluation]:
-        """One draw that Stan rejects fails its whole batch, so halve that."""
+        """Evaluate a batch. One rejected draw fails it all, so then evaluate each half."""
         try:
             return [model(columns, restore(every[rows], inwards), seed)]
         except RejectedError as error:
@@ -93,7 +93,7 @@ def recover(
 def _first_look(
     model: Executable | Bridge, columns: list[str], rows: np.ndarray, rounding: float, seed: str
 ) -> Evaluation:
-    """Only the model knows which columns are parameters, and it ignores the others."""
+    """Evaluate one draw with all its columns, since only the model knows which are parameters."""
     own = [place for place, name in enumerate(columns) if not name.endswith("__")]
     columns, few = [columns[x] for x in own], rows[:: len(rows) // 64 + 1][:, own]
     # A generated quantity may be anything. A parameter that is not finite is refused afterwards.
@@ -143,8 +143,9 @@ def _restorer(
 ) -> Callable[[np.ndarray, float], np.ndarray]:
     """The map from rounded draws to ones that keep their constraints, which Stan checks to 1e-8.
 
-    The draws show the sums and norms that are fixed. Every other constraint is a convex set, so a
-    move towards the mean takes a draw off its boundary. `inwards` is the share of that way to go.
+    Fixed sums and norms are found from the draws, and restored. Every other constraint is a convex
+    set, so a move towards the mean takes a draw off its boundary. `inwards` is the share of the
+    distance to the mean that is moved.
     """
     centre, repairs = draws.mean(0), []
     for places in variable_places(columns).values():
@@ -170,10 +171,10 @@ def _restorer(
 
 
 def _slack(logs: Callable[[np.ndarray], np.ndarray], draws: np.ndarray, digits: int) -> float:
-    """How far the rounding of the draws can move log p, as the model itself shows it.
+    """How far the rounding of the draws can move log p, measured by calling the model.
 
-    The spreads do not tell that where parameters are correlated. So round some draws to one digit
-    fewer, which moves log p ten times as far. Half of that leaves a margin of five.
+    The parameters' spreads cannot show this if they are correlated. So round some draws to one
+    digit fewer, which moves log p ten times as far. Half of that move leaves a margin of five.
     """
     few = draws[:: len(draws) // CHAINS_AT_ONCE + 1]
     moves = abs(logs(_rounded(few, digits - 1).clip(draws.min(0), draws.max(0))) - logs(few))
@@ -182,7 +183,10 @@ def _slack(logs: Callable[[np.ndarray], np.ndarray], draws: np.ndarray, digits: 
 
 
 def _require_same_density(name: str, excess: np.ndarray, units: np.ndarray, slack: float) -> None:
-    """`excess` is our log p less the run's, and `units` are the coordinates of unit vectors."""
+    """Raise unless the model's log p matches the run's `lp__` to within `slack`.
+
+    `excess` is their difference, and `units` are the coordinates of any unit vectors.
+    """
     error = np.nanmedian(abs(excess))
     if size := units.shape[1]:
         # Stan's log p has the term -|y|^2 / 2 for a vector y, whose length was not written. All
@@ -199,13 +203,13 @@ def _require_same_density(name: str, excess: np.ndarray, units: np.ndarray, slac
 
 
 def _unit_vectors(variables: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The sampler moves their length too. Ours is always 1."""
+    """Flag the unit vectors' coordinates. The sampler varies their length, but ours is always 1."""
     squares = {name: (positions[:, variables == name] ** 2).sum(1) for name in set(variables)}
     return np.isin(variables, [name for name, x in squares.items() if np.ptp(x) < 1e-9 * x.max()])
 
 
 def _blurred(variables: np.ndarray, positions: np.ndarray) -> list[str]:
-    """Those that have rounded onto a boundary, so that their positions pile up at an extreme."""
+    """The variables that rounded onto a boundary, so that their positions pile up at an extreme."""
     distinct = positions[np.r_[True, (positions[1:] != positions[:-1]).any(1)]]
     near, ends = 1e-3 * distinct.std(0), (distinct.min(0), distinct.max(0))
     ties = np.maximum(*((abs(distinct - end) < near).sum(0) for end in ends))

@@ -1,7 +1,7 @@
 """How far a sampler on a GPU may have been from the exact log-density.
 
 By default, recent NVIDIA GPUs round the inputs of a float32 matrix product to TF32, which has 10
-bits after the point. cvjax asks for exact products, so it does not get what such a run recorded.
+bits after the point. cvjax asks for exact products, so its log-densities differ from such a run's.
 """
 
 from collections.abc import Callable
@@ -18,15 +18,16 @@ _UNIT = 2.0**-11
 # The largest of this many trials is about two standard deviations. Each trial errs by the most that
 # rounding can, which leaves room for the data, the other input of each product.
 _TRIALS = 16
-# Rounding by this many sds widens a posterior by 1%. A parameter that it would move further, such
-# as a large intercept, is in no product, or else the run is not of this posterior.
+# Rounding by this many sds widens a posterior by 1%. If rounding would move a parameter further, as
+# it would a large intercept, then either that parameter is in no matrix product, or the run did not
+# sample this posterior.
 _MOST_SDS = 0.25
 
 
 def rounding_noise(
     function: Function, draws: PyTree, run: PyTree, measure: Callable[[PyTree], Any] = np.asarray
 ) -> np.ndarray:
-    """The most that `measure` of the output moves if `draws` are rounded so, where a GPU would.
+    """The most that `measure` of the output moves if `draws` are rounded to TF32, as on a GPU.
 
     The draws are moved up or down at random, since one rounding may happen to change little. The
     whole `run` gives their spread.

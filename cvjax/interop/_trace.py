@@ -30,10 +30,10 @@ STORE = (
 class Trace:
     """A trace, or its posterior alone, with the variables laid out as the user passed them.
 
-    A run that was interrupted has NaN after each chain's end. Its last draw stands in for those.
+    An interrupted run has NaN after each chain's end. The chain's last draw replaces those NaNs.
 
     Attributes:
-        variables: All the numbers in the posterior, by name.
+        variables: The posterior's numeric variables, by name.
         chains: The labels of the chains that have draws.
         rows: A few draws that every chain has, at which to compare a model with the trace.
     """
@@ -57,7 +57,7 @@ class Trace:
         self.rows = spaced(min(filter(None, self._lengths)), 32)
 
     def group(self, name: str) -> Any:
-        """A `Dataset`, or else an empty dictionary."""
+        """The named group as a `Dataset`, or an empty dictionary if the trace lacks it."""
         try:
             group = self.tree[name]
         except (KeyError, TypeError):
@@ -65,7 +65,7 @@ class Trace:
         return group.to_dataset() if hasattr(type(group), "to_dataset") else group
 
     def in_model_order(self, dims: Mapping[str, Any], coords: Mapping[str, Any]) -> dict[str, Any]:
-        """The `variables`, given the model's names for the axes of each, and its labels."""
+        """The `variables`, reordered to match the model's axis names `dims` and labels `coords`."""
         return {
             name: self._filled(in_model_order(x, dims.get(name, ()), coords).values)
             for name, x in self._posterior.items()
@@ -87,7 +87,7 @@ class Trace:
         return self._filled(variable.values)
 
     def log_likelihood(self, names: list[str]) -> dict[str, np.ndarray]:
-        """Those of the pointwise terms that the trace recorded for its own draws, at `rows`.
+        """The recorded pointwise log-likelihoods of the sites `names`, at the draws in `rows`.
 
         Only their sums are compared, so the order of the observations does not matter.
         """
@@ -99,7 +99,7 @@ class Trace:
         return {name: x.isel(places).values for name, x in found.items() if x is not None}
 
     def run(self, model: Model, draws: Any, score: Any = None) -> Run:
-        """The trace's variables and divergences, with the sampler's own draws and their scores."""
+        """A `Run` of the trace's variables and divergences, with these unconstrained draws."""
         shown = {name: x for name, x in self._posterior.items() if not name.endswith("__")}
         if (diverging := self.statistic("diverging")) is not None:
             # Each step of a compound sampler has its own flag.
@@ -122,7 +122,7 @@ class Trace:
 
 
 def _lengths(variables: list[np.ndarray], chains: np.ndarray) -> list[int]:
-    """Whole numbers are padded with zeros, so only floats show where a chain ends."""
+    """The length of each chain. Integers are padded with zeros, so only floats show the end."""
     shape = variables[0].shape[:2]
     floats = [x.reshape(*shape, -1) for x in variables if x.dtype.kind == "f" and x.size]
     drawn = np.any([~np.isnan(x).all(2) for x in floats], 0) if floats else np.ones(shape, bool)
@@ -136,7 +136,7 @@ def _lengths(variables: list[np.ndarray], chains: np.ndarray) -> list[int]:
 
 @contextlib.contextmanager
 def opened(trace: Any) -> Iterator[Trace]:
-    """The trace itself, or the one at a path."""
+    """Yield a `Trace`, from a trace in memory or from a path."""
     if not isinstance(trace, str | os.PathLike):
         yield trace if isinstance(trace, Trace) else Trace(trace)
         return
@@ -176,7 +176,7 @@ def changed_data(
 
 
 def _close(old: np.ndarray, new: np.ma.MaskedArray) -> bool:
-    """To the precision of float32, in which either may have been stored."""
+    """Whether the arrays agree to float32's precision, since either may have been stored so."""
     return bool((np.isclose(old, new.data, rtol=1e-6, atol=0, equal_nan=True) | new.mask).all())
 
 
