@@ -1,8 +1,8 @@
 """Find where an event, such as `a > 2 * b`, starts to hold, by calling its function.
 
-Bisection between points inside and outside the event gives points on its boundary. A polynomial
-that vanishes at those is the event's margin: it is positive where the event holds. Most events
-compare linear functions of the named variables, and then the margin is exact.
+Bisection between points inside and outside the event gives points on its boundary. The event's
+margin is a polynomial that vanishes at those points, and is positive where the event holds. Most
+events compare linear functions of the named variables, and then the margin is exact.
 """
 
 import functools
@@ -25,28 +25,29 @@ from cvjax._inputs.source import Source
 
 Points = Float[np.ndarray, "_ d"]
 
-# These halvings reach the rounding of float32, from a gap of a million times the boundary's size.
+# This many halvings shrink a gap of a million times the boundary's size to float32's rounding.
 _HALVINGS = 44
-# A margin with the wrong sign this seldom is exact, for all that float32 can tell.
+# A margin whose sign is wrong this seldom is exact, as far as float32 can tell.
 _EXACT = 1e-6
-# The draws that a margin is fitted to, the crossings that show which variables an event reads, and
-# those that test a margin.
+# How many draws fit a margin, how many crossings of the boundary show which variables an event
+# reads, and how many crossings test a margin.
 _MOST_DRAWS, _PAIRS, _TEST_PAIRS = 4096, 32, 8
-# The points that test a margin: how many, how many numbers at most, and their spread over the
-# draws'. In an exponential tail, a region that they all miss has a chance of about 1 in a million.
+# The points that test a margin: their count, a cap on their entries, and their spread relative to
+# the draws. In an exponential tail, a region that they all miss has a chance of about 1 in a
+# million.
 _TESTS, _TEST_FLOATS, _WIDER = 2**14, 2**24, 1.5
 # A fit with this many terms takes about as long as the event's own controls.
 _MOST_TERMS, _HIGHEST_DEGREE = 256, 8
-# Each search calls the function of all events some thousands of times. Past this many searches
-# times the numbers that go in and out, which is a few seconds, only thresholds are looked for.
+# Each search calls the events' function thousands of times. The work is the number of searches
+# times that function's inputs and outputs. Past this much (a few seconds), seek only thresholds.
 _MOST_WORK = 10**5
 
 
 class Margin(NamedTuple):
     """A polynomial. A term is the product of its factors `(x[place] - centre) * unit`.
 
-    The place -1 stands for the number 1. The centres lie on or near the boundary, since float32
-    would lose its digits in a difference from any other point.
+    The place -1 stands for the number 1. The centres lie on or near the boundary, since a
+    difference from any other point would lose digits in float32.
     """
 
     places: Int[np.ndarray, "*events terms degree"]
@@ -67,7 +68,7 @@ class Margins(NamedTuple):
     """`function` gives the margins of the events that were `found`, from one draw of the variables.
 
     Attributes:
-        misses: For each of those, about how often it has the wrong sign.
+        misses: For each event found, about how often its margin has the wrong sign.
     """
 
     found: Bool[np.ndarray, " k"]
@@ -76,7 +77,7 @@ class Margins(NamedTuple):
 
 
 def find_margins(events: Callable[[PyTree], Array], source: Source) -> Margins:
-    """`events` gives k indicators from one draw of the named variables."""
+    """Find the margins of `events`, a function from one draw's named variables to k indicators."""
     draws = source.variables.draws
     rows, tree = spread_rows(draws, source.log_weights, _MOST_DRAWS), without_halves(draws.tree)
     points = np.concatenate([rows_on_host(tree, draws, rows), _wider(source, draws, rows)])
@@ -98,7 +99,7 @@ def find_margins(events: Callable[[PyTree], Array], source: Source) -> Margins:
 
 
 def separating(x: Points, outcome: Bool[np.ndarray, " _"]) -> tuple[int, int] | None:
-    """A variable that is past a threshold just where the event holds, and 1 if above, else -1."""
+    """The column whose threshold defines the event, and 1 if above or -1 if below; else None."""
     inside, outside = x[outcome], x[~outcome]
     signs = 1 * (inside.min(0) > outside.max(0)) - (inside.max(0) < outside.min(0))
     place = int(abs(signs).argmax())
@@ -108,8 +109,8 @@ def separating(x: Points, outcome: Bool[np.ndarray, " _"]) -> tuple[int, int] | 
 def _wider(source: Source, variables: Draws, rows: np.ndarray) -> Points:
     """Named variables at many points that are spread like the draws, but more widely.
 
-    Each is a x + b y about the mean, for two draws x and y and a^2 + b^2 = 1, but stretched.
-    Doing that to the sampler's own draws keeps the variables within their constraints.
+    Each point is a x + b y about the mean, for two draws x and y and a^2 + b^2 = 1, then stretched.
+    Where possible x and y are unconstrained draws, so the variables keep their constraints.
     """
     random = np.random.default_rng(0)
     count = min(_TESTS, max(_TEST_FLOATS // variables.layout.size, len(rows)))
@@ -130,14 +131,17 @@ def _wider(source: Source, variables: Draws, rows: np.ndarray) -> Points:
 
 
 class _Search:
-    """`events` says whether each holds at some points. The first `points` are so many `draws`."""
+    """The search for margins. The first `draws` rows of `points` are real draws.
+
+    `events` maps points to an indicator for each event.
+    """
 
     def __init__(self, events: Callable[[Points], np.ndarray], points: Points, draws: int) -> None:
         self.events, self.points, self.outcomes, self.draws = events, points, events(points), draws
         self.random = np.random.default_rng(0)
 
     def margins(self) -> tuple[dict[int, Margin], Float[np.ndarray, " found"]]:
-        """Those that were found, by event, and their misses."""
+        """The margins that were found, by event, and how often each has the wrong sign."""
         x, outcomes = self.points[: self.draws], self.outcomes[: self.draws]
         varying = np.flatnonzero(outcomes.any(0) & ~outcomes.all(0)).tolist()
         if not varying:
@@ -162,23 +166,24 @@ class _Search:
         return dict(sorted(found.items())), np.array([misses[x] for x in sorted(found)])
 
     def _misses(self, margin: Margin, event: int, edges: Points) -> float:
-        """The share of points with the wrong sign, and the chance of a gap too thin to hold one.
+        """Estimate how often the margin has the wrong sign.
 
-        That is the margin's density at zero, times its size at `edges` on the true boundary.
+        To the share of wrong points, add the chance of a gap too thin to hold a point: the margin's
+        density at zero, times its size at `edges` on the true boundary.
         """
         u = margin.at(self.points)
         density = _PAIRS / len(u) / np.partition(abs(u), _PAIRS)[_PAIRS] / 2
         wrong = (u > 0) != self.outcomes[:, event]
         share = np.nan_to_num(wrong.mean() + density * np.mean(abs(margin.at(edges))), nan=1)
-        # What lies beyond all n draws has a chance of about 1 / n at most. So a margin that bends
-        # only to follow it is no better.
+        # The region beyond all n draws has a chance of about 1 / n at most. So cap the share there:
+        # a margin that bends only to fit that region is no better.
         return float(wrong[: self.draws].mean() + min(share, 1 / self.draws))
 
     def _polynomials(self, event: int) -> Iterator[Margin]:
-        """Margins in each of the `_bases`.
+        """Yield a fitted margin for each of the `_bases`.
 
-        Of the polynomials that vanish on the boundary, each is the one nearest to 1 at the points
-        inside and to -1 at those outside. That fixes its sign.
+        Of the polynomials that vanish on the boundary, the fit takes the one nearest to 1 at the
+        points inside and to -1 at the points outside. That fixes its sign.
         """
         signs, starts = 2.0 * self.outcomes[:, event] - 1, self.random.permutation(len(self.points))
         edges, beside = self._crossings(event, starts[:_PAIRS])
@@ -200,7 +205,7 @@ class _Search:
             starts = np.argsort(signs * u)
 
     def _variables(self, event: int, inside: Points, outside: Points) -> list[int]:
-        """Those that the event reads: each moves some point that is at the boundary across it."""
+        """The variables that the event reads: changing one moves some point across the boundary."""
         near = np.concatenate([inside, outside])
         others = self.random.choice(self.points, len(near))
 
@@ -215,7 +220,7 @@ class _Search:
         return read(np.arange(near.shape[1]))
 
     def _crossings(self, events: Any, starts: np.ndarray) -> tuple[Points, Points]:
-        """Points just inside and just outside, between each start and any on the other side."""
+        """Points just inside and outside the event, found by bisection from each start."""
         events = np.broadcast_to(events, len(starts))
         holds, ends = self.outcomes[starts, events], starts.copy()
         for event, side in {*zip(events.tolist(), holds.tolist())}:
@@ -238,7 +243,7 @@ def _threshold(place: int, sign: int, edge: np.ndarray, x: Points) -> Margin:
 
 
 def _unit(x: Points, centre: np.ndarray) -> np.ndarray:
-    """One over a typical distance from the centre, which a long tail must not rule."""
+    """One over the median distance from the centre. A long tail would dominate a mean."""
     distance = np.median(abs(x - centre), 0)
     return 1 / np.where(distance > 0, distance, 1)
 
@@ -253,7 +258,7 @@ def _bases(count: int) -> Iterator[list[tuple[int, ...]]]:
 
 
 def _stacked(margins: list[Margin]) -> Margin:
-    """Factors of 1, and terms with the coefficient zero, make all margins equally long."""
+    """Stack the margins, padded to one shape with factors of 1 and coefficients of zero."""
     shape = np.max([(1, 1), *(margin.places.shape for margin in margins)], 0)
     whole = np.full((len(margins), *shape), -1)
     stack = Margin(whole, 0.0 * whole, 0.0 * whole, 0.0 * whole[..., 0])

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 
 def index_past_the_end(trace: ClosedJaxpr) -> tuple[int, int] | None:
-    """The first such index, and the length of its axis. One that the input moves is unknown."""
+    """The first index past the end, and its axis's length. Only constant indices are checked."""
     constants = dict(zip(trace.jaxpr.constvars, trace.consts))
     makers = {x: step for step in trace.jaxpr.eqns for x in step.outvars if len(step.outvars) == 1}
 
@@ -26,7 +26,7 @@ def index_past_the_end(trace: ClosedJaxpr) -> tuple[int, int] | None:
         return None if isinstance(constants.get(x), Tracer) else constants.get(x)
 
     def reads(step: JaxprEqn) -> Iterator[tuple[int, Any]]:
-        """Each axis that is indexed, and its indices. `clip` and `fill` are the user's choice."""
+        """Yield each indexed axis and its indices, unless the user chose `clip` or `fill`."""
         if step.primitive is jax.lax.dynamic_slice_p:
             yield from enumerate(map(fixed, step.invars[1:]))
         promised = step.params.get("mode") is jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS

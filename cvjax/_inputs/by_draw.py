@@ -20,7 +20,7 @@ _TRIALS = 16
 def at_each_draw(
     function: Callable[[PyTree], PyTree], name: str, draws: Draws, labels: Labels, room: int
 ) -> PyTree:
-    """Its values, with the leading axes of the draws. Each will take `room` bytes."""
+    """The function's values, with the leading axes of the draws. Each will take `room` bytes."""
     tree, places = jax.device_get(draws.tree), list(np.ndindex(draws.axes))
     first = Layout.of(_at(function, name, tree, labels, places[0]), 0)
     require_room_for_values(draws.count, first.size, room, name)
@@ -46,7 +46,7 @@ def numpy_disagrees(
     try:
         found = [_at(function, "f", tree, labels, np.unravel_index(x, draws.axes)) for x in rows]
     except Exception:
-        # It is written for JAX's arrays alone.
+        # The function works only on JAX's arrays, so there is nothing to compare.
         return False
     if any(Layout.of(x, 0) != layout for x in found):
         return True

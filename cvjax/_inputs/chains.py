@@ -17,9 +17,9 @@ _USUAL_CHAINS = 16
 def chain_lengths(draws: Any, name: str) -> tuple[int, ...] | None:
     """The length of each chain, if `draws` is a list of chains.
 
-    A list is also a pytree, whose entries are each shaped (chain, draw, ...). It is read as chains
-    only where that reading fails, or would give more chains than draws. Where both are likely, it
-    warns.
+    A list could also be a pytree whose entries are each shaped (chain, draw, ...). It is read as
+    chains only where that reading fails, or would give more chains than draws. If both readings are
+    plausible, this warns.
     """
     if type(draws) is not list or not draws:
         return None
@@ -42,7 +42,7 @@ def chain_lengths(draws: Any, name: str) -> tuple[int, ...] | None:
 
 
 def stack_chains(chains: Any, lengths: tuple[int, ...], name: str) -> PyTree:
-    """A short chain repeats its last draw. Anything but a list of chains is left as it is."""
+    """Stack a list of chains, padding each with its last draw. Other input is left as it is."""
     if type(chains) is not list or len(chains) != len(lengths):
         return chains
     chains = [as_arrays(chain, name) for chain in chains]

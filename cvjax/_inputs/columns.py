@@ -20,7 +20,7 @@ IGNORED = (
 
 
 def by_column_if_needed(function: Any, draws: Draws) -> Any:
-    """A row of a data frame is an array. A function that cannot read that gets a dictionary."""
+    """Wrap a function of a table's row, so that it gets a dictionary if it fails on an array."""
     if not (callable(function) and (columns := draws.layout.labels)):
         return function
 
@@ -43,7 +43,7 @@ def by_column_if_needed(function: Any, draws: Draws) -> Any:
 
 
 def ignored_coordinates(draws: Draws, scores: PyTree, tested: tuple[int, ...]) -> tuple[int, ...]:
-    """Those that move and whose score is always zero. If every score is zero, none is ignored."""
+    """The coordinates that vary but whose score is always zero. Empty if every score is zero."""
     if not tested or scores is None or not is_readable((draws.tree, scores)):
         return ()
     # Two draws usually show that no score is always zero, which saves reading them all.

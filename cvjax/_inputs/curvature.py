@@ -1,7 +1,7 @@
 """Derivatives of the model and of the quantities. `_families/curvature.py` says what they are for.
 
-They only choose vector fields, which are affine whatever is found. So a kink, or a derivative that
-is wrong or not finite, can cost gain and cannot cause a bias.
+The derivatives only choose vector fields, and the fields are affine whatever their values. So a
+kink, or a derivative that is wrong or not finite, can cost gain but cannot cause a bias.
 """
 
 import functools
@@ -23,8 +23,8 @@ from cvjax._runtime.arrays import namespace, with_dtype
 from cvjax._runtime.sharding import computes_on_cpu
 from cvjax._runtime.traces import Program
 
-# The mean Hessian is taken over this many draws, or more while that takes no more than so many
-# products with a vector.
+# The mean Hessian is taken over at least `_LEAST_ANCHORS` draws, and over more if that needs at
+# most `_PRODUCTS` Hessian-vector products.
 _LEAST_ANCHORS, _PRODUCTS = 12, 2048
 # Past this dimension, the Hessian's eigenvectors take longer than all the rest.
 _MOST_DIMENSIONS = 2048
@@ -42,11 +42,11 @@ class Jet(NamedTuple):
 
 
 class ModelDerivatives(NamedTuple):
-    """What the model's derivatives say, whatever the question.
+    """The model's derivatives, which every question about the same draws shares.
 
     Attributes:
         score: The `_differentiated` score.
-        anchors: Points about the `centre`, over which derivatives are averaged, with their shares.
+        anchors: The points about `centre` over which derivatives are averaged, and their weights.
         hessian: The mean Hessian H of log p.
         root: A root of C = -inv(H).
         forms: `_form` for the score.
@@ -62,14 +62,14 @@ class ModelDerivatives(NamedTuple):
 
 
 def flat_score(density: Program, layout: Layout, x: Float[Array, " d"]) -> Float[Array, " d"]:
-    """`density` gives the log-density and then the score."""
+    """The flat score at x. `density` returns the log-density and then the score."""
     leaves = zip(jax.tree.leaves(layout.unflatten(x)), density.jaxpr.invars)
     scores = density(*(leaf.astype(kind.aval.dtype) for leaf, kind in leaves))[1:]
     return jnp.concatenate([jnp.ravel(s).astype(x.dtype) for s in scores])
 
 
 def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDerivatives | None:
-    """None if the `density` lacks two more derivatives."""
+    """The model's derivatives, or None if it is too large or its score lacks two derivatives."""
     flat = functools.partial(flat_score, density, layout)
     if layout.size > _MOST_DIMENSIONS or not (score := _differentiated(flat, sample)):
         return None
@@ -99,7 +99,7 @@ def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDer
 
 
 def with_derivatives(sample: Sample, f: Flat, model: ModelDerivatives) -> Sample:
-    """`f` gives the quantities, without their squares. If it has no derivatives, none are added."""
+    """Add the derivatives of `f` to the sample, if it has any. `f` omits the squared quantities."""
     if not (function := _differentiated(f, sample, entries=True)):
         return sample
     xp, full, (score, centre, spread, (points, shares), *_) = (
@@ -142,7 +142,7 @@ def _jacobians(function: Callable[..., Any], points: Array, spread: Array) -> Ar
 
 
 def _differentiated(f: Flat, sample: Sample, entries: bool = False) -> Callable[..., Any] | None:
-    """One program for the `Jet` of `f` at x. Only with `entries` does it have a Hessian."""
+    """Compile the `Jet` of `f`, or return None. It includes `hessian_w` only with `entries`."""
 
     def at(x: Array, v: Array, w: Array, entry: Array) -> Jet:
         (_, first), (other, second) = jax.jvp(lambda x: jax.jvp(f, (x,), (v,)), (x,), (w,))
@@ -163,10 +163,10 @@ def _differentiated(f: Flat, sample: Sample, entries: bool = False) -> Callable[
 
 
 def if_possible(function: Callable[..., Any], *shapes: Any) -> Callable[..., Any] | None:
-    """The function for many rows, or None if it takes a derivative that does not exist."""
+    """The function mapped over rows, or None if it lacks a derivative or could hang on a CPU."""
     try:
         traced = Function(function, "f", 1, *shapes)
-        # A user's own batch of matrices becomes several at once, which is what hangs.
+        # Mapping would run several of the user's batches of matrices at once, which can hang JAX.
         return None if traced.program.can_hang and computes_on_cpu() else traced.constant().at
     except Exception:
         # Each library has its own error for a rule that it lacks.

@@ -1,4 +1,4 @@
-"""What an estimand can ask of the functions behind its values, for the default's own controls."""
+"""Derivatives of the quantities and the model, which estimands supply to the default method."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,14 +17,14 @@ from cvjax._runtime.route import placed
 
 
 class Calculus(NamedTuple):
-    """Each part is None where it is not known, or the method has no use for it.
+    """The functions that give derivatives. A part is None if unknown, or unused by the method.
 
     Attributes:
-        layout: That of a draw.
+        layout: The layout of a draw.
         function: The flat values at one draw.
         curvature: Finds the model's derivatives.
         kinks: Whether the method has controls with a kink.
-        memo: What earlier questions left.
+        memo: Results cached by earlier questions about the same draws.
     """
 
     layout: Layout
@@ -34,7 +34,7 @@ class Calculus(NamedTuple):
     memo: Memo | None
 
     def with_derivatives(self, sample: Sample, integrands: Callable[[Array], Array]) -> Sample:
-        """`integrands` maps the values to the sample's integrands, other than any squares."""
+        """Add derivatives to the sample. `integrands` maps values to integrands, less squares."""
         with on_host():
             if not (self.function and self.curvature and (model := self.curvature())):
                 return sample
@@ -49,12 +49,12 @@ class Calculus(NamedTuple):
         return find_indices(sample, thresholds, memo, lambda: self._gradients(sample))
 
     def _gradients(self, sample: Sample) -> Gradients | None:
-        """None without derivatives, which a loop or a callback may lack."""
+        """The quantities' gradients, or None if a loop or a callback has no derivative."""
         if not self.function:
             return None
         flat, vectors = self._flat, jax.ShapeDtypeStruct(sample.shifted.shape, sample.weights.dtype)
         along = if_possible(lambda x, step: jax.jvp(flat, (x,), (step,))[1], vectors, vectors)
-        # A pass for each quantity or for each coordinate, so that the time is linear in the larger.
+        # Make a pass for each quantity or for each coordinate, whichever are fewer.
         mode = jax.jacrev if sample.integrands < sample.dimension else jax.jacfwd
         jacobian = if_possible(mode(flat), vectors)
         return along and jacobian and Gradients(is_continuous(sample, along), jacobian)

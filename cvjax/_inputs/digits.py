@@ -41,8 +41,8 @@ def _in_64_bits(work: Callable[[], Result], inputs: PyTree) -> Result | None:
     The mode is set for this thread and this call alone.
     """
     if any(map(is_narrowed, jax.tree.leaves(inputs))) and not is_traced(inputs):
-        # A function may insist on 32 bits, as in the carry of a scan or in a callback. A mistake of
-        # any other kind raises again when the caller falls back on 32.
+        # A function may insist on 32 bits, as in the carry of a scan or in a callback. Any other
+        # error is raised again when the caller falls back on 32 bits.
         with contextlib.suppress(Exception), jax.enable_x64(True):
             return work()
     return None
@@ -58,7 +58,7 @@ def evaluate_in_full(
 
     def on_host() -> tuple[PyTree, bool] | None:
         traced = _with_own_constants(Function(function, name, leading, *inputs))
-        # A derivative in what the function closed over would be taken after the mode has ended.
+        # A derivative in a closed-over value would be taken after 64-bit mode has ended.
         if is_traced(traced.program.constants):
             return None
         return jax.tree.map(np.asarray, traced.at(*inputs, room=room)), _narrows(traced.program)
@@ -85,7 +85,7 @@ def runs_in_full(function: Callable[..., PyTree], leading: int, draws: PyTree) -
 
 
 def traced_in_full(function: Callable[[PyTree], PyTree], rows: PyTree) -> tuple[Function, bool]:
-    """The function of one of these rows, and whether it must be called in 64-bit mode."""
+    """Trace a function of one row. Also return whether it must be called in 64-bit mode."""
 
     def wide(dtype: Any) -> Function | None:
         traced = _with_own_constants(Function(function, "f", 1, rows), dtype)
@@ -97,10 +97,11 @@ def traced_in_full(function: Callable[[PyTree], PyTree], rows: PyTree) -> tuple[
 
 
 def _with_own_constants(traced: Function, dtype: Any = np.float32) -> Function:
-    """With copies of its NumPy arrays, and with those in float32 as `dtype`.
+    """Give the trace its own copies of its NumPy constants, casting any in float32 to `dtype`.
 
-    While a trace lives, JAX gives an array the precision that it had there, in either mode. So ours
-    must not keep the user's arrays, and one that their sampler's trace keeps may need widening.
+    While a trace lives, JAX gives an array the precision that it had in that trace, in either mode.
+    So our trace must not hold the user's arrays, and an array that the sampler's trace holds may
+    need widening.
     """
     copies = [
         np.array(x, dtype if x.dtype == np.float32 else None) if isinstance(x, np.ndarray) else x
@@ -114,9 +115,9 @@ def _with_own_constants(traced: Function, dtype: Any = np.float32) -> Function:
 
 
 def _narrows(program: Program) -> bool:
-    """Whether it rounds a float64 array, as when it writes into a float32 one.
+    """Whether the program rounds a float64 array, as when it writes into a float32 one.
 
-    So may a callback, which can run on a thread where 64-bit mode is off.
+    A callback counts too, since it can run on a thread where 64-bit mode is off.
     """
 
     def rounds(step: Any) -> bool:
@@ -138,7 +139,7 @@ def _overflows(leaf: Any) -> bool:
 
 
 def far_origin(tree: PyTree, leading: int, far: float = FAR) -> PyTree | None:
-    """A point to subtract on the host, zero in the entries that need none; None if none does."""
+    """The point to subtract on the host: 0 except in entries far from zero. None if none is far."""
 
     def origin(leaf: Any) -> np.ndarray:
         if not is_narrowed(leaf) or not leaf.size:
@@ -181,7 +182,7 @@ def far_unit(tree: PyTree, leading: int) -> PyTree | None:
 
 
 def widened(tree: PyTree, name: str) -> PyTree:
-    """`without_halves`, with a warning: the digits that they lost stay lost."""
+    """Cast half precision to float32, and warn that its lost digits cannot be recovered."""
     if half := {str(x.dtype) for x in floats_of(tree) if x.dtype.itemsize < 4}:
         warn(
             f"`{name}` is {min(half)}, which keeps about three digits, and no estimate can be more "

@@ -22,7 +22,7 @@ class Draws(eqx.Module):
     """The draws as arrays, with the shape of their leading axes and of one draw.
 
     Attributes:
-        lengths: Those of the chains, if they came as a list.
+        lengths: The length of each chain, if they came as a list.
         align: Puts stored values in the order of these draws, if a reader has rearranged them.
     """
 
@@ -142,7 +142,7 @@ def read_log_weights(log_weights: Any, draws: Draws) -> Any:
 
 
 def require_same_columns(draws: Any, score: Any) -> None:
-    """Data frames are read by position, so the same labels in another order are a mistake."""
+    """Refuse a `score` whose labels are in another order, since tables are read by position."""
     ours, theirs = (list(getattr(table, "columns", ())) for table in (draws, score))
     if ours != theirs and set(ours) == set(theirs):
         raise ValueError(f"`score` has the columns {theirs}, but `draws` has the order {ours}.")

@@ -78,14 +78,14 @@ class Function:
 
     @functools.cached_property
     def batched(self) -> Batched:
-        """For NumPy arrays, in an eager call."""
+        """This function for NumPy arrays with any number of rows, in an eager call."""
         return Batched(self.program, self.output, self._rows)
 
     def constant_program(self) -> Program:
         return self.program._replace(constants=constant(self.program.constants))
 
     def constant(self) -> "Function":
-        """The same, with no derivative in what it closed over. It raises if it cannot be mapped."""
+        """Stop derivatives through closed-over values, and return self. Raise if `vmap` fails."""
         self.program = self.constant_program()
         if is_traced(self.program.constants):
             jax.eval_shape(jax.vmap(self.program), *_blocks(self.program, 2))
@@ -94,9 +94,9 @@ class Function:
         return self
 
     def at(self, *inputs: PyTree, room: int = 0) -> PyTree:
-        """Its values, with the leading axes of the inputs and on their devices.
+        """The function's values, with the leading axes of the inputs and on their devices.
 
-        `room` is how many bytes the caller will need for each, if they are on the host.
+        `room` is how many bytes the caller will need for each value, if they are on the host.
         """
         leaves = jax.tree.leaves(inputs)
         axes = leaves[0].shape[: self._leading]

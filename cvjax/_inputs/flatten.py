@@ -44,7 +44,7 @@ class _BadEntry:
 
 @compiled_on_device
 def flatten(inputs: Inputs, dtype: Any) -> tuple[Sample, list[Alarm]]:
-    """A sample with no integrands yet."""
+    """Return a `Sample` with no integrands yet, and the alarms about the inputs."""
     xp, layout, axes = namespace(inputs), inputs.draws.layout, inputs.draws.axes
     chains = math.prod(axes[:-1])
     log_weights, alarms = _log_weights(inputs, dtype, chains)
@@ -64,7 +64,7 @@ def flatten(inputs: Inputs, dtype: Any) -> tuple[Sample, list[Alarm]]:
         draws = xp.where(np.isin(np.arange(layout.size), inputs.ignored), draws[0], draws)
     if inputs.logdensities is not None:
         logdensities = checked(flat(inputs.logdensities), "`logdensity`")[:, 0]
-        # Zero, but its derivative is the score-function term of the expectation's.
+        # This adds zero, but its derivative is the score-function term of the mean's derivative.
         log_weights = log_weights + (logdensities - constant(logdensities))
     if inputs.scores is None:
         scores = xp.zeros_like(draws)
@@ -101,7 +101,7 @@ def flatten(inputs: Inputs, dtype: Any) -> tuple[Sample, list[Alarm]]:
 def flatten_values(
     values: PyTree, inputs: Inputs, name: str, allowed: float | None = None
 ) -> tuple[Float[Array, "n k"], Alarm]:
-    """The values of the argument `name`. They must be finite, or else the `allowed` infinity."""
+    """Flatten the argument `name`, with an alarm if a value is neither finite nor `allowed`."""
     axes, dtype = inputs.draws.axes, inputs.dtype(values)
     chains, flat = math.prod(axes[:-1]), _flat(values, axes, namespace(values, inputs), dtype)
     log_weights = None if inputs.log_weights is None else _log_weights(inputs, dtype, chains)[0]
@@ -154,7 +154,7 @@ def _first_bad(
 
 
 def _rounded(sample: Sample) -> Alarm:
-    """A step between floats of over 1% of the spread. Draws may have been stored in fewer bits."""
+    """An alarm if the draws' storage format has a gap between floats of over 1% of the spread."""
     xp, draws = namespace(sample), constant(sample.shifted)
     fraction = xp.frexp(draws)[0]
     mean, spread = location_and_scale(draws, sample.weights)

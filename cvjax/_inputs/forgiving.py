@@ -18,17 +18,17 @@ from cvjax._inputs.labelled import (
 
 
 class Forgiving:
-    """A function as it is if that works, and otherwise on `Variable`s.
+    """Calls a function on plain arrays if that works, and otherwise on labelled `Variable`s.
 
     Attributes:
-        took_variables: Whether a result has come from those.
+        took_variables: Whether any result has come from a call on `Variable`s.
     """
 
     def __init__(self, function: Callable[[PyTree], PyTree], labels: Labels) -> None:
         self._function, self._labels, self.took_variables = function, labels, False
         axes = [axis for each in labels.values() for axis in each]
-        # JAX reads past the end of an array in silence. So with numbers for labels, the `Variable`s
-        # always get their turn: to read a label such as a year, or to refuse Stan's last index.
+        # JAX silently reads past the end of an array. So if any labels are numbers, always try
+        # `Variable`s too: they read a label such as a year, and refuse Stan's last 1-based index.
         self._numbered, self._years = any(map(has_numbers, axes)), any(map(has_no_position, axes))
 
     def __call__(self, draw: PyTree) -> PyTree:
@@ -45,7 +45,7 @@ class Forgiving:
             return other
         if error is None:
             return found
-        # Only if labels or NumPy stopped the plain call does the other say more.
+        # The second error is the more useful only if labels or NumPy caused the first.
         stopped = is_untraceable(error) or isinstance(
             error, TypeError | IndexError | AttributeError
         )
@@ -61,7 +61,7 @@ class Forgiving:
 
 
 def _require_positions(function: Callable[[PyTree], PyTree], draw: PyTree) -> None:
-    """What `jax.numpy` returns is no `Variable`, so its indices are read from a trace."""
+    """Refuse an index past the end, found in a trace since `jax.numpy` returns no `Variable`."""
     trace, _ = _attempt(lambda: jax.make_jaxpr(function)(draw))
     if trace is not None and (past := index_past_the_end(trace)):
         raise LabelError(

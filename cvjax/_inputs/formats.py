@@ -9,12 +9,13 @@ from jaxtyping import Array, Float, PyTree
 
 from cvjax._runtime.arrays import namespace
 
-# A format shows in this many numbers. Fewer distinct fractions may be those of a discrete variable.
+# How many numbers are sampled to find a format, and how many distinct fractions they must hold.
+# Fewer may come from a discrete variable.
 _SAMPLED, _LEAST_DISTINCT = 1024, 32
 
 
 class Format(NamedTuple):
-    """So many significant digits in a base."""
+    """A number format: a count of significant `digits` in a `base`."""
 
     base: int
     digits: int
@@ -54,12 +55,12 @@ def floats_of(tree: PyTree) -> list[Any]:
 
 
 def half_formats(tree: PyTree) -> set[Format]:
-    """Those that the types declare."""
+    """The half-precision formats among the arrays' dtypes."""
     return {Format.of(x.dtype) for x in floats_of(tree) if x.dtype.itemsize < 4}
 
 
 def hidden_formats(tree: PyTree) -> set[Format]:
-    """The coarsest that holds all the NumPy arrays, as after a text file or a cast to float64."""
+    """The coarsest format that holds the NumPy arrays' values, as after a text file or a cast."""
     leaves = [x for x in floats_of(tree) if isinstance(x, np.ndarray)]
     each = _SAMPLED // max(len(leaves), 1) + 1
     parts = [x.flat[np.linspace(0, x.size - 1, each, dtype=int)].astype(float) for x in leaves]

@@ -33,11 +33,11 @@ class Inputs(eqx.Module):
     Attributes:
         origin: What was subtracted from the `draws`, if anything.
         scored: The coordinates whose scores the method reads.
-        tested: Those whose scores are tested, which are all if a function of the user's reads them.
+        tested: The coordinates whose scores are tested: all, if a user's function reads the score.
         flaws: What the probe found, if it ran.
         ignored: The coordinates on which the log-density does not depend. No control uses them.
         disorder: What is wrong with the order of the draws, if anything.
-        periods: That of each coordinate, with 0 for a line. It is empty if there is no angle.
+        periods: Each coordinate's period, with 0 for a line. It is empty if there is no angle.
         extras: The method's own arrays, such as the user's controls.
     """
 
@@ -63,7 +63,7 @@ class Inputs(eqx.Module):
         return tuple(place for place, name in enumerate(self.extra_names) if name == "controls")
 
     def alarms(self) -> list[Alarm]:
-        """What was found as the inputs were read."""
+        """The alarms for the problems that were found while the inputs were read."""
         found = self.flaws.alarms() if self.flaws else []
         if self.ignored:
             facts = {"coordinates": np.isin(np.arange(self.draws.layout.size), self.ignored)}
@@ -80,7 +80,7 @@ class Inputs(eqx.Module):
 def gather(
     source: Source, scored: tuple[int, ...], tested: tuple[int, ...], probes: bool = True
 ) -> tuple[Inputs, Function | None]:
-    """The second result gives the log-density and the score at other points, if it can."""
+    """Return the `Inputs`, and a function for the log-density and score at new points, or None."""
     draws = dataclasses.replace(source.draws, tree=widened(source.draws.tree, "draws"))
     leading, log_weights = len(draws.axes), source.log_weights
     logdensity = by_column_if_needed(source.model.logdensity, draws)

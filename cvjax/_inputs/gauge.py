@@ -1,6 +1,7 @@
 """Read the values of `f`, and find how far rounding may have moved each before cvjax saw it.
 
-That is half a step of the value's own format, or what half a step in the draw does to it.
+The bound is half a step of the value's own format, or the effect of half a step in the draw. A step
+is the gap between neighbouring numbers in a format.
 """
 
 import dataclasses
@@ -43,7 +44,7 @@ class Measured(NamedTuple):
     """Values at the draws, and their rounding if that is coarse enough to matter.
 
     Attributes:
-        function: What gave them, in a form that JAX can trace. None if there is none.
+        function: The function that gave the values, in a form that JAX can trace, or None.
     """
 
     values: PyTree
@@ -52,14 +53,14 @@ class Measured(NamedTuple):
 
 
 class _Coarse(NamedTuple):
-    """The flat entries whose steps matter, and which of those were rounded only as text."""
+    """The flat entries whose rounding matters, and which of them were rounded only as text."""
 
     places: np.ndarray
     written: Any
 
 
 class Gauge:
-    """Reads quantities at these draws. The draws and any stored scores show the formats."""
+    """Evaluates quantities and their rounding. Formats are found from draws and stored scores."""
 
     def __init__(self, draws: Draws, score: Any, log_weights: Any, labels: Labels) -> None:
         stored = [] if score is None or callable(score) else [as_arrays(score, "score")]
@@ -71,7 +72,7 @@ class Gauge:
         self.coarse, self.labels = self._coarse(draws.tree), labels
 
     def measure(self, f: Any, name: str, room: int = _ROOM) -> Measured:
-        """`f` is a function of one draw, or its values. Each will take `room` bytes of memory."""
+        """Read `f`, a function of one draw or its values. Each value will take `room` bytes."""
         if not callable(f):
             return self._measure(f, name, room)
         function, readable = Forgiving(f, self.labels), is_readable(self.draws.tree)
@@ -94,7 +95,7 @@ class Gauge:
         elif computed:
             found, coarse = f, self.coarse.places
         else:
-            # What a program wrote as text, it had computed before the draw was rounded.
+            # Where draws were rounded only as text, stored values were computed before that.
             found, coarse = per_draw(f, name, draws), self.coarse.places[~self.coarse.written]
         size = Layout.of(found, len(draws.axes)).size
         if not callable(f) and is_eager_on_cpu(found):
@@ -129,7 +130,7 @@ class Gauge:
         return as_arrays(found, name), cut
 
     def _nudged(self, places: np.ndarray, steps: Float[Array, "n m"]) -> PyTree:
-        """The draws a whole step away, since half of one would be rounded off again."""
+        """The draws moved by a whole step, since half a step would be rounded away again."""
         draws, xp = self.draws, namespace(steps)
         # The signs vary as if at random.
         signs = xp.sign(xp.sin(xp.outer(xp.arange(1.0, draws.count + 1), places + 1.0)))
@@ -139,7 +140,7 @@ class Gauge:
         return jax.tree.map(lambda x, nudge: x + nudge.astype(x.dtype), tree, nudges)
 
     def _coarse(self, tree: PyTree, cut: bool = False) -> _Coarse:
-        """Where the entries cannot be read, as under `jit`, only half precision counts."""
+        """The entries whose rounding matters. Under `jit`, only half precision can be seen."""
         types = self._types(tree, cut)
         coarse, written = (types > 0) & (types < SINGLE.digits), types < 0
         if len(self.rows) and types.any() and is_readable(tree) and not explicit_mesh(tree):
@@ -147,7 +148,7 @@ class Gauge:
             with np.errstate(all="ignore"):
                 steps, written = _steps(x, types, self.formats)
                 spread = abs(x - np.median(x, 0)).mean(0)
-            # A constant in float64 has nothing to hide.
+            # A constant in float64 cannot have lost any variation to rounding.
             hides = (spread > 0) | (steps[0] > DOUBLE.step(x[0]))
             coarse = hides & (steps.mean(0) > _COARSE * spread)
         return _Coarse(np.flatnonzero(coarse), written[coarse])
@@ -166,7 +167,10 @@ class Gauge:
         return np.concatenate([digits(x) for x in jax.tree.leaves(tree)])
 
     def _flat(self, tree: PyTree, places: np.ndarray, weights: Array) -> Float[Array, "n m"]:
-        """In float64 unless traced. A draw of weight zero repeats the heaviest."""
+        """The flat columns at `places`, in float64 unless traced.
+
+        A draw of weight zero is replaced by the heaviest draw.
+        """
         tree = fetched(without_halves(constant(tree)))
         flat = Layout.of(tree, len(self.draws.axes)).flatten(tree, self.draws.count, float)
         xp = namespace(flat, weights)
@@ -186,8 +190,8 @@ def _steps(
         coarser = format.holds(x) & (step.sum(0) > steps.sum(0))
         steps = xp.where(coarser, step, steps)
         written = xp.where(coarser, format.base == 10, written)
-    # Whole numbers are counts, unless rounding made them so. It does that to one real number with
-    # a chance equal to the step, and to several only if the step is 1 or more.
+    # Whole numbers are exact counts, unless rounding made them whole. Rounding does so to a
+    # constant with a chance equal to the step, and to several values only if the step is 1 or more.
     whole = (x == xp.round(x)).all(0) & (steps.max(0) < xp.where(xp.ptp(x, axis=0) > 0, 1, 1e-3))
     return xp.where(whole | (types == 0), 0, steps), written
 
@@ -197,7 +201,7 @@ def _by_regression(
 ) -> Float[Array, "1 k"]:
     """How far a step moves stored values, in a coordinate that explains most of their variance.
 
-    A weaker slope may be chance, and would then put a floor as high as the plain error.
+    A weaker slope may be due to chance, and would put a floor as high as the plain error.
     """
     x, y = (a - weights @ a for a in (points - points[0], values - values[0]))
     covariances, variances = (y.T * weights) @ x, weights @ x**2
@@ -207,7 +211,7 @@ def _by_regression(
 
 
 def _without_noise(tree: PyTree, rounding: Rounding, types: np.ndarray, leading: int) -> Measured:
-    """Make constant what only the rounding of arithmetic moves, or checks would test that noise."""
+    """Make constant any value that varies only by rounding, so that no check tests that noise."""
     if namespace(rounding) is not np:
         return Measured(tree, rounding)
     values, widths, weights, _, places, size = rounding
@@ -232,5 +236,5 @@ def _without_noise(tree: PyTree, rounding: Rounding, types: np.ndarray, leading:
 
 
 def _finite(x: Array) -> Array:
-    """Bad entries get their own message later."""
+    """Replace entries that are not finite by 0. A later check reports them."""
     return namespace(x).nan_to_num(x, nan=0, posinf=0, neginf=0)

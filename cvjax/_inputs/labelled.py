@@ -1,7 +1,7 @@
 """Let a user's function index a variable by its labels, and call NumPy on it.
 
 A `Variable` stands in for an array and hands NumPy's calls to `jax.numpy`, so the function keeps
-its derivatives. One that JAX cannot trace even so is run on each draw in turn, by `by_draw.py`.
+its derivatives. If JAX still cannot trace the function, `by_draw.py` runs it on each draw in turn.
 """
 
 import importlib
@@ -34,7 +34,7 @@ def is_untraceable(error: BaseException) -> bool:
 
 
 def wrapped(draw: PyTree, labels: Labels, every: bool = True) -> PyTree:
-    """With a `Variable` for `every` array, or else only for those that have labels."""
+    """The draw with its arrays as `Variable`s: `every` array, or else only those with labels."""
 
     def wrap(name: str, tree: PyTree) -> PyTree:
         if labels.get(name) and getattr(tree, "ndim", -1) == len(labels[name]):
@@ -57,8 +57,8 @@ def unwrapped(tree: PyTree) -> PyTree:
 class Variable(np.lib.mixins.NDArrayOperatorsMixin):
     """An array of JAX or NumPy, and its labelled `axes` if it has any.
 
-    A whole number in `[]` is a position, unless no label along that axis could be one. In `loc` and
-    `sel`, as in xarray, it is a label.
+    A whole number in `[]` is a position, unless the axis's labels are numbers that cannot be
+    positions, such as years. In `loc` and `sel`, as in xarray, it is always a label.
     """
 
     def __init__(self, values: Any, axes: Sequence[Axis] = ()) -> None:
@@ -225,7 +225,7 @@ def _is_label(axis: Axis, key: Any) -> bool:
 
 
 def _require_position(axis: Axis, key: Any) -> None:
-    """A slice may reach past the end, unless its end looks like a label."""
+    """Refuse a position outside the axis. A slice may overshoot, unless its end is a label."""
     if isinstance(key, slice):
         key = [key.stop] * _is_label(axis, key.stop)
     for x in np.ravel(key) if isinstance(key, list | np.ndarray | int | np.integer) else []:
@@ -237,7 +237,7 @@ def _require_position(axis: Axis, key: Any) -> None:
 
 
 def has_no_position(axis: Sequence[Any]) -> bool:
-    """Whether its labels are numbers that cannot be positions, counted from 0 or from 1."""
+    """Whether the axis's labels are numbers that cannot be positions, counted from 0 or from 1."""
     return has_numbers(axis) and not any(x in range(-len(axis), len(axis) + 1) for x in axis)
 
 
@@ -250,7 +250,7 @@ def _if_they_fit(axes: Sequence[Axis], values: Any) -> Sequence[Axis]:
 
 
 def _called(function: Any, twin: Any, inputs: Any, options: Any) -> Any:
-    """NumPy's `function`, or its `twin` in JAX for traced arrays. With none, JAX will say so."""
+    """Call NumPy's `function`, or its JAX `twin` on JAX arrays. With no twin, tracing raises."""
     inputs, options = unwrapped((inputs, options))
     if twin and any(isinstance(x, jax.Array) for x in jax.tree.leaves((inputs, options))):
         # NumPy takes a list of numbers for an array.

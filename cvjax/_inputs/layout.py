@@ -1,4 +1,4 @@
-"""Between users' pytrees and flat rows."""
+"""Convert between users' pytrees and flat rows."""
 
 import collections
 import dataclasses
@@ -65,7 +65,7 @@ class Axis(list[Any]):
         self.name = name
 
     def place(self, label: Any) -> int:
-        """A label also goes by its text, as in the name of a row."""
+        """The position of a label. Its text matches too, as in the name of a table's row."""
         places = [i for i, x in enumerate(self) if x == label]
         places = places or [i for i, x in enumerate(self) if str(x) == str(label)]
         if len(places) != 1:
@@ -79,7 +79,7 @@ def labels_of(variable: Any) -> list[Any]:
     """The coordinates of an xarray variable, along each axis but the chain and the draw."""
 
     def labels(x: Any) -> list[Any]:
-        # As a list, NumPy's finest dates are whole numbers.
+        # `tolist` would turn dates in nanoseconds into integers, so use their text.
         return (x.to_index().astype(str) if x.dtype.kind in "mM" else x.values).tolist()
 
     dimensions = (x for x in variable.dims if x not in ("chain", "draw"))
@@ -87,7 +87,7 @@ def labels_of(variable: Any) -> list[Any]:
 
 
 def named_axes(name: str, labels: Iterable[Iterable[Any]]) -> list[Axis]:
-    """A dimension with no name of its own gets the one that ArviZ would give it."""
+    """An `Axis` for each list of labels. An unnamed one gets the name that ArviZ would give."""
     return [Axis(x, getattr(x, "name", f"{name}_dim_{i}")) for i, x in enumerate(labels)]
 
 
@@ -159,7 +159,10 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
     def unflatten_pairs(self, flat: Any, other: "Layout") -> PyTree:
-        """From an entry for each of ours with each of the `other`'s, to its tree of our trees."""
+        """Unflatten a matrix whose rows follow this layout, and whose columns follow `other`.
+
+        The result has the structure of `other`, with a tree of this layout at each leaf.
+        """
 
         def of_leaf(columns: Any) -> PyTree:
             moved = self.unflatten(namespace(columns).moveaxis(columns, 0, -1))

@@ -17,20 +17,20 @@ Oracle = Callable[
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """Every reader makes one. With stored scores, it may have no function at all.
+    """A model, as every reader describes it. With stored scores, it may have no function at all.
 
     It can stand wherever a log-density can, which is how `estimate(f, **run)` learns of its flaws.
 
     Attributes:
         logdensity: A JAX function of one of the sampler's draws.
-        oracle: In its place, for a model that JAX cannot trace.
+        oracle: Replaces `logdensity`, for a model that JAX cannot trace.
         constrain: The named variables at one of the sampler's draws, if that is a JAX function.
-        named_at: In its place, from many flat draws, for a model that JAX cannot trace.
-        labels: For some of those variables, the names along each axis.
+        named_at: Replaces `constrain`, for a model that JAX cannot trace. It takes many flat draws.
+        labels: For some named variables, the labels along each axis.
         align: Puts labelled values for each draw in the order that the reader gave the draws.
         separator: What stands between the labels in the name of an entry.
-        periods: That of each of the sampler's flat coordinates, with 0 for a line. It is empty if
-            none is an angle.
+        periods: The period of each of the sampler's flat coordinates, with 0 for a line. It is
+            empty if none is an angle.
         circular: The named variables that are angles in radians, however they were sampled.
         flaws: What the reader's probe found.
         unnormalised: Why the density may lack constants, if it may.
@@ -54,7 +54,7 @@ class Model:
 
     @classmethod
     def of(cls, logdensity: Any) -> "Model":
-        """From a user's argument. A run's model may meet other draws, so its names are dropped."""
+        """Wrap a `logdensity` argument. A run's `Model` loses its names: the draws may differ."""
         if isinstance(logdensity, Model):
             return cls(logdensity.logdensity, periods=logdensity.periods, flaws=logdensity.flaws)
         return cls(logdensity)

@@ -25,7 +25,10 @@ _lock = threading.RLock()
 
 
 def hierarchy_of(draws: Sample, source: Source, density: Function | None) -> Hierarchy | None:
-    """None for stored scores. `density` is the program that gave the scores, if it is at hand."""
+    """The model's `Hierarchy`, or None if its score cannot be evaluated at new points.
+
+    `density` is the program that gave the scores, if it is at hand.
+    """
     draws, layout = placed(draws), source.draws.layout
     logdensity = by_column_if_needed(source.model.logdensity, source.draws)
     origin, oracle = draws.origin.astype(float), source.model.oracle
@@ -37,7 +40,7 @@ def hierarchy_of(draws: Sample, source: Source, density: Function | None) -> Hie
         def both(draw: PyTree) -> tuple[Any, PyTree]:
             return value_and_gradient(lambda x: logdensity(x) * 1.0, draw)
 
-        # In 64-bit mode that is the program at hand.
+        # In 64-bit mode, `density` already gives float64.
         wide = density and all(x.dtype == float for x in jax.tree.leaves(density.output))
         function = density.batched if density and wide else _in_full(both, _like(layout, draws))
         return scores_from(function)
@@ -59,7 +62,7 @@ def has_function(source: Source, quantities: Quantities) -> bool:
 
 
 def values_at(source: Source, quantities: Quantities, draws: Sample) -> gaussians.Function:
-    """The quantities' flat values, given `has_function`. Where that raises, they are NaN."""
+    """A function for the quantities at flat points, NaN if it raises. It needs `has_function`."""
     layout, origin, named_at = source.draws.layout, np.asarray(draws.origin), source.model.named_at
     if quantities.function:
         function = _in_full(quantities.at, _like(layout, draws))
@@ -85,7 +88,7 @@ def _like(layout: Layout, draws: Sample) -> PyTree:
 
 
 def _in_full(function: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree], PyTree]:
-    """For many rows, and in float64 if it can be, since differences lose half the digits."""
+    """Map the function over rows, in float64 if possible: differences lose half the digits."""
     traced, wide = traced_in_full(function, like)
 
     def call(rows: PyTree) -> PyTree:

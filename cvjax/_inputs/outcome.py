@@ -18,17 +18,17 @@ from cvjax._inputs.source import Source
 from cvjax._runtime.arrays import is_traced
 from cvjax._runtime.limits import require_room_for_values
 
-# The bytes for each value of the search for four roots at once.
+# The bytes that each value takes while four roots are sought at once.
 _ROOM = 96
 
 
 class Outcome(NamedTuple):
-    """For k flat entries, and any number of values y of each.
+    """The distribution functions of k outcomes. Each can be evaluated at m values of y at once.
 
     Attributes:
         at: The distribution functions at every draw.
-        as_quantity: The same as a user's `f`, which is a function where it can be.
-        dtype: That in which it reads y.
+        as_quantity: Like `at`, but in the form of a user's `f`: a function of a draw if possible.
+        dtype: The type in which y is read.
     """
 
     layout: Layout

@@ -11,7 +11,7 @@ from cvjax._inputs.layout import Layout
 
 
 def read_period(period: PyTree, layout: Layout) -> tuple[float, ...]:
-    """That of each flat coordinate, with 0 for a line. It is empty if there is no angle."""
+    """The period of each flat coordinate, with 0 for a line. It is empty if there is no angle."""
     if period is None:
         return ()
     like = layout.unflatten(np.zeros(layout.size))
@@ -24,7 +24,7 @@ def read_period(period: PyTree, layout: Layout) -> tuple[float, ...]:
 
 
 def _spread(given: Any, like: PyTree, name: str) -> PyTree:
-    """A number or None stands for all that is below it, and so does a key that is left out."""
+    """Broadcast periods over `like`. A number or None covers a subtree. A missing key is None."""
     if isinstance(like, np.ndarray):
         return _numbers(given, like.shape, name)
     if given is None or np.isscalar(given) or getattr(given, "shape", None) == ():

@@ -22,10 +22,10 @@ class Quantities:
     """The k entries of a user's `f`, which are `origin + unit * values`.
 
     Attributes:
-        layout: That of one output of `f`.
+        layout: The layout of one output of `f`.
         name: What messages call the argument.
         function: `f`, as a function of one of the sampler's draws, if that is known.
-        rounding: That of `f`, if it is coarse enough to matter.
+        rounding: The rounding of `f`, if it is coarse enough to matter.
         of_named: `f`, as a function of a run's named variables, if it is one.
     """
 
@@ -53,12 +53,12 @@ class Quantities:
         return self.as_values(jnp.concatenate([jnp.ravel(x) for x in leaves]) * 1.0)
 
     def as_values(self, flat: Float[Array, "*rows k"]) -> Float[Array, "*rows k"]:
-        """From the user's units."""
+        """Convert from the user's units to those of `values`."""
         flat = flat if self.origin is None else flat - self.origin
         return flat if self.unit is None else flat / self.unit
 
     def beside(self, other: "Quantities", name: str) -> "Quantities":
-        """These and then the other's, with no rounding."""
+        """Join these quantities and then the `other` ones. Their `rounding` is dropped."""
         both, (first, second) = (self, other), (self.function, other.function)
 
         def joined(field: str, otherwise: float) -> Any:

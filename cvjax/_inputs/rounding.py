@@ -18,8 +18,8 @@ class Rounding(NamedTuple):
     """For m of the k quantities, each of the `values` stands for a number within `widths` of it.
 
     Attributes:
-        written: Which were computed in full, and rounded only as text.
-        places: Where they stand among all `size` quantities.
+        written: Which quantities were computed in full, and rounded only as text.
+        places: Where the m quantities stand among all `size` of them.
     """
 
     values: Float[Array, "n m"]
@@ -52,8 +52,8 @@ class Rounding(NamedTuple):
             low, high = (x[..., None] for x in self._ends(widths))
             return xp.einsum("n,nml->ml", self.weights, (low <= cuts) & (cuts < high))
 
-        # Rounding gathers about as many draws at each step nearby, or b / sd of them if there are
-        # few steps. What a threshold has beyond that is an atom of the quantity itself.
+        # Rounding piles about equally many draws on each nearby step, or a share b / sd if there
+        # are few steps. Any further mass at a threshold is an atom of the quantity itself.
         spread = location_and_scale(self.values, self.weights)[1]
         share = xp.where(spread > 0, safe_divide(2 * self.weights @ self.widths, spread), 1)
         gathered = xp.maximum(within(3) - within(1), share[:, None])
@@ -67,7 +67,7 @@ class Rounding(NamedTuple):
 
 
 def in_rows(parts: list[tuple[Rounding | None, np.ndarray]], size: int) -> Rounding | None:
-    """One for a table of `size` rows. Each part comes with the row of each quantity, or -1."""
+    """Join roundings for a table of `size` rows. Each part gives its quantities' rows, or -1."""
     kept = []
     for part, rows in parts:
         if part and (shown := rows[part.places] >= 0).any():

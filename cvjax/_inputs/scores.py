@@ -19,7 +19,7 @@ from cvjax._runtime.sharding import explicit_mesh, is_on_cpu
 
 
 class Scores(NamedTuple):
-    """The scores if they are needed, the log-densities if there is such a function, and it."""
+    """The log-densities, the scores and the function that gave both. Each may be None."""
 
     logs: Array | None = None
     scores: PyTree | None = None
@@ -86,9 +86,9 @@ def probe_model(
     whole: bool = True,
     periods: tuple[float, ...] = (),
 ) -> Flaws | None:
-    """Probe with the program that gave the scores. The result is None if there is none to call.
+    """Probe the log-density that gave the scores. Return None if it cannot be probed.
 
-    The function is the `whole` density of the draws, or else only one factor of it.
+    `whole` is False if the function is only one factor of the density of the draws.
     """
     function, arrays = found.function, (draws.tree, *found[:2])
     if (
@@ -114,7 +114,7 @@ def probe_model(
 
 
 def is_readable(tree: PyTree) -> bool:
-    """Whether this process can have the entries of the arrays."""
+    """Whether the arrays' entries can be read here: they are not traced, nor on another host."""
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     return not is_traced(tree) and all(x.is_fully_addressable for x in arrays)
 

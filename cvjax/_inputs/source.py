@@ -28,7 +28,7 @@ from cvjax._runtime.limits import require_integer
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
-    """The shapes agree, and nothing has been evaluated yet.
+    """Draws and their model. Their shapes have been checked, but nothing has been evaluated.
 
     Attributes:
         score: Stored scores or their function, if the model has no log-density.
@@ -71,7 +71,7 @@ class Source:
 
     @property
     def variables(self) -> Gauge:
-        """What evaluates functions of the named variables."""
+        """A `Gauge` that evaluates functions of the named variables."""
         draws = self.draws
         found = read_draws(self.named, len(draws.axes) > 1, "posterior")
         if found.axes != draws.axes:
@@ -82,7 +82,7 @@ class Source:
         return Gauge(found, self.score, self.log_weights, self.model.labels)
 
     def measure(self, f: Any, name: str = "f") -> Measured:
-        """A function sees a run's named variables, and plain draws as they were given."""
+        """Evaluate `f` on a run's named variables, or else on the draws as they were given."""
         if self.posterior is not None:
             return self.variables.measure(f, name)
         gauge = Gauge(self.draws, self.score, self.log_weights, self.model.labels)
@@ -96,7 +96,7 @@ class Source:
         return dataclasses.replace(quantities, of_named=found.function)
 
     def of_sampled(self, f: Any) -> Callable[[PyTree], PyTree] | None:
-        """A function of the named variables as one of the sampler's draw, where that is known."""
+        """Turn a function of the named variables into one of the sampler's draw, or return None."""
         constrain = self.model.constrain
         return (lambda draw: f(constrain(draw))) if constrain and callable(f) else None
 

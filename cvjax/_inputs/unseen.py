@@ -15,16 +15,16 @@ from cvjax._runtime.arrays import is_traced
 
 # A few hundred draws reach about 3 sd, and three times that is beyond any chance that matters.
 _STRETCH = 3
-# The draws that are stretched. The others would add little to their reach.
+# How many draws are stretched. More would reach little further.
 _MOST_DRAWS = 2**12
 # A constant may differ by this share from rounding alone.
 _ROUNDING = 1e-3
 
 
 def with_unseen_steps(quantities: Quantities, draws: Draws) -> Quantities:
-    """Ask the function whether such quantities move beyond the draws, and note in `kinds` how far.
+    """Record in `kinds` how far each seemingly constant quantity moves beyond the draws.
 
-    Only an eager call can.
+    This calls `f` at new points, so it does nothing outside an eager call.
     """
     if quantities.function is None or is_traced((quantities.values, draws)):
         return quantities
@@ -45,7 +45,7 @@ def with_unseen_steps(quantities: Quantities, draws: Draws) -> Quantities:
     with np.errstate(invalid="ignore"):
         within, beyond = np.split(abs(flat - flat[0]), 2)
     steps, rounding = beyond.max(0, initial=0, where=beyond < np.inf), _ROUNDING * abs(flat[0])
-    # Values that stand in for a quantity, as for one that is NaN, are level where `f` is not.
+    # Count a step only if `f` is constant at the draws. Placeholders, as for a NaN, may hide that.
     steps = np.where((steps > rounding) & (within.max(0) <= rounding), steps, 0)
     unit, kinds = 1 if quantities.unit is None else quantities.unit, quantities.kinds
     steps = np.maximum(kinds.step, level * steps / unit).astype(np.float32)
@@ -53,7 +53,7 @@ def with_unseen_steps(quantities: Quantities, draws: Draws) -> Quantities:
 
 
 def _stretched(draws: Draws) -> PyTree:
-    """Some draws on one axis, and then the same moved away from their median."""
+    """Some draws on one axis, followed by the same draws moved away from their median."""
 
     def stretch(leaf: Array) -> np.ndarray:
         rows = leaf.reshape(draws.count, *leaf.shape[len(draws.axes) :])
