@@ -1,9 +1,9 @@
 """Find mass beyond the draws, by following the log-density outwards from the outermost ones.
 
 Along a direction, take the k outermost draws. If the draws are a fair sample, the share of their
-region's mass that lies past the last of them is Beta(1, k). So with `odds` the mass past the last
-draw over the mass among the k, the chance of odds so great is (1 + odds)^-k. Autocorrelation lowers
-k. Where that chance is tiny, something has cut the draws off, and Stein's identity lacks the term
+region's mass that lies past the last draw is Beta(1, k). Let `odds` be the mass past the last draw
+over the mass among the k. The chance of odds so great is (1 + odds)^-k. Autocorrelation lowers k.
+If that chance is tiny, something has cut the draws off, and Stein's identity lacks the term
 
     density at the cut * field at the cut,
 
@@ -20,7 +20,7 @@ from cvjax._checks.identity import FALSE_ALARMS
 from cvjax._checks.segments import DensityNear
 from cvjax._error_bars.batches import Batches
 
-# Directions of each sort that are followed, and the draws from which each one is.
+# How many directions of each sort are followed, and from how many draws each direction starts.
 _DIRECTIONS, _LINES = 8, 5
 # The outer region holds a tenth of the draws. Its mass is summed over the draws at these shares of
 # the way to the last one, which are about evenly spaced in a light tail.
@@ -40,7 +40,7 @@ def unseen_mass(
     scores: Float[np.ndarray, "n d"],
     moving: Bool[np.ndarray, " d"],
 ) -> Leak | None:
-    """The draws are in sampling order, and have equal weights."""
+    """The `Leak` from mass beyond the draws, or None. Draws must be in order and unweighted."""
     (n, d), axes = draws.shape, np.flatnonzero(moving)
     if (k := n // _OUTER) < _LINES:
         return None
@@ -69,7 +69,7 @@ def unseen_mass(
     density = np.median(np.nan_to_num(density / among, posinf=0), 1)[:, last:]
     past = _masses(density, grid[:, last:]).cumsum(1)
     effective = k / _autocorrelation_time(positions > inside[:, 0])
-    # The directions were chosen from about 4 d.
+    # The directions were chosen from about 4 d candidates, so the bound allows for that many tests.
     cut = effective * np.log1p(past[:, -1]) > np.log((4 * len(axes) + _DIRECTIONS) / FALSE_ALARMS)
     if not cut.any():
         return None
@@ -99,7 +99,7 @@ def _crowded(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
 
 
 def _turning(x: Float[np.ndarray, "n d"], s: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
-    """Where the score pulls outwards more than a Gaussian's would, as it does near another mode."""
+    """Directions in which the score pulls outwards more than a Gaussian's, as near another mode."""
     n, d = x.shape
     if d > min(_MOST_REGRESSED, n / 4):
         return np.zeros((0, d))

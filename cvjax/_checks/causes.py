@@ -1,4 +1,4 @@
-"""From the way in which Stein's identity fails to the likeliest mistake."""
+"""Infer the likeliest mistake from the way in which Stein's identity fails."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ _WHOLE = (
 )
 # Draws out of order have error bars that are too small, so sound scores may fail the test too.
 _UNTESTED = "With the draws out of order, the scores cannot be shown to be right."
-# A column is regressed on at most `_PREDICTORS` others, at `_ROWS` draws. Half of those must be
+# A column is regressed on at most `_PREDICTORS` others, at `_ROWS` draws. Half of the draws must be
 # distinct, or chance could give a perfect fit.
 _PREDICTORS, _ROWS = 16, 64
 SYMPTOMS = 2 + _ROWS
@@ -59,7 +59,7 @@ def are_whole(sample: Sample) -> Bool[Array, " d"]:
 
 
 def discrete_draws(sample: Sample) -> Alarm:
-    """Whole numbers that have scores. A step under 1% of the spread is as good as continuous."""
+    """An alarm for whole-number draws with scores, unless 1 is under 1% of their spread."""
     spread = location_and_scale(sample.shifted, sample.weights)[1]
     found = are_whole(sample) & (spread > 0) & (spread < 100) & (sample.scores != 0).any(0)
     return Alarm(found.any(), _WHOLE, SteinWarning, {"coordinates": found}, "stein")
@@ -92,7 +92,7 @@ def failed_identity(
     in_order: bool,
     has_angles: bool,
 ) -> Alarm:
-    """`signs` are the `symptoms` of the `scored` coordinates."""
+    """The alarm for a failed identity. `signs` are the `symptoms` of the `scored` coordinates."""
     xp, failed = namespace(z_scores), (abs(z_scores) > limit).any(0)
     places = np.full(dimension, len(scored))
     places[list(scored)] = range(len(scored))
@@ -134,7 +134,7 @@ def _likely_cause(sizes: np.ndarray, limit: float, signs: np.ndarray) -> str:
 
 
 def _is_redundant(draws: Float[np.ndarray, "n c"], column: int) -> bool:
-    """Whether the columns most correlated with this one give it, to four digits."""
+    """Whether the columns most correlated with `column` predict it linearly, to four digits."""
     draws = np.unique(draws.astype(float), axis=0)
     if len(draws) < _ROWS // 2:
         return False

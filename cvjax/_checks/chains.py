@@ -38,15 +38,16 @@ _DIVERGED = (
     "posterior, and control variates cannot correct for that. Raise the target acceptance rate, or "
     "reparameterise the model, and sample again."
 )
-# Shorter chains differ, or stand still, by chance. `modes.py` has the tests for those.
+# Shorter chains differ, or stand still, by chance. `modes.py` has the tests for short chains.
 LONG_ENOUGH = 50
 
 
 def rhat_limit(draws: Array | int, chains: int) -> Array:
-    """R-hat^2 - 1 is about one over the effective draws in half a chain, times a chi-square.
+    """The R-hat above which chains count as apart.
 
-    The limit is 1.05, and more where chance alone would often reach that: up to 1.15 for short
-    chains, and more still for one or two, whose halves give few degrees of freedom.
+    R-hat^2 - 1 is about a chi-square over the effective draws in half a chain. The limit is 1.05,
+    and more where chance alone would often reach that: up to 1.15 for short chains, and more still
+    for one or two chains, whose halves give few degrees of freedom.
     """
     xp, length = namespace(draws), draws / chains
     excess = xp.clip(64 / length, 1.05**2 - 1, 1.15**2 - 1) * max(1, 3 / chains)
@@ -80,7 +81,7 @@ def chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
 
 
 def rows_apart(rhat: np.ndarray, draws: int, chains: int) -> Alarm:
-    """The same finding from the R-hat that a table shows, which is that of its rows."""
+    """The `chains_apart` finding, from the R-hat of the rows of a summary table."""
     apart = rhat > rhat_limit(draws, chains)
     facts = {"quantities": apart, "rhat": np.max(rhat, initial=1, where=apart)}
     return Alarm(apart.any(), _APART_IN_TABLE, SampleWarning, facts, "chains_apart")
@@ -94,9 +95,9 @@ def moved(sample: Sample) -> Float[Array, "n 1"]:
 
 
 def frozen_chain(moves: Batches, chains: int, continuous: bool) -> Alarm:
-    """A stretch with no move, too long to be chance for a chain that moves as often as the rest.
+    """An alarm for a stretch with no move, too long for chance at the usual rate of moves.
 
-    It must also be a twentieth of a chain, since a shorter one hardly moves the estimate.
+    The stretch must also be a twentieth of a chain, since a shorter one hardly moves the estimate.
     """
     xp, draws = namespace(moves), moves.draws
     rate, weights = moves.sums.ravel(), moves.weights.ravel()
@@ -119,15 +120,16 @@ def stuck_coordinates(frame: Whitening, scored: tuple[int, ...]) -> Alarm:
 
 
 def swapped_axes(sample: Sample, frame: Whitening, explained: Array) -> list[Alarm]:
-    """Many short chains are fine if they are independent. Consecutive draws are not.
+    """An alarm for correlated neighbouring chains, as when the chain and draw axes are swapped.
 
-    There is no alarm if the dependence is `explained` by a seed that the chains share.
+    Many short chains are fine if they are independent. There is no alarm if their dependence is
+    `explained` by a seed that they share.
     """
     xp, length = namespace(sample), sample.size // sample.chains
     if sample.chains <= length:
         return []
     z = frame.position(sample.shifted).reshape(sample.chains, length, -1)
-    # Sizes show the dependence of a sampler whose draws are uncorrelated, as those of NUTS can be.
+    # Absolute values show dependence even if the draws are uncorrelated, as those of NUTS can be.
     both = xp.concatenate([z, abs(z) - abs(z).mean((0, 1))], 2)
     products = (both[1:] * both[:-1]).sum(1)
     scores = safe_divide(abs(products.sum(0)), xp.sqrt((products**2).sum(0)))

@@ -18,10 +18,11 @@ _NODES = 24
 
 
 def is_continuous(sample: Sample, slopes: Callable[[Array, Array], Array]) -> Bool[Array, " k"]:
-    """`slopes(points, steps)` gives the derivative of each integrand along each step.
+    """Whether each integrand's change between draws equals the integral of its gradient.
 
-    Every draw is paired with another. So any jump that parts some draws from the rest is crossed,
-    as is a gradient that was stopped or replaced.
+    `slopes(points, steps)` gives each integrand's derivative along each step. Every draw is paired
+    with another, so some pair crosses any jump that separates the draws, or any stopped or replaced
+    gradient.
     """
     xp, half, dtype = namespace(sample), sample.size // 2, sample.weights.dtype
     nodes, weights = (xp.asarray(x / 2, dtype) for x in np.polynomial.legendre.leggauss(_NODES))

@@ -1,4 +1,4 @@
-"""Chains that share their random numbers, and so are copies of each other or come to be."""
+"""Find chains that share their random numbers, and so are copies of each other or become so."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,12 @@ _SHARED = (
     "be judged on draws that it has not seen. Give each chain its own seed or key, or drop the "
     "duplicates."
 )
-# At most these many chains are compared with all the others, in these many coordinates and draws.
+# The most chains that are compared with all the others, and the most coordinates and draws used.
 # Copies matter only if many chains have one, and then one of the compared chains will too.
 _MOST_CHAINS, _MOST_COLUMNS, _MOST_DRAWS = 16, 32, 2**16
 # Two chains with a lower correlation add under a tenth to the variance of their mean.
 _MATTERS = 0.1
-# Chains of so many draws have too few innovations to test.
+# Chains of at most this many draws have too few innovations to test.
 _SHORT = 8
 
 
@@ -46,7 +46,7 @@ class Coupling(NamedTuple):
 
 
 def of_chains(sample: Sample, frame: Whitening, continuous: bool) -> Coupling:
-    """Discrete chains can coincide by chance, so it matters whether these are `continuous`."""
+    """Find the most alike pair of chains. Unless `continuous`, chains can coincide by chance."""
     xp, count, dtype = namespace(sample), sample.chains, sample.weights.dtype
     if not 1 < count < sample.size:
         one, place = xp.ones((), dtype), xp.zeros((), np.int32)
@@ -74,7 +74,7 @@ def of_chains(sample: Sample, frame: Whitening, continuous: bool) -> Coupling:
 def _correlations(
     innovations: Float[Array, "chains steps c"], chosen: np.ndarray, continuous: bool
 ) -> Float[Array, "chosen chains"]:
-    """Those of the `chosen` chains with every chain, or zero where chance explains them.
+    """The correlations of the `chosen` chains with every chain, or 0 where chance explains them.
 
     With p_t the product of two chains' innovations at step t, their correlation r is worth m terms,
     where m r^2 = (sum p_t)^2 / sum p_t^2. The likelihood ratio against independence gives
@@ -85,7 +85,7 @@ def _correlations(
     sizes = squares[chosen, None] * squares
     r, terms = safe_divide(products.sum(0), sizes**0.5), safe_divide(sizes, (products**2).sum(0))
     evidence = -xp.log(xp.maximum(1 - r**2, 1e-6)) if continuous else r**2
-    # The innovations keep some autocorrelation, for which their variance is doubled.
+    # The innovations keep some autocorrelation, so the variance of their statistic is doubled.
     return r * ((r > _MATTERS) & ((terms - 1) * evidence > 2 * threshold(r.size) ** 2))
 
 

@@ -1,4 +1,4 @@
-"""The checks of the draws and their scores, which no question changes."""
+"""The checks of the draws and their scores, which are the same for every integrand."""
 
 from typing import NamedTuple
 
@@ -25,13 +25,13 @@ _NOT_ZERO = (
 
 
 class DrawChecks(NamedTuple):
-    """What was found, and what the checks of each integrand need to know.
+    """The findings about the draws, and what the checks of each integrand need to know.
 
     Attributes:
-        z_scores: Those of Stein's identity, which fails if the largest is past `threshold`.
+        z_scores: The z-scores of Stein's identity, which fails if the largest is past `threshold`.
         copies: How many times each draw recurs in other chains.
-        effective_weights: How many equal weights the draws' own are worth.
-        nested_rhat: That of each coordinate, if the chains come in superchains.
+        effective_weights: The effective sample size of the weights, 1 / sum(w^2).
+        nested_rhat: Each coordinate's nested R-hat, if the chains come in superchains.
     """
 
     alarms: list[Alarm]
@@ -71,7 +71,7 @@ def check_draws(
 
     z_scores = z_scores_of_trials(sums.trials) / copies**0.5
     limit = threshold(z_scores.size)
-    # Finding the cause takes another pass, which only a failure is worth.
+    # Finding the cause takes another pass over the draws, so do it only after a failure.
     unknown = xp.zeros((SYMPTOMS, len(scored)), sample.weights.dtype)
     signs = cond((abs(z_scores) > limit).any(), lambda: symptoms(test, sample), lambda: unknown)
     alarms = [
@@ -122,9 +122,10 @@ def _sums(
 
 
 def _controls_not_zero(controls: Batches) -> list[Alarm]:
-    """A skewed control can be several errors from zero by chance, so only a gross miss counts.
+    """An alarm for a user's control whose mean is far from zero.
 
-    That is one of twice the usual bound, and of a fifth of the control's spread.
+    A skewed control can be several errors from zero by chance. So its z-score must pass twice the
+    usual bound, and its mean must pass a fifth of its spread.
     """
     if not controls.sums.size:
         return []

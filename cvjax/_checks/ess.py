@@ -7,7 +7,7 @@ from cvjax._checks.rhat import in_blocks_of_quantities, normal_scores, split_cha
 
 
 def bulk_and_tail_ess(values: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, "2 k"]:
-    """That of the normal scores of the ranks, and the lesser of those of the 5% and 95% events."""
+    """The ESS of the ranks' normal scores, and the lesser ESS of the 5% and 95% events."""
 
     def of(block: np.ndarray) -> np.ndarray:
         halves, ends = split_chains(block), np.quantile(block, [0.05, 0.95], (0, 1))
@@ -20,10 +20,11 @@ def bulk_and_tail_ess(values: Float[np.ndarray, "chains draws k"]) -> Float[np.n
 
 
 def _ess(x: Float[np.ndarray, "chains n k"]) -> Float[np.ndarray, " k"]:
-    """The draws over tau = -1 + 2 sum_j P_j, with P_j the autocorrelations at lags 2j and 2j + 1.
+    """The ESS, draws / tau, by the initial monotone sequence.
 
-    The sum ends before the first P_j that is not positive, and no P_j may exceed an earlier one.
-    The even lag of that last pair counts once, which steadies the result for antithetic chains.
+    tau = -1 + 2 sum_j P_j, where P_j is the sum of the autocorrelations at lags 2j and 2j + 1. The
+    sum ends before the first P_j that is not positive, and no P_j may exceed an earlier one. The
+    even lag of that last pair counts once, which steadies the result for antithetic chains.
     """
     (chains, n, k), means = x.shape, x.mean(1, keepdims=True)
     power = (abs(np.fft.rfft(x - means, 2 * n, 1)) ** 2).mean(0)

@@ -58,11 +58,11 @@ INVALIDATING = (*_MESSAGES, "stein", "controls_not_zero", ROUNDED)
 
 
 class Leak(NamedTuple):
-    """A flaw whose harm is known.
+    """A flaw whose bias can be estimated.
 
     Attributes:
         bias: How far it can move a mean, in standard deviations.
-        normals: The directions across it. A control that moves along none of them is unharmed.
+        normals: The directions across the flaw. A control that moves along none is unharmed.
     """
 
     kind: str
@@ -72,13 +72,13 @@ class Leak(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Flaws:
-    """The outcome of a look at the model.
+    """The flaws that the probe or a reader found in a model.
 
     Attributes:
         found: For each flaw, its finding and the names of the variables involved.
         unaffected: The flat coordinates along which the identity still holds.
-        leak: The cause and the size of the greatest flaw that is too slight to give up controls
-            for. The size is the bias that it can give a mean, in standard deviations.
+        leak: The cause and size of the greatest flaw that is slight enough to keep the controls.
+            The size is the bias that it can give a mean, in standard deviations.
         unprobed: Why the probe could not run, if it could not.
     """
 
@@ -88,14 +88,14 @@ class Flaws:
     unprobed: str = ""
 
     def alarms(self) -> list[Alarm]:
-        """One for each kind. A reader of another library's run has already warned of its own."""
+        """An alarm for each kind of flaw. A reader has already warned of draws that rounded."""
         found = dict(self.found)
         # A probe that did not run has not shown that any kind is absent.
         kinds = found if self.unprobed else _MESSAGES | found
         texts = {x: _text(_MESSAGES.get(x, ""), listed(list(found.get(x, ())))) for x in kinds}
         alarms = [Alarm(np.asarray(x in found), texts[x], SteinWarning, {}, x) for x in kinds]
         if self.leak:
-            # Only an estimate can tell whether this matters, and raise it.
+            # The alarm starts unraised, since only an estimate can tell whether the leak matters.
             text, facts = _LEAK + _LEAKS[self.leak[0]], {"size": np.asarray(self.leak[1])}
             alarms.append(Alarm(np.False_, text, SteinWarning, facts, LEAK))
         if self.unprobed:

@@ -14,8 +14,8 @@ from cvjax._error_bars.batches import Batches, Mean
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._runtime.arrays import namespace, set_at
 
-# The share of correct runs that would fail the test if its error bars were exact. They are noisy,
-# which makes that share several times larger, and a failure costs all the gain.
+# The share of correct runs that would fail the test if its error bars were exact. It is small since
+# noisy error bars make the true share several times larger, and a failure costs all the gain.
 FALSE_ALARMS = 1e-4
 TRIALS = ("shift", "scale", "shape", "cross")
 # The most draws, and the most coordinates, that choose the direction of each cross trial.
@@ -25,9 +25,9 @@ _MOST_PARTNERS = 2048
 class IdentityTest(eqx.Module):
     """For each scored coordinate z, the controls `g s + dg/dz` of four bounded functions g.
 
-    Three are functions of z. The fourth is a function of the other coordinates, and finds draws
-    that have the right marginals and the wrong correlations. The first half of the draws choose it,
-    and the second half test it.
+    Three of the g are functions of z. The fourth, the cross trial, is a function of the other
+    coordinates, and finds draws with the right marginals but the wrong correlations. It is chosen
+    on the first half of the draws, and tested on the second.
     """
 
     frame: Whitening
@@ -38,14 +38,14 @@ class IdentityTest(eqx.Module):
     def __init__(
         self, sample: Sample, frame: Whitening, coordinates: tuple[int, ...], optional: bool = False
     ) -> None:
-        """If the scores are `optional`, one that is zero throughout was not given."""
+        """If the scores are `optional`, skip any coordinate whose score is always zero."""
         self.coordinates = coordinates
         self.frame = Whitening(self._take(frame.mean), self._take(frame.spread))
         given = (self._take(sample.scores) != 0).any(0) if optional else True
         self.active = (self.frame.spread > 0) & given
 
-        # Off the diagonal, E[g(z_i) s_j] is zero. Squaring the estimates favours those that are
-        # not.
+        # Off the diagonal, E[g(z_i) s_j] should be zero. Squaring the estimates favours the pairs
+        # where it is not.
         few = thin(sample, 2 * _MOST_PARTNERS)
         (z, s), weights = self.standard(few), few.weights[: few.size // 2]
         z, s = z[: len(weights), :: self._stride], s[: len(weights)]
@@ -74,7 +74,7 @@ class IdentityTest(eqx.Module):
         ]
 
     def _around_circles(self, scores: Float[Array, "c n"], rows: Sample) -> Float[Array, "c n"]:
-        """A shift of an angle's phase, unlike one in its chart, finds a jump at the cut too."""
+        """For angles, use the score of the phase, which also detects a jump at the chart's cut."""
         assert rows.chart and rows.angles
         _, own, theirs = np.intersect1d(self.coordinates, rows.chart.places, return_indices=True)
         return set_at(scores.copy(), own, rows.angles.scores.T[theirs])
@@ -89,7 +89,7 @@ class IdentityTest(eqx.Module):
 
 
 def z_scores_of_trials(controls: Batches) -> Float[Array, "trials c"]:
-    """From the batch sums of `IdentityTest.controls`."""
+    """The z-score of each trial and coordinate, from the batch sums of `IdentityTest.controls`."""
     xp, (folds, _, columns) = namespace(controls), controls.sums.shape
     own, half = columns // len(TRIALS) * (len(TRIALS) - 1), -(-folds // 2)
     unit = safe_divide(1, controls.weights[half:].sum())

@@ -21,12 +21,12 @@ from cvjax._runtime.compile import compiled_on_device
 
 
 class IntegrandChecks(NamedTuple):
-    """What the draws say with no control.
+    """The plain means of the integrands, and the checks of each.
 
     Attributes:
         heavy: The integrands whose own tails are too heavy for an error bar.
-        rare: Those that differ from one value at too few draws for a fit.
-        alarms: Those of the draws too.
+        rare: The integrands that differ from their usual value at too few draws for a fit.
+        alarms: The alarms about the integrands, and those about the draws.
     """
 
     plain: Mean
@@ -61,7 +61,7 @@ def check_integrands(sample: Sample, kinds: Kinds, found: DrawChecks) -> Integra
 
 
 def _confirmed(sample: Sample) -> Bool[Array, " k"]:
-    """For pairs of a quantity and its square, false where the square's tail only looks heavy."""
+    """For quantities paired with their squares: False for a square that only looks heavy-tailed."""
     values = to_host(sample.values[:, ::2])
     xp = namespace(values)
     squares = has_heavy_square(values, xp.asarray(sample.size, values.dtype))

@@ -1,8 +1,8 @@
 """Many short chains that are stuck in separate modes.
 
-R-hat cannot show this. Chains that are slow but sound have any R-hat if they are short enough:
+R-hat cannot show this. Chains that are slow but sound can have any R-hat if they are short enough:
 about 6 for four draws with an autocorrelation of 0.95. But such chains overlap, and they go on
-forgetting where they started. Both tests ask what chance allows for the number of chains.
+forgetting where they started. One test checks each property, allowing for the number of chains.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ _STUCK = (
     "may be stuck in separate modes, whose shares then reflect only where the chains began, and "
     "control variates cannot correct for that. Use a sampler that crosses between modes."
 )
-# Fewer chains leave any gap by chance.
+# With fewer chains than this, a gap of any size can arise by chance.
 _FEWEST_CHAINS = 8
 # The delta method needs this many chains, and the autocorrelation needs this many draws to fall.
 _MANY_CHAINS, _FEWEST_DRAWS = 32, 15
@@ -55,11 +55,11 @@ def short_chains_apart(sample: Sample, frame: Whitening) -> list[Alarm]:
 
 
 def _has_gap(z: Float[Array, "chains length c"], whole: Array, tests: int) -> Bool[Array, " c"]:
-    """Whether the chains' means fall into two groups, and hardly any chain goes between those.
+    """Whether the chains' means fall into two groups, and hardly any chain crosses between them.
 
-    Among n uniform points, a spacing is over a share s of their range with chance (1 - s)^(n - 2).
-    Points with one mode crowd inwards more than that. With k chains on its thinner side, take a
-    spacing for the middle one of 2 k.
+    Among n uniform points, a spacing exceeds a share s of their range with chance (1 - s)^(n - 2).
+    Points with one mode crowd inwards more than that. So a spacing with k chains on its thinner
+    side is treated as the middle one among n = 2 k points.
     """
     xp, count, means = namespace(z), whole.sum(), z.mean(1)
     means = xp.sort(xp.where(whole[:, None], means, means.max(0)), 0)
@@ -80,9 +80,10 @@ def _stops_forgetting(
 ) -> Bool[Array, " c"]:
     """Whether the autocorrelation has levelled off, at a third or more.
 
-    Let it be a at a third of the chains' length, and b at twice that lag. For chains that forget at
-    a steady rate b = a^2, and for stuck ones b = a. Here b must be above a^1.1, and above the
-    midpoint a^1.5 by more than chance, which the delta method gives from the spread between chains.
+    Let a be the autocorrelation at a lag of a third of the chains' length, and b that at twice the
+    lag. Chains that forget at a steady rate have b = a^2, and stuck chains have b = a. Here b must
+    be above a^1.1, and above the midpoint a^1.5 by more than chance. The delta method gives the
+    error of that difference from the spread between chains.
     """
     xp, lag, count = namespace(z), z.shape[1] // 3, whole.sum(dtype=z.dtype)
     shares = safe_divide(whole.astype(z.dtype), count)

@@ -44,6 +44,6 @@ def disorder(chain: Shaped[np.ndarray, "n d"]) -> str | None:
 
 
 def _on_a_grid(draws: Float[np.ndarray, "n d"]) -> bool:
-    """Counts, and numbers with few digits, repeat by chance. Their values are evenly spaced."""
+    """Whether the values are evenly spaced, as for counts or few digits. They repeat by chance."""
     gaps = np.diff(max((np.unique(column) for column in draws.T), key=len))
     return bool(np.median(gaps) <= 3 * gaps.min())

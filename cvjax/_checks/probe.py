@@ -25,16 +25,16 @@ from cvjax._checks.steep import steep_corner, steep_step
 from cvjax._data.angles import about, centres_of
 from cvjax._runtime.arrays import on_host
 
-# The draws that the probe starts from.
+# The most draws that the probe starts from.
 MOST_DRAWS = 4096
-# Segments of each sort. Those between random draws all miss a part with 2% of the mass once in 13
-# times, and those from the extreme draws make up for that.
+# The number of segments of each sort. All the segments between random draws miss a region with 2%
+# of the mass once in 13 times, and the segments from extreme draws make up for that.
 _SEGMENTS = 64
 # A ray goes on from a draw by this share of its distance from the centre.
 _REACH = 0.2
-# After so many searches that each found more to blame, no coordinate counts as unaffected.
+# If this many searches each find another flaw, no coordinate counts as unaffected.
 _ROUNDS = 5
-# The whole turns that test a period. They take the angles in turn.
+# How many whole turns test the periods. They are shared evenly among the angles.
 _TURNS = 256
 # A leak of half the plain error of independent draws leaves a gain of at most 4. Past that, it is
 # better to give up the controls that move across it, and to keep the others whole.
@@ -52,14 +52,14 @@ def probe(
     fair: bool = True,
     periods: tuple[float, ...] = (),
 ) -> Flaws:
-    """Look along the `coordinates`. `logs` and `scores` are those of the draws.
+    """Return the flaws along the `coordinates`. `logs` and `scores` are those of the draws.
 
-    The draws are in sampling order, and may be every few of a run of `count`. They are `fair` if
-    they follow this very density, with no weights: only then does it say where they should end.
-    `periods` are those of the coordinates, with 0 for a line, if any is an angle.
+    The draws are in sampling order, and may be thinned from a run of `count`. They are `fair` if
+    they follow this very density, with no weights: only then is mass beyond them a flaw. If any
+    coordinate is an angle, `periods` has the period of each, with 0 for a line.
 
-    After a flaw, the search runs again with the guilty coordinates held still. So the others
-    have passed the same test as a sound model.
+    After a flaw, the search runs again with the coordinates to blame held still. So the remaining
+    coordinates pass the same test as a sound model.
     """
     found: dict[str, np.ndarray] = {}
     leak, unprobed = None, ""
@@ -127,7 +127,7 @@ class _Start:
             raise _Refused(type(error).__name__) from error
 
     def _in_one_turn(self, points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The model, ending at each angle's cut. What lies past that is the other draws."""
+        """The model, with no mass past each angle's cut. Beyond the cut lie the other draws."""
         logs, scores = self.model(points, rows)
         if self._turn is None:
             return logs, scores
@@ -145,7 +145,7 @@ class _Start:
             noise = max(self.noise, rounding(self.model, between, self.resolution))
             change = abs(self.model(self.draws[rows] + steps, rows)[0] - self.logs[rows])
         except _Refused:
-            # The rest of the probe meets this too, and says so.
+            # The rest of the probe will meet the same error, and report it.
             return
         moved = abs(self.draws[rows, axes]) + periods[axes]
         slack = 16 * np.finfo(self.draws.dtype).eps * moved * abs(self.scores[:, axes]).max(0)
@@ -159,7 +159,7 @@ class _Start:
             )
 
     def look(self, moving: Bool[np.ndarray, " d"]) -> Sighting | Leak | None:
-        """A flaw that no control survives, or else the worst leak."""
+        """Return a wall, a jump or a false gradient if there is one, or else the worst leak."""
         between = self._towards_others(
             self.random.integers(len(self.draws), size=_SEGMENTS), moving
         )
@@ -180,7 +180,7 @@ class _Start:
             unseen_mass(self._in_one_turn, self.draws, self.scores, moving) if self.fair else None,
             Leak(FALSE_GRADIENT, drift, moving[None] / self.spread),
         ]
-        # A step leaves defects as a false gradient does, so of grave leaks the first is taken.
+        # A step can also look like a false gradient, so of intolerable leaks take the first.
         leaks = [leak for leak in leaks if leak and leak.bias > 0]
         return max(leaks, key=lambda leak: min(leak.bias, self.tolerable), default=None)
 
@@ -194,9 +194,9 @@ class _Start:
         return self._segments(rows, (self.draws[others] - self.draws[rows]) * moving * 1.0)
 
     def _rays(self, moving: np.ndarray) -> Segments:
-        """Whatever way a wall faces, the draws beside it cross it when all move outwards.
+        """Rays outwards from the draws, which cross a nearby wall whichever way it faces.
 
-        These are the rays that leave the support, and those that the trapezoid rule fits worst.
+        Only the rays that leave the support, or that the trapezoid rule fits worst, are returned.
         """
         steps = _REACH * (self.draws - self.centre) * moving
         logs, scores = self.model(self.draws + steps, np.arange(len(steps)))
@@ -207,7 +207,7 @@ class _Start:
         return self._segments(rows, steps[rows])
 
     def blame(self, flaw: Sighting | Leak, moving: np.ndarray) -> Bool[np.ndarray, " d"]:
-        """The coordinates that move across the flaw, or else all."""
+        """The coordinates that move across the flaw, or all moving ones if none is singled out."""
         if isinstance(flaw, Leak):
             sizes = np.nan_to_num(abs(flaw.normals) * self.spread)
             # A smaller share may be noise. If it is not, the next search finds it.

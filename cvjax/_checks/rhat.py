@@ -67,7 +67,7 @@ def split_chains(values: np.ndarray) -> np.ndarray:
 
 
 def normal_scores(values: np.ndarray) -> Any:
-    """Those of Blom (1958). Ties share the mean of their ranks."""
+    """The normal scores of the ranks (Blom, 1958). Ties share the mean of their ranks."""
     # A table needs pandas anyway, while `scipy.stats` would take half a second to import.
     import pandas
 

@@ -5,8 +5,8 @@ Along a segment, the defect
     log p(end) - log p(start) - integral of the slope
 
 is zero for a sound density. Take the integral by Simpson's rule, and halve the segment again and
-again. The defect of a smooth piece falls 32-fold each time. That of a kink stays in one half, and
-shrinks with it. That of a false gradient splits evenly between the halves. That of a jump stays.
+again. A smooth piece's defect falls 32-fold each time. A kink's defect stays in one half, and
+shrinks with it. A false gradient's splits evenly between the halves. A jump's keeps its size.
 """
 
 from collections.abc import Callable
@@ -21,10 +21,10 @@ from cvjax._checks.flaws import FALSE_GRADIENT, JUMP, WALL
 # reached from, which holds any discrete variables.
 DensityNear = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-# A step that is narrower than 2^-16 of the gap between two draws is a jump, for all that they see.
+# A step narrower than 2^-16 of the gap between two draws is a jump, as far as the draws can tell.
 _HALVINGS = 16
 # A jump of this size in log p moves a mean by under a thousandth of its sd. A defect is followed
-# down to a tenth of it, so that a false gradient of about the same effect lasts a few halvings.
+# down to a tenth of this size, so that a false gradient of similar effect lasts a few halvings.
 LEAST_JUMP = 1e-3
 # No draw crosses a drop this large, so it is a wall.
 _CLIFF = 50
@@ -95,8 +95,8 @@ def rounding(model: DensityNear, segments: Segments, resolution: float) -> float
     # Over so short a step, only rounding and the odd jump make the defects of two halves differ.
     first, second = defects(short)
     noise, rate = usual(first - second), usual(first) / short
-    # Coarser rounding makes a staircase, whose steps make up for its flats. Its defect grows over a
-    # short step as that of a false gradient would, and over a long one it does not.
+    # Coarser rounding turns log p into a staircase. Over a short step its defect grows like that of
+    # a false gradient. Over a long step it does not, since the rises make up for the flats.
     if rate * long > LEAST_JUMP and (step := usual(defects(long)[0])) < rate * long / 4:
         noise = max(noise, step)
     return 32 * noise
@@ -112,7 +112,8 @@ def stands_out(
 ) -> np.ndarray:
     """Whether each step in log p is far larger than the defects right beside its piece.
 
-    Rounding can be a hundred times worse in one tail than elsewhere, but there it is everywhere.
+    Rounding can be a hundred times worse in one tail than elsewhere, but then it also affects the
+    points beside the step.
     """
     if not len(which):
         return np.zeros(0, bool)
@@ -181,7 +182,7 @@ def _is_even(
     width: float,
     defect: np.ndarray,
 ) -> np.ndarray:
-    """Whether parts at odd places have their share too. Evenly spaced kinks can fool the halves."""
+    """Whether irregular parts also share the defect evenly. Evenly spaced kinks can fool halves."""
     even = np.ones(len(which), bool)
     for start, stop in (0.07, 0.61), (0.23, 0.97), (0.41, 0.83):
         table = segments.at(model, which, t[:, None] + width * np.linspace(start, stop, 3))
@@ -212,7 +213,7 @@ def _wall(
         finite = np.isfinite(segments.at(model, which, middle[:, None])[0, :, 0])
         inside, outside = np.where(finite, middle, inside), np.where(finite, outside, middle)
     logs, slopes = segments.at(model, which, inside[:, None])[..., 0]
-    # A density that vanishes as distance^a has the slope -a / distance. That of a wall is finite.
+    # Where p vanishes as distance^a, log p has the slope -a / distance. A wall's slope is finite.
     walls = (logs > segments.floor[which]) & (slopes * (outside - inside) > -0.01)
     points = segments.point(which[walls], inside[walls])
     sighting = Sighting(WALL, segments.row[which[walls]], points, np.full(len(points), np.inf))
@@ -236,22 +237,22 @@ def gradient_error(model: DensityNear, segments: Segments, least: float) -> floa
     """The sd over the draws of e = log p - integral of the gradient, if it is beyond doubt.
 
     The controls have mean zero under p exp(-e). So they bias the mean of f by Cov(f, e), which is
-    at most sd(f) sd(e). The `segments` join random draws, and each defect is a difference of two e.
-    `least` is the rounding of log p that its size alone implies.
+    at most sd(f) sd(e). The `segments` join random draws, so each defect is a difference of two
+    values of e. `least` is the rounding of log p that its size alone implies.
     """
     which, (nodes, weights) = np.arange(len(segments.row)), _clenshaw_curtis(16)
     table = segments.at(model, which, np.tile(np.r_[nodes, 1 / 32, 1 / 16], (len(which), 1)))
     logs, slopes = table[..., :-2]
     integral = slopes @ weights
-    # Rounding gives as large a defect over a short step, and the quadrature errs less than a rule
-    # with half its nodes.
+    # Two other causes of a defect are estimated: rounding, which is as large over a short step, and
+    # the quadrature's error, which is less than that of a rule with half its nodes.
     rounding = simpson_defect(table[..., [0, -2, -1]], 1 / 16)
     quadrature = integral - slopes[:, ::2] @ _clenshaw_curtis(8)[1]
     sizes = np.abs([logs[:, -1] - logs[:, 0] - integral, rounding, quadrature])
     sizes = np.nan_to_num(sizes, nan=0, posinf=0)
     defect, *doubts = np.median(sizes, 1)
     # A step that both rules miss lies on at most half of the segments, so the lower quartile
-    # decides. It is about half of the median, which must then be 3 times the doubts.
+    # decides. It is about half of the median, which must therefore be 3 times the other causes.
     beyond_doubt = np.quantile(sizes[0], 0.25) > 1.5 * max(*doubts, least)
     # The median size of a difference of two Gaussians is 0.95 of their sd.
     return float(defect / 0.95) * bool(beyond_doubt)

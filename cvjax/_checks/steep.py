@@ -1,7 +1,7 @@
 """Find slopes that are smooth, but so steep and short that few draws fall on them.
 
 The score has mean zero only because those few draws have huge scores. A run that lacks them, or a
-fit that leaves them out, is biased as by a jump or a wall. With m draws on it, a mean errs by
+fit that omits them, is biased as by a jump or a wall. With m draws on the slope, a mean errs by
 
     density at the slope * change of log p across it / sqrt(1 + m)
 
@@ -36,7 +36,7 @@ def steep_step(
     noise: float,
     count: int,
 ) -> Leak | None:
-    """Steps up or down, on which few draws fall. The `draws` stand for a run of `count`."""
+    """The `Leak` from steps in log p where few draws fall. `count` is the run's full length."""
 
     def height(pieces: Pieces) -> np.ndarray:
         """The change of log p beyond what the ends explain. A kink or a bend has none."""
@@ -56,8 +56,8 @@ def steep_step(
     normals = excess[np.arange(len(which)), steepest]
     distances = _distances(draws, points[:, 4], normals)
     half_width = abs(((points[:, 4] - points[:, 0]) * normals).sum(1))
-    # A step is short beside both the draws' spread and its segment. What is not is only a bend, as
-    # in a heavy tail or along the neck of a funnel.
+    # A step is short beside both the draws' spread and its segment. Anything longer is only a bend,
+    # as in a heavy tail or along the neck of a funnel.
     short = 16 * np.maximum(half_width / _spread(distances), width) <= 1
     bias = size * _bias(distances, half_width, count)
     return Leak(STEEP, bias[short].max(), normals[short]) if short.any() else None
@@ -72,7 +72,7 @@ def steep_corner(
     spread: Float[np.ndarray, " d"],
     count: int,
 ) -> Leak | None:
-    """Places at the edge of the draws where the score suddenly far exceeds theirs."""
+    """The `Leak` from places at the edge of the draws where the score suddenly becomes huge."""
     lengths = np.nan_to_num(abs(segments.step) / spread).max(1)
 
     def turn(pieces: Pieces) -> np.ndarray:
@@ -141,7 +141,7 @@ def _spread(distances: Float[np.ndarray, "n m"]) -> Float[np.ndarray, " m"]:
 def _bias(
     distances: Float[np.ndarray, "n m"], half_width: Float[np.ndarray, " m"], count: int
 ) -> Float[np.ndarray, " m"]:
-    """The formula above, for a change of 1. The density is taken from at least ten draws."""
+    """The module docstring's bias, for a change of 1. The density comes from at least ten draws."""
     rank = min(ENOUGH_EVENTS, len(distances) - 1)
     reach = np.maximum(np.partition(abs(distances), rank, 0)[rank], half_width)
     density = (abs(distances) <= reach).mean(0) / (2 * reach)

@@ -24,7 +24,7 @@ _REMEMBER = (
 def nested_rhat(
     values: Float[Array, "n c"], weights: Float[Array, " n"], chains: int, superchains: int
 ) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
-    """The statistic, and M B / V. A draw counts by its weight times its distance from the mean."""
+    """Nested R-hat, and M B / V. A draw counts as its weight times its distance from the mean."""
     terms = (values - weights @ values) * (weights[:, None] * len(weights))
     terms = terms.reshape(superchains, chains // superchains, -1, values.shape[1])
     means = terms.mean(2)
@@ -41,8 +41,8 @@ def starts_remembered(
 ) -> tuple[Float[Array, " d"], Alarm]:
     """Nested R-hat of each coordinate, and a test of the draws and their distances from the mean.
 
-    If the starts are forgotten, M B / V has Fisher's F distribution. Whatever is past chance in
-    that is a bias as large as the error bar, so the test needs no tolerance.
+    If the starts are forgotten, M B / V has Fisher's F distribution. An excess beyond chance means
+    a bias as large as the error bar, so the test needs no tolerance.
     """
     xp, chains = namespace(sample), sample.chains
 

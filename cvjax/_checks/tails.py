@@ -30,7 +30,7 @@ _RARE = (
     "visits to that rare event, so its error bar is rough. Take more draws, or a level "
     "nearer the middle. With `log_weights`, move the proposal towards it."
 )
-# The draws that vote on an integrand's usual value, and those that show the tail of the weights.
+# How many draws find an integrand's usual value, and how many show the tail of the weights.
 _VOTERS, _MOST_WEIGHTS = 16, 2**13
 
 
@@ -38,8 +38,8 @@ class Ranges(NamedTuple):
     """The least and the greatest value of each integrand, and how many draws differ from each.
 
     Attributes:
-        unusual: How many differ from the value that nearly all have, if there is one.
-        visits: How many runs of consecutive draws those form.
+        unusual: How many draws differ from the value that nearly all have, if there is one.
+        visits: How many runs of consecutive draws the unusual draws form.
     """
 
     low: Float[Array, " k"]
@@ -50,11 +50,11 @@ class Ranges(NamedTuple):
     visits: Array
 
     def is_bounded(self, draws: Array) -> Bool[Array, " k"]:
-        """Whether what looks like a tail is at its end, as for an indicator or a probability."""
+        """Whether the integrand is bounded, like an indicator or a probability, and has no tail."""
         return (self.above_low + self.below_high <= draws) | is_probability(self.low, self.high)
 
     def is_rare(self, draws: Array, steps: Array) -> Bool[Array, " k"]:
-        """Whether nearly all draws have one value. If all do, it takes a known step to be rare."""
+        """Whether nearly all draws have one value. A constant counts only with a known step."""
         # Independent draws are neighbours by chance, so visits count only where the chain lingers.
         lingers = self.unusual >= 2 * self.visits
         events = namespace(self).where(lingers, self.visits, self.unusual)
@@ -63,7 +63,7 @@ class Ranges(NamedTuple):
 
 
 def is_probability(low: Array, high: Array) -> Bool[Array, " k"]:
-    """One lies in [0, 1], and a tail that covers a tenth of that has little further to go."""
+    """Whether the values lie in [0, 1] and span a tenth of it, so a tail cannot go much further."""
     return (low >= 0) & (high <= 1) & (high - low > 0.1)
 
 
@@ -87,7 +87,7 @@ def rare_events(rare: Bool[Array, " k"]) -> Alarm:
 
 
 def rare_variance(rare: Array, found: Ranges, size: Array, draws: Array) -> Float[Array, " k"]:
-    """That of a proportion, for an event that moves the integrand by `size`."""
+    """The variance of a proportion, for a rare event that moves the integrand by `size`."""
     return namespace(size).where(rare, size**2 * adjusted_variance(found.unusual / draws, draws), 0)
 
 
@@ -99,7 +99,7 @@ def too_few(draws: Array, effective: Array) -> Alarm:
 def describe_weights(sample: Sample) -> tuple[Array, Array, Array]:
     """1 / sum(w^2), how many draws have the greatest weight, and the index of their tail.
 
-    That is the lower of two estimates from single weights, so it needs no margin for chance.
+    The index is the lower of two estimates from single weights, so it needs no margin for chance.
     """
     weights = sample.weights
     few = weights[:: -(-sample.size // _MOST_WEIGHTS), None]
@@ -110,7 +110,7 @@ def describe_weights(sample: Sample) -> tuple[Array, Array, Array]:
 
 
 def heavy_weights(batches: Batches, effective: Array, at_top: Array, least: Array) -> list[Alarm]:
-    """The last three are from `describe_weights`."""
+    """Alarms for dominant or heavy-tailed weights, given the results of `describe_weights`."""
     xp = namespace(batches)
     index = tail_index(batches.weights.reshape(-1, 1), batches.count)[0]
     # Weights of a few distinct sizes, as from a mask or from counts, have no tail.
@@ -124,6 +124,6 @@ def heavy_weights(batches: Batches, effective: Array, at_top: Array, least: Arra
 
 
 def _enough(draws: Array) -> Array:
-    # A variance from 20 draws is good to a third. The estimate of a short run's worth is noisy, so
-    # it must fall further to count.
+    # A variance from 20 draws is good to a third. A short run's effective sample size is noisy, so
+    # it must fall further before it counts as too small.
     return namespace(draws).clip(draws / 6, 11 - draws / 2, 20)

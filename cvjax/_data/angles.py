@@ -27,7 +27,7 @@ _RAYLEIGH = 9.2
 
 @record
 class Angles:
-    """The periodic coordinates of each draw in radians, and the scores with respect to those."""
+    """The periodic coordinates of each draw in radians, and the scores with respect to them."""
 
     phases: Float[Array, "*rows"]
     scores: Float[Array, "*rows"]
@@ -37,7 +37,7 @@ class Angles:
 class Chart:
     """The flat `places` of the angles, their `periods`, and the phases opposite the cuts.
 
-    Users store this in their files: a change needs a migration.
+    A chart is saved in users' files, so a change to its fields needs a migration.
     """
 
     centres: Float[Array, " a"]
@@ -60,7 +60,7 @@ class Chart:
 
 
 def find_chart(periods: tuple[float, ...], draws: Float[Array, "n d"], weights: Array) -> Chart:
-    """`periods` has an entry for every coordinate, which is 0 on a line."""
+    """The chart centred on the draws. `periods` has an entry for each coordinate, 0 for a line."""
     places = tuple(j for j, period in enumerate(periods) if period)
     own = tuple(periods[j] for j in places)
     phases = draws[:, np.array(places)] * (math.tau / np.array(own)).astype(draws.dtype)
@@ -84,7 +84,7 @@ def wrapped(x: Any, period: Any = math.tau) -> Any:
 
 
 def centres_of(x: Float[np.ndarray, "n d"], periods: np.ndarray) -> Float[np.ndarray, " d"]:
-    """Those of the columns that have a period, in their own units."""
+    """The centre of each column that has a period, in its own units. It is 0 for the others."""
     at, centres = np.flatnonzero(periods), np.zeros(len(periods))
     phases: Any = np.nan_to_num(x[:, at] * math.tau / periods[at], posinf=0, neginf=0)
     weights: Any = np.full(len(x), 1 / len(x))

@@ -23,9 +23,10 @@ DEFAULT_FOLDS = 16
 
 @dataclasses.dataclass(frozen=True)
 class Folds:
-    """`count` contiguous folds that cover `rows` rows, each cut into the same number of batches.
+    """A split of `rows` draws into `count` contiguous folds, each cut into equally many batches.
 
-    Random folds would put a draw's neighbour, or its repeat, in the set that predicts it.
+    Folds are contiguous because random ones would put a draw's neighbour, or its repeat, among the
+    draws that its control is fitted to.
     """
 
     rows: int
@@ -33,7 +34,7 @@ class Folds:
 
     @property
     def length(self) -> int:
-        """The rows in the longest fold."""
+        """The number of rows in the longest fold."""
         return -(-self.rows // self.count)
 
     @property
@@ -61,7 +62,7 @@ class Folds:
         return batch_sums(columns, sample, self)
 
     def index(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of each fold, padded to one length, and which of them are real."""
+        """The row numbers of each fold, padded to one length, and a mask of the real ones."""
         rows = self.starts[:-1, None] + np.arange(self.length)
         return np.minimum(rows, self.rows - 1), rows < self.starts[1:, None]
 
@@ -83,10 +84,10 @@ def sweep(
 ) -> tuple[PyTree, Float[Array, "folds batches c"]]:
     """Run `function(rows, **per_row)` over the sample and those arrays, a few rows at a time.
 
-    It returns a sum over its rows, to which rows of weight zero must add nothing, and columns with
-    an entry for each row. The result is the first totalled for each fold, and the weighted sum of
-    the second for each batch. `width` is about how many numbers it holds for each row. Columns
-    are best returned in parts, since XLA does not vectorise a loop that ends by joining them.
+    `function` returns a sum over its rows, to which rows of weight zero must add nothing, and
+    columns with an entry for each row. `sweep` returns the sums totalled for each fold, and the
+    columns' weighted sums for each batch. `width` is about how many numbers `function` holds for
+    each row. Return columns in parts: XLA does not vectorise a loop that ends by joining them.
     """
     on_host = namespace(sample) is np
     # Threads take turns between NumPy's calls, and only long calls let two work at once.
@@ -129,7 +130,7 @@ def _between(rows: Any, weights: Any, bounds: np.ndarray) -> Any:
 
 
 def known_to_be_equal(weights: Any) -> bool:
-    """Only NumPy can look."""
+    """Whether the weights are all equal. JAX arrays are not inspected, and give False."""
     return namespace(weights) is np and (weights == weights[0]).all()
 
 
@@ -206,7 +207,7 @@ def means_without(sums: Float[Array, "folds c"], weights: Float[Array, " folds"]
 
 
 def sums_without(terms: Float[Array, "folds ..."]) -> Float[Array, "fits ..."]:
-    """The sum without each fold and, last, with all. The total less a fold would lose digits."""
+    """The sum without each fold, then the total. Subtracting from the total would lose digits."""
     xp, count = namespace(terms), len(terms)
     if count <= 4 * DEFAULT_FOLDS:
         return xp.tensordot(1 - np.eye(count + 1, count, dtype=terms.dtype), terms, 1)
@@ -271,7 +272,7 @@ def thin_with(sample: Sample, per_row: PyTree, count: int) -> tuple[Sample, PyTr
 
 
 def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*batch m"], Array]:
-    """A row from each of `count` stretches, and the stretch's whole weight.
+    """Pick a row from each of `count` stretches. Also return each stretch's total weight.
 
     A row is picked in proportion to its weight, by a sequence that is evenly spread.
     """

@@ -7,7 +7,7 @@ class Kinds(NamedTuple):
     """Each field has an entry for each integrand.
 
     Attributes:
-        step: How far it is known to be able to move, even if no draw shows that. Else zero.
+        step: How far the integrand is known to be able to move, even if no draw shows it. Else 0.
         bounded: Whether it is known to have no tail.
     """
 

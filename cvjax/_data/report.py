@@ -1,4 +1,4 @@
-"""What a fit has to say besides its numbers."""
+"""What a fit reports besides its estimates."""
 
 import equinox as eqx
 import jax
@@ -8,11 +8,11 @@ from cvjax._runtime.alarms import Alarm
 
 
 class Report(eqx.Module):
-    """Choices made for each integrand, and alarms.
+    """What a method reports about its fit: its choices for each integrand, and any alarms.
 
     Attributes:
-        details: Such as the order or the penalty, each an array with an entry for each integrand.
-        members: The weight of each member of a blend, likewise.
+        details: Choices such as the order or the penalty, as arrays with an entry per integrand.
+        members: The weight of each member of a blend, also with an entry for each integrand.
         history: Curves recorded during training.
     """
 

@@ -33,7 +33,7 @@ class Thresholds(NamedTuple):
 
 
 class Sample(eqx.Module):
-    """Checked draws as flat arrays, one row a draw, chain after chain.
+    """What a method receives: checked draws as flat arrays, one row a draw, chain after chain.
 
     Attributes:
         shifted: The draws minus `origin`, which is zero unless the draws would lose digits.
@@ -45,12 +45,14 @@ class Sample(eqx.Module):
         weighted: Whether the user gave weights.
         targets: 2 if each quantity is followed by its square, and otherwise 1. A method may share
             work within such a pair.
-        derivatives: The model's, if it has them and `Traits.derivatives` asks for them.
+        derivatives: The model's derivatives, if it has any and `Traits.derivatives` asks for them.
         thresholds: Where indicators switch, if `Traits.thresholds` asks for that.
-        by_draw: What those two add for each draw and quantity. The form of all three is private.
+        by_draw: The arrays that `derivatives` and `thresholds` add for each draw and quantity. The
+            form of all three is private.
         angles: The `phases` of the periodic coordinates in radians, and their `scores`, if any.
-        chart: Their flat `places`. There, `shifted` and `scores` have each circle cut open and
-            stretched over the whole line, where Stein's identity holds as it does for the others.
+        chart: The flat `places` of the periodic coordinates. In those columns, `shifted` and
+            `scores` have each circle cut open and stretched over the whole line, so that Stein's
+            identity holds as for any other coordinate.
     """
 
     shifted: Float[Array, "n d"]
@@ -72,7 +74,7 @@ class Sample(eqx.Module):
 
     @property
     def draws(self) -> Float[Array, "n d"]:
-        """The draws as the user gave them."""
+        """The draws with `origin` added back. An angle stays in the coordinate of the `chart`."""
         return self.shifted + self.origin
 
     @property
@@ -112,7 +114,7 @@ def map_rows(function: Callable[[Array], Array], sample: Sample) -> Sample:
 
 
 def in_chart(sample: Sample, chart: Chart | None) -> Sample:
-    """From draws as the user gave them."""
+    """Move the angles, which must be as the user gave them, into the `chart`'s coordinates."""
     if chart is None:
         return sample
     angles = chart.read(sample.shifted, sample.scores)
@@ -154,7 +156,7 @@ def select_integrands(sample: Sample, wanted: Array | slice) -> Sample:
 
 
 def select_quantities(sample: Sample, chosen: Bool[np.ndarray, " quantities"]) -> Sample:
-    """With all their integrands, and what is known of them."""
+    """Keep the `chosen` quantities, with their integrands, derivatives and thresholds."""
     columns: Any = chosen.repeat(sample.integrands // len(chosen))
     found, cuts = sample.derivatives, sample.thresholds
     return select_integrands(sample, columns)._replace(

@@ -12,7 +12,7 @@ class Whitening:
     """The coordinates `z = forward @ ((x - mean) / spread)`.
 
     A coordinate that never moves has spread zero, and its draws and scores map to zero. Stein's
-    identity still holds for the others, given that one.
+    identity still holds for the other coordinates, conditional on its value.
 
     Attributes:
         forward: None for the identity, which leaves each coordinate to itself.
@@ -39,7 +39,7 @@ class Whitening:
         return standard if self.backward is None else standard @ self.backward
 
     def stretched(self, scale: Array | float) -> "Whitening":
-        """The frame whose coordinates are these over `scale`."""
+        """The frame whose coordinates are this frame's, divided by `scale`."""
         return Whitening(self.mean, self.spread * scale, self.forward, self.backward)
 
 
@@ -71,8 +71,8 @@ def gaussian_root(
 ) -> Float[Array, "d d"]:
     """R, where C = R R' is the covariance of a Gaussian with about this Hessian of log p.
 
-    An estimate of a Hessian may curve the wrong way. By Cramer and Rao's bound, C is at most the
-    draws' variance along each axis. That is noisy, so C may be twice as much.
+    An estimate of a Hessian may curve the wrong way. By the Cramer-Rao bound, C is at most the
+    draws' variance along each axis. That variance is noisy, so C is capped at twice it.
     """
     curvature, axes = eigh(-(hessian + hessian.T) / 2)
     least = safe_divide(0.5, weights @ (centred @ axes) ** 2)

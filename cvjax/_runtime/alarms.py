@@ -24,11 +24,11 @@ class CVJaxWarning(UserWarning):
 
 
 class PrecisionWarning(CVJaxWarning):
-    """The floating-point type cannot hold the digits of an input."""
+    """An input has too few digits, because of its floating-point type or how it was stored."""
 
 
 class FallbackWarning(CVJaxWarning):
-    """The requested fit gave an unusable answer, and a safer one took its place."""
+    """The requested fit gave an unusable answer, so a safer fit took its place."""
 
 
 class ConvergenceWarning(CVJaxWarning):
@@ -36,7 +36,7 @@ class ConvergenceWarning(CVJaxWarning):
 
 
 class SteinWarning(CVJaxWarning):
-    """Stein's identity fails, for a cause in the model or its scores, so controls are invalid."""
+    """The model or its scores break Stein's identity, so the controls may bias the estimate."""
 
 
 class SampleWarning(CVJaxWarning):
@@ -44,7 +44,7 @@ class SampleWarning(CVJaxWarning):
 
 
 class TailWarning(SampleWarning):
-    """A few draws in a tail rule the estimate, so its error bar may be too small."""
+    """A few draws in a tail dominate the estimate, so its error bar may be too small."""
 
 
 class Names(NamedTuple):
@@ -59,8 +59,8 @@ class Alarm:
     """A condition computed on the device, and what to say if it holds.
 
     `message` is a format string or a function of `facts`. Leading axes, from a map over folds or
-    integrands, are allowed: the first entry that is raised speaks. A fact called `quantities` or
-    `coordinates` is a mask of those concerned, and reaches the message as their names.
+    integrands, are allowed: the message then uses the first entry that is raised. A fact called
+    `quantities` or `coordinates` is a mask, and reaches the message as the names that it selects.
 
     Attributes:
         raised: A boolean array, of NumPy or of JAX.
@@ -140,7 +140,7 @@ def listed(names: list[str], most: int = 6) -> str:
 def redirected(listener: Listener) -> Iterator[None]:
     """Hand cvjax's warnings to `listener`, in this thread alone.
 
-    The state of Python's `warnings` belongs to the process, so threads that swap it can lose it.
+    Python's `warnings` has one state for the process, which threads would overwrite for each other.
     """
     token = _listener.set(listener)
     try:

@@ -1,4 +1,4 @@
-"""One source for NumPy and JAX arrays: the choice of namespace, and what the array API lacks.
+"""Write code once for NumPy and JAX: the choice of namespace, and what the array API lacks.
 
 A function that starts with `xp = namespace(...)` runs in NumPy on NumPy arrays, and compiles
 nothing. On JAX arrays the same lines are traced.
@@ -29,7 +29,7 @@ from cvjax._runtime.sharding import default_device
 
 Class = TypeVar("Class")
 
-# So many numbers stay in a processor's cache.
+# This many numbers fit in a processor's cache.
 CACHED = 2**17
 # Fewer numbers from each row of a table would waste most of what is read from memory.
 _LEAST_COLUMNS = 128
@@ -94,7 +94,7 @@ def to_host(tree: PyTree) -> PyTree:
 
 
 def fetched(tree: PyTree) -> PyTree:
-    """Like `to_host`, but each keeps its type, so that `epsilon` still gives its rounding error."""
+    """Like `to_host`, but each array keeps its type, so that `epsilon` still gives its rounding."""
     if is_traced(tree):
         return tree
     return jax.tree.map(lambda x: jax.device_get(x) if isinstance(x, jax.Array) else x, tree)
@@ -235,7 +235,7 @@ def map_padded(function: Callable[[Any], PyTree], items: list[Any]) -> list[PyTr
 
 
 def _filled(leaves: list[Any], arrays: list[Any]) -> list[Any]:
-    """The leaves, with other arrays in place of theirs."""
+    """The `leaves`, with each array among them replaced by the next of `arrays`."""
     rest = iter(arrays)
     return [next(rest) if eqx.is_array(leaf) else leaf for leaf in leaves]
 
@@ -312,9 +312,10 @@ def on_host() -> Iterator[None]:
     The threads of BLAS spin while they wait for each other, so beside other busy processes each
     small product can cost a whole time slice. `in_parallel` uses the cores instead.
 
-    The limit may hold for the whole process, and threadpoolctl lets only the thread that set it
-    lift it, by leaving a `with`. So a thread that finds it in force leaves it alone: it would
-    otherwise "restore" one thread, for good. If the owner leaves first, the next step sets it anew.
+    The limit may hold for the whole process, and only the thread that set it can lift it, by
+    leaving threadpoolctl's `with`. So a thread that finds the limit in force leaves it alone:
+    otherwise it would later "restore" BLAS to one thread for good. If the owner leaves first, the
+    next call sets the limit again.
     """
     limit = contextlib.ExitStack()
     with _lock:
@@ -340,7 +341,7 @@ def _blas() -> Any:
 
 @functools.cache
 def _pool(process: int) -> concurrent.futures.Executor:
-    """One for each process, since threads do not survive a fork."""
+    """A thread pool for each process, since threads do not survive a fork."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     return concurrent.futures.ThreadPoolExecutor(min(cores, _MOST_THREADS), "cvjax")

@@ -58,7 +58,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compiled_on_device(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that is written for both namespaces. On NumPy arrays it just runs."""
+    """Compile a function that is written for both namespaces. On NumPy arrays it runs directly."""
     program = compiled(function)
 
     @functools.wraps(function)
@@ -72,7 +72,7 @@ def compiled_on_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For the body of a user's own loop, which cannot wait for a trace at each turn.
+    """Compile the body of a user's own loop, where tracing at each turn would be too slow.
 
     As under `jax.jit`, the user's code is read at the first call. The program is not shared, and
     lives as long as the function that is returned.
@@ -94,7 +94,7 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
 def executable(program: Program, *examples: Any, mapped: bool = False) -> Callable[..., list[Any]]:
     """`program`, compiled for arrays like the `examples`.
 
-    If `mapped`, they have one more axis in front. If the program cannot be mapped, this raises.
+    If `mapped`, the examples have an extra leading axis. A program that cannot be mapped raises.
     """
     jaxpr = program.jaxpr
     constants = [jax.device_put(x) if isinstance(x, np.ndarray) else x for x in program.constants]
@@ -114,7 +114,8 @@ def _lowered_key(jitted: Any, arguments: tuple[Any, ...], jaxpr: Any) -> Hashabl
     text, callbacks = lowered.as_text(), ()
     if _CALLBACK.search(text):
         # The text has only a number for a callback, so the key holds the object itself, and the
-        # jaxpr says where it is called. It reads its globals as it runs, so it cannot go stale.
+        # jaxpr says where it is called. A callback reads its globals as it runs, so it cannot go
+        # stale.
         callbacks = tuple(step.params.get("callback") for step in steps_of(jaxpr))
         text += str(jaxpr)
     # JAX drops the arguments that are not used, so only their names say which are left.

@@ -17,7 +17,7 @@ _GIGABYTE = 2**30
 
 
 class SizeError(ValueError):
-    """A method is too large for the draws or for the memory. A blend passes over such a member."""
+    """A method is too large for the draws or for the memory. A blend skips such a member."""
 
 
 def require_integer(name: str, value: Any, least: int) -> int:
@@ -97,7 +97,7 @@ def _host_limit() -> int:
 
 @functools.cache
 def _installed_memory(system: Path = Path("/")) -> int:
-    """That of the machine, or the least limit of the control groups that hold this process."""
+    """The machine's memory in bytes, or the least limit of this process's control groups."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for line in _text(system / "proc/self/cgroup").splitlines():
         group = PurePosixPath(line.split(":", 2)[-1].lstrip("/"))

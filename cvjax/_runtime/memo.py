@@ -1,4 +1,4 @@
-"""Work that one question leaves for the next."""
+"""A cache of work that later questions about the same draws can reuse."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -7,7 +7,7 @@ Result = TypeVar("Result")
 
 
 class Memo:
-    """Results for one set of draws on the host. To JAX it is a leaf, and not a tree of them."""
+    """Cached results for one set of draws on the host. JAX treats a `Memo` as a single leaf."""
 
     def __init__(self) -> None:
         self._results: dict[Hashable, Any] = {}

@@ -46,7 +46,7 @@ def _draw(done: Any, total: Any, finished: Any) -> None:
 
 @contextlib.contextmanager
 def tally(description: str) -> Iterator[Callable[[int, int], None]]:
-    """For work whose total grows. It gives a function of what is done, and of the total."""
+    """A bar for work whose total grows. It yields a function `show(done, total)`."""
     if not _can_show():
         yield lambda done, total: None
         return
@@ -60,7 +60,7 @@ def tally(description: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def counted(items: Any, description: str) -> Iterator[Any]:
-    """The items of a loop on the host."""
+    """Yield the items of a loop on the host, with a progress bar."""
     if len(items) < 2 or not _can_show():
         yield from items
         return
@@ -71,7 +71,7 @@ def counted(items: Any, description: str) -> Iterator[Any]:
 
 
 def _can_show() -> bool:
-    """A bar that is written to a log would flood it."""
+    """Whether tqdm is installed and output goes to a terminal or notebook, and not to a log."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     watched = hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
     return watched and importlib.util.find_spec("tqdm") is not None

@@ -1,8 +1,8 @@
 """The choice between NumPy and the compiled route.
 
-The compiled route is the product. NumPy is a shortcut for an eager call whose arrays are on the
-host, where it ends before XLA could have compiled. The choice is made here, by the type of the
-arrays that are handed on, and other code only follows that type.
+The compiled route is the main one. NumPy is a shortcut for an eager call whose arrays are on the
+host, where it ends before XLA could have compiled. This module chooses by converting the arrays,
+and other code only follows their type.
 """
 
 from collections.abc import Callable

@@ -27,7 +27,7 @@ def with_auto_axes(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTr
 
 
 def with_rows_spread(tree: PyTree, rows: int) -> PyTree:
-    """Split each array of so many rows over the devices again, after `with_auto_axes`."""
+    """Split each array with this many `rows` over the devices again, after `with_auto_axes`."""
     mesh = explicit_mesh(tree)
     if mesh is None or rows % mesh.size:
         return tree

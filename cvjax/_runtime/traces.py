@@ -1,4 +1,4 @@
-"""A user's function as it is now, and how to run it on many draws."""
+"""Trace a user's function afresh, and run the trace on many draws."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -26,7 +26,7 @@ class Program(NamedTuple):
 
     @property
     def widest(self) -> int:
-        """The size of its largest array."""
+        """The number of entries in the largest array that the program makes."""
         outputs = (v for step in steps_of(self.jaxpr) for v in step.outvars)
         return max([1, *(getattr(v.aval, "size", 1) for v in outputs)])
 
@@ -42,16 +42,16 @@ class Program(NamedTuple):
         return any(step.primitive in products for step in steps_of(self.jaxpr))
 
     def map(self, *arrays: Any) -> list[Any]:
-        """`vmap`, which needs no second trace if there is no linear algebra."""
+        """Map over a leading axis. Only linear algebra or an FFT needs `vmap`'s second trace."""
         if any(map(_transforms, steps_of(self.jaxpr))):
             return vmap(self, *arrays)
         return jax.vmap(self)(*arrays)
 
 
 def trace(function: Callable[..., PyTree], *arguments: Any) -> tuple[Program, PyTree]:
-    """The function with exact matrix products, and the shapes of its output."""
+    """Trace the function with exact matrix products. Also return the shapes of its output."""
     with jax.default_matmul_precision("highest"):
-        # JAX keeps traces by function, so it gets a new one.
+        # JAX caches traces by function, so a new lambda forces a new trace.
         closed, output = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*arguments)
     return Program(closed.jaxpr, list(closed.consts)), output
 
