@@ -15,7 +15,8 @@ from cvjax._methods.base import AbstractMethod
 from cvjax._methods.splits import AbstractSplit, CrossFit
 from cvjax._numerics.linalg import epsilon, safe_divide
 from cvjax._results.estimate import Estimate
-from cvjax._runtime.arrays import is_traced
+from cvjax._runtime.arrays import constant, is_traced
+from cvjax.evidence._dependence import memory, variance_of_sum
 from cvjax.evidence._populations import Populations
 from cvjax.evidence._quadrature import rule, rule_error
 from cvjax.evidence._result import Evidence
@@ -189,14 +190,21 @@ def _evidence(
     stderr, plain_stderr, dof = errors
     # Temperatures that only pad have no degrees of freedom, and belong to no population.
     sharing = (jnp.arange(len(data.given))[:, None] == data.source[: len(dof)]) & (dof != 0)
-    ours, plain = ((sharing * error).sum(1) ** 2 for error in (stderr, plain_stderr))
+    ours, plain = ((sharing * error).sum(1) for error in (stderr, plain_stderr))
     least_dof = jnp.where(sharing, dof, jnp.inf).min(1)
-    dof = jnp.maximum(safe_divide(1, (safe_divide(ours, ours.sum()) ** 2 / least_dof).sum()), 1)
+    shares_of_variance = safe_divide(ours**2, (ours**2).sum())
+    dof = jnp.maximum(safe_divide(1, (shares_of_variance**2 / least_dof).sum()), 1)
+    count = len(data.given)
+    links = memory(*constant((data.values[:count], data.log_weights[:count], data.given)))
+    # The part of an error that comes from beyond the last draw is about 1 / sqrt(dof) of it: see
+    # `with_shared_fits`. Similar targets miss their tails in the same way, so those parts add up.
+    ours = variance_of_sum(ours, links, ours / least_dof**0.5)
+    plain = variance_of_sum(plain, links, 0 * plain)
     totals, terms = (list(map(jnp.asarray, x)) for x in (totals, terms))
     # The log-likelihoods, the terms and their sum are each rounded.
     rounding = epsilon(totals[0]) * jax.lax.stop_gradient(abs(totals[1]))
     least = jnp.hypot(rounding, quadrature)
-    stderr, plain_stderr = (jnp.hypot(x.sum() ** 0.5, least) for x in (ours, plain))
+    stderr, plain_stderr = (jnp.hypot(x**0.5, least) for x in (ours, plain))
     if data.origin is not None:
 
         def restored(x: Any, share: Any) -> Any:

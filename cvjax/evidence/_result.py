@@ -16,8 +16,8 @@ class Evidence(eqx.Module):
     """The log evidence and its Monte Carlo error.
 
     For `thermodynamic`, `stderr` and `plain_stderr` include the error of quadrature. For it and for
-    `smc`, they leave out any dependence between populations, which SMC has unless its moves mix
-    well. Temperatures that share a population count as fully correlated.
+    `smc`, they allow for the dependence between successive populations of SMC.
+    Temperatures that share a population count as fully correlated.
 
     Attributes:
         value: The log evidence, with control variates.
