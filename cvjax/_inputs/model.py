@@ -56,7 +56,8 @@ class Model:
     def of(cls, logdensity: Any) -> "Model":
         """Wrap a `logdensity` argument. A run's `Model` loses its names: the draws may differ."""
         if isinstance(logdensity, Model):
-            return cls(logdensity.logdensity, periods=logdensity.periods, flaws=logdensity.flaws)
+            kept = "logdensity", "periods", "flaws", "unnormalised"
+            return cls(**{name: getattr(logdensity, name) for name in kept})
         return cls(logdensity)
 
     def __call__(self, draw: PyTree) -> Any:

@@ -122,6 +122,8 @@ def test_the_bridge_refuses_a_factor_until_told_that_it_is_normalised():
     run = cvjax.interop.from_numpyro(trace, model)
     with pytest.raises(ValueError, match="datum is a factor"):
         cvjax.evidence.bridge(run)
+    with pytest.raises(ValueError, match="datum is a factor"):
+        cvjax.evidence.bridge(**run)
     found = cvjax.evidence.bridge(run, normalised=True).value
     assert found == pytest.approx(stats.norm(0, 2**0.5).logpdf(1), abs=0.01)
 
