@@ -15,12 +15,16 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from cvjax._api.further import further_compiled, further_on_host
 from cvjax._api.methods import prepared_method, traced_method
 from cvjax._api.stages import CheckedDraws, Plan, Question, checked_draws, prepare, solve
 from cvjax._bases.given import bind
 from cvjax._blocks.compiled import BlockStructure
+from cvjax._blocks.marginal import NARROW
+from cvjax._data.sample import Sample
 from cvjax._estimands.base import AbstractEstimand
 from cvjax._inputs.gather import gather, tested_coordinates, with_extras
+from cvjax._inputs.oracles import has_function
 from cvjax._inputs.quantities import Quantities
 from cvjax._inputs.source import Source
 from cvjax._inputs.unseen import with_unseen_steps
@@ -125,7 +129,7 @@ class Estimator:
     def blocks(self) -> BlockStructure:
         kept = self._checked(self.inputs.dtype())
         if kept is None:
-            raise TypeError("`find_blocks` needs known draws, so call it outside `jax.jit`.")
+            raise TypeError("`find_blocks` cannot take traced draws, so call it outside `jax.jit`.")
         with on_host():
             hierarchy = kept.hierarchy(self.source, self._density)
             assert hierarchy is not None
@@ -136,8 +140,11 @@ class Estimator:
         quantities = with_unseen_steps(quantities, draws)
         values = quantities.values
         kept = self._checked(self.inputs.dtype(values), (estimand, values), plan)
-        method = self._preparing(kept, quantities)
-        result, alarms = self.run(solve, estimand, quantities, plan, estimand, method_for=method)
+        steps = {
+            "method_for": self._preparing(kept, quantities),
+            "further_for": self._reaching(kept, quantities),
+        }
+        result, alarms = self.run(solve, estimand, quantities, plan, estimand, **steps)
         result = dataclasses.replace(fetched(result), method=self.description)
         result = in_user_units(result, *estimand.units(quantities))
         return Reply(result, alarms, estimand.names, draws.layout)
@@ -149,6 +156,7 @@ class Estimator:
         quantities: Quantities,
         *arguments: Any,
         method_for: Callable[..., AbstractMethod] | None = None,
+        further_for: Callable[..., Sample | None] | None = None,
     ) -> Any:
         """Prepare the estimand's integrands, and return `driver(prepared, *arguments)`."""
         inputs, traits, values = self.inputs, self.plan.method.traits, quantities.values
@@ -162,7 +170,7 @@ class Estimator:
         arguments = only_if_eager(arguments, not is_traced((inputs, question, arguments)))
         density = self._density if function and traits.derivatives else None
         program = density and density.constant_program
-        read = eqx.Partial(prepare, kept, self._moving, program, method_for)
+        read = eqx.Partial(prepare, kept, self._moving, program, method_for, further_for)
         return route.run(driver, read, (inputs, question), *arguments)
 
     def _preparing(
@@ -189,6 +197,27 @@ class Estimator:
         return functools.partial(
             prepared_method, method, kept.memo, hierarchy, self.source, quantities
         )
+
+    def _reaching(
+        self, kept: CheckedDraws | None, quantities: Quantities
+    ) -> Callable[..., Sample | None] | None:
+        """The step that finds the default's further points, if it can use any.
+
+        Past `NARROW` dimensions the fits are less flexible, and the points change little.
+        """
+        (method, split, *_), source, layout = self.plan, self.source, self.source.draws.layout
+        if type(method) is not Auto or type(split) not in (CrossFit, Combined):
+            return None
+        if layout.size > NARROW or self._moving or self.inputs.periods:
+            return None
+        count = getattr(split, "folds", None) or method.traits.folds
+        if kept is not None and has_function(source, quantities):
+            rest = self._density, quantities, kept.memo, count
+            return functools.partial(further_on_host, source, *rest)  # pyright: ignore
+        if kept is None and self._density and quantities.function and self._is_sound:
+            program = self._density.constant_program()
+            return functools.partial(further_compiled, program, quantities.at, layout, count)
+        return None
 
     @property
     def _is_sound(self) -> bool:

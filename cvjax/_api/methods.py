@@ -34,7 +34,7 @@ def prepared_method(
     source: Source,
     quantities: Quantities,
     integrands: Integrands,
-    with_derivatives: Callable[[Sample], Sample],
+    with_model: Callable[[Sample], Sample],
 ) -> AbstractMethod:
     """`Auto` or `Conditional` with its kept fits and any blocks, for an eager call on a CPU."""
     sample, smooth, below = placed((integrands.sample, integrands.smooth, integrands.below))
@@ -54,7 +54,7 @@ def prepared_method(
             reduction = Indicators(hierarchy, below[0], values, below[1], method.traits.thresholds)
     if isinstance(method, Conditional):
         return Marginalised(method.method, hierarchy, reduction, None, memo)
-    return Marginalised(method, hierarchy, reduction, with_derivatives, memo)
+    return Marginalised(method, hierarchy, reduction, with_model, memo)
 
 
 def traced_method(

@@ -116,6 +116,7 @@ def prepare(
     moving: tuple[int, ...],
     density: Callable[[], Program] | None,
     method_for: Callable[..., AbstractMethod] | None,
+    further_for: Callable[..., Sample | None] | None,
     given: tuple[Inputs, Question],
 ) -> Prepared:
     inputs, (estimand, values, kinds, name, function, kinks) = given
@@ -127,13 +128,17 @@ def prepare(
     integrands = estimand.integrands(draws.sample, flat, kinds, calculus)
     smooth, leading = integrands.smooth, integrands.leading or unchanged
 
-    def with_derivatives(sample: Sample) -> Sample:
-        return calculus.with_derivatives(sample, leading) if smooth else sample
+    def with_model(sample: Sample) -> Sample:
+        """Add what the default learns by calling the model: further points and derivatives."""
+        if not smooth:
+            return sample
+        further = further_for and further_for(sample, smooth)
+        return calculus.with_derivatives(sample._replace(further=further), leading)
 
-    method = method_for and method_for(integrands, with_derivatives)
+    method = method_for and method_for(integrands, with_model)
     sample, kinds, state, *_ = integrands
     if method is None or method.traits.derivatives:
-        sample = with_derivatives(sample)
+        sample = with_model(sample)
     integrands = Integrands(sample, kinds, state)
     return Prepared(integrands, draws.checks, [*draws.alarms, alarm], method)
 

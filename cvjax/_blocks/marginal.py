@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from cvjax._blocks.correction import GAUSSIAN, Correction, Quadrature
 from cvjax._blocks.differences import Differenced
 from cvjax._blocks.gaussians import Function, Start
-from cvjax._blocks.picks import Picks, pick
+from cvjax._blocks.picks import LEAST_LOG_RATIO, Picks, pick
 from cvjax._blocks.structure import Blocks, spread_draws
 from cvjax._data.folds import Folds
 from cvjax._data.sample import Sample, map_rows
@@ -134,5 +134,5 @@ def _weights(
     sources = drawn[np.searchsorted(picks.rows.ravel()[drawn], picks.rows.ravel())]
     logs = ((scores + scores[sources]) * moves).sum(1) / 2
     logs += moves.shape[1] * np.log(picks.stretches.ravel())
-    # A smaller weight has no effect, and its point may overflow.
-    return picks.weights.ravel() * np.exp(np.where(logs > -16, np.minimum(logs, 0), -np.inf))
+    logs = np.where(logs > LEAST_LOG_RATIO, np.minimum(logs, 0), -np.inf)
+    return picks.weights.ravel() * np.exp(logs)

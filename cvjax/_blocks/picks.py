@@ -8,10 +8,12 @@ from jaxtyping import Float, Int
 from cvjax._data.folds import Folds
 
 # One row in this many is a further point.
-_FURTHER = 5
+FURTHER = 5
 # Further points lie up to this many times as far from the centre as an outer draw. A sampler that
 # misses the neck of a funnel stops about two sds out, and the missed mass goes on for three more.
-_STRETCH = 2.5
+STRETCH = 2.5
+# A further point whose weight is below exp(this) times its draw's has no effect, and may overflow.
+LEAST_LOG_RATIO = -16
 
 
 class Picks(NamedTuple):
@@ -39,7 +41,7 @@ def pick(
         # So a fold is a whole number of rows for each batch, and they fill its last batches.
         batches = Folds(max(count, folds.rows), folds.count).batches_per_fold
         depth = max(min(round(length / batches), folds.length // batches), 1)
-        extra = min(batches // _FURTHER * depth, folds.length // (_FURTHER - 1))
+        extra = min(batches // FURTHER * depth, folds.length // (FURTHER - 1))
         each = min(batches * depth - extra, folds.length)
         centred = g - weights @ g
         centred = np.nan_to_num(centred / np.sqrt(weights @ centred**2))
@@ -48,7 +50,7 @@ def pick(
     outer = np.argsort(-distances[rows] * (shares > 0), 1, stable=True)[:, :extra]
     rows, shares = (np.c_[x, np.take_along_axis(x, outer, 1)] for x in (rows, shares))
     stretches = np.ones(rows.shape)
-    stretches[:, each:] = _STRETCH ** (1 - np.random.default_rng(0).random(outer.shape))
+    stretches[:, each:] = STRETCH ** (1 - np.random.default_rng(0).random(outer.shape))
     return Picks(rows, shares, stretches)
 
 

@@ -267,7 +267,7 @@ def thin_with(sample: Sample, per_row: PyTree, count: int) -> tuple[Sample, PyTr
 
     shards = 1 if namespace(sample) is np else math.gcd(count, _shards(sample.size))
     # One sequence runs through all the shards, so their number does not change the rows.
-    fields, others = _over_shards(shard, (rows_of(sample), per_row, _evenly_spread(count)), shards)
+    fields, others = _over_shards(shard, (rows_of(sample), per_row, evenly_spread(count)), shards)
     return sample._replace(**fields, chains=1), others
 
 
@@ -276,7 +276,7 @@ def pick(weights: Float[Array, "*batch n"], count: int) -> tuple[Int[Array, "*ba
 
     A row is picked in proportion to its weight, by a sequence that is evenly spread.
     """
-    return _pick_at(weights, _evenly_spread(min(count, weights.shape[-1])))
+    return _pick_at(weights, evenly_spread(min(count, weights.shape[-1])))
 
 
 def _pick_at(weights: Array, fractions: Float[Array, " m"]) -> tuple[Any, Any]:
@@ -292,7 +292,7 @@ def _pick_at(weights: Array, fractions: Float[Array, " m"]) -> tuple[Any, Any]:
     return index[:, 0] + places, sums[..., -1]
 
 
-def _evenly_spread(count: int) -> Any:
+def evenly_spread(count: int) -> Any:
     """The fractional parts of the multiples of the golden ratio."""
     return (0.1 + np.arange(count) * (5**0.5 - 1) / 2) % 1
 

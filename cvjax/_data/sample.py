@@ -53,6 +53,7 @@ class Sample(eqx.Module):
         chart: The flat `places` of the periodic coordinates. In those columns, `shifted` and
             `scores` have each circle cut open and stretched over the whole line, so that Stein's
             identity holds as for any other coordinate.
+        further: Points beyond the draws, for the default's own fits. Their form is private.
     """
 
     shifted: Float[Array, "n d"]
@@ -71,6 +72,7 @@ class Sample(eqx.Module):
     by_draw: dict[str, Array] = eqx.field(default_factory=dict)
     angles: Angles | None = None
     chart: Chart | None = None
+    further: Any = None
 
     @property
     def draws(self) -> Float[Array, "n d"]:
@@ -152,6 +154,7 @@ def select_integrands(sample: Sample, wanted: Array | slice) -> Sample:
         derivatives=None,
         thresholds=None,
         by_draw={},
+        further=sample.further and select_integrands(sample.further, wanted),
     )
 
 
@@ -164,6 +167,7 @@ def select_quantities(sample: Sample, chosen: Bool[np.ndarray, " quantities"]) -
         derivatives=found and Derivatives(*found[:2], found.gradient[chosen], found.field[chosen]),
         thresholds=cuts and cuts._replace(cuts=cuts.cuts[columns]),
         by_draw={name: x[:, chosen] for name, x in sample.by_draw.items()},
+        further=sample.further and select_quantities(sample.further, chosen),
     )
 
 

@@ -65,13 +65,14 @@ def with_shared_fits(
 
     A regression with fewer controls than draws adds no more variance through its shared fits than
     its residuals have. Any more comes from the edge: a control that is nearly constant among the
-    draws, and is told from the intercept only by the last few. The jackknife then measures the last
-    gap between draws, which is exponential, and so has the 2 degrees of freedom of a chi-square.
+    draws, and is told from the intercept only by the last few. The error is then set by the mass
+    beyond the last draw, and the jackknife measures the gap before it. Both are exponential. The
+    tail of their ratio falls as 1 / x, like that of Student's t with 1 degree of freedom.
     """
     xp, own = namespace(values), mean.variance
     shared = _jackknife_excess(values, residuals, training_means)
     edge = safe_divide(xp.maximum(shared - own, 0), shared + own)
-    dof = xp.minimum(mean.dof, 1 / ((1 - edge) ** 2 / mean.dof + edge**2 / 2))
+    dof = xp.minimum(mean.dof, 1 / ((1 - edge) ** 2 / mean.dof + edge**2))
     return Mean(mean.value, mean.variance + shared, dof)
 
 

@@ -5,10 +5,11 @@ No integrand changes any of this.
 
 import dataclasses
 
+import jax
 from jaxtyping import Array, Bool, Float
 
 from cvjax._data.folds import Folds, thin
-from cvjax._data.sample import Sample, with_values, without_integrands
+from cvjax._data.sample import Sample, rows_of, with_values, without_integrands
 from cvjax._data.whitening import Whitening, gaussian_root, standardise
 from cvjax._error_bars.batches import batches_of
 from cvjax._families.hubs import Hubs, find_hubs
@@ -34,7 +35,9 @@ class Design:
 
     Attributes:
         frame: The map from the draws to z. A coordinate that never moves has z = 0.
-        folds: The folds of the thinned run.
+        folds: The folds of the `rows`: those of the thinned run, and then any further points.
+        weights: The weights in a fit.
+        drawn: The folds of the thinned run alone.
         on_position: The regression on z, if the draws are enough for it.
         on_controls: The regression on the controls of affine fields, unless the Hessian gives the
             fields.
@@ -48,6 +51,7 @@ class Design:
     folds: Folds
     rows: Rows
     weights: Float[Array, "folds m"]
+    drawn: Folds
     on_position: Primal | None
     on_controls: Primal | None
     covariance: Float[Array, "d d"] | None
@@ -62,7 +66,7 @@ class Design:
     @property
     def draws(self) -> int:
         """The number of draws in a fit that leaves out one fold."""
-        return _fitted_draws(self.folds)
+        return _fitted_draws(self.drawn)
 
     @property
     def moves(self) -> Float[Array, " d"]:
@@ -103,23 +107,44 @@ def seen_by_fits(sample: Sample, folds: Folds) -> Sample:
     return thin(sample, max(_MOST_DRAWS // folds.count, 1) * folds.count)
 
 
+def extended(seen: Sample) -> Sample:
+    """The thinned run, with each fold padded to one length and followed by its further points."""
+    if seen.further is None:
+        return seen
+    xp, count = namespace(seen), seen.further.chains
+    index, real = Folds(seen.size, count).index()
+
+    def joined(ours: Array, theirs: Array) -> Array:
+        theirs = theirs.reshape(count, len(theirs) // count, *ours.shape[2:])
+        both = xp.concatenate([ours, theirs], 1)
+        return both.reshape(count * both.shape[1], *ours.shape[2:])
+
+    ours = jax.tree.map(lambda x: x[index], rows_of(seen))
+    ours["weights"] = ours["weights"] * real
+    rows = jax.tree.map(joined, ours, rows_of(seen.further))
+    return seen._replace(**rows | {"weights": rows["weights"] / rows["weights"].sum()})
+
+
 def design_of(sample: Sample, folds: Folds, memo: Memo) -> Design:
-    return memo.once((Design, folds, sample.derivatives is None), lambda: _design(sample, folds))
+    key = Design, folds, sample.derivatives is None, sample.further is None
+    return memo.once(key, lambda: _design(sample, folds))
 
 
 def _design(sample: Sample, folds: Folds) -> Design:
     xp, d, dtype = namespace(sample), sample.dimension, widest(sample.weights, sample)
     seen = with_dtype(seen_by_fits(without_integrands(sample), folds), dtype)
-    folds, frame = Folds(seen.size, folds.count), standardise(seen.shifted, seen.weights)
+    drawn, frame = Folds(seen.size, folds.count), standardise(seen.shifted, seen.weights)
+    every = extended(seen)
+    folds = Folds(every.size, folds.count)
     index, real = folds.index()
-    rows = standard_rows(frame, seen, xp.arange(folds.count), index)
-    weights, moves = seen.weights[index] * real, (frame.spread > 0).astype(dtype)
+    rows = standard_rows(frame, every, xp.arange(folds.count), index)
+    weights, moves = every.weights[index] * real, (frame.spread > 0).astype(dtype)
 
     z, s, *_ = rows
-    most = min(MOST_SHARE * _fitted_draws(folds), MOST_CONTROLS)
+    most = min(MOST_SHARE * _fitted_draws(drawn), MOST_CONTROLS)
     on_position = Primal(z, weights) if d <= most else None
     on_controls = covariance = hubs = None
-    is_slow, is_wide = False, d**2 > _fitted_draws(folds)
+    is_slow, is_wide = False, d**2 > _fitted_draws(drawn)
     if sample.derivatives is not None:
         spread, unit = frame.spread, safe_divide(1, frame.spread)
         hessian = spread[:, None] * sample.derivatives.hessian * spread
@@ -130,13 +155,14 @@ def _design(sample: Sample, folds: Folds) -> Design:
         stretches = [z * s + moves[:, None, None]] if 2 * d <= most else []
         on_controls = Primal(xp.concatenate([s, *stretches]), weights)
         if is_wide and hessian is not None:
-            is_slow = _effective_draws(seen, frame, folds) < 2 * d
-            fitted = hessian, z.reshape(d, -1).T, weights.ravel()
-            root = cond(is_slow, lambda: gaussian_root(*fitted), lambda: 0 * fitted[0])
+            is_slow = _effective_draws(seen, frame, drawn) < 2 * d
+            given = hessian, z.reshape(d, -1).T, weights.ravel()
+            root = cond(is_slow, lambda: gaussian_root(*given), lambda: 0 * given[0])
             covariance = xp.nan_to_num(root @ root.T)
     if hessian is not None:
         hubs = find_hubs(z, s, weights, moves, hessian)
-    return Design(frame, folds, rows, weights, on_position, on_controls, covariance, is_slow, hubs)
+    fitted = on_position, on_controls, covariance, is_slow, hubs
+    return Design(frame, folds, rows, weights, drawn, *fitted)
 
 
 def _effective_draws(sample: Sample, frame: Whitening, folds: Folds) -> Float[Array, ""]:

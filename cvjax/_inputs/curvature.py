@@ -61,11 +61,15 @@ class ModelDerivatives(NamedTuple):
     forms: Float[Array, "n d"]
 
 
-def flat_score(density: Program, layout: Layout, x: Float[Array, " d"]) -> Float[Array, " d"]:
-    """The flat score at x. `density` returns the log-density and then the score."""
+def flat_density(density: Program, layout: Layout, x: Float[Array, " d"]) -> tuple[Array, Array]:
+    """The log-density and the flat score at x. `density` returns them in that order."""
     leaves = zip(jax.tree.leaves(layout.unflatten(x)), density.jaxpr.invars)
-    scores = density(*(leaf.astype(kind.aval.dtype) for leaf, kind in leaves))[1:]
-    return jnp.concatenate([jnp.ravel(s).astype(x.dtype) for s in scores])
+    log, *scores = density(*(leaf.astype(kind.aval.dtype) for leaf, kind in leaves))
+    return log, jnp.concatenate([jnp.ravel(s).astype(x.dtype) for s in scores])
+
+
+def flat_score(density: Program, layout: Layout, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    return flat_density(density, layout, x)[1]
 
 
 def find_curvature(sample: Sample, density: Program, layout: Layout) -> ModelDerivatives | None:
@@ -102,23 +106,26 @@ def with_derivatives(sample: Sample, f: Flat, model: ModelDerivatives) -> Sample
     """Add the derivatives of `f` to the sample, if it has any. `f` omits the squared quantities."""
     if not (function := _differentiated(f, sample, entries=True)):
         return sample
-    xp, full, (score, centre, spread, (points, shares), *_) = (
-        namespace(model.centre),
-        _in_full(sample),
-        model,
-    )
+    xp, (score, centre, spread, (points, shares), *_) = namespace(model.centre), model
     gradient = xp.tensordot(shares, _finite(_jacobians(function, points, spread)), 1)
     gradient, covariance = gradient * safe_divide(1, spread)[:, None], model.root @ model.root.T
     fields = covariance @ gradient
-    # The control is that of g = f + fields . s.
-    controls = _form(function, full, centre, model.root) + model.forms @ fields
-    # With G the Hessian of g, the field moves along the index a . x at G[x - centre, C a].
+    # With G the Hessian of g = f + fields . s, the field moves along the index a . x at the rate
+    # G[x - centre, C a].
     own = function(centre, fields.T, fields.T, xp.arange(len(fields.T))).hessian_w
-    along = (full.shifted - centre) @ (score(centre, fields.T, fields.T).along_both + own).T
-    both = xp.stack([controls, along], -1)
-    both = xp.where(xp.isfinite(both).all((0, 2), keepdims=True), both, 0)
+    rates = (score(centre, fields.T, fields.T).along_both + own).T
+
+    def at(rows: Sample, forms: Array | None) -> Sample:
+        full = _in_full(rows)
+        forms = _form(score, full, centre, model.root) if forms is None else forms
+        controls = _form(function, full, centre, model.root) + forms @ fields
+        both = xp.stack([controls, (full.shifted - centre) @ rates], -1)
+        both = xp.where(xp.isfinite(both).all((0, 2), keepdims=True), both, 0)
+        return rows._replace(by_draw={"curvature": both})
+
     derivatives = Derivatives(model.hessian, covariance, gradient.T, fields.T)
-    return sample._replace(derivatives=derivatives, by_draw={"curvature": both})
+    further = sample.further and at(sample.further, None)
+    return at(sample, model.forms)._replace(derivatives=derivatives, further=further)
 
 
 def _form(function: Callable[..., Any], sample: Sample, centre: Array, root: Array) -> Array:
@@ -162,12 +169,20 @@ def _differentiated(f: Flat, sample: Sample, entries: bool = False) -> Callable[
     return program and call
 
 
-def if_possible(function: Callable[..., Any], *shapes: Any) -> Callable[..., Any] | None:
-    """The function mapped over rows, or None if it lacks a derivative or could hang on a CPU."""
+def if_possible(
+    function: Callable[..., Any], *shapes: Any, callbacks: bool = True
+) -> Callable[..., Any] | None:
+    """The function mapped over rows, or None if it lacks a derivative or could hang on a CPU.
+
+    With `callbacks=False`, it is also None if the function calls back to Python.
+    """
     try:
         traced = Function(function, "f", 1, *shapes)
         # Mapping would run several of the user's batches of matrices at once, which can hang JAX.
-        return None if traced.program.can_hang and computes_on_cpu() else traced.constant().at
+        hangs = traced.program.can_hang and computes_on_cpu()
+        return (
+            None if hangs or (traced.program.calls_back and not callbacks) else traced.constant().at
+        )
     except Exception:
         # Each library has its own error for a rule that it lacks.
         return None

@@ -40,7 +40,8 @@ class Calculus(NamedTuple):
                 return sample
             found = with_derivatives(placed(sample), lambda x: integrands(self._flat(x)), model)
         # The derivatives stay where they are, since JAX might round them to float32.
-        return sample._replace(derivatives=found.derivatives, by_draw=found.by_draw)
+        added = {name: getattr(found, name) for name in ("derivatives", "by_draw", "further")}
+        return sample._replace(**added)
 
     def indices(self, sample: Sample, thresholds: Float[Array, "k levels"]) -> Indices | None:
         if not self.kinks:

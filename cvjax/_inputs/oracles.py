@@ -1,4 +1,4 @@
-"""The model and the quantities as NumPy functions of flat points, for `_blocks`."""
+"""The model and the quantities as NumPy functions of flat points, for calls off the draws."""
 
 import threading
 from collections.abc import Callable
@@ -57,6 +57,19 @@ def hierarchy_of(draws: Sample, source: Source, density: Function | None) -> Hie
     return Hierarchy(draws, scores_from(density.batched) if density else in_full(), in_full)
 
 
+def density_at(draws: Sample, source: Source, density: Function | None) -> Any:
+    """A function for the log-densities and scores at flat points, or None if there is no model."""
+    layout, origin, oracle = source.draws.layout, draws.origin.astype(float), source.model.oracle
+    if density is None:
+        return oracle and _guarded(lambda x: oracle(x + origin))
+
+    def both(x: np.ndarray) -> tuple[np.ndarray, Any]:
+        logs, scores = density.batched(layout.unflatten(x + origin))
+        return logs, layout.flatten(scores, len(x), x.dtype)
+
+    return _guarded(both)
+
+
 def has_function(source: Source, quantities: Quantities) -> bool:
     return bool(quantities.function or (quantities.of_named and source.model.named_at))
 
@@ -98,8 +111,8 @@ def _in_full(function: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[Py
     return call
 
 
-def _guarded(function: gaussians.Function) -> gaussians.Function:
-    def call(points: np.ndarray) -> np.ndarray:
+def _guarded(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+    def call(points: np.ndarray) -> Any:
         try:
             with _lock:
                 return function(points)

@@ -34,8 +34,8 @@ class Marginalised(AbstractMethod):
     """What an eager call runs for `Conditional(method)`, or for the default on a model with blocks.
 
     Attributes:
-        joint: A function that adds the model's derivatives to a sample, which may take a
-            compilation. If given, a quantity that gains little is also fitted on all the
+        joint: A function that adds the model's derivatives and further points to a sample, which
+            may take a compilation. If given, a quantity that gains little is also fitted on all the
             coordinates.
     """
 

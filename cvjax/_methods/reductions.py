@@ -21,7 +21,7 @@ from cvjax._runtime.memo import Memo
 
 # Values within this share of an integrand's sd count as equal. It is far above rounding, and far
 # below the gap between two different functions.
-_SAME = 1e-3
+SAME_VALUE = 1e-3
 
 
 class Reduced(NamedTuple):
@@ -75,7 +75,9 @@ class Smooth(Reduction):
         points = np.array([np.where(mask, np.roll(x, len(x) // 2, 0), x) for mask in masks])
         neither, first, second, both = on_points(self._function.function, points)
         is_event = ((neither == neither.min(0)) | (neither == neither.max(0))).all(0)
-        return (abs(neither + both - first - second) <= _SAME * sample.scale).all(0) & ~is_event
+        return (abs(neither + both - first - second) <= SAME_VALUE * sample.scale).all(
+            0
+        ) & ~is_event
 
 
 @dataclasses.dataclass
@@ -142,4 +144,4 @@ def _sample(marginal: Marginal, sample: Sample, chosen: np.ndarray, values: np.n
 def _is_known(function: Function, sample: Sample, hierarchy: Hierarchy) -> Bool[np.ndarray, " k"]:
     """Whether `function` reproduces each integrand. It cannot for one that was only stored."""
     gaps = function(hierarchy.trials) - np.asarray(sample.raw_values[hierarchy.rows])
-    return np.max(abs(gaps), axis=0) <= _SAME * np.asarray(sample.scale)
+    return np.max(abs(gaps), axis=0) <= SAME_VALUE * np.asarray(sample.scale)

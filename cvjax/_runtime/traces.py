@@ -41,6 +41,11 @@ class Program(NamedTuple):
         products = jax.lax.dot_general_p, jax.lax.conv_general_dilated_p
         return any(step.primitive in products for step in steps_of(self.jaxpr))
 
+    @property
+    def calls_back(self) -> bool:
+        """Whether it runs Python code, which may raise an error, as `equinox.error_if` does."""
+        return any("callback" in step.params for step in steps_of(self.jaxpr))
+
     def map(self, *arrays: Any) -> list[Any]:
         """Map over a leading axis. Only linear algebra or an FFT needs `vmap`'s second trace."""
         if any(map(_transforms, steps_of(self.jaxpr))):

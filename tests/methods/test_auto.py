@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 
 import cvjax
 from benchmarks import families
+from cvjax._api import stages
 from cvjax._data.folds import Folds
 from cvjax._families.design import seen_by_fits
 from cvjax._methods.stack import convex_weights
@@ -120,10 +121,11 @@ def opaque(x):
 opaque.defvjp(lambda x: (opaque(x),) * 2, lambda value, slope: (value * slope,))
 
 
-def test_a_model_with_first_derivatives_alone_loses_only_the_rest():
-    g = np.random.default_rng(0).gamma(3.0, size=(200, 2))
-    result = cvjax.estimate(jnp.tanh, np.log(g), lambda x: jnp.sum(3 * x - opaque(x)))
-    expected = cvjax.estimate(jnp.tanh, np.log(g), score=3 - g)
+def test_a_model_with_first_derivatives_alone_loses_only_the_rest(monkeypatch):
+    x = np.log(np.random.default_rng(0).gamma(3.0, size=(200, 2)))
+    result = cvjax.estimate(jnp.tanh, x, lambda x: jnp.sum(3 * x - opaque(x)))
+    monkeypatch.setattr(stages, "find_curvature", lambda *_: None)
+    expected = cvjax.estimate(jnp.tanh, x, lambda x: jnp.sum(3 * x - jnp.exp(x)))
     np.testing.assert_allclose(result.value, expected.value, rtol=1e-6)
 
 

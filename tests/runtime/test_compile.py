@@ -150,7 +150,8 @@ def test_a_first_summary_compiles_only_the_users_functions():
         cvjax.summary(x, score=-x, chains=True, quantiles=0.5)
         assert not seen
         cvjax.summary(x, lambda v: -v @ v / 2, derived={"sum": jnp.sum}, chains=True)
-    assert len(seen) == 4
+    # The model and `derived` at the draws, the quantities further out, and two sets of derivatives.
+    assert len(seen) == 5
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="Only Linux lists memory maps.")

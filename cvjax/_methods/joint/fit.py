@@ -12,7 +12,7 @@ from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
 from cvjax._data.sample import Sample, without_integrands
 from cvjax._error_bars.batches import batches_of
-from cvjax._families.design import Design, design_of, seen_by_fits
+from cvjax._families.design import Design, design_of, extended, seen_by_fits
 from cvjax._families.responses import group_size, over_groups
 from cvjax._families.rows import fold_sums
 from cvjax._methods.base import LeftOut, Trained
@@ -33,6 +33,8 @@ Members = Callable[[Design, Sample], dict[str, Member]]
 
 @on_host()
 def train(members: Members, sample: Sample) -> Trained:
+    # The further points belong to the folds of an estimate, which may not be these.
+    sample = sample._replace(further=None)
     ensemble = _ensemble(members, sample, default_folds(sample), Memo(), epsilon(sample.weights))
 
     def fit(places: Array) -> tuple[Group, Array]:
@@ -51,7 +53,11 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
     require_bytes(size, f"A fit without each of {folds.count:,} folds", "Use fewer `folds`.")
     xp, ensemble = namespace(sample), _ensemble(members, sample, folds, memo, 0.0)
     design, draws = ensemble.design, without_integrands(sample)
-    thinned = design.folds.rows < sample.size
+    thinned, shared = design.drawn.rows < sample.size, ensemble.factorised
+    # The estimate averages only the draws, which come first in each fold.
+    is_drawn = np.arange(design.folds.length) < np.diff(design.drawn.starts)[:, None]
+    shares = design.weights * is_drawn
+    shared_sums = [fold_sums(x.basis, shares) if sample.further else x.sums for x in shared]
 
     def fit(places: Array) -> tuple[Array, Array, Array]:
         group, jackknife, own, weights = ensemble.blend(places)
@@ -60,10 +66,9 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
             given = draws._replace(by_draw=sample.by_draw)
             held_out, sums = over_all_draws(design.frame, ensemble.shared, group, given, folds)
             return held_out, ensemble.as_given(jackknife).means(*sums), weights
-        shared = ensemble.factorised
         rows = group.coefficients.of_fits(slice(-1)).values([x.basis for x in shared], own)
-        rows = rows.mT.reshape(design.weights.size, -1)[np.flatnonzero(folds.index()[1])]
-        sums = [x.sums for x in shared], fold_sums(own, design.weights), design.weights.sum(1)
+        rows = rows.mT.reshape(design.weights.size, -1)[np.flatnonzero(is_drawn)]
+        sums = shared_sums, fold_sums(own, shares), shares.sum(1)
         return batch_sums(rows, draws, folds), jackknife.means(*sums), weights
 
     def ungrouped(x: Float[Array, "groups *_ c"]) -> Array:
@@ -92,7 +97,7 @@ def _ensemble(
     choose: Members, sample: Sample, folds: Folds, memo: Memo, rounding: float
 ) -> Ensemble:
     design = design_of(sample, folds, memo)
-    return Ensemble(design, seen_by_fits(sample, folds), choose(design, sample), rounding)
+    return Ensemble(design, extended(seen_by_fits(sample, folds)), choose(design, sample), rounding)
 
 
 def _report(ensemble: Ensemble, weights: Float[Array, "groups c m"], sample: Sample) -> Report:
