@@ -150,7 +150,7 @@ def training(
     method = Neural() if method is None else method
     if not isinstance(method, AbstractTrainedMethod):
         raise TypeError(
-            f"`method` must be such as `Neural()` or `Lattice(shape)`, not {method!r:.60}. The "
+            f"`method` must be `Neural()` or `Lattice(shape)`, not {method!r:.60}. The "
             "other methods take no steps, so use `cvjax.fit`."
         )
     given = {"score": score, "log_weights": log_weights, "diverging": diverging, "period": period}

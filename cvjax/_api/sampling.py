@@ -174,7 +174,9 @@ def sample_until(
         warn(*warning)
     if shortfall > 1:
         warn(
-            f"The precision was not reached in {seen * size:,} draws. See `reached`.", SampleWarning
+            f"The precision was not reached in {seen * size:,} draws. The result so far is "
+            "returned, with `reached=False`.",
+            SampleWarning,
         )
     return Sampled(look.result, _joined(blocks)[0], bool(shortfall <= 1))
 

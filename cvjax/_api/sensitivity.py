@@ -57,7 +57,10 @@ def sensitivity(
         ```
     """
     if is_run(draws, (None,), {}, {}):
-        raise TypeError("`draws` is a run. For its prior, use `summary(run, sensitivity=True)`.")
+        raise TypeError(
+            "`draws` is a run, and `sensitivity` takes plain draws. For the sensitivity of a run "
+            "to its prior, use `summary(run, sensitivity=True)`."
+        )
     if not callable(logdensity):
         raise TypeError("`logdensity` must be a function of one draw and of the `parameters`.")
     parameters = jax.tree.map(_as_parameter, as_arrays(parameters, "parameters"))

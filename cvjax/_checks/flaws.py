@@ -28,8 +28,8 @@ _MESSAGES = {
     ),
     STEEP: (
         "The log-density has a slope in {} that is so steep and short that few draws fall on it. "
-        "To them it is a wall or a jump. Smooth it over a wider range, or sample an unconstrained "
-        "variable and transform it."
+        "It biases the controls as a wall or a jump would. Smooth it over a wider range, or sample "
+        "an unconstrained variable and transform it."
     ),
     UNSEEN: (
         "The log-density goes on beyond the draws in {}: it has far more mass past the outermost "
@@ -46,7 +46,7 @@ _LEAKS = {
         "use float64."
     ),
     STEEP: "The log-density has a steep slope on which few draws fall.",
-    UNSEEN: "The density has another part beyond the draws, which nearly touches them.",
+    UNSEEN: "The density has more mass just beyond the outermost draws.",
 }
 _UNPROBED = (
     "The log-density could not be probed, since {}. A wall, a jump or a false gradient in it would "

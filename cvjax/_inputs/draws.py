@@ -69,7 +69,8 @@ def read_draws(draws: PyTree, chains: bool, name: str = "draws") -> Draws:
     if not chains and _looks_like_chains(shapes):
         raise ValueError(
             f"`{name}` has the shapes {shapes}, which would be only {result.count} draws. "
-            f"{CHAINS_HINT} If not, add a leading axis of length 1 and pass it too."
+            f"{CHAINS_HINT} If these really are the draws, add a leading axis of length 1, and "
+            "pass `chains=True`."
         )
     if result.count < 2:
         raise ValueError(f"`{name}` holds one draw, and an error bar needs more.")

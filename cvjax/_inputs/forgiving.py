@@ -65,7 +65,7 @@ def _require_positions(function: Callable[[PyTree], PyTree], draw: PyTree) -> No
     trace, _ = _attempt(lambda: jax.make_jaxpr(function)(draw))
     if trace is not None and (past := index_past_the_end(trace)):
         raise LabelError(
-            f"{past[0]} is no position along an axis of {past[1]} entries counted from 0. If it is "
+            f"{past[0]} is out of range for an axis of {past[1]} entries counted from 0. If it is "
             "a label, index the variable itself, before any `jax.numpy` function drops its labels."
         )
 

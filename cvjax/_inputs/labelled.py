@@ -231,7 +231,7 @@ def _require_position(axis: Axis, key: Any) -> None:
     for x in np.ravel(key) if isinstance(key, list | np.ndarray | int | np.integer) else []:
         if isinstance(x, np.integer) and not -len(axis) <= x < len(axis):
             raise LabelError(
-                f"{x} is no position along {axis.name}, which has {len(axis)} entries counted from "
+                f"{x} is out of range for {axis.name}, which has {len(axis)} entries counted from "
                 f"0. For the label {x}, write `.loc[{x}]` on the variable itself."
             )
 

@@ -174,17 +174,19 @@ class Layout:
     @property
     def paths(self) -> list[str]:
         """The keys that lead to each leaf, whatever the classes on the way."""
+        return [jax.tree_util.keystr(path, simple=True, separator=".") for path in self._keys]
+
+    @property
+    def _keys(self) -> list[Any]:
         leaves = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves]
+        return [path for path, _ in leaves]
 
     def names(self, default: str) -> list[str]:
         """A name for each entry, such as `theta[0]`."""
         if self.labels:
             return list(self.labels)
-        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         names = []
-        for (path, _), shape in zip(paths, self.shapes):
-            stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        for path, stem, shape in zip(self._keys, self.paths, self.shapes):
             is_place = stem[:1].isdigit() and not isinstance(getattr(path[0], "key", 0), str)
             stem = f"{default}.{stem}" if is_place else stem or default
             names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(shape)]

@@ -12,11 +12,12 @@ from cvjax._methods.base import AbstractMethod, Trained, Traits
 from cvjax._runtime.limits import require_instance
 
 _NEEDS_MODEL = (
-    "`Conditional` calls the model at new points for each draw. So `logdensity` and `f` must be "
-    "functions, with the split `CrossFit` or `Combined`. Under `jax.jit`, or with draws on a GPU, "
-    "it needs `blocks=cvjax.find_blocks(...)` too, and gives no quantiles or probabilities. It "
-    "needs a model that passes its checks. It cannot be used in `fit` or a stream, nor inside "
-    "another method: write `Conditional(Stack(...))`."
+    "`Conditional` calls the model at new points for each draw, and cannot do that here. It needs:"
+    "\n- `logdensity` and `f` as functions, and a model that passes its checks."
+    "\n- The split `CrossFit` or `Combined`, and not `fit` or a stream."
+    "\n- To be the outermost method: write `Conditional(Stack(...))`."
+    "\n- Under `jax.jit`, or with draws on a GPU, `blocks=cvjax.find_blocks(...)`. It then gives "
+    "no quantiles or probabilities."
 )
 
 
@@ -60,7 +61,9 @@ class Conditional(AbstractMethod):
             )
         every = tuple(range(dimension))
         if self.method.scored_coordinates(dimension) not in ((), every):
-            raise ValueError("`Conditional` picks the coordinates, so its `method` must not.")
+            raise ValueError(
+                "`Conditional` chooses the coordinates, so its `method` can have no `subset`."
+            )
         return every
 
     @property

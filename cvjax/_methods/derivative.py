@@ -44,7 +44,7 @@ _HARM = 2
 
 _STILL = (
     "The scores depend on what is being differentiated, but the draws and `log_weights` do not, so "
-    "the derivative of the expectation cannot be told. Pass `logdensity` in place of `score`."
+    "the derivative of the expectation is unknown. Pass `logdensity` in place of `score`."
 )
 
 

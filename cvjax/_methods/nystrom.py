@@ -52,7 +52,8 @@ class Nystrom(AbstractMethod):
         if isinstance(self.landmarks, tuple):
             if max(self.landmarks) >= sample.size:
                 raise ValueError(
-                    f"`landmarks` has row {max(self.landmarks)}, but only {sample.size} draws fit."
+                    f"`landmarks` has row {max(self.landmarks)}, but the fit uses only "
+                    f"{sample.size} draws."
                 )
             return jnp.array(self.landmarks)
         return spread_by_weight(sample, min(self.landmarks, sample.size))

@@ -88,8 +88,8 @@ class Holdout(AbstractSplit):
         count = round(self.train * length) if self.train < 1 else int(self.train)
         if count < 1 or (length - count) * sample.chains < 2:
             raise ValueError(
-                f"`train` is {self.train}, but of the {length} draws in a chain at least one must "
-                "fit and two must be left to average."
+                f"`train` is {self.train}, but each chain has {length} draws. At least one is "
+                "needed for the fit, and two for the average."
             )
         first, rest = window(sample, 0, count), window(sample, count, None)
         empty = Alarm(

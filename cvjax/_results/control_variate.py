@@ -177,7 +177,7 @@ def _verified(fields: dict[str, Any], points: Any, saved: Any) -> ControlVariate
         sizes = np.maximum(np.nanmax(abs(saved), 1, keepdims=True), np.nanmedian(abs(saved)))
         if not np.allclose(found, saved, rtol=0, atol=slack * np.nan_to_num(sizes), equal_nan=True):
             raise storage.Mismatch(
-                "has a network that gave other values than it gives with your `trial` or "
+                "holds a network whose saved outputs differ from those with your `trial` or "
                 "`integrand`. Build that in the same way, with the same activation and settings."
             )
     return cv

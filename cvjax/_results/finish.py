@@ -31,8 +31,8 @@ _NOT_POSITIVE = (
     "few draws dominate: use more, or a lower order."
 )
 _HEAVY = (
-    "A few draws in a heavy tail rule {quantities} (Pareto k up to {index:.2f}), so the error bar "
-    "may be far too small, and above k = 1 there is no mean at all. Report quantiles or a log "
+    "A few draws in a heavy tail dominate {quantities} (Pareto k up to {index:.2f}), so the error "
+    "bar may be far too small, and above k = 1 there is no mean at all. Report quantiles or a log "
     "instead, or take far more draws. With `log_weights`, widen the proposal."
 )
 # Below the tail index `_LIGHT`, even the fourth moment exists. A fit that leaves less than the

@@ -54,13 +54,15 @@ def require_instance(name: str, value: Any, kind: type, example: str) -> None:
 def require_known_options(given: Iterable[str], known: list[str], what: str) -> None:
     for name in sorted(set(given) - set(known)):
         close = difflib.get_close_matches(name, known, 1)
-        hint = f"Did you mean `{close[0]}`?" if close else f"Those are {known}."
-        raise TypeError(f"`{name}` is no option of cvjax for {what}. {hint}")
+        hint = f"Did you mean `{close[0]}`?" if close else f"The options are {known}."
+        raise TypeError(f"`{name}` is not an option for {what}. {hint}")
 
 
 def require_optimizer(optimizer: Any) -> None:
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"`optimizer` must be such as `optax.adam(1e-2)`, not {optimizer!r}.")
+        raise TypeError(
+            f"`optimizer` must be from Optax, like `optax.adam(1e-2)`, not {optimizer!r}."
+        )
 
 
 def require_memory(floats: int, what: str, advice: str) -> None:

@@ -121,7 +121,9 @@ def bridge(
         )
     if not (moves := np.ptp(x, axis=0) > 0).all():
         name = inputs.draws.layout.names("x")[moves.argmin()]
-        raise ValueError(f"`draws` has {name}, which is constant or no part of the density.")
+        raise ValueError(
+            f"`draws` has {name}, which is constant or ignored by the log-density. Remove it."
+        )
 
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     with on_host():
@@ -153,7 +155,8 @@ def _log_densities(source: Source) -> LogDensities:
     if not callable(model.logdensity):
         raise TypeError(
             "Bridge sampling calls the density at new points, so it needs `logdensity` as a "
-            "function, or a run with its model and no discrete or lost parameters."
+            "function, or a run with its model. The run must hold every parameter, and none may be "
+            "discrete."
         )
     logdensity = by_column_if_needed(model.logdensity, draws)
     function = Function(logdensity, "logdensity", len(draws.axes), draws.tree)

@@ -60,7 +60,9 @@ def expand_temperatures(
     """
     given = read_temperatures(temperatures, "temperatures")
     if namespace(given) is not np:
-        raise TypeError("`expand_temperatures` needs known numbers, so call it outside `jax.jit`.")
+        raise TypeError(
+            "`expand_temperatures` cannot take traced arrays, so call it outside `jax.jit`."
+        )
     values = np.asarray(as_arrays(loglikelihood, "loglikelihood"), float)
     base = np.zeros_like(values) if log_weights is None else np.asarray(log_weights, float)
     if values.ndim != 2 or len(values) != len(given) or base.shape != values.shape:

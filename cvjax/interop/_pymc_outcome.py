@@ -90,7 +90,7 @@ def _with_data(
     pt, graph = (import_extra(x, "pymc") for x in ("pytensor.tensor", "pytensor.graph"))
     known = [x.name for x in model.data_vars]
     if unknown := sorted(data.keys() - set(known)):
-        raise ValueError(f"`{unknown[0]}` is no `pymc.Data` of the model. Those are {known}.")
+        raise ValueError(f"`{unknown[0]}` is not a `pymc.Data` of the model, which has {known}.")
     new = {}
     for name, value in data.items():
         old, value = model[name], np.asarray(value)
@@ -119,7 +119,7 @@ def _predicted(
     if any(np.size(getattr(x, "data", 0)) > 1 for x in graph.ancestors(outputs)):
         raise ValueError(
             "This family's law holds data of its own, such as the number of trials, and cvjax "
-            "cannot renew those. Pass a function `cdf(y, draw)`."
+            "cannot replace them with new data. Pass a function `cdf(y, draw)`."
         )
     function = compiled([*model.value_vars, *inputs], outputs)
     return at_each_draw(function, points | predicted, "Predictions")

@@ -142,7 +142,7 @@ def _from_diagnostics(outputs: list[Table], diagnostics: list[Table]) -> tuple[A
 def _partner(output: Table, diagnostics: list[Table]) -> Table:
     found = [table for table in diagnostics if table.matches(output)]
     if not found:
-        other = " None of those given has its rows." * bool(diagnostics)
+        other = " None of the diagnostic files given matches its draws." * bool(diagnostics)
         raise ValueError(f"{output.path} has no diagnostic file.{other} {_HOW}")
     # A large `lp__` matches in every chain to four digits, so take the closest file.
     return min(found, key=lambda table: (table.distance(output), -len(table.rows)))
@@ -167,7 +167,10 @@ def _after_warmup(outputs: list[Table], partners: list[Table]) -> list[tuple[Tab
     if not chains:
         raise ValueError("These files hold no draws after the warm-up.")
     if cut:
-        warn(f"The chain in {listed(cut)} was cut off. Its whole rows are used.", SampleWarning)
+        warn(
+            f"The chain in {listed(cut)} was cut off. Only its complete rows are used.",
+            SampleWarning,
+        )
     return chains
 
 

@@ -54,7 +54,7 @@ class Executable:
         if self.path.suffix == ".stan" or not self.path.is_file():
             raise ValueError(f"`model` must be the compiled executable, and {str(path)!r} is not.")
         if not os.access(self.path, os.X_OK):
-            raise ValueError(f"`model` is {str(path)!r}, which may not be run.")
+            raise ValueError(f"`model` is {str(path)!r}, which lacks permission to execute.")
         self.name, self._data = self.path.name, _read_data(data)
         # The order in which this version of Stan reads its inputs, found on the first calls.
         self._by_column: bool | None = None

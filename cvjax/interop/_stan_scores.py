@@ -75,14 +75,15 @@ def recover(
     if slack > _MOST_SLACK:
         warn(
             f"The files have {digits} digits, and that rounding alone moves `lp__`. It can bias "
-            "the controls, and hide other data. Sample again with a larger `sig_figs`.",
+            "the controls, and hide a mismatch between `data` and the run. Sample again with a "
+            "larger `sig_figs`.",
             PrecisionWarning,
         )
     blurred = _blurred(variables[~on_sphere], positions[:, ~on_sphere])
     kept = ~on_sphere & ~np.isin(variables, blurred)
     if not kept.any():
         raise ValueError(
-            f"The files do not show where the sampler was in {listed(variables.tolist())}. "
+            f"The files do not give the unconstrained values of {listed(variables.tolist())}. "
             "Sample again with a diagnostic file, or with a larger `sig_figs`."
         )
     density = Density(model, seeds[0], positions, kept)
@@ -217,7 +218,7 @@ def _blurred(variables: np.ndarray, positions: np.ndarray) -> list[str]:
     if names:
         warn(
             f"The draws of {listed(names)} have rounded onto a boundary, so no control uses them. "
-            "A larger `sig_figs` would gain more.",
+            "For more precise estimates, sample with a larger `sig_figs`.",
             PrecisionWarning,
         )
     return names

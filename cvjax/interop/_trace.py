@@ -130,7 +130,10 @@ def _lengths(variables: list[np.ndarray], chains: np.ndarray) -> list[int]:
     if not any(lengths):
         raise ValueError("The trace holds no draws after the warm-up.")
     if cut := [f"chain {i} ({x:,} draws)" for i, x in zip(chains, lengths) if x < shape[1]]:
-        warn(f"The run was interrupted in {listed(cut)}. Those draws are used.", SampleWarning)
+        warn(
+            f"The run was interrupted in {listed(cut)}. The draws made so far are used.",
+            SampleWarning,
+        )
     return lengths
 
 

@@ -140,13 +140,13 @@ def test_a_summary_takes_both_kinds_and_gains_as_from_stored_values(float32):
     [
         (lambda d: d["b"]["medium"], "arm has no label 'medium'. It has 'none', 'low', 'high'"),
         (lambda d: d["c"].sel(month=1), "no dimension 'month'"),
-        (lambda d: d["c"][0, 2019], "2019 is no position along year"),
-        (lambda d: np.cumsum(d["c"][0])[2021], "2021 is no position along an axis with no labels"),
-        (lambda d: d["c"][0][:2021], "2021 is no position"),
-        (lambda d: jnp.exp(d["c"])[0, 2021], "2021 is no position along an axis of 2"),
-        (lambda d: jnp.exp(d["c"]["low"])[2021], "2021 is no position along an axis of 2"),
-        (lambda d: jnp.exp(d["c"])[:, np.array([2020, 2021])], "2021 is no position"),
-        (lambda d: jnp.exp(d["c"])[jnp.arange(1, 4), 0], "3 is no position along an axis of 3"),
+        (lambda d: d["c"][0, 2019], "2019 is out of range for year"),
+        (lambda d: np.cumsum(d["c"][0])[2021], "2021 is out of range for an axis with no labels"),
+        (lambda d: d["c"][0][:2021], "2021 is out of range"),
+        (lambda d: jnp.exp(d["c"])[0, 2021], "2021 is out of range for an axis of 2"),
+        (lambda d: jnp.exp(d["c"]["low"])[2021], "2021 is out of range for an axis of 2"),
+        (lambda d: jnp.exp(d["c"])[:, np.array([2020, 2021])], "2021 is out of range"),
+        (lambda d: jnp.exp(d["c"])[jnp.arange(1, 4), 0], "3 is out of range for an axis of 3"),
     ],
 )
 def test_a_wrong_label_is_named(f, message):
@@ -164,7 +164,7 @@ def test_positions_in_an_array_of_jax_are_read_as_jax_reads_them():
     for years in (2020, 2021), (1, 2):
         found = posterior(years, method=LINEAR).estimate(f)
         np.testing.assert_allclose(found.plain, expected, atol=1e-6)
-    with pytest.raises(IndexError, match="2 is no position"):
+    with pytest.raises(IndexError, match="2 is out of range"):
         posterior((1, 2), method=LINEAR).estimate(lambda d: jnp.exp(d["c"])[0, 2])
 
 

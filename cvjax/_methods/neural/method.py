@@ -126,7 +126,9 @@ class Neural(AbstractTrainedMethod):
         self.context = context if context is None or eqx.is_array(context) else np.array(context)
         self.order = None if order is None else require_integer("order", order, 0)
         if context is not None and order:
-            raise ValueError("A polynomial cannot serve new contexts: leave out `order`.")
+            raise ValueError(
+                "Leave out `order`: a fitted polynomial does not carry over to a new `context`."
+            )
         if integrand is not None and not (callable(integrand) and trial is None):
             raise TypeError("`integrand` must be a function `(draw, context)`, with no `trial`.")
         if integrand is not None and context is None:
@@ -143,7 +145,7 @@ class Neural(AbstractTrainedMethod):
         )
         if trial is not None and not steps:
             raise ValueError(
-                "With `steps=0` nothing fits `trial` to these draws, which it would see whitened. "
+                "With `steps=0`, `trial` is never trained, and it would be given whitened draws. "
                 "For a network that was trained elsewhere, pass "
                 "`cvjax.Controls(cvjax.stein_operator(network, order=1))` as the method, with "
                 "`order=2` if it returns a scalar. For one from `cvjax.fit`, pass `start`."
@@ -185,8 +187,8 @@ class Neural(AbstractTrainedMethod):
         trial = self.trial
         if self.integrand is not None:
             if sample.chart:
-                raise ValueError("`Neural` cannot follow `integrand` along angles: leave it out.")
-            require_memory(16 * d**2, "`Neural` with an `integrand`", "Leave that out.")
+                raise ValueError("Leave out `integrand`: `Neural` cannot use it with angles.")
+            require_memory(16 * d**2, "`Neural` with an `integrand`", "Leave out `integrand`.")
             trial = Guided(self.integrand, few, frame, unit[0], self.width, key)
         elif trial is None:
             require_memory(8 * self.width * len(unit) * (d + 256), "`Neural`", "Split up `f`.")
