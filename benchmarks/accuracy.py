@@ -7,6 +7,7 @@ import sys
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import signal, special, stats
 
@@ -64,6 +65,41 @@ CASES = {
 }
 
 
+# name: (the law of each coordinate, its log-density, the draws' shape, the mean of the cosine)
+LONG_TAILS = {
+    "Log-gamma (2,500, 1)": (
+        stats.loggamma(2),
+        lambda x: jnp.sum(2 * x - jnp.exp(x)),
+        (2500, 1),
+        special.gamma(2 + 1j).real,
+    ),
+    "Logistic (2,500, 3)": (
+        stats.logistic(),
+        lambda x: jax.scipy.stats.logistic.logpdf(x).sum(),
+        (2500, 3),
+        np.pi / np.sinh(np.pi),
+    ),
+}
+
+
+def oscillations(runs):
+    """A cosine goes on oscillating past the last draw, where only the model can show it."""
+    print("| target | given | gain | coverage | by two errors |")
+    for name, (law, logdensity, shape, truth) in LONG_TAILS.items():
+        data = [law.rvs(shape, random_state=seed) for seed in range(runs)]
+        score = jax.vmap(jax.grad(logdensity))
+        for given, results in {
+            "functions": [cvjax.estimate(jnp.cos, x, logdensity) for x in data],
+            "arrays": [cvjax.estimate(np.cos(x), x, score=score(x)) for x in data],
+        }.items():
+            value, plain, stderr, high = np.swapaxes(
+                [(r.value, r.plain, r.stderr, r.interval()[1]) for r in results], 0, 1
+            )
+            covered, near = ((abs(value - truth) <= x).mean() for x in (high - value, 2 * stderr))
+            mean_gain = stats.gmean(gain(value, plain, truth))
+            print(f"| {name} | {given} | {mean_gain:.3g} | {covered:.2f} | {near:.2f} |")
+
+
 def main(runs=50):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cvjax.CVJaxWarning)
@@ -83,6 +119,7 @@ def main(runs=50):
         half = [stats.t.ppf(0.975, r.plain_dof) * r.plain_stderr for r in results]
         covered = ((low <= truth) & (truth <= high)).mean(), (abs(plain - truth) <= half).mean()
         print(f"| {name} | {' | '.join(cells)} | {covered[0]:.2f} | {covered[1]:.2f} |", flush=True)
+    oscillations(runs)
 
 
 if __name__ == "__main__":

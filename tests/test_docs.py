@@ -12,9 +12,11 @@ import jax
 import numpy as np
 import pandas
 import pytest
+from scipy import special, stats
 
 import cvjax
 from tests import ROOT, manual
+from tests.interop.test_numpyro import saved
 
 NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?%?")
 # The members of a blend are listed by weight, and near ties fall either way.
@@ -81,25 +83,62 @@ def test_each_example_prints_what_the_page_shows(page, float32):
         assert agree(shown, printed), f"{code}\nprints\n{printed}\nbut the page shows\n{shown}"
 
 
-def test_the_readme_shows_what_a_user_gets(tmp_path):
-    """Another JAX or processor sends the sampler down another path. So the estimates agree within
-    their errors, and the gains are at least what the README promises."""
-    readme = (ROOT / "README.md").read_text()
+def hospitals(code):
+    """The means of the README's level and spread, by quadrature."""
+    trials, deaths = (np.array(eval(x))[:, None] for x in re.findall(r"np.array\((.*)\)", code))
+    z, shares = special.roots_hermitenorm(200)
+    levels, spreads = np.linspace(-4.5, -0.5, 101), np.arange(0.01, 3, 0.02)
+    logs = stats.norm(0, 5).logpdf(levels)[:, None] + stats.norm.logpdf(spreads)
+    for row, level in zip(logs, levels):
+        logits = level + spreads[:, None, None] * z
+        row += special.logsumexp(deaths * logits - trials * np.logaddexp(0, logits), 2, shares).sum(
+            1
+        )
+    weights = special.softmax(logs)
+    return np.array([weights.sum(1) @ levels, weights.sum(0) @ spreads])
+
+
+def assert_as_promised(table, readme):
     code, shown = manual.EXAMPLE.findall(readme)[0]
     least = float(re.search(r"expect at least (\d+)", " ".join(readme.split()))[1])
-    strict = "import warnings, cvjax; warnings.simplefilter('error', cvjax.CVJaxWarning)\n"
-    options = {"cwd": tmp_path, "env": os.environ | {"XLA_FLAGS": ""}, "capture_output": True}
-    done = subprocess.run([sys.executable, "-c", strict + code], text=True, **options)
-    assert done.returncode == 0, done.stderr
-    ours, theirs = (pandas.read_csv(io.StringIO(x), sep=r"\s+") for x in (done.stdout, shown))
+    ours, theirs = (pandas.read_csv(io.StringIO(x), sep=r"\s+") for x in (table, shown))
     assert ours.index.equals(theirs.index) and ours.columns.equals(theirs.columns)
-    assert (abs(ours["mean"] - theirs["mean"]) <= 4 * theirs["mcse_mean"]).all()
-    np.testing.assert_allclose(
-        ours[["sd", "plain_mcse_mean"]], theirs[["sd", "plain_mcse_mean"]], 0.25
-    )
-    assert ours["variance_reduction"].between(least, 230_000).all(), ours
+    # The table is rounded to five places.
+    assert (abs(ours["mean"] - hospitals(code)) <= 4 * ours["mcse_mean"] + 1e-5).all(), ours
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], 0.25)
+    assert (ours["variance_reduction"] >= least).all(), ours
     implied = ours["plain_mcse_mean"] / ours["variance_reduction"] ** 0.5
     np.testing.assert_allclose(ours["mcse_mean"], implied, atol=1e-4)
+
+
+def test_the_readme_shows_the_summary_of_its_run(float32, capsys):
+    """Another JAX or processor sends the sampler down another path, so its draws are stored."""
+    readme, names = (ROOT / "README.md").read_text(), {}
+    code, shown = manual.EXAMPLE.findall(readme)[0]
+    exec(code.partition("mcmc = ")[0], names)
+    draws = dict(np.load(ROOT / "tests/data/hospitals.npz"))
+    draws = saved(
+        draws,
+        observed_data={"deaths": ("hospital", names["deaths"])},
+        constant_data={"operations": ("hospital", names["operations"])},
+    )
+    names["mcmc"] = cvjax.interop.from_numpyro(draws, names["model"])
+    exec(code[code.index("table = ") :], names)
+    assert agree(shown, printed := capsys.readouterr().out), printed
+    assert_as_promised(printed, readme)
+
+
+def test_the_readme_keeps_its_promise_on_a_new_run(tmp_path):
+    """A new run may diverge or stray into a tail, and be warned of that. No check may fail."""
+    readme = (ROOT / "README.md").read_text()
+    strict = "import warnings, cvjax\n" + "".join(
+        f"warnings.simplefilter('error', cvjax.{x}Warning)\n" for x in ("Stein", "Fallback")
+    )
+    options = {"cwd": tmp_path, "env": os.environ | {"XLA_FLAGS": ""}, "capture_output": True}
+    code = strict + manual.EXAMPLE.findall(readme)[0][0]
+    done = subprocess.run([sys.executable, "-c", code], text=True, **options)
+    assert done.returncode == 0, done.stderr
+    assert_as_promised(done.stdout, readme)
 
 
 def test_the_readmes_other_uses_run(float32, capsys):
