@@ -145,7 +145,7 @@ def test_pymc_variables_with_new_data_leave_the_model_as_it_was():
     assert_right(posterior.predictive_quantile("wait", LEVELS), waits, 0.01)
     counts = stats.nbinom(13, 3 / 4).ppf(LEVELS[:, None])
     assert (posterior.predictive_quantile("count", LEVELS).value == counts).all()
-    with pytest.raises(ValueError, match=r"no `pymc\.Data`"):
+    with pytest.raises(ValueError, match=r"not a `pymc\.Data`"):
         posterior.predictive_quantile("y", 0.5, z=NEW)
     for name in "cut", "kind", "part":
         with pytest.raises(ValueError, match="cannot take a distribution function"):
