@@ -26,6 +26,8 @@ def measure(question, quantities):
     before = peak_megabytes()
     if question == "estimate":
         cvjax.estimate(predictions, x, score=-x, method=method)
+    elif question == "default summary":
+        cvjax.summary(x, lambda x: -x @ x / 2, derived={"prediction": predictions})
     else:
         cvjax.summary(x, score=-x, method=method, derived={"prediction": predictions})
     added = peak_megabytes() - before
@@ -35,7 +37,13 @@ def measure(question, quantities):
 
 if __name__ == "__main__":
     print("| question | quantities | MB | bytes a value |")
-    for case in (("estimate", 6000), ("summary", 2000), ("summary", 6000)):
+    for case in (
+        ("estimate", 6000),
+        ("summary", 2000),
+        ("summary", 6000),
+        ("default summary", 1000),
+        ("default summary", 2000),
+    ):
         process = multiprocessing.get_context("spawn").Process(target=measure, args=case)
         process.start()
         process.join()

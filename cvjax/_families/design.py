@@ -4,17 +4,19 @@ No integrand changes any of this.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from cvjax._data.folds import Folds, thin
-from cvjax._data.sample import Sample, rows_of, with_values, without_integrands
+from cvjax._data.sample import Sample, with_values, without_integrands
 from cvjax._data.whitening import Whitening, gaussian_root, standardise
 from cvjax._error_bars.batches import batches_of
 from cvjax._families.hubs import Hubs, find_hubs
 from cvjax._families.lines import Affine
-from cvjax._families.rows import Rows, standard_rows, weighted_mean
+from cvjax._families.rows import Rows, by_fold, weighted_mean
 from cvjax._fits.partial import Primal
 from cvjax._numerics.linalg import safe_divide, safe_sqrt
 from cvjax._runtime.arrays import cond, namespace, widest, with_dtype
@@ -35,9 +37,8 @@ class Design:
 
     Attributes:
         frame: The map from the draws to z. A coordinate that never moves has z = 0.
-        folds: The folds of the `rows`: those of the thinned run, and then any further points.
-        weights: The weights in a fit.
-        drawn: The folds of the thinned run alone.
+        folds: The folds of the thinned run.
+        rows: In each fold, the draws and then any further points.
         on_position: The regression on z, if the draws are enough for it.
         on_controls: The regression on the controls of affine fields, unless the Hessian gives the
             fields.
@@ -51,7 +52,6 @@ class Design:
     folds: Folds
     rows: Rows
     weights: Float[Array, "folds m"]
-    drawn: Folds
     on_position: Primal | None
     on_controls: Primal | None
     covariance: Float[Array, "d d"] | None
@@ -66,7 +66,7 @@ class Design:
     @property
     def draws(self) -> int:
         """The number of draws in a fit that leaves out one fold."""
-        return _fitted_draws(self.drawn)
+        return _fitted_draws(self.folds)
 
     @property
     def moves(self) -> Float[Array, " d"]:
@@ -107,22 +107,16 @@ def seen_by_fits(sample: Sample, folds: Folds) -> Sample:
     return thin(sample, max(_MOST_DRAWS // folds.count, 1) * folds.count)
 
 
-def extended(seen: Sample) -> Sample:
-    """The thinned run, with each fold padded to one length and followed by its further points."""
+def laid_out(read: Callable[[Sample], PyTree], seen: Sample, folds: Folds) -> PyTree:
+    """What `read` gives for each draw and further point, on last axes of (fold, place)."""
+
+    def of(sample: Sample) -> PyTree:
+        index = Folds(sample.size, folds.count).index()[0]
+        return jax.tree.map(lambda x: by_fold(x, index), read(sample))
+
     if seen.further is None:
-        return seen
-    xp, count = namespace(seen), seen.further.chains
-    index, real = Folds(seen.size, count).index()
-
-    def joined(ours: Array, theirs: Array) -> Array:
-        theirs = theirs.reshape(count, len(theirs) // count, *ours.shape[2:])
-        both = xp.concatenate([ours, theirs], 1)
-        return both.reshape(count * both.shape[1], *ours.shape[2:])
-
-    ours = jax.tree.map(lambda x: x[index], rows_of(seen))
-    ours["weights"] = ours["weights"] * real
-    rows = jax.tree.map(joined, ours, rows_of(seen.further))
-    return seen._replace(**rows | {"weights": rows["weights"] / rows["weights"].sum()})
+        return of(seen)
+    return jax.tree.map(lambda *x: namespace(x).concatenate(x, -1), of(seen), of(seen.further))
 
 
 def design_of(sample: Sample, folds: Folds, memo: Memo) -> Design:
@@ -133,18 +127,24 @@ def design_of(sample: Sample, folds: Folds, memo: Memo) -> Design:
 def _design(sample: Sample, folds: Folds) -> Design:
     xp, d, dtype = namespace(sample), sample.dimension, widest(sample.weights, sample)
     seen = with_dtype(seen_by_fits(without_integrands(sample), folds), dtype)
-    drawn, frame = Folds(seen.size, folds.count), standardise(seen.shifted, seen.weights)
-    every = extended(seen)
-    folds = Folds(every.size, folds.count)
-    index, real = folds.index()
-    rows = standard_rows(frame, every, xp.arange(folds.count), index)
-    weights, moves = every.weights[index] * real, (frame.spread > 0).astype(dtype)
+    folds, frame = Folds(seen.size, folds.count), standardise(seen.shifted, seen.weights)
+    z, s, angles, weights = laid_out(
+        lambda x: (frame.position(x.shifted), frame.score(x.scores), x.angles, x.weights),
+        seen,
+        folds,
+    )
+    rows, moves = Rows(z, s, {}, xp.arange(folds.count), angles), (frame.spread > 0).astype(dtype)
+    # The shorter folds were padded with a repeated draw.
+    real = np.pad(
+        folds.index()[1], ((0, 0), (0, weights.shape[1] - folds.length)), constant_values=True
+    )
+    weights = weights * real
+    weights = weights / weights.sum() if seen.further else weights
 
-    z, s, *_ = rows
-    most = min(MOST_SHARE * _fitted_draws(drawn), MOST_CONTROLS)
+    most = min(MOST_SHARE * _fitted_draws(folds), MOST_CONTROLS)
     on_position = Primal(z, weights) if d <= most else None
     on_controls = covariance = hubs = None
-    is_slow, is_wide = False, d**2 > _fitted_draws(drawn)
+    is_slow, is_wide = False, d**2 > _fitted_draws(folds)
     if sample.derivatives is not None:
         spread, unit = frame.spread, safe_divide(1, frame.spread)
         hessian = spread[:, None] * sample.derivatives.hessian * spread
@@ -155,14 +155,13 @@ def _design(sample: Sample, folds: Folds) -> Design:
         stretches = [z * s + moves[:, None, None]] if 2 * d <= most else []
         on_controls = Primal(xp.concatenate([s, *stretches]), weights)
         if is_wide and hessian is not None:
-            is_slow = _effective_draws(seen, frame, drawn) < 2 * d
-            given = hessian, z.reshape(d, -1).T, weights.ravel()
-            root = cond(is_slow, lambda: gaussian_root(*given), lambda: 0 * given[0])
+            is_slow = _effective_draws(seen, frame, folds) < 2 * d
+            fitted = hessian, z.reshape(d, -1).T, weights.ravel()
+            root = cond(is_slow, lambda: gaussian_root(*fitted), lambda: 0 * fitted[0])
             covariance = xp.nan_to_num(root @ root.T)
     if hessian is not None:
         hubs = find_hubs(z, s, weights, moves, hessian)
-    fitted = on_position, on_controls, covariance, is_slow, hubs
-    return Design(frame, folds, rows, weights, drawn, *fitted)
+    return Design(frame, folds, rows, weights, on_position, on_controls, covariance, is_slow, hubs)
 
 
 def _effective_draws(sample: Sample, frame: Whitening, folds: Folds) -> Float[Array, ""]:

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 
 from cvjax._bases.regression import nearest_coordinates
 from cvjax._data.sample import Sample
-from cvjax._families.design import Design
+from cvjax._families.design import Design, laid_out
 from cvjax._families.lines import Affine, Line
-from cvjax._families.rows import Rows, by_fold
+from cvjax._families.rows import Rows
 from cvjax._numerics.linalg import safe_divide
 from cvjax._runtime.arrays import map_over, namespace
 from cvjax._runtime.memo import Memo
@@ -79,19 +79,20 @@ class Responses(NamedTuple):
 
 def responses_at(design: Design, seen: Sample, places: Int[Array, " k"]) -> Responses:
     """The standardised quantities at `places`. `seen` is the sample, thinned as the design is."""
-    xp, count, index = namespace(places), seen.targets, design.folds.index()[0]
+    xp, count = namespace(places), seen.targets
+    columns = (places[:, None] * count + np.arange(count)).ravel()
+    quantities = max([1, *(x.shape[1] for x in seen.by_draw.values())])
+    sources = places * quantities // (seen.integrands // count)
 
     def taken(array: Array) -> Array:
         return xp.asarray(array, design.weights.dtype)
 
-    columns = (places[:, None] * count + np.arange(count)).ravel()
-    raw, centre, scale = (
-        taken(x[..., columns]) for x in (seen.raw_values, seen.centre, seen.scale)
-    )
-    targets = by_fold(((raw - centre) / scale).reshape(seen.size, -1, count), index)
-    quantities = max([1, *(x.shape[1] for x in seen.by_draw.values())])
-    sources = places * quantities // (seen.integrands // count)
-    given = {name: by_fold(taken(x[:, sources]), index) for name, x in seen.by_draw.items()}
+    def read(x: Sample) -> tuple[Array, dict[str, Array]]:
+        raw, centre, scale = (taken(y[..., columns]) for y in (x.raw_values, x.centre, x.scale))
+        given = {name: taken(y[:, sources]) for name, y in x.by_draw.items()}
+        return ((raw - centre) / scale).reshape(x.size, -1, count), given
+
+    targets, given = laid_out(read, seen, design.folds)
     rows = design.rows._replace(given=given)
     return Responses(design, seen, places, sources, targets, rows, Memo())
 

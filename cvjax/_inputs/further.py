@@ -72,19 +72,19 @@ def find_reach(draws: Sample, folds: Folds, density: Density) -> Reach | None:
     return Reach(points, sources)
 
 
-def further_for(
-    sample: Sample, reach: Reach, integrands: Callable[[Array], Array]
-) -> Sample | None:
+def further_for(sample: Sample, reach: Reach, integrands: Callable[[Array], Array]) -> Sample:
     """The further points with their integrands. A value that is not finite becomes the draw's own.
 
-    On the host, the result is None unless the function gives the values that the draws came with.
+    On the host, an integrand is NaN throughout unless the function gives its values at the draws.
+    That is so for one that was only stored.
     """
     xp, (points, sources) = namespace(sample), reach
     seen = seen_by_fits(sample, Folds(sample.size, points.chains))
     known = seen.raw_values[sources]
     near, far = xp.split(integrands(xp.concatenate([seen.shifted[sources], points.shifted])), 2)
-    if xp is np and not (abs(near - known) <= SAME_VALUE * sample.scale)[points.weights > 0].all():
-        return None
     values = xp.where(xp.isfinite(far), far, known).astype(widest(known))
+    if xp is np:
+        same = abs(near - known) <= SAME_VALUE * sample.scale
+        values[:, ~same[points.weights > 0].all(0)] = np.nan
     units = {"centre": sample.centre, "scale": sample.scale, "targets": sample.targets}
     return points._replace(raw_values=values, **units)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import cvjax
 from cvjax._data.folds import Folds
-from cvjax._inputs.further import find_reach, further_for
+from cvjax._inputs.further import find_reach
 from tests.helpers import normal, quick_jit, sample_of, unchecked
 
 # The means of cos(x) and sin(x), for x the log of a Gamma(2) variable.
@@ -79,12 +79,14 @@ def test_a_point_stays_in_the_fold_of_its_draw_with_an_importance_weight():
     np.testing.assert_allclose(203 * points.weights, ratios.clip(0, 1) * (stretches != 1))
 
 
-def test_a_function_that_does_not_give_the_stored_values_gets_no_points():
-    _, x, s = normal(n=200)
-    sample = sample_of(x, x, s)
-    reach = find_reach(sample, Folds(200, 4), gaussian)
-    assert further_for(sample, reach, lambda x: x) is not None
-    assert further_for(sample, reach, lambda x: x + 0.1) is None
+def test_a_stored_quantity_is_fitted_without_the_points_and_the_others_keep_them():
+    x = log_gammas(0)
+    both = cvjax.summary(x, logdensity, derived={"stored": np.cos(x[:, 0]), "waves": waves})
+    alone = cvjax.summary(x, logdensity, derived={"waves": waves})
+    columns = ["mean", "mcse_mean"]
+    np.testing.assert_allclose(both.loc[alone.index, columns], alone[columns], 0.01)
+    mean, error = both.loc["stored", columns]
+    assert abs(mean - WAVES[0]) < 1e-3 and error < 1e-3
 
 
 @pytest.mark.parametrize("split", [cvjax.CrossFit(3), cvjax.Combined(), cvjax.Holdout()])

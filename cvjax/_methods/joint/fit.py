@@ -5,14 +5,15 @@ Quantities are fitted a few at a time, so that memory is bounded. No quantity af
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from cvjax._data.folds import Folds, batch_sums, default_folds
 from cvjax._data.report import Report
-from cvjax._data.sample import Sample, without_integrands
+from cvjax._data.sample import Sample, select_quantities, without_integrands
 from cvjax._error_bars.batches import batches_of
-from cvjax._families.design import Design, design_of, extended, seen_by_fits
+from cvjax._families.design import Design, design_of, seen_by_fits
 from cvjax._families.responses import group_size, over_groups
 from cvjax._families.rows import fold_sums
 from cvjax._methods.base import LeftOut, Trained
@@ -49,13 +50,27 @@ def train(members: Members, sample: Sample) -> Trained:
 
 @on_host()
 def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) -> LeftOut:
+    """Quantities that are unknown at the further points, and so NaN, are fitted without those."""
+    if sample.further is None or namespace(sample) is not np:
+        return _leave_folds_out(members, sample, folds, memo)
+    unknown = np.isnan(sample.further.raw_values[0]).reshape(-1, sample.targets).any(1)
+    bare = sample._replace(further=None)
+    if unknown.all() or not unknown.any():
+        return _leave_folds_out(members, bare if unknown.any() else sample, folds, memo)
+    parts = select_quantities(sample, ~unknown), select_quantities(bare, unknown)
+    order = unknown.repeat(sample.targets).argsort(stable=True).argsort()
+    found = (_leave_folds_out(members, part, folds, memo) for part in parts)
+    return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., order], *found)
+
+
+def _leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) -> LeftOut:
     size = _BYTES_PER_FIT * folds.count * group_size(sample.integrands // sample.targets)
     require_bytes(size, f"A fit without each of {folds.count:,} folds", "Use fewer `folds`.")
     xp, ensemble = namespace(sample), _ensemble(members, sample, folds, memo, 0.0)
     design, draws = ensemble.design, without_integrands(sample)
-    thinned, shared = design.drawn.rows < sample.size, ensemble.factorised
+    thinned, shared = design.folds.rows < sample.size, ensemble.factorised
     # The estimate averages only the draws, which come first in each fold.
-    is_drawn = np.arange(design.folds.length) < np.diff(design.drawn.starts)[:, None]
+    is_drawn = np.arange(design.weights.shape[1]) < np.diff(design.folds.starts)[:, None]
     shares = design.weights * is_drawn
     shared_sums = [fold_sums(x.basis, shares) if sample.further else x.sums for x in shared]
 
@@ -97,7 +112,7 @@ def _ensemble(
     choose: Members, sample: Sample, folds: Folds, memo: Memo, rounding: float
 ) -> Ensemble:
     design = design_of(sample, folds, memo)
-    return Ensemble(design, extended(seen_by_fits(sample, folds)), choose(design, sample), rounding)
+    return Ensemble(design, seen_by_fits(sample, folds), choose(design, sample), rounding)
 
 
 def _report(ensemble: Ensemble, weights: Float[Array, "groups c m"], sample: Sample) -> Report:
