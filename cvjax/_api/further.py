@@ -56,11 +56,11 @@ def further_compiled(
     sample: Sample,
     smooth: Callable[[Array], Array],
 ) -> Sample | None:
-    """A compiled program cannot catch an error, so a model that may raise one gets no points."""
+    """A compiled program cannot catch an error, so functions that may raise one get no points."""
     sample, smooth = constant((sample, smooth))
     like = jax.ShapeDtypeStruct(sample.shifted.shape, sample.weights.dtype)
-    flat = functools.partial(flat_density, program, layout), lambda x: function(layout.unflatten(x))
-    density, values = (if_possible(x, like, callbacks=False) for x in flat)
+    both = functools.partial(flat_density, program, layout), lambda x: function(layout.unflatten(x))
+    density, values = (if_possible(x, like, callbacks=False) for x in both)
     if not (density and values):
         return None
     with jax.default_matmul_precision("highest"):

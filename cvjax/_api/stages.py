@@ -92,6 +92,10 @@ class CheckedDraws:
         self.checks = check(
             constant(sample), tested, inputs.controls, not inputs.disorder, inputs.superchains
         )
+        if inputs.disorder:
+            self.checks = self.checks._replace(
+                copies=self.checks.copies * inputs.disorder.inflation
+            )
         self.sample = _moving_only(sample, moving) if moving else sample
         self.memo, self._of_model = memo, Memo()
 

@@ -29,7 +29,7 @@ class DrawChecks(NamedTuple):
 
     Attributes:
         z_scores: The z-scores of Stein's identity, which fails if the largest is past `threshold`.
-        copies: How many times each draw recurs in other chains.
+        copies: How many times each draw recurs in other chains, or out of order.
         effective_weights: The effective sample size of the weights, 1 / sum(w^2).
         nested_rhat: Each coordinate's nested R-hat, if the chains come in superchains.
     """

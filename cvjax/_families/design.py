@@ -1,6 +1,6 @@
 """The draws that the default's fits see, and what its families need to know of them.
 
-No integrand changes any of this.
+Questions about the same draws can share it.
 """
 
 import dataclasses
@@ -44,7 +44,8 @@ class Design:
             fields.
         covariance: The covariance in z of a Gaussian that approximates the density, if d^2 > n. See
             `field_along`.
-        is_slow: Whether the effective draws are fewer than the parameters of an affine field.
+        is_slow: Whether the effective draws are fewer than 2 d. It is tested only if d^2 > n and
+            the Hessian is unknown.
         fits: Each member's factorisation, kept for the next question.
     """
 

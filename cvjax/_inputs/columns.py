@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cvjax._checks.order import MOST_DRAWS, disorder
+from cvjax._checks.order import MOST_DRAWS, Disorder, disorder
 from cvjax._inputs.draws import Draws
 from cvjax._inputs.layout import by_text
 from cvjax._inputs.scores import is_readable, rows_on_host
@@ -56,10 +56,10 @@ def ignored_coordinates(draws: Draws, scores: PyTree, tested: tuple[int, ...]) -
     return () if flat.all() else tuple(np.array(tested)[flat & moves].tolist())
 
 
-def disorder_of(draws: Draws) -> str | None:
+def disorder_of(draws: Draws) -> Disorder | None:
     """What is wrong with the order of the draws, judged by the start of the first chain."""
     if not is_readable(draws.tree):
         return None
     length = draws.lengths[0] if draws.lengths else draws.axes[-1]
     with np.errstate(all="ignore"):
-        return disorder(rows_on_host(draws.tree, draws, np.arange(min(length, MOST_DRAWS))))
+        return disorder(rows_on_host(draws.tree, draws, np.arange(min(length, MOST_DRAWS))), length)

@@ -2,17 +2,17 @@
 
 A flexible control can match a quantity at every draw and still be wrong past the last one. The
 residuals cannot show that, so the estimate is biased by more than its error bar. The model can be
-called out there. So each outer draw x gets a further point x'. Its most extreme coordinate j is
-moved c times as far from the mean m, and the others follow their regression on it:
+called out there. So each draw x in the outermost quarter of a fold gets a further point x'. Its
+most extreme coordinate j is moved c times as far from the mean m, with c from 1 to `STRETCH`. The
+other coordinates follow their regression on it:
 
     x' = x + (c - 1) (x_j - m_j) cov(x, x_j) / var(x_j).
 
 That map has the Jacobian c. So x' gets the weight of x, times min(1, c p(x') / p(x)). A stretch of
 all coordinates at once would leave next to no weight in more than a few dimensions.
 
-A further point belongs to the fold of its draw. The points only steer the fit, so a wrong one can
-cost gain but cannot cause a bias. `_blocks/marginal.py` does the same once blocks are integrated
-out.
+A further point belongs to the fold of its draw. The points only steer the fit, so a wrong one
+just costs gain. `_blocks/marginal.py` does the same once blocks are integrated out.
 """
 
 from collections.abc import Callable
@@ -34,7 +34,7 @@ Density = Callable[[Float[Array, "m d"]], tuple[Float[Array, " m"], Float[Array,
 
 
 class Reach(NamedTuple):
-    """The further `points`, fold by fold, and the row of the thinned run that each came from."""
+    """The further `points`, with each fold as a chain, and each one's row in the thinned run."""
 
     points: Sample
     sources: Any
@@ -73,10 +73,11 @@ def find_reach(draws: Sample, folds: Folds, density: Density) -> Reach | None:
 
 
 def further_for(sample: Sample, reach: Reach, integrands: Callable[[Array], Array]) -> Sample:
-    """The further points with their integrands. A value that is not finite becomes the draw's own.
+    """The further points with their integrands.
 
-    On the host, an integrand is NaN throughout unless the function gives its values at the draws.
-    That is so for one that was only stored.
+    On the host, an integrand is marked as unknown, by NaN, if it is not finite at some point, or if
+    the function does not give its values at the draws, as for one that was only stored. A compiled
+    fit cannot leave such an integrand out, so a value that is not finite becomes the draw's own.
     """
     xp, (points, sources) = namespace(sample), reach
     seen = seen_by_fits(sample, Folds(sample.size, points.chains))
@@ -84,7 +85,7 @@ def further_for(sample: Sample, reach: Reach, integrands: Callable[[Array], Arra
     near, far = xp.split(integrands(xp.concatenate([seen.shifted[sources], points.shifted])), 2)
     values = xp.where(xp.isfinite(far), far, known).astype(widest(known))
     if xp is np:
-        same = abs(near - known) <= SAME_VALUE * sample.scale
+        same = (abs(near - known) <= SAME_VALUE * sample.scale) & np.isfinite(far)
         values[:, ~same[points.weights > 0].all(0)] = np.nan
     units = {"centre": sample.centre, "scale": sample.scale, "targets": sample.targets}
     return points._replace(raw_values=values, **units)

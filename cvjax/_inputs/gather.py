@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from cvjax._bases.given import PerDraw
 from cvjax._checks.flaws import Flaws
-from cvjax._checks.order import OUT_OF_ORDER
+from cvjax._checks.order import OUT_OF_ORDER, Disorder
 from cvjax._inputs.columns import IGNORED, by_column_if_needed, disorder_of, ignored_coordinates
 from cvjax._inputs.digits import (
     far_origin,
@@ -51,7 +51,7 @@ class Inputs(eqx.Module):
     tested: tuple[int, ...] = eqx.field(static=True)
     flaws: Flaws | None = eqx.field(static=True)
     ignored: tuple[int, ...] = eqx.field(static=True)
-    disorder: str | None = eqx.field(static=True)
+    disorder: Disorder | None = eqx.field(static=True)
     superchains: int | None = eqx.field(static=True)
     periods: tuple[float, ...] = eqx.field(static=True)
     extras: tuple[PyTree, ...] = ()
@@ -69,7 +69,7 @@ class Inputs(eqx.Module):
             facts = {"coordinates": np.isin(np.arange(self.draws.layout.size), self.ignored)}
             found.append(Alarm(np.True_, IGNORED, SampleWarning, facts, "ignored_coordinate"))
         if self.disorder:
-            found.append(Alarm(np.True_, self.disorder, SampleWarning, {}, OUT_OF_ORDER))
+            found.append(Alarm(np.True_, self.disorder.message, SampleWarning, {}, OUT_OF_ORDER))
         return found
 
     def dtype(self, values: PyTree = ()) -> Any:

@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool
 
 from cvjax._checks.coupling import SHARED_SEED
 from cvjax._checks.flaws import INVALIDATING, LEAK
+from cvjax._checks.order import OUT_OF_ORDER
 from cvjax._error_bars.batches import Mean
 from cvjax._runtime.alarms import Alarm, any_raised, listed
 from cvjax._runtime.arrays import namespace
 
 # The findings that change an estimate, besides being warned of.
-DECISIVE = (*INVALIDATING, "rare_threshold", SHARED_SEED)
+DECISIVE = (*INVALIDATING, "rare_threshold", SHARED_SEED, OUT_OF_ORDER)
 # Controls that avoid a flaw do nothing for a quantity that depends on the flawed coordinates. A
 # quantity that gains less than this is assumed to be one of those, and gets the plain estimate.
 _WORTHWHILE = 1.25
@@ -68,7 +69,11 @@ def respond(
 ) -> tuple[Mean, Bool[Array, " k"]]:
     """The answers to report, and a mask of those that failed a check."""
     xp = namespace(controlled, plain)
-    causes = (SHARED_SEED, *(("stein",) if response is Response.AVOID else INVALIDATING))
+    causes = (
+        SHARED_SEED,
+        OUT_OF_ORDER,
+        *(("stein",) if response is Response.AVOID else INVALIDATING),
+    )
     failed = rare | any_raised(alarm for alarm in alarms if alarm.finding in causes)
     if response is Response.AVOID:
         failed = failed | ~(_WORTHWHILE * controlled.variance < plain.variance)

@@ -3,7 +3,9 @@
 An SMC population descends from the one before it, and remembers it unless the moves mix well.
 Systematic resampling keeps the order of the particles. So if both populations are cut into
 stretches of equal weight, each stretch descends from its counterpart. The correlation of their mean
-log-likelihoods measures the memory, which fades as a product over several steps.
+log-likelihoods measures the memory, which fades as a product over several steps. We take the
+residuals to have the same memory. A negative estimate counts as 0, so noise widens the error a
+little.
 """
 
 import jax
@@ -25,9 +27,8 @@ def memory(
     parents = jax.vmap(_stretches)(values[:-1], log_weights[:-1] + steps * values[:-1])
     children = jax.vmap(_stretches)(values[1:], log_weights[1:])
     links = jnp.nan_to_num((parents * children).sum(1)).clip(0, 1)
-    places = jnp.arange(len(values))
-    between = (places[:, None, None] <= places[:-1]) != (places[:, None] <= places[:-1])
-    return jnp.where(between, links, 1).prod(-1)
+    logs = jnp.pad(jnp.log(jnp.maximum(links, jnp.finfo(links.dtype).eps)).cumsum(), (1, 0))
+    return jnp.exp(-abs(logs[:, None] - logs))
 
 
 def _stretches(values: Float[Array, " n"], log_weights: Float[Array, " n"]) -> Float[Array, " m"]:

@@ -92,6 +92,19 @@ def test_draws_out_of_order_are_named_and_the_scores_are_not_blamed(kind):
     assert not any("Stein" in text for text in others + cvjax.diagnose(x, score=-x).problems)
 
 
+@pytest.mark.filterwarnings("ignore::cvjax.CVJaxWarning")
+@pytest.mark.parametrize("kind", ["interleaved", "resampling"])
+def test_the_error_bar_covers_draws_that_are_out_of_order(kind):
+    scores = []
+    for rng in map(np.random.default_rng, range(30)):
+        x = autoregression(rng, (40, 200, 2), 0.9).swapaxes(0, 1).reshape(-1, 2)
+        x = x if kind == "interleaved" else rng.choice(rng.normal(size=(300, 2)), 8000)
+        result = cvjax.estimate(np.tanh(x), x, score=-x, method=LINEAR)
+        scores.append([result.value / result.stderr, result.plain / result.plain_stderr])
+    assert np.all(np.mean(np.abs(scores) < 2, (0, 2)) >= 0.88)
+    assert np.mean(np.square(scores)[:, 1]) > 0.4
+
+
 @pytest.mark.parametrize("rho", [-0.9, 0.99])
 def test_one_chain_is_in_order(rho):
     x = autoregression(np.random.default_rng(0), (2000, 2), rho).repeat(2, 0)[1:]

@@ -34,8 +34,6 @@ Members = Callable[[Design, Sample], dict[str, Member]]
 
 @on_host()
 def train(members: Members, sample: Sample) -> Trained:
-    # The further points belong to the folds of an estimate, which may not be these.
-    sample = sample._replace(further=None)
     ensemble = _ensemble(members, sample, default_folds(sample), Memo(), epsilon(sample.weights))
 
     def fit(places: Array) -> tuple[Group, Array]:
@@ -55,8 +53,10 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
         return _leave_folds_out(members, sample, folds, memo)
     unknown = np.isnan(sample.further.raw_values[0]).reshape(-1, sample.targets).any(1)
     bare = sample._replace(further=None)
-    if unknown.all() or not unknown.any():
-        return _leave_folds_out(members, bare if unknown.any() else sample, folds, memo)
+    if not unknown.any():
+        return _leave_folds_out(members, sample, folds, memo)
+    if unknown.all():
+        return _leave_folds_out(members, bare, folds, memo)
     parts = select_quantities(sample, ~unknown), select_quantities(bare, unknown)
     order = unknown.repeat(sample.targets).argsort(stable=True).argsort()
     found = (_leave_folds_out(members, part, folds, memo) for part in parts)
@@ -66,7 +66,7 @@ def leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) 
 def _leave_folds_out(members: Members, sample: Sample, folds: Folds, memo: Memo) -> LeftOut:
     size = _BYTES_PER_FIT * folds.count * group_size(sample.integrands // sample.targets)
     require_bytes(size, f"A fit without each of {folds.count:,} folds", "Use fewer `folds`.")
-    xp, ensemble = namespace(sample), _ensemble(members, sample, folds, memo, 0.0)
+    xp, ensemble = namespace(sample), _ensemble(members, sample, folds, memo, rounding=0.0)
     design, draws = ensemble.design, without_integrands(sample)
     thinned, shared = design.folds.rows < sample.size, ensemble.factorised
     # The estimate averages only the draws, which come first in each fold.
