@@ -66,11 +66,16 @@ def unseen_mass(
     last = len(_RANKS) - 1
     density = np.exp(np.minimum(logs - logs[..., : last + 1].max(-1, keepdims=True), 500))
     among = _masses(density, grid[:, None])[..., :last].sum(-1, keepdims=True)
-    density = np.median(np.nan_to_num(density / among, posinf=0), 1)[:, last:]
+    lower, density = np.quantile(
+        np.nan_to_num(density / among, posinf=0)[..., last:], [0.25, 0.5], 1
+    )
     past = _masses(density, grid[:, last:]).cumsum(1)
+    # The median of so few lines is noisy where their tails differ, as in a hierarchical model. A
+    # cut crosses all the lines, so the test takes their lower quartile.
+    odds = _masses(lower, grid[:, last:]).sum(1)
     effective = k / _autocorrelation_time(positions > inside[:, 0])
     # The directions were chosen from about 4 d candidates, so the bound allows for that many tests.
-    cut = effective * np.log1p(past[:, -1]) > np.log((4 * len(axes) + _DIRECTIONS) / FALSE_ALARMS)
+    cut = effective * np.log1p(odds) > np.log((4 * len(axes) + _DIRECTIONS) / FALSE_ALARMS)
     if not cut.any():
         return None
     # The cut is taken to lie at the lowest point before the bulk of the missing mass. A field that

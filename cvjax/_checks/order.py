@@ -60,4 +60,5 @@ def disorder(chain: Shaped[np.ndarray, "n d"], length: int) -> Disorder | None:
 def _on_a_grid(draws: Float[np.ndarray, "n d"]) -> bool:
     """Whether the values are evenly spaced, as for counts or few digits. They repeat by chance."""
     gaps = np.diff(max((np.unique(column) for column in draws.T), key=len))
-    return bool(np.median(gaps) <= 3 * gaps.min())
+    # Half precision has a spacing for each power of two, so its gaps take only a few values.
+    return bool(np.median(gaps) <= 3 * gaps.min() or 2 * len(np.unique(gaps)) < len(gaps))

@@ -87,7 +87,7 @@ def _theirs(model: Any, ours: dict[str, Any]) -> dict[str, Any]:
 def _require_arguments(model: Any, options: dict[str, Any], ours: dict[str, Any]) -> None:
     if (own := _parameters(model)) is not None:
         known = [*ours, *own, "extra_fields", "init_params"]
-        require_known_options(options, known, "a NumPyro run, and no argument of its model")
+        require_known_options(options, known, "a NumPyro run, nor an argument of its model")
 
 
 def has_model(arguments: tuple[Any, ...], options: Any, ours: dict[str, Any]) -> bool:

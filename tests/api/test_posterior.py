@@ -102,7 +102,7 @@ def test_mistakes_are_named():
     for call, cause in (
         (lambda: cvjax.summary(posterior), "its own method"),
         (lambda: pickle.dumps(posterior), "Store a"),
-        (lambda: cvjax.Posterior(X, log_gamma, chain=True), "`chain` is no option"),
+        (lambda: cvjax.Posterior(X, log_gamma, chain=True), "`chain` is not an option"),
         (lambda: cvjax.summary(swapped), "`posterior` has the leading shape"),
     ):
         with pytest.raises((TypeError, ValueError), match=cause):

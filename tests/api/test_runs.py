@@ -105,6 +105,12 @@ def test_the_error_bar_covers_draws_that_are_out_of_order(kind):
     assert np.mean(np.square(scores)[:, 1]) > 0.4
 
 
+@pytest.mark.filterwarnings("ignore::cvjax.PrecisionWarning")
+def test_draws_in_half_precision_repeat_without_being_resampled():
+    x = np.random.default_rng(0).normal(2, size=2000).astype(jax.numpy.bfloat16).astype(float)
+    assert "out_of_order" not in cvjax.diagnose(x, score=2 - x).findings
+
+
 @pytest.mark.parametrize("rho", [-0.9, 0.99])
 def test_one_chain_is_in_order(rho):
     x = autoregression(np.random.default_rng(0), (2000, 2), rho).repeat(2, 0)[1:]

@@ -96,7 +96,7 @@ def mapped(coords, y):
 def test_an_unknown_option_is_ours_and_a_models_own_coords_stay_its_own(float32):
     mcmc = sample(mapped, coords=np.arange(3.0), y=np.ones(3))
     for run in mcmc, NUTPIE, B[0], cvjax.interop.from_numpyro(mcmc):
-        with pytest.raises(TypeError, match="`hdi` is no option of cvjax"):
+        with pytest.raises(TypeError, match="`hdi` is not an option"):
             cvjax.summary(run, hdi=0.9)
     given = {"coords": np.arange(3.0), "y": np.ones(3), "method": LINEAR}
     trace = xarray.Dataset({"a": (("chain", "draw"), mcmc.get_samples(group_by_chain=True)["a"])})

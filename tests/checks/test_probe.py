@@ -181,7 +181,7 @@ def test_a_slight_flaw_goes_into_the_error_bar_and_keeps_most_of_the_gain(name):
 def test_a_leak_that_costs_most_of_the_gain_names_its_cause():
     x, logdensity, _ = flipped(3.8)
     result, [message] = said(lambda: cvjax.estimate(x[:, 0], x, logdensity))
-    assert result.findings["leak"] and "another part beyond the draws" in message
+    assert result.findings["leak"] and "more mass just beyond" in message
 
 
 def funnel(z):
@@ -208,6 +208,17 @@ def test_tails_that_a_sound_chain_did_not_reach_raise_no_alarm(target, rho):
     for _ in range(10):
         found = cvjax.diagnose(*target(autoregression(rng, (2000, 2), rho))).findings
         assert not any(found[kind] for kind in (*KINDS, "steep_slope", "unseen_mass"))
+
+
+def test_lines_whose_tails_differ_raise_no_alarm():
+    """Along a difference of skewed variables, three of the five lines fall slowly by chance."""
+    mix, rng = (
+        np.eye(3) + np.random.default_rng(5).normal(size=(3, 3)) / 6,
+        np.random.default_rng(26),
+    )
+    rng.normal(size=(2500, 3))
+    x, unmix = stats.loggamma(2).rvs((2500, 3), random_state=rng) @ mix.T, np.linalg.inv(mix)
+    assert not cvjax.diagnose(x, lambda v: jnp.sum(2 * unmix @ v - jnp.exp(unmix @ v))).problems
 
 
 def test_rounding_that_is_coarse_in_one_tail_is_no_jump(float32):

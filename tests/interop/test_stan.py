@@ -127,7 +127,7 @@ def test_a_nan_costs_only_its_row(folder):
 def test_what_cannot_be_read_is_named(folder):
     with pytest.raises(ValueError, match="CmdStanPy.*CmdStanR"):
         from_cmdstan([folder / "warmup_1.csv"])
-    with pytest.raises(ValueError, match="None of those given has its rows"):
+    with pytest.raises(ValueError, match="None of the diagnostic files given matches"):
         from_cmdstan([folder / "warmup_1.csv", folder / "warmup-diagnostic_2.csv"])
     with open(folder / "huge.csv", "wb") as file:
         file.truncate(2**40)

@@ -227,7 +227,7 @@ def test_a_dictionary_reaches_stan_as_its_json(tmp_path):
 
 def test_what_is_no_model_is_named(tmp_path, capsys, monkeypatch):
     (program := tmp_path / "my model").write_text('#!/bin/sh\necho "Exception: $*" >&2; exit 1\n')
-    with pytest.raises(ValueError, match="may not be run"):
+    with pytest.raises(ValueError, match="lacks permission"):
         from_cmdstan(STAN / "plain", program)
     program.chmod(0o755)
     monkeypatch.chdir(tmp_path)
