@@ -34,13 +34,21 @@ def summaries(count):
     nuts = numpyro.infer.NUTS(model, target_accept_prob=0.95)
     mcmc = numpyro.infer.MCMC(nuts, num_warmup=500, num_samples=1000, **options)
     mcmc.run(jax.random.key(0))
-    whole = cvjax.interop.from_numpyro(mcmc)
+    whole, names = cvjax.interop.from_numpyro(mcmc), ["level", "spread", "risk"]
+
+    # For a single run, `cvjax.summary(mcmc)` finds these two functions by itself.
+    def logdensity(draw):
+        return whole["logdensity"](draw["unconstrained"])
+
+    def sites(draw):
+        found = numpyro.infer.util.constrain_fn(model, (), {}, draw["unconstrained"], True)
+        return {name: found[name] for name in names}
+
     for start in range(0, 4 * count, 4):
-        posterior, draws = jax.tree.map(
-            lambda x, start=start: x[start : start + 4], (whole.posterior, whole["draws"])
-        )
-        run = cvjax.interop.Run(posterior, draws=draws, logdensity=whole["logdensity"], chains=True)
-        yield cvjax.summary(run, var_names=["level", "spread", "risk"])
+        draws = {
+            "unconstrained": {name: x[start : start + 4] for name, x in whole["draws"].items()}
+        }
+        yield cvjax.summary(draws, logdensity, chains=True, derived=sites, var_names=names)
 
 
 def picture(tables):
